@@ -1,0 +1,68 @@
+"""Threaded passes over whole arrays, and what the build knows about threads."""
+
+import numpy as np
+
+from cython.parallel cimport prange
+
+from lqreg._core.vector cimport HAS_OPENMP, thread_limit, total, vectorised
+
+cdef enum:
+    BLOCK = 1024
+
+
+def has_openmp():
+    """Whether the kernels were built with threads."""
+    return HAS_OPENMP
+
+
+def openmp_thread_limit():
+    """The number of threads that OpenMP would use now."""
+    return thread_limit()
+
+
+cdef vectorised _sum_run(const double* values, Py_ssize_t n, double* out) noexcept nogil:
+    out[0] = total(values, n)
+
+
+def flat_sum(const double[::1] values, int n_threads):
+    """The sum of the values: a one-pass test for NaN and infinity that never warns."""
+    cdef Py_ssize_t n = values.shape[0], size = 64 * BLOCK, task
+    cdef double[::1] sums = np.zeros(n // size + 1)
+    cdef double result = 0
+    for task in prange((n + size - 1) // size, nogil=True, num_threads=n_threads):
+        _sum_run(&values[task * size], min(size, n - task * size), &sums[task])
+    for task in range(sums.shape[0]):
+        result += sums[task]
+    return result
+
+
+def standardised_columns(
+    const double[:, :] X,
+    const Py_ssize_t[::1] order,
+    const Py_ssize_t[::1] columns,
+    const double[::1] center,
+    const double[::1] scale,
+    bint intercept,
+    int n_threads,
+):
+    """Return ``((X - center) / scale)[order][:, columns].T``, after a row of ones if asked.
+
+    ``order`` may be None, for all rows as they stand.
+    """
+    cdef bint reorder = order is not None
+    cdef Py_ssize_t n = order.shape[0] if reorder else X.shape[0], block, stop, i, j, column
+    cdef double inverse, origin
+    result = np.empty((columns.shape[0] + intercept, n))
+    cdef double[:, ::1] out = result
+    for block in prange((n + BLOCK - 1) // BLOCK, nogil=True, num_threads=n_threads):
+        stop = min(n, (block + 1) * BLOCK)
+        if intercept:
+            for i in range(block * BLOCK, stop):
+                out[0, i] = 1
+        for j in range(columns.shape[0]):
+            column = columns[j]
+            origin = center[column]
+            inverse = 1 / scale[column]
+            for i in range(block * BLOCK, stop):
+                out[j + intercept, i] = (X[order[i] if reorder else i, column] - origin) * inverse
+    return result

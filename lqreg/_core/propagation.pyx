@@ -1,0 +1,481 @@
+"""Expectation propagation for a mixed model with any number of random effects.
+
+The effects are ``L @ v``, with v of unit covariance. A row sees v through ``f = a @ v``, where
+``a = z @ L``, and its factor is replaced by a Gaussian site in the residual ``e = r - f``:
+``exp(-shift * e - precision * e**2 / 2)``. Sites in this form stay good when the parameters move.
+A Laplace effect is one more row, with r = 0 and tau = 1/2, beside an almost flat normal prior.
+
+Sites are updated in turn, so one group cannot be vectorised. Groups of like size therefore go
+side by side, one to a lane, and every inner loop runs over lanes.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange, threadid
+from libc.math cimport M_PI, M_SQRT2, fabs, log, sqrt
+
+from lqreg._core.tilted cimport Tilted, tilt
+from lqreg._core.vector cimport (
+    add_product, add_scaled, copy, fill, largest, multiply, output, vectorised,
+)
+
+cdef double FLAT_PRIOR = 1e-7  # precision of the normal prior beside a Laplace one
+cdef double UNSETTLED = 1e-4  # a change, in posterior standard deviations, too large to accept
+cdef enum:
+    MAX_SWEEPS = 300
+    # What a block holds for each row, before its z and its a
+    RESIDUAL = 0
+    RATE = 1
+    PRECISION = 2
+    SHIFT = 3
+    N_FIELDS = 4
+    N_LANE_ARRAYS = 12
+
+cdef struct Model:
+    Py_ssize_t n
+    Py_ssize_t q
+    Py_ssize_t n_prior_rows  # q for Laplace effects, else 0
+    const double* residuals
+    const double* Z  # (q, n)
+    const double* weights
+    const Py_ssize_t* offsets
+    const double* factor
+    double sigma
+    double tau
+    double* sites  # (n + groups * n_prior_rows, 2)
+
+cdef struct Block:
+    Py_ssize_t q
+    Py_ssize_t lanes
+    Py_ssize_t n_rows
+    Py_ssize_t stride  # from one row to the next
+    const Py_ssize_t* groups
+    double* rows
+    double* cov  # (q, q, lanes), of v
+    double* spare  # the same shape
+    double* mean  # (q, lanes)
+    double* cov_a  # (q, lanes): cov @ a, for the current row
+    double* fit  # a @ mean
+    double* variance  # a @ cov @ a
+    double* cov_step
+    double* mean_step
+    double* change
+    double* last_change
+    double* damping
+    double* log_det  # of cov
+    double* slope
+    double* loss
+    double* exponent
+    double* mass
+
+
+cdef inline Py_ssize_t _size(const Model* m, Py_ssize_t group) noexcept nogil:
+    return m.offsets[group + 1] - m.offsets[group]
+
+
+cdef inline Py_ssize_t _site(const Model* m, Py_ssize_t group, Py_ssize_t j) noexcept nogil:
+    """Where row j of a block's group is in the data and the sites; -1 for padding."""
+    if j < m.n_prior_rows:
+        return m.n + group * m.n_prior_rows + j
+    j -= m.n_prior_rows
+    return m.offsets[group] + j if j < _size(m, group) else -1
+
+
+cdef inline void _load(
+    const Model* m, Block* b, const Py_ssize_t* groups, Py_ssize_t lanes, double* memory
+) noexcept nogil:
+    cdef Py_ssize_t q = m.q, j, lane, k, c, at
+    cdef double inverse_sigma = 1 / m.sigma
+    cdef double* row
+    b.q, b.lanes, b.groups, b.stride = q, lanes, groups, (N_FIELDS + 2 * q) * lanes
+    b.n_rows = m.n_prior_rows + _size(m, groups[0])
+    b.fit, b.variance, b.cov_step = memory, memory + lanes, memory + 2 * lanes
+    b.mean_step, b.change, b.damping = memory + 3 * lanes, memory + 4 * lanes, memory + 5 * lanes
+    b.last_change, b.log_det, b.slope = memory + 6 * lanes, memory + 7 * lanes, memory + 8 * lanes
+    b.loss, b.exponent, b.mass = memory + 9 * lanes, memory + 10 * lanes, memory + 11 * lanes
+    b.mean = memory + N_LANE_ARRAYS * lanes
+    b.cov_a = b.mean + q * lanes
+    b.cov = b.cov_a + q * lanes
+    b.spare = b.cov + q * q * lanes
+    b.rows = b.spare + q * q * lanes
+    for j in range(b.n_rows):
+        row = b.rows + j * b.stride
+        fill(row, 0, b.stride)
+        fill(row + RATE * lanes, 2 * M_SQRT2 if j < m.n_prior_rows else inverse_sigma, lanes)
+        for lane in range(lanes):
+            at = _site(m, groups[lane], j)
+            if at < 0:
+                break
+            row[PRECISION * lanes + lane] = m.sites[2 * at]
+            row[SHIFT * lanes + lane] = m.sites[2 * at + 1]
+            if at >= m.n:
+                row[(N_FIELDS + q + j) * lanes + lane] = 1
+                continue
+            row[RESIDUAL * lanes + lane] = m.residuals[at]
+            if m.weights:
+                row[RATE * lanes + lane] *= m.weights[at]
+            for k in range(q):
+                row[(N_FIELDS + k) * lanes + lane] = m.Z[k * m.n + at]
+        for k in range(q):
+            for c in range(q):
+                if m.factor[k * q + c] != 0:
+                    add_scaled(
+                        row + (N_FIELDS + q + c) * lanes, m.factor[k * q + c],
+                        row + (N_FIELDS + k) * lanes, lanes,
+                    )
+
+
+cdef inline void _rebuild_posterior(const Model* m, Block* b) noexcept nogil:
+    """Compute the posterior from the sites, free of the updates' rounding error."""
+    cdef Py_ssize_t q = b.q, lanes = b.lanes, j, k, c, lane
+    cdef double prior = FLAT_PRIOR if m.n_prior_rows else 1
+    cdef double* natural = b.cov_a
+    cdef const double* row
+    cdef const double* a
+    fill(b.cov, 0, q * q * lanes)
+    fill(natural, 0, q * lanes)
+    for j in range(b.n_rows):
+        row = b.rows + j * b.stride
+        a = row + (N_FIELDS + q) * lanes
+        copy(b.slope, row + SHIFT * lanes, lanes)
+        add_product(b.slope, row + PRECISION * lanes, row + RESIDUAL * lanes, lanes)
+        for k in range(q):
+            add_product(natural + k * lanes, b.slope, a + k * lanes, lanes)
+            multiply(b.cov_step, row + PRECISION * lanes, a + k * lanes, lanes)
+            for c in range(k + 1):
+                add_product(b.cov + (k * q + c) * lanes, b.cov_step, a + c * lanes, lanes)
+    for k in range(q):
+        for lane in range(lanes):
+            b.cov[(k * q + k) * lanes + lane] += prior
+        for c in range(k):
+            copy(b.cov + (c * q + k) * lanes, b.cov + (k * q + c) * lanes, lanes)
+    _invert(b, prior)
+    fill(b.mean, 0, q * lanes)
+    for k in range(q):
+        for c in range(q):
+            add_product(b.mean + k * lanes, b.cov + (k * q + c) * lanes, natural + c * lanes, lanes)
+
+
+cdef inline void _invert(Block* b, double least_pivot) noexcept nogil:
+    """Gauss-Jordan in place; a positive definite matrix needs no pivoting."""
+    cdef Py_ssize_t q = b.q, lanes = b.lanes, k, i, c, lane
+    cdef double* pivot_row
+    fill(b.log_det, 0, lanes)
+    for k in range(q):
+        pivot_row = b.cov + k * q * lanes
+        for lane in range(lanes):
+            b.cov_step[lane] = 1 / max(pivot_row[k * lanes + lane], least_pivot)
+        for lane in range(lanes):
+            b.log_det[lane] += log(b.cov_step[lane])
+        fill(pivot_row + k * lanes, 1, lanes)
+        for c in range(q):
+            for lane in range(lanes):
+                pivot_row[c * lanes + lane] *= b.cov_step[lane]
+        for i in range(q):
+            if i != k:
+                fill(b.mean_step, 0, lanes)
+                add_scaled(b.mean_step, -1, b.cov + (i * q + k) * lanes, lanes)
+                fill(b.cov + (i * q + k) * lanes, 0, lanes)
+                for c in range(q):
+                    add_product(
+                        b.cov + (i * q + c) * lanes, b.mean_step, pivot_row + c * lanes, lanes
+                    )
+
+
+cdef inline void _project(Block* b, const double* row) noexcept nogil:
+    """The posterior mean and variance of the row's f."""
+    cdef Py_ssize_t q = b.q, lanes = b.lanes, k, c
+    cdef const double* a = row + (N_FIELDS + q) * lanes
+    for k in range(q):
+        multiply(b.cov_a + k * lanes, b.cov + k * q * lanes, a, lanes)
+        for c in range(1, q):
+            add_product(b.cov_a + k * lanes, b.cov + (k * q + c) * lanes, a + c * lanes, lanes)
+    multiply(b.fit, a, b.mean, lanes)
+    multiply(b.variance, a, b.cov_a, lanes)
+    for k in range(1, q):
+        add_product(b.fit, a + k * lanes, b.mean + k * lanes, lanes)
+        add_product(b.variance, a + k * lanes, b.cov_a + k * lanes, lanes)
+
+
+cdef inline double _cavity_variance(double variance, double precision, double rate) noexcept nogil:
+    # The floor keeps a row that no effect moves away from 0 / 0.
+    return max(variance / max(1 - precision * variance, 1e-15), 1e-20 / (rate * rate))
+
+
+cdef inline void _update_sites(
+    const double* residual, const double* rate, const double* fit, const double* variance,
+    const double* damping, double tau, Py_ssize_t lanes,
+    output precision, output shift, output cov_step, output mean_step, output change,
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double e, v, d, inverse, new_precision, d_precision, d_shift, gain, size
+    cdef Tilted tilted
+    for i in range(lanes):
+        e = residual[i] - fit[i]
+        v = _cavity_variance(variance[i], precision[i], rate[i])
+        d = e + v * (shift[i] + precision[i] * e)
+        tilted = tilt(d, v, rate[i], tau)
+        inverse = 1 / tilted.shrink
+        new_precision = max(tilted.curvature * inverse, 0)
+        d_precision = damping[i] * (new_precision - precision[i])
+        d_shift = damping[i] * (tilted.slope * inverse - new_precision * d - shift[i])
+        precision[i] += d_precision
+        shift[i] += d_shift
+        gain = 1 / max(1 + d_precision * variance[i], 1e-15)
+        cov_step[i] = -d_precision * gain
+        mean_step[i] = (d_shift + d_precision * e) * gain
+        # The squared move of the posterior of f, in its own units.
+        size = variance[i] * (mean_step[i] * mean_step[i] + cov_step[i] * cov_step[i] * variance[i])
+        change[i] += size
+
+
+cdef inline void _sweep(const Model* m, Block* b) noexcept nogil:
+    cdef Py_ssize_t q = b.q, lanes = b.lanes, j, k, c
+    cdef double* row
+    fill(b.change, 0, lanes)
+    for j in range(b.n_rows):
+        row = b.rows + j * b.stride
+        _project(b, row)
+        _update_sites(
+            row + RESIDUAL * lanes, row + RATE * lanes, b.fit, b.variance, b.damping,
+            0.5 if j < m.n_prior_rows else m.tau, lanes,
+            row + PRECISION * lanes, row + SHIFT * lanes, b.cov_step, b.mean_step, b.change,
+        )
+        for k in range(q):
+            add_product(b.mean + k * lanes, b.mean_step, b.cov_a + k * lanes, lanes)
+            multiply(b.slope, b.cov_step, b.cov_a + k * lanes, lanes)
+            for c in range(q):
+                add_product(b.cov + (k * q + c) * lanes, b.slope, b.cov_a + c * lanes, lanes)
+
+
+cdef inline void _settle(
+    const Model* m, Block* b, double tol, double reduction, unsigned char* unsettled
+) noexcept nogil:
+    """Sweep until the change is below ``tol``, or ``reduction`` times the first one."""
+    cdef Py_ssize_t sweep, lane
+    cdef double change, worst = 0
+    fill(b.damping, 1, b.lanes)
+    for sweep in range(MAX_SWEEPS):
+        if sweep % 8 == 0:
+            _rebuild_posterior(m, b)
+        _sweep(m, b)
+        for lane in range(b.lanes):
+            change = sqrt(fabs(b.change[lane])) / b.damping[lane]
+            if sweep > 3 and change > tol and change > 0.95 * b.last_change[lane]:
+                b.damping[lane] = max(0.7 * b.damping[lane], 0.1)
+            b.last_change[lane] = change
+        worst = largest(b.last_change, b.lanes)
+        if sweep == 0:
+            tol = max(tol, reduction * min(worst, 1))
+        # Past 50 sweeps, a tiny change that does not go away is rounding error.
+        if worst < (tol if sweep < 50 else max(tol, UNSETTLED / 100)):
+            break
+    for lane in range(b.lanes):
+        unsettled[b.groups[lane]] = not b.last_change[lane] < max(tol, UNSETTLED)
+    _rebuild_posterior(m, b)
+
+
+cdef inline void _row_terms(
+    const double* residual, const double* rate, const double* precision, const double* shift,
+    const double* fit, const double* variance, double tau, Py_ssize_t lanes,
+    output slope, output loss, output exponent, output mass,
+) noexcept nogil:
+    """Each row's scaled site at the posterior mean, where its terms do not cancel."""
+    cdef Py_ssize_t i
+    cdef double e, v
+    cdef Tilted tilted
+    for i in range(lanes):
+        e = residual[i] - fit[i]
+        v = _cavity_variance(variance[i], precision[i], rate[i])
+        slope[i] = shift[i] + precision[i] * e
+        tilted = tilt(e + v * slope[i], v, rate[i], tau)
+        loss[i] = tilted.loss
+        exponent[i] = tilted.exponent + 0.5 * v * slope[i] * slope[i]
+        mass[i] = tilted.mass / sqrt(max(1 - precision[i] * variance[i], 1e-15))
+
+
+cdef struct Results:
+    double* values
+    double* row_slopes
+    double* factor_scores
+    double* scale_scores
+    unsigned char* unsettled
+
+
+cdef inline void _score(const Model* m, Block* b, Results* out) noexcept nogil:
+    """At the fixed point the sites can be held still, and the gradient is that of a Gaussian."""
+    cdef Py_ssize_t q = b.q, lanes = b.lanes, j, k, c, lane, at, group
+    cdef double constant = log(m.tau * (1 - m.tau) / m.sigma), weight
+    cdef double prior = FLAT_PRIOR if m.n_prior_rows else 1
+    cdef double* masses = b.change
+    cdef const double* row
+    fill(b.spare, 0, q * q * lanes)
+    fill(masses, 1, lanes)
+    for j in range(b.n_rows):
+        row = b.rows + j * b.stride
+        _project(b, row)
+        _row_terms(
+            row + RESIDUAL * lanes, row + RATE * lanes, row + PRECISION * lanes,
+            row + SHIFT * lanes, b.fit, b.variance, 0.5 if j < m.n_prior_rows else m.tau, lanes,
+            b.slope, b.loss, b.exponent, b.mass,
+        )
+        for c in range(q):
+            for lane in range(lanes):
+                b.mean_step[lane] = (
+                    b.slope[lane] * b.mean[c * lanes + lane]
+                    - row[PRECISION * lanes + lane] * b.cov_a[c * lanes + lane]
+                )
+            for k in range(q):
+                add_product(
+                    b.spare + (k * q + c) * lanes, row + (N_FIELDS + k) * lanes, b.mean_step, lanes
+                )
+        for lane in range(lanes):
+            group = b.groups[lane]
+            at = _site(m, group, j)
+            if at < 0:
+                break
+            m.sites[2 * at] = row[PRECISION * lanes + lane]
+            m.sites[2 * at + 1] = row[SHIFT * lanes + lane]
+            out.values[group] += b.exponent[lane]
+            masses[lane] *= b.mass[lane]
+            if not 1e-100 < masses[lane] < 1e100:
+                out.values[group] += log(masses[lane])
+                masses[lane] = 1
+            if at < m.n:
+                weight = m.weights[at] if m.weights else 1
+                out.values[group] += weight * constant
+                out.scale_scores[group] += b.loss[lane] - weight
+                out.row_slopes[at] = b.slope[lane]
+    for lane in range(lanes):
+        group = b.groups[lane]
+        # A Laplace prior has the constant 1 / sqrt(2), and cancels no normal one.
+        out.values[group] += log(masses[lane]) + (b.log_det[lane] + m.n_prior_rows * log(M_PI)) / 2
+        for k in range(q):
+            out.values[group] -= prior / 2 * b.mean[k * lanes + lane] * b.mean[k * lanes + lane]
+        for k in range(q * q):
+            out.factor_scores[group * q * q + k] = b.spare[k * lanes + lane]
+
+
+cdef vectorised _propagate_block(
+    const Model* m, const Py_ssize_t* groups, Py_ssize_t lanes, double* memory, double tol,
+    double reduction, Results* out,
+) noexcept nogil:
+    cdef Block b
+    _load(m, &b, groups, lanes, memory)
+    _settle(m, &b, tol, reduction, out.unsettled)
+    _score(m, &b, out)
+
+
+cdef vectorised _summarise_block(
+    const Model* m, const Py_ssize_t* groups, Py_ssize_t lanes, double* memory, double* means,
+    double* covs, double* left_out, double* left_out_variances,
+) noexcept nogil:
+    cdef Block b
+    cdef Py_ssize_t q = m.q, j, lane, at, k
+    cdef double e, v, precision
+    cdef const double* row
+    _load(m, &b, groups, lanes, memory)
+    _rebuild_posterior(m, &b)
+    for lane in range(lanes):
+        for k in range(q):
+            means[groups[lane] * q + k] = b.mean[k * lanes + lane]
+        for k in range(q * q):
+            covs[groups[lane] * q * q + k] = b.cov[k * lanes + lane]
+    for j in range(m.n_prior_rows, b.n_rows if left_out else 0):
+        row = b.rows + j * b.stride
+        _project(&b, row)
+        for lane in range(lanes):
+            at = _site(m, groups[lane], j)
+            if at < 0:
+                break
+            e, precision = row[RESIDUAL * lanes + lane] - b.fit[lane], row[PRECISION * lanes + lane]
+            v = _cavity_variance(b.variance[lane], precision, row[RATE * lanes + lane])
+            left_out[at] = e + v * (row[SHIFT * lanes + lane] + precision * e)
+            left_out_variances[at] = v
+
+
+cdef class Groups:
+    """The data of a model, cut into blocks of groups.
+
+    ``order`` lists the groups by falling size, and ``blocks`` bounds the runs of it that go side
+    by side. The methods take ``sites``, a precision and a shift for each row, and then for each
+    group's Laplace effects.
+    """
+
+    cdef const double[:, ::1] Z
+    cdef const double[::1] weights
+    cdef const Py_ssize_t[::1] offsets, order, blocks
+    cdef double tau
+    cdef Py_ssize_t n_prior_rows, memory_size
+    cdef int n_threads
+
+    def __init__(self, Z, weights, offsets, order, blocks, tau, laplace, n_threads):
+        self.Z, self.weights, self.offsets = Z, weights, offsets
+        self.order, self.blocks, self.tau = order, blocks, tau
+        self.n_threads = min(n_threads, len(blocks) - 1)
+        q = len(Z)
+        self.n_prior_rows = q if laplace else 0
+        rows = np.diff(offsets)[order[blocks[: len(blocks) - 1]]] + self.n_prior_rows
+        per_lane = rows * (N_FIELDS + 2 * q) + N_LANE_ARRAYS + 2 * q * (q + 1)
+        self.memory_size = (per_lane * np.diff(blocks)).max()
+
+    cdef Model _model(
+        self, const double[::1] residuals, const double[:, ::1] factor, double sigma,
+        double[:, ::1] sites,
+    ):
+        cdef Model m
+        m.q, m.n, m.n_prior_rows = self.Z.shape[0], self.Z.shape[1], self.n_prior_rows
+        m.residuals, m.Z, m.offsets = &residuals[0], &self.Z[0, 0], &self.offsets[0]
+        m.weights = &self.weights[0] if self.weights is not None else NULL
+        m.factor, m.sigma, m.tau, m.sites = &factor[0, 0], sigma, self.tau, &sites[0, 0]
+        return m
+
+    def propagate(self, residuals, factor, sigma, sites, double tol, double reduction):
+        """Settle ``sites`` in place.
+
+        Returns each group's log-likelihood; its derivative in each row's fit, in the factor and
+        in log sigma; and which groups did not settle, even with damping.
+        """
+        cdef Model m = self._model(residuals, factor, sigma, sites)
+        cdef Py_ssize_t n_groups = self.order.shape[0], block, first
+        cdef double[::1] values = np.zeros(n_groups), scale_scores = np.zeros(n_groups)
+        cdef double[::1] row_slopes = np.empty(m.n)
+        cdef double[:, :, ::1] factor_scores = np.empty((n_groups, m.q, m.q))
+        cdef unsigned char[::1] unsettled = np.empty(n_groups, dtype=np.uint8)
+        cdef double[:, ::1] memory = np.empty((self.n_threads, self.memory_size))
+        cdef Results out = Results(
+            &values[0], &row_slopes[0], &factor_scores[0, 0, 0], &scale_scores[0], &unsettled[0]
+        )
+        for block in prange(
+            self.blocks.shape[0] - 1, nogil=True, num_threads=self.n_threads, schedule="guided"
+        ):
+            first = self.blocks[block]
+            _propagate_block(
+                &m, &self.order[first], self.blocks[block + 1] - first, &memory[threadid(), 0],
+                tol, reduction, &out,
+            )
+        return values.base, row_slopes.base, factor_scores.base, scale_scores.base, unsettled.base
+
+    def summarise(self, residuals, factor, sigma, sites, bint leave_out):
+        """The posterior under ``sites`` as they are.
+
+        Returns the means and covariances of v and, if ``leave_out``, each row's residual and the
+        variance of its f given the other rows of its group.
+        """
+        cdef Model m = self._model(residuals, factor, sigma, sites)
+        cdef Py_ssize_t n_groups = self.order.shape[0], block, first
+        cdef double[:, ::1] means = np.empty((n_groups, m.q))
+        cdef double[:, :, ::1] covs = np.empty((n_groups, m.q, m.q))
+        cdef double[::1] left_out = np.empty(m.n * leave_out), variances = np.empty(m.n * leave_out)
+        cdef double[:, ::1] memory = np.empty((self.n_threads, self.memory_size))
+        cdef double* left_out_start = &left_out[0] if leave_out else NULL
+        cdef double* variances_start = &variances[0] if leave_out else NULL
+        for block in prange(
+            self.blocks.shape[0] - 1, nogil=True, num_threads=self.n_threads, schedule="guided"
+        ):
+            first = self.blocks[block]
+            _summarise_block(
+                &m, &self.order[first], self.blocks[block + 1] - first, &memory[threadid(), 0],
+                &means[0, 0], &covs[0, 0, 0], left_out_start, variances_start,
+            )
+        return means.base, covs.base, left_out.base, variances.base

@@ -1,0 +1,328 @@
+"""Exact weighted quantile regression by simplex pivots with a long-step line search.
+
+The problem is posed around a starting fit: minimise ``sum(w * rho(r - step @ A)) - pull @ step``.
+A vertex is a basis of as many rows as there are parameters, fitted exactly. A pivot frees one of
+them and walks along that edge, past as many other rows as pays (Barrodale and Roberts 1973).
+At first the basis holds weightless placeholders that pin ``step`` at zero, so any start will do.
+"""
+
+import numpy as np
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.stdint cimport uint64_t
+
+from lqreg._core.vector cimport add_scaled, copy, dot, fill, output, total, vectorised
+
+cdef double ROUNDING = 1e-13  # of a slope, relative to the terms that make it up
+cdef double ZERO_PIVOT = 1e-11  # of a rate, relative to its row and direction
+cdef double JITTER = 1e-13  # of the response's spread; separates ties, so that pivots cannot cycle
+cdef Py_ssize_t PLACEHOLDER = -1
+
+cdef struct Crossing:
+    double distance
+    Py_ssize_t row
+
+cdef struct Tableau:
+    Py_ssize_t n
+    Py_ssize_t p
+    double tau
+    const double* A  # (p, n)
+    const double* weights
+    const double* pull
+    double outside_weight  # of the rows behind `pull`, which add to its rounding error
+    double* residuals
+    double* sides  # +1 above the fit, -1 below, 0 in the basis
+    double* row_sizes
+    double* rates  # how fast each residual falls along the current edge
+    double* edges  # (p, p): edge j moves the fit at basic row j by 1, and at no other basic row
+    double* descent  # minus the gradient, from the rows outside the basis
+    double* magnitude  # the same sum of absolute values
+    double* direction
+    double* preference  # decides between equally good vertices
+    double* ray  # sum of the directions in which no row stops the descent
+    Py_ssize_t* basis
+    Py_ssize_t* blocked
+    Crossing* crossings
+    double reach  # length of recent steps
+    Py_ssize_t n_pivots
+    bint optimal
+
+
+cdef inline double _uniform(uint64_t key) noexcept nogil:
+    """A fixed pseudo-random number in [0, 1)."""
+    key = (key + 1) * 0x9E3779B97F4A7C15ULL
+    key = (key ^ (key >> 31)) * 0xBF58476D1CE4E5B9ULL
+    return ((key ^ (key >> 29)) >> 11) / 9007199254740992.0
+
+
+cdef inline double _slope(double side, double tau) noexcept nogil:
+    return side * (tau if side > 0 else 1 - tau)
+
+
+cdef inline void _sum_descent(Tableau* t) noexcept nogil:
+    """Recompute what the pivots update, since one huge row leaves rounding error behind."""
+    cdef Py_ssize_t n = t.n, i, k
+    cdef double tau = t.tau
+    cdef double* sizes = <double*> t.crossings
+    for i in range(n):
+        t.rates[i] = t.weights[i] * _slope(t.sides[i], tau)
+    for k in range(t.p):
+        t.descent[k] = t.pull[k] + dot(t.rates, t.A + k * n, n)
+        for i in range(n):
+            sizes[i] = fabs(t.rates[i] * t.A[k * n + i])
+        t.magnitude[k] = total(sizes, n) + fabs(t.pull[k]) + t.outside_weight
+
+
+cdef inline void _move_row(Tableau* t, Py_ssize_t row, double side) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef double change = t.weights[row] * (_slope(side, t.tau) - _slope(t.sides[row], t.tau))
+    t.sides[row] = side
+    for k in range(t.p):
+        t.descent[k] += change * t.A[k * t.n + row]
+
+
+cdef inline Py_ssize_t _choose_edge(Tableau* t, double* sign, double* gain) noexcept nogil:
+    """The steepest edge downhill, else a level one towards the preferred vertex, else -1.
+
+    ``gain`` is the rate at which the loss falls along it, less rounding error.
+    """
+    cdef Py_ssize_t p = t.p, j, k, best = -1
+    cdef double steepest = -INFINITY, along, weight, forward, backward, noise, way, rate, merit
+    cdef const double* edge
+    for j in range(p):
+        if t.blocked[j]:
+            continue
+        edge = t.edges + j * p
+        along = dot(t.descent, edge, p)
+        weight = 0 if t.basis[j] == PLACEHOLDER else t.weights[t.basis[j]]
+        forward, backward = along - weight * (1 - t.tau), -along - weight * t.tau
+        noise = 0
+        for k in range(p):
+            noise += t.magnitude[k] * fabs(edge[k])
+        noise *= ROUNDING
+        way, rate = (1, forward) if forward > backward else (-1, backward)
+        if rate > noise:
+            merit = rate / sqrt(dot(edge, edge, p))
+        elif rate < -noise:
+            continue
+        else:
+            way = -1 if dot(t.preference, edge, p) > 0 else 1
+            if (forward if way > 0 else backward) < -noise:
+                continue
+            merit, rate = 0, noise
+        if merit > steepest:
+            steepest, best = merit, j
+            sign[0], gain[0] = way, rate - noise
+    return best
+
+
+cdef inline void _sift_down(Crossing* heap, Py_ssize_t size, Py_ssize_t at) noexcept nogil:
+    cdef Crossing moving = heap[at]
+    cdef Py_ssize_t child = 2 * at + 1
+    while child < size:
+        if child + 1 < size:
+            child += heap[child + 1].distance < heap[child].distance
+        if heap[child].distance >= moving.distance:
+            break
+        heap[at] = heap[child]
+        at, child = child, 2 * child + 1
+    heap[at] = moving
+
+
+cdef inline Py_ssize_t _list_crossings(
+    Tableau* t, double horizon, double zero_rate, double* resistance
+) noexcept nogil:
+    """List the rows that the edge meets before ``horizon``, and the slope that they add."""
+    cdef Py_ssize_t i, size = 0
+    cdef double rate, added = 0
+    cdef const double* sides = t.sides
+    cdef const double* rates = t.rates
+    cdef const double* residuals = t.residuals
+    for i in range(t.n):
+        if sides[i] * (rates[i] * horizon - residuals[i]) > 0:
+            rate = sides[i] * rates[i]
+            if rate > zero_rate * t.row_sizes[i]:
+                t.crossings[size].distance = max(sides[i] * residuals[i], 0) / rate
+                t.crossings[size].row = i
+                added += t.weights[i] * rate
+                size += 1
+    resistance[0] = added
+    return size
+
+
+cdef inline Crossing _line_search(Tableau* t, double gain) noexcept nogil:
+    """Pass rows until the loss stops falling; the row met there is -1 if it never does."""
+    cdef double length = sqrt(dot(t.direction, t.direction, t.p)), resistance = 0, horizon
+    cdef Py_ssize_t attempt, size = 0, i
+    cdef Crossing met
+    for attempt in range(4):
+        horizon = 2 * t.reach / length * (1 << 3 * attempt) if attempt < 3 else 1e200
+        size = _list_crossings(t, horizon, ZERO_PIVOT * length, &resistance)
+        if size and resistance >= gain:
+            break
+    else:
+        met.distance, met.row = 0, -1
+        return met
+    for i in range(size // 2 - 1, -1, -1):
+        _sift_down(t.crossings, size, i)
+    while True:
+        met = t.crossings[0]
+        gain -= t.weights[met.row] * fabs(t.rates[met.row])
+        size -= 1
+        if gain <= 0 or size == 0:
+            t.reach = max(0.6 * t.reach, met.distance * length)
+            return met
+        _move_row(t, met.row, -t.sides[met.row])
+        t.crossings[0] = t.crossings[size]
+        _sift_down(t.crossings, size, 0)
+
+
+cdef inline void _exchange(Tableau* t, Py_ssize_t slot, double sign, Crossing met) noexcept nogil:
+    """Walk to the row that was met, and put it in the basis in place of ``slot``."""
+    cdef Py_ssize_t p = t.p, j, k
+    cdef double* edge = t.edges + slot * p
+    cdef double* entering = t.direction
+    cdef double pivot = sign * t.rates[met.row]
+    add_scaled(t.residuals, -met.distance, t.rates, t.n)
+    t.residuals[met.row] = 0
+    _move_row(t, met.row, 0)
+    if t.basis[slot] != PLACEHOLDER:
+        t.residuals[t.basis[slot]] = -sign * met.distance
+        _move_row(t, t.basis[slot], -sign)
+    t.basis[slot] = met.row
+    for k in range(p):
+        entering[k] = t.A[k * t.n + met.row]
+        edge[k] /= pivot
+    for j in range(p):
+        if j != slot:
+            add_scaled(t.edges + j * p, -dot(entering, t.edges + j * p, p), edge, p)
+
+
+cdef inline void _set_rates(
+    output rates, const double* A, const double* d, Py_ssize_t n, Py_ssize_t p
+) noexcept nogil:
+    cdef Py_ssize_t i, k = 0
+    fill(rates, 0, n)
+    while k + 4 <= p:
+        for i in range(n):
+            rates[i] += (d[k] * A[k * n + i] + d[k + 1] * A[(k + 1) * n + i]) + (
+                d[k + 2] * A[(k + 2) * n + i] + d[k + 3] * A[(k + 3) * n + i]
+            )
+        k += 4
+    for k in range(k, p):
+        add_scaled(rates, d[k], A + k * n, n)
+
+
+cdef vectorised _pivot_until(Tableau* t, Py_ssize_t limit) noexcept nogil:
+    cdef Py_ssize_t slot, k
+    cdef double sign = 0, gain = 0
+    cdef bint fresh = True
+    cdef Crossing met
+    _sum_descent(t)
+    while t.n_pivots < limit:
+        slot = _choose_edge(t, &sign, &gain)
+        if slot < 0:
+            t.optimal = fresh
+            if fresh:
+                return
+            _sum_descent(t)
+            fresh = True
+            continue
+        for k in range(t.p):
+            t.direction[k] = sign * t.edges[slot * t.p + k]
+        _set_rates(t.rates, t.A, t.direction, t.n, t.p)
+        met = _line_search(t, gain)
+        if met.row < 0:
+            t.blocked[slot] = True
+            add_scaled(t.ray, 1 / sqrt(dot(t.direction, t.direction, t.p)), t.direction, t.p)
+        else:
+            _exchange(t, slot, sign, met)
+            t.n_pivots += 1
+            fresh = False
+
+
+cdef vectorised _prepare(Tableau* t, const double* start, double spread) noexcept nogil:
+    cdef Py_ssize_t n = t.n, i, k
+    for i in range(n):
+        t.residuals[i] = start[i] + JITTER * (spread + fabs(start[i])) * (_uniform(i) - 0.5)
+        t.rates[i] = min(fabs(start[i]), spread)
+        t.sides[i] = 1 if t.residuals[i] >= 0 else -1
+    for k in range(t.p):
+        t.edges[k * t.p + k] = 1
+        t.basis[k] = PLACEHOLDER
+        t.preference[k] = 0.5 + _uniform(k)
+        for i in range(n):
+            t.row_sizes[i] = max(t.row_sizes[i], fabs(t.A[k * n + i]))
+    t.reach = total(t.rates, n) / n * t.p / n
+
+
+cdef void _solve_basis(Tableau* t, const double* start, double* step) noexcept nogil:
+    """The step that fits the basic rows exactly, with one round of iterative refinement."""
+    cdef Py_ssize_t j, k, row, _round
+    for _round in range(2):
+        copy(t.direction, step, t.p)
+        for j in range(t.p):
+            row = t.basis[j]
+            if row != PLACEHOLDER:
+                t.magnitude[j] = start[row]
+                for k in range(t.p):
+                    t.magnitude[j] -= t.A[k * t.n + row] * t.direction[k]
+                add_scaled(step, t.magnitude[j], t.edges + j * t.p, t.p)
+
+
+def minimise(
+    const double[:, ::1] A,
+    const double[::1] residuals,
+    const double[::1] weights,
+    double tau,
+    const double[::1] pull,
+    double outside_weight,
+    double spread,
+    Py_ssize_t max_pivots,
+):
+    """Return ``(step, ray, n_pivots, optimal)``.
+
+    ``A`` is (parameters, rows), and ``spread`` that of the response. ``ray`` is None,
+    or a direction along which these rows leave the objective falling or level without end.
+    """
+    cdef Tableau t
+    cdef Py_ssize_t p = A.shape[0], n = A.shape[1], j, refreshed = 0
+    vectors = np.zeros((6 + p, p))
+    cdef double[:, ::1] by_parameter = vectors
+    cdef double[:, ::1] by_row = np.zeros((6, n))
+    cdef Py_ssize_t[:, ::1] by_slot = np.zeros((2, p), dtype=np.intp)
+    t.n, t.p, t.tau, t.outside_weight, t.n_pivots, t.optimal = n, p, tau, outside_weight, 0, False
+    t.A, t.weights, t.pull = &A[0, 0], &weights[0], &pull[0]
+    t.residuals, t.sides, t.row_sizes = &by_row[0, 0], &by_row[1, 0], &by_row[2, 0]
+    t.rates, t.crossings = &by_row[3, 0], <Crossing*> &by_row[4, 0]
+    t.ray, t.descent, t.magnitude = &by_parameter[1, 0], &by_parameter[2, 0], &by_parameter[3, 0]
+    t.direction, t.preference = &by_parameter[4, 0], &by_parameter[5, 0]
+    t.edges, t.basis, t.blocked = &by_parameter[6, 0], &by_slot[0, 0], &by_slot[1, 0]
+
+    # Short stints leave room for Ctrl-C.
+    cdef Py_ssize_t stint = max(1, min(100 + p, 100_000_000 // (n * p)))
+    with nogil:
+        _prepare(&t, &residuals[0], spread)
+    while not t.optimal and t.n_pivots < max_pivots:
+        if t.n_pivots - refreshed >= 100 + p:
+            _invert_basis(np.asarray(A), np.asarray(by_slot[0]), vectors[6:])
+            refreshed = t.n_pivots
+        with nogil:
+            _pivot_until(&t, min(max_pivots, t.n_pivots + stint))
+        PyErr_CheckSignals()
+    _solve_basis(&t, &residuals[0], &by_parameter[0, 0])
+    ray = None
+    for j in range(p):
+        if t.blocked[j]:
+            ray = vectors[1]
+    return vectors[0], ray, t.n_pivots, t.optimal
+
+
+cdef _invert_basis(A, basis, edges):
+    """Rebuild the edges from the basic rows, which sheds the rounding error of the updates."""
+    columns = np.where(basis == PLACEHOLDER, np.eye(len(basis)), A[:, basis])
+    try:
+        edges[:] = np.linalg.inv(columns)
+    except np.linalg.LinAlgError:
+        pass  # Singular to rounding: the updated edges are the better estimate.

@@ -1,0 +1,112 @@
+/* Branch-free numerical primitives that the compiler can vectorise. */
+#ifndef LQREG_VECTOR_H
+#define LQREG_VECTOR_H
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+/* A function marked LQREG_DISPATCH is compiled for AVX-512, AVX2 and the baseline, and the loader
+   picks one. That needs GCC and glibc; elsewhere the baseline is used. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+#define LQREG_DISPATCH \
+    __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default"), flatten))
+#else
+#define LQREG_DISPATCH
+#endif
+
+#if defined(__GNUC__)
+#define LQREG_INLINE static inline __attribute__((always_inline))
+#define LQREG_UNROLL _Pragma("GCC unroll 16")
+#else
+#define LQREG_INLINE static inline
+#define LQREG_UNROLL
+#endif
+
+#ifdef _OPENMP
+#include <omp.h>
+#define lqreg_thread_limit() omp_get_max_threads()
+#define LQREG_HAS_OPENMP 1
+#else
+#define lqreg_thread_limit() 1
+#define LQREG_HAS_OPENMP 0
+#endif
+
+LQREG_INLINE double lqreg_dot(const double *a, const double *b, ptrdiff_t n) {
+    double total = 0.0;
+#pragma omp simd reduction(+ : total)
+    for (ptrdiff_t i = 0; i < n; i++) total += a[i] * b[i];
+    return total;
+}
+
+LQREG_INLINE double lqreg_sum(const double *a, ptrdiff_t n) {
+    double total = 0.0;
+#pragma omp simd reduction(+ : total)
+    for (ptrdiff_t i = 0; i < n; i++) total += a[i];
+    return total;
+}
+
+LQREG_INLINE double lqreg_max(const double *a, ptrdiff_t n) {
+    double top = -HUGE_VAL;
+#pragma omp simd reduction(max : top)
+    for (ptrdiff_t i = 0; i < n; i++) top = a[i] > top ? a[i] : top;
+    return top;
+}
+
+/* exp(x) for x <= 700. It is 0 below -300, so that products of results stay normal numbers. */
+LQREG_INLINE double lqreg_exp(double x) {
+    static const double taylor[13] = {
+        1.0, 1.0, 1.0 / 2, 1.0 / 6, 1.0 / 24, 1.0 / 120, 1.0 / 720, 1.0 / 5040, 1.0 / 40320,
+        1.0 / 362880, 1.0 / 3628800, 1.0 / 39916800, 1.0 / 479001600,
+    };
+    const double rounder = 6755399441055744.0; /* 1.5 * 2^52 leaves an integer in the low bits */
+    double clamped = x < -300.0 ? -300.0 : x;
+    double shifted = clamped * 1.4426950408889634 + rounder;
+    double k = shifted - rounder;
+    double r = (clamped - k * 6.93147180369123816490e-01) - k * 1.90821492927058770002e-10;
+    double series = taylor[12], power;
+    uint64_t bits;
+    LQREG_UNROLL
+    for (int i = 11; i >= 0; i--) series = series * r + taylor[i];
+    memcpy(&bits, &shifted, sizeof bits);
+    bits = (bits + 1023) << 52;
+    memcpy(&power, &bits, sizeof power);
+    return x < -300.0 ? 0.0 : series * power;
+}
+
+/* m_k is the integral of t^k exp(-x t - t^2 / 2) over t > 0; m_0 is Mills' ratio, a scaled erfcx. */
+typedef struct { double m0, m1, m2; } lqreg_tail_moments;
+
+/* The three moments for x >= 0. Going up from m_0 by m_1 = 1 - x m_0 cancels for large x, so this
+   goes down from the ratio m_2 / m_1. The table is the Chebyshev interpolant of (x + 4) m_2 / m_1 in
+   t = (x - 4) / (x + 4), as powers of t; its error is below 1e-14. */
+LQREG_INLINE lqreg_tail_moments lqreg_normal_tail(double x) {
+    static const double table[28] = {
+        3.4598699349849493, -1.8535921784840332, 0.14950199498752437,
+        0.44574305574217044, -0.158686764360186, -0.13000728137661677,
+        0.08245714849668899, 0.041927799121952006, -0.03849636326566045,
+        -0.014672884463110917, 0.017242599901845585, 0.005569406123582557,
+        -0.0075081524188856386, -0.0022776315621367118, 0.0031786554216616104,
+        0.000980209935411698, -0.0012991823479945159, -0.0004272313756957101,
+        0.000502732626826107, 0.0001792484901083081, -0.00017582918227199704,
+        -6.749193689197467e-05, 5.076174440407136e-05, 2.0590539265937953e-05,
+        -1.0329340651234487e-05, -4.344304745207944e-06, 1.0673827524931863e-06,
+        4.5891974006319834e-07,
+    };
+    double inverse = 1.0 / (x + 4.0), t = (x - 4.0) * inverse, t2 = t * t;
+    double even = table[26], odd = table[27];
+    lqreg_tail_moments tail;
+    LQREG_UNROLL
+    for (int i = 24; i >= 0; i -= 2) {
+        even = even * t2 + table[i];
+        odd = odd * t2 + table[i + 1];
+    }
+    double ratio = (even + t * odd) * inverse;
+    tail.m1 = 1.0 / (x * (x + ratio) + 1.0);
+    tail.m0 = (x + ratio) * tail.m1;
+    tail.m2 = ratio * tail.m1;
+    return tail;
+}
+
+#endif

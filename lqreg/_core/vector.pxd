@@ -1,0 +1,61 @@
+# Declarations and one-line loops that every kernel shares.
+
+cdef extern from "vector.h" nogil:
+    # As a return type: compile this function, and all it calls, once per instruction set.
+    ctypedef void vectorised "LQREG_DISPATCH void"
+    # As an argument type: nothing else in the call overlaps this array.
+    ctypedef double* output "double* __restrict"
+
+    ctypedef struct Tail "lqreg_tail_moments":
+        double m0
+        double m1
+        double m2
+
+    bint HAS_OPENMP "LQREG_HAS_OPENMP"
+    int thread_limit "lqreg_thread_limit"()
+    double dot "lqreg_dot"(const double* a, const double* b, Py_ssize_t n)
+    double total "lqreg_sum"(const double* a, Py_ssize_t n)
+    double largest "lqreg_max"(const double* a, Py_ssize_t n)
+    double vexp "lqreg_exp"(double x)
+    Tail normal_tail "lqreg_normal_tail"(double x)
+
+
+cdef inline void fill(output out, double value, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = value
+
+
+cdef inline void copy(output out, const double* a, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = a[i]
+
+
+cdef inline void add_scaled(
+    output out, double factor, const double* a, Py_ssize_t n
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] += factor * a[i]
+
+
+cdef inline void multiply(
+    output out, const double* a, const double* b, Py_ssize_t n
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = a[i] * b[i]
+
+
+cdef inline void add_product(
+    output out, const double* a, const double* b, Py_ssize_t n
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] += a[i] * b[i]
+
+
+cdef inline double check_slope(double residual, double tau) noexcept nogil:
+    """Slope of the check loss; a zero residual counts as above the fit."""
+    return tau if residual >= 0 else tau - 1
