@@ -1,0 +1,78 @@
+"""Group labels: from any type to codes, and never through floats."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lqreg._input.columns import warn_of_lookalikes
+from lqreg._typing import Indices, Labels
+from lqreg.exceptions import DataWarning, _warn
+
+
+def plain_labels(values: Any) -> Labels:
+    """Labels without gaps as a numpy array: of integers if they are whole numbers."""
+    labels = np.asarray(values)
+    if labels.dtype.kind in "UST":
+        return labels.astype(object)
+    if labels.dtype.kind == "O" and not isinstance(labels[0], str):
+        kind = pd.api.types.infer_dtype(labels)
+        if kind in ("integer", "floating"):
+            labels = pd.Series(labels).infer_objects().to_numpy()
+    if labels.dtype.kind == "f" and (labels == np.floor(labels)).all():
+        if np.abs(labels).max() <= 2 ** (np.finfo(labels.dtype).nmant + 1):
+            return labels.astype(np.int64)
+    return labels
+
+
+def encode_groups(values: Any) -> tuple[Indices, Labels]:
+    """Each row's position among the sorted distinct labels, and those labels."""
+    labels = plain_labels(values)
+    if labels.dtype.kind in "iu" and (labels[1:] >= labels[:-1]).all():
+        starts = np.flatnonzero(np.concatenate([[True], labels[1:] != labels[:-1]]))
+        sizes = np.diff(starts, append=len(labels))
+        return np.repeat(np.arange(len(starts)), sizes), labels[starts]
+    try:
+        codes, distinct = pd.factorize(labels)
+    except TypeError as error:
+        raise TypeError(f"Group labels must be numbers or text: {error}") from error
+    try:
+        order = np.argsort(distinct, kind="stable")
+    except TypeError:
+        order = np.argsort([repr(label) for label in distinct], kind="stable")
+    rank = np.empty(len(order), dtype=np.intp)
+    rank[order] = np.arange(len(order))
+    return rank[codes], distinct[order]
+
+
+def warn_of_doubtful_labels(labels: Labels) -> None:
+    if labels.dtype.kind == "O":
+        warn_of_lookalikes(labels, "Group labels")
+    elif labels.dtype.kind == "f":
+        _warn(
+            f"Group labels are floats that are fractional or too large to be exact, such as "
+            f"{float(labels[np.argmax(np.abs(labels))])!r}. If a scaler or a conversion changed "
+            "them, groups may merge or go unrecognised: pass the ids through unchanged.",
+            DataWarning,
+        )
+
+
+def locate(labels: Labels, known: Labels) -> Indices:
+    """The position of each distinct label among ``known``, or -1."""
+    dtype = labels.dtype if labels.dtype == known.dtype else object
+    found = pd.Index(known, dtype=dtype).get_indexer(pd.Index(labels, dtype=dtype))
+    if np.dtype(object) in (labels.dtype, known.dtype) and (found < 0).any():
+        warn_of_lookalikes(
+            labels[found < 0].tolist(), "Group labels in fit and now", others=known.tolist()
+        )
+    return np.asarray(found, dtype=np.intp)
+
+
+def merge_labels(known: Labels, added: Labels) -> tuple[Labels, Indices]:
+    """The sorted union, and the source of each in ``known`` followed by ``added``, which wins."""
+    dtype = known.dtype if known.dtype == added.dtype else object
+    locate(added, known)
+    codes, labels = encode_groups(np.concatenate([known.astype(dtype), added.astype(dtype)]))
+    source = np.zeros(len(labels), dtype=np.intp)
+    np.maximum.at(source, codes, np.arange(len(codes)))
+    return labels, source

@@ -1,0 +1,60 @@
+"""Input that can be fitted, but is most likely a slip."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lqreg._input.labels import encode_groups
+from lqreg._typing import Data, Floats, Indices, Labels
+from lqreg.exceptions import DataWarning, _warn
+
+_PROBES = 16  # rows compared before whole columns are
+
+
+def check_index_order(X: Data, given: dict[str, Data]) -> None:
+    """Warn of a series that has the rows of X in another order."""
+    if not isinstance(X, pd.DataFrame):
+        return
+    for name, values in given.items():
+        if not isinstance(values, pd.Series | pd.DataFrame) or values.index.equals(X.index):
+            continue
+        if len(values) == len(X) and values.index.isin(X.index).all():
+            _warn(
+                f"The index of {name} is ordered differently from that of X. Rows are matched by "
+                f"position; to match them by index, pass {name}.loc[X.index].",
+                DataWarning,
+            )
+
+
+def check_covariates(
+    covariates: Floats | pd.DataFrame,
+    names: list[str],
+    y: Floats | None,
+    codes: Indices | None,
+    labels: Labels,
+    effects: list[Any],
+) -> None:
+    """Catch the response, or the group labels, left among the covariates."""
+    probes = np.arange(0, len(covariates), len(covariates) // _PROBES + 1)
+    head = np.asarray(covariates.take(probes, axis=0))
+
+    def columns_like(values: Any) -> list[tuple[str, Any]]:
+        found = np.flatnonzero((head == values[:, None]).all(axis=0))
+        return [(names[j], np.asarray(covariates.take([j], axis=1))[:, 0]) for j in found]
+
+    for name, column in columns_like(y[probes]) if y is not None else []:
+        if (column == y).all() and (column != column[0]).any():
+            _warn(
+                f"Column {name!r} of X equals the response y, so the fit is perfect and useless. "
+                "Drop it from X, or choose the covariates with formula=.",
+                DataWarning,
+            )
+    if codes is None or len(labels) < 3 or labels.dtype.kind not in "iuO":
+        return
+    for name, column in columns_like(labels[codes[probes]]):
+        if name not in effects and np.array_equal(encode_groups(column)[0], codes):
+            raise ValueError(
+                f"Column {name!r} of X holds the group labels, such as {labels[:1].tolist()[0]!r}. "
+                f"Drop it from X, or pass group_col={name!r} in place of groups=."
+            )

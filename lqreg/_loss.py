@@ -1,0 +1,47 @@
+"""The check loss, and the asymmetric Laplace working likelihood that goes with it."""
+
+import math
+
+import numpy as np
+
+from lqreg._typing import Floats
+
+# The scale of a perfect fit, relative to the response's spread; 0 would have no likelihood.
+LEAST_SCALE = 1e-13
+
+
+def check_loss(residuals: Floats, tau: float) -> Floats:
+    return np.asarray(residuals * (tau - (residuals < 0)))
+
+
+def total_loss(residuals: Floats, weights: Floats | None, tau: float) -> float:
+    losses = check_loss(residuals, tau)
+    return float(losses.sum() if weights is None else losses @ weights)
+
+
+def laplace_log_likelihood(loss: float, weight: float, scale: float, tau: float) -> float:
+    return weight * math.log(tau * (1 - tau) / scale) - loss / scale
+
+
+def laplace_mean(scale: float, tau: float) -> float:
+    return scale * (1 - 2 * tau) / (tau * (1 - tau))
+
+
+def laplace_std(scale: float, tau: float) -> float:
+    return scale * math.hypot(tau, 1 - tau) / (tau * (1 - tau))
+
+
+def weighted_quantiles(values: Floats, weights: Floats | None, levels: Floats) -> Floats:
+    """For each level, a value that minimises the weighted check loss."""
+    if weights is None:
+        ranks = np.clip(np.ceil(levels * len(values) - 1e-9).astype(int) - 1, 0, len(values) - 1)
+        return np.asarray(
+            (np.partition(values, ranks) if len(ranks) < 3 else np.sort(values))[ranks]
+        )
+    order = np.argsort(values)
+    mass = np.cumsum(weights[order])
+    return np.asarray(values[order[np.searchsorted(mass, levels * mass[-1] * (1 - 1e-12))]])
+
+
+def weighted_quantile(values: Floats, weights: Floats | None, level: float) -> float:
+    return float(weighted_quantiles(values, weights, np.array([level]))[0])

@@ -1,0 +1,87 @@
+"""Threads for the kernels, and joblib workers for independent fits."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+import joblib
+import numpy as np
+from sklearn.utils.parallel import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+from lqreg._core.arrays import has_openmp, openmp_thread_limit
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+@cache
+def _n_cores() -> int:
+    return int(joblib.cpu_count(only_physical_cores=True))
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def check_n_jobs(n_jobs: Any) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
+
+
+def kernel_threads(n_jobs: int | None) -> int:
+    """Threads for a kernel. None takes what OpenMP allows, which joblib lowers in its workers."""
+    if not has_openmp():
+        return 1
+    if n_jobs is None:
+        return min(openmp_thread_limit(), _n_cores())
+    return min(int(n_jobs), _n_cores()) if n_jobs > 0 else max(1, _n_cores() + 1 + int(n_jobs))
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    """The setting in which solvers run.
+
+    BLAS gets one thread: its idle threads spin on the cores that the kernels need, and its sums
+    depend on their number. Searches may overflow at a trial point, and test for that themselves.
+    """
+    with _blas().limit(limits=1), np.errstate(all="ignore"):
+        yield
+
+
+def _run_batch(function: Callable[[Task], Result], batch: Sequence[Task]) -> list[Result]:
+    with numerics():
+        return [function(task) for task in batch]
+
+
+def parallel_map(
+    function: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    n_jobs: int | None,
+    progress: str | None = None,
+) -> list[Result]:
+    """Apply ``function`` on the active joblib back end; ``progress`` labels a progress bar.
+
+    Tasks go in batches, so that the data inside ``function`` travel a few times only.
+    """
+    n_workers = joblib.effective_n_jobs(n_jobs)
+    size = max(1, len(tasks) // (20 if progress or n_workers == 1 else 4) // n_workers)
+    batches = [tasks[start : start + size] for start in range(0, len(tasks), size)]
+    if n_workers == 1:
+        outcomes = (_run_batch(function, batch) for batch in batches)
+    else:
+        outcomes = Parallel(n_jobs=n_jobs, return_as="generator")(
+            delayed(_run_batch)(function, batch) for batch in batches
+        )
+    if progress is None:
+        return [result for outcome in outcomes for result in outcome]
+    results: list[Result] = []
+    with tqdm(total=len(tasks), desc=progress) as bar:
+        for outcome in outcomes:
+            results += outcome
+            bar.update(len(outcome))
+    return results

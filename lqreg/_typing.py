@@ -1,0 +1,12 @@
+"""Names for the array types used throughout."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Labels: TypeAlias = NDArray[Any]
+Data: TypeAlias = Any  # an array, list, series or data frame from the user
+Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | None
