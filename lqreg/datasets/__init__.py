@@ -1,0 +1,13 @@
+"""Four small real data sets, and simulators for the grouped models."""
+
+from lqreg.datasets._bundled import load_engel, load_orthodont, load_quine, load_sleepstudy
+from lqreg.datasets._simulated import make_clustered, make_latent
+
+__all__ = [
+    "load_engel",
+    "load_orthodont",
+    "load_quine",
+    "load_sleepstudy",
+    "make_clustered",
+    "make_latent",
+]

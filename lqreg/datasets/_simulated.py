@@ -1,0 +1,131 @@
+"""Simulators whose true parameters are their arguments."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from lqreg import _options
+from lqreg._typing import Data, Floats, Seed
+
+
+def _errors(rng: np.random.Generator, kind: str, size: int) -> Floats:
+    _options.check_choice("errors", kind, ("normal", "t", "chi2"))
+    if kind == "normal":
+        return rng.normal(size=size)
+    return rng.standard_t(3, size) if kind == "t" else rng.chisquare(2, size)
+
+
+def _frame(y: Floats, X: Floats, **more: Data) -> pd.DataFrame:
+    return pd.DataFrame({"y": y, **{f"x{j}": column for j, column in enumerate(X.T)}, **more})
+
+
+def make_clustered(
+    n_groups: int = 100,
+    group_size: int | Sequence[int] = 10,
+    *,
+    coef: Sequence[float] = (1.0, -1.0),
+    random_std: Sequence[float] = (2.0,),
+    errors: str = "normal",
+    random_state: Seed = None,
+) -> pd.DataFrame:
+    """Simulate a mixed model with standard normal covariates and normal random effects.
+
+    Parameters
+    ----------
+    n_groups : int, default=100
+        The number of groups.
+    group_size : int or sequence of int, default=10
+        The rows of every group, or of each.
+    coef : sequence of float, default=(1.0, -1.0)
+        The slopes of ``x0``, ``x1``, ...; the intercept is 0.
+    random_std : sequence of float, default=(2.0,)
+        The standard deviation of the random intercept, then of slopes on ``x0``, ``x1``, ...
+    errors : {"normal", "t", "chi2"}, default="normal"
+        Standard normal, t with 3 degrees of freedom, or chi-squared with 2.
+    random_state : int, RandomState or Generator, default=None
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        ``y``, the covariates, ``id`` and ``time``.
+    """
+    _options.check_count("n_groups", n_groups, 1)
+    if not 1 <= len(random_std) <= len(coef) + 1:
+        raise ValueError("random_std needs a value for the intercept, and at most one a slope.")
+    if np.size(group_size) not in (1, n_groups) or np.min(group_size) < 1:
+        raise ValueError("group_size must be one positive size, or one for each group.")
+    rng = np.random.default_rng(_options.draw_seed(random_state))
+    ids = np.repeat(np.arange(n_groups), group_size)
+    X = rng.normal(size=(len(ids), len(coef)))
+    effects = (rng.normal(size=(n_groups, len(random_std))) * np.asarray(random_std))[ids]
+    slopes = (X[:, : len(random_std) - 1] * effects[:, 1:]).sum(axis=1)
+    y = X @ np.asarray(coef) + effects[:, 0] + slopes + _errors(rng, errors, len(ids))
+    return _frame(y, X, id=ids, time=np.arange(len(ids)) - np.searchsorted(ids, ids) + 1)
+
+
+def make_latent(
+    n_groups: int = 200,
+    n_times: int = 8,
+    *,
+    class_slopes: Sequence[float] = (-1.0, 2.0),
+    class_prob: Sequence[float] = (0.6, 0.4),
+    state_intercepts: Sequence[float] = (0.0, 6.0),
+    initial_prob: Sequence[float] = (0.7, 0.3),
+    transition: Sequence[Sequence[float]] = ((0.9, 0.1), (0.1, 0.9)),
+    coef: Sequence[float] = (1.0,),
+    errors: str = "normal",
+    missing_rate: float = 0.0,
+    return_latent: bool = False,
+    random_state: Seed = None,
+) -> pd.DataFrame:
+    """Simulate a panel whose slope on ``x0`` depends on a class, and intercept on a state.
+
+    Parameters
+    ----------
+    n_groups, n_times : int
+        The size of the panel.
+    class_slopes, class_prob : sequence of float
+        Each class's slope on ``x0``, and its probability.
+    state_intercepts, initial_prob, transition : sequence
+        Each state's intercept, and the Markov chain.
+    coef : sequence of float, default=(1.0,)
+        The common slopes of ``x1``, ``x2``, ...
+    errors : {"normal", "t", "chi2"}, default="normal"
+        As in :func:`make_clustered`.
+    missing_rate : float, default=0.0
+        The chance that an occasion is missed, which makes gaps, late entry and dropout.
+    return_latent : bool, default=False
+        Whether to add the true ``class`` and ``state`` as columns.
+    random_state : int, RandomState or Generator, default=None
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        ``y``, the covariates, ``id`` and ``time``.
+    """
+    _options.check_count("n_groups", n_groups, 1)
+    _options.check_count("n_times", n_times, 1)
+    moves, m = np.asarray(transition, dtype=float), len(state_intercepts)
+    if moves.shape != (m, m) or moves.min() < 0 or not np.allclose(moves.sum(axis=1), 1):
+        raise ValueError(
+            f"transition must be {m} by {m}, with rows of probabilities that sum to 1."
+        )
+    if not 0 <= missing_rate < 1:
+        raise ValueError(f"missing_rate must be at least 0 and below 1; got {missing_rate!r}.")
+    rng = np.random.default_rng(_options.draw_seed(random_state))
+    states = np.empty((n_groups, n_times), dtype=int)
+    states[:, 0] = rng.choice(m, n_groups, p=np.asarray(initial_prob))
+    for t in range(1, n_times):
+        thresholds = moves.cumsum(axis=1)[states[:, t - 1], :-1]
+        states[:, t] = (rng.random((n_groups, 1)) > thresholds).sum(axis=1)
+    ids = np.repeat(np.arange(n_groups), n_times)
+    classes = rng.choice(len(class_slopes), n_groups, p=np.asarray(class_prob))[ids]
+    X = rng.normal(size=(len(ids), len(coef) + 1))
+    y = np.asarray(state_intercepts)[states.ravel()] + np.asarray(class_slopes)[classes] * X[:, 0]
+    y = y + X[:, 1:] @ np.asarray(coef, dtype=float) + _errors(rng, errors, len(ids))
+    latent = {"class": classes, "state": states.ravel()} if return_latent else {}
+    frame = _frame(y, X, id=ids, time=np.tile(np.arange(1, n_times + 1), n_groups), **latent)
+    return frame[rng.random(len(ids)) >= missing_rate].reset_index(drop=True)
