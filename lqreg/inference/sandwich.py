@@ -1,0 +1,93 @@
+"""Covariances of a linear quantile regression, and the parts that other sandwiches share."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from lqreg._loss import weighted_quantiles
+from lqreg._typing import Floats, Indices
+from lqreg.linear import exact
+from lqreg.linear.problem import Problem
+
+_TIE = 1e-9  # of the response's spread
+
+
+def hall_sheather(n_rows: int, tau: float) -> float:
+    """The bandwidth, in probability, for the density at a quantile (Hall and Sheather 1988)."""
+    z = special.ndtri(tau)
+    shape = 1.5 * math.exp(-z * z) / (2 * math.pi) / (2 * z * z + 1)
+    width = (special.ndtri(0.975) ** 2 * shape / n_rows) ** (1 / 3)
+    while not width < min(tau, 1 - tau):
+        width /= 2
+    return float(width)
+
+
+def solve_bread(bread: Floats, scores: Floats) -> Floats:
+    """``scores @ inv(bread)``, or an error if the data say nothing of some direction."""
+    sizes = np.sqrt(np.abs(bread.diagonal()))
+    if not (sizes > 0).all() or np.linalg.cond(bread / sizes / sizes[:, None]) > 1e14:
+        raise ValueError(
+            "There are too few rows near the fitted quantile to estimate its density, so this "
+            "method gives no standard errors. Use method='bootstrap'."
+        )
+    return np.asarray(np.linalg.solve(bread, scores.T).T)
+
+
+def by_unit(scores: Floats, codes: Indices | None) -> Floats:
+    """Sum the rows' scores (parameters, rows) within clusters; returns (units, parameters)."""
+    if codes is None:
+        return scores.T
+    sums = np.array([np.bincount(codes, column) for column in scores]).reshape(-1, codes.max() + 1)
+    return np.asarray(sums.T)
+
+
+def small_sample_factor(n_units: int, n_parameters: int) -> float:
+    """Scores at the estimate are too small, by about the share of units that it used up."""
+    return math.sqrt(n_units / max(n_units - n_parameters, n_units / 2))
+
+
+def kernel_influence(
+    design: Floats,
+    residuals: Floats,
+    weights: Floats,
+    tau: float,
+    codes: Indices | None,
+    spread: float,
+) -> Floats:
+    """Each unit's influence, with Powell's kernel estimate of the densities at the fit.
+
+    ``design`` is transposed, and ``spread`` is that of the response.
+    """
+    fitted = np.abs(residuals) <= _TIE * spread
+    if fitted.all():
+        return np.zeros((len(residuals) if codes is None else codes.max() + 1, len(design)))
+    # The fit passes through as many rows as it has coefficients. They say nothing of the density,
+    # and would inflate it, but for any direction that no other row informs.
+    evidence = np.where(fitted, max(1 - len(design) / max(fitted.sum(), 1), 1e-3), 1) * weights
+    width = hall_sheather(len(residuals), tau)
+    low, high = weighted_quantiles(residuals, evidence, np.array([tau - width, tau + width]))
+    # A normal kernel with the variance of the uniform one between those two quantiles.
+    bandwidth = (high - low) / math.sqrt(12) if high - low > _TIE * spread else 0
+    bandwidth = bandwidth or width * np.abs(residuals[~fitted]).min()
+    densities = np.exp(-0.5 * (residuals / bandwidth) ** 2) / (bandwidth * math.sqrt(2 * math.pi))
+    bread = (design * (evidence * densities)) @ design.T
+    slopes = tau - (residuals < 0)
+    scores = by_unit(design * (weights * np.where(fitted, tau - 0.5, slopes)), codes)
+    return solve_bread(bread, scores) * small_sample_factor(len(scores), len(design))
+
+
+def nid_root(problem: Problem, theta: Floats) -> Floats:
+    """Densities from the gap between two neighbouring quantile fits (Hendricks and Koenker 1992)."""
+    tau, width = problem.tau, hall_sheather(len(problem.y), problem.tau)
+    low, high = (
+        exact.solve(replace(problem, tau=level), theta).point
+        for level in (tau - width, tau + width)
+    )
+    gaps = low.residuals - high.residuals
+    # Where the two fits meet or cross, the density is taken as zero.
+    densities = np.where(gaps > _TIE * problem.y_scale, 2 * width / gaps, 0)
+    design, weights = problem.rows(np.arange(problem.size))
+    bread = (design * (weights * densities)) @ design.T
+    return solve_bread(bread, (design * weights).T) * math.sqrt(tau * (1 - tau))

@@ -1,0 +1,1 @@
+"""The quantile mixed model: random effects that are integrated out, group by group."""

@@ -1,0 +1,153 @@
+"""Find the maximum of a mixed model's likelihood: which searches to run, and the boundaries."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lqreg._loss import LEAST_SCALE
+from lqreg.mixed.climbing import Settings, climb
+from lqreg.mixed.covariance import Structure
+from lqreg.mixed.design import Design, Parameters
+from lqreg.mixed.grids import Method, ProductGrid
+from lqreg.mixed.optimisers import ABANDONED, CONVERGED, OUT_OF_ITERATIONS
+from lqreg.mixed.starts import Fit, independent_fit, moment_start, scattered, widened
+
+_PILOT_ROWS = 4_000  # data several times this size start from a fit to this many rows
+_CLEAR_GAIN = 50.0  # a pilot this far above the model without effects rules that model out
+_SMALL_DATA = 150  # groups; with fewer, a rich structure may have several maxima
+_GRID_BUDGET = 600_000  # starts times rows times nodes
+_NEGLIGIBLE_LOSS = 1e-6  # of log-likelihood, for setting a variance to zero
+
+
+def maximise(design: Design, settings: Settings, start: Parameters | None = None) -> Fit:
+    """The best fit found, from ``start`` alone if that is given."""
+    if start is not None:
+        independent = independent_fit(design, start.beta)
+        if np.linalg.matrix_rank(start.factor) < design.n_effects:
+            start = start._replace(
+                factor=widened(start.factor, settings.structure, 0.3 * start.scale)
+            )
+        return _best(
+            design, settings, [climb(design, settings, start, independent.value)], independent
+        )
+    return _with_nested(design, settings, {})
+
+
+def refit(design: Design, settings: Settings, fit: Fit) -> Fit:
+    """The maximum for a resample of the data that gave ``fit``."""
+    if (
+        settings.method.name == "product"
+    ):  # from the old fit it would stay at the same local maximum
+        return _from_scratch(design, settings, most_starts=4)
+    if is_singular(fit.parameters):
+        return _from_scratch(design, settings)
+    found = climb(design, settings, fit.parameters, np.inf, fit.metric)
+    return found if found.status == CONVERGED else _from_scratch(design, settings)
+
+
+def default_start(design: Design, structure: Structure) -> Parameters:
+    return moment_start(design, structure, independent_fit(design).parameters)
+
+
+def is_singular(parameters: Parameters) -> bool:
+    singular = np.linalg.svd(parameters.factor, compute_uv=False)
+    return bool(singular[-1] <= 1e-12 * singular[0])
+
+
+def _with_nested(design: Design, settings: Settings, done: dict[str, Fit]) -> Fit:
+    """Where several maxima are likely, also climb from each structure inside this one."""
+    fit = _from_scratch(design, settings)
+    doubtful = (
+        design.grouping.n_groups < _SMALL_DATA
+        or is_singular(fit.parameters)
+        or fit.status != CONVERGED
+    )
+    for inner in settings.structure.nested if doubtful else []:
+        if inner.name not in done:
+            inner_design = design.remapped(inner.z_map(np.linalg.solve(design.z_map.T, design.Z)))
+            found = _with_nested(inner_design, replace(settings, structure=inner), done)
+            factor = inner_design.z_map @ found.parameters.factor
+            done[inner.name] = found._replace(parameters=found.parameters._replace(factor=factor))
+        factor = np.linalg.solve(design.z_map, done[inner.name].parameters.factor)
+        inside = done[inner.name].parameters._replace(factor=settings.structure.project(factor))
+        if done[inner.name].value > fit.value + _NEGLIGIBLE_LOSS:
+            kept = done[inner.name]._replace(parameters=inside, metric=None)
+            fit = max(maximise(design, settings, inside), kept, key=lambda found: found.value)
+    return fit
+
+
+def _from_scratch(design: Design, settings: Settings, most_starts: int = 24) -> Fit:
+    grouping = design.grouping
+    n_pilot_groups = max(
+        grouping.n_groups * _PILOT_ROWS // grouping.n_rows,
+        grouping.n_groups // 15,
+        20 * (len(design.X) + settings.structure.n_parameters + 1),
+    )
+    if 4 * n_pilot_groups <= grouping.n_groups:
+        fit = _from_pilot(design, settings, design.thinned(n_pilot_groups))
+        if fit is not None:
+            return fit
+    independent = independent_fit(design)
+    if independent.parameters.scale <= LEAST_SCALE:
+        return independent
+    start = moment_start(design, settings.structure, independent.parameters)
+    starts = [start]
+    if settings.method.nK is not None:
+        exact = replace(settings, method=Method("exact" if design.n_effects == 1 else "ep", None))
+        rough = replace(exact, solver="auto", max_iter=None, tol=1e-3)
+        center = climb(design, rough, start, independent.value).parameters
+        integral = settings.method.integral(design)
+        count = 1
+        if isinstance(integral, ProductGrid):
+            count = min(most_starts, max(1, _GRID_BUDGET // (grouping.n_rows * integral.n_nodes)))
+        starts = scattered(design, center, settings.structure, count)
+    return _best(design, settings, _race(design, settings, starts, independent.value), independent)
+
+
+def _race(design: Design, settings: Settings, starts: list[Parameters], floor: float) -> list[Fit]:
+    """Climb roughly from all starts, and to the end from the best few."""
+    if len(starts) > 3:
+        rough = replace(settings, tol=1e3 * settings.tolerance(design))
+        heats = sorted((climb(design, rough, start, floor) for start in starts), key=_rank)
+        starts = [fit.parameters for fit in heats[-3:]]
+    return [climb(design, settings, start, floor) for start in starts]
+
+
+def _from_pilot(design: Design, settings: Settings, pilot: Design) -> Fit | None:
+    """Climb from the fit to some of the groups, if that is clearly inside the boundaries."""
+    found = _from_scratch(pilot, replace(settings, tol=0.1, max_iter=None), most_starts=4)
+    if found.status != CONVERGED or is_singular(found.parameters):
+        return None
+    if found.value < independent_fit(pilot, found.parameters.beta).value + _CLEAR_GAIN:
+        return None
+    share = pilot.grouping.total_group_weight / design.grouping.total_group_weight
+    metric = None if found.metric is None or settings.method.nK else found.metric * share
+    fit = climb(design, settings, found.parameters, np.inf, metric)
+    return None if fit.status == ABANDONED else _on_boundary(design, settings, fit)
+
+
+def _rank(fit: Fit) -> float:
+    return fit.value if np.isfinite(fit.value) else -np.inf
+
+
+def _best(design: Design, settings: Settings, fits: list[Fit], independent: Fit) -> Fit:
+    fit = max(fits, key=_rank)
+    if _rank(fit) > independent.value + _NEGLIGIBLE_LOSS + 1e-12 * abs(independent.value):
+        return _on_boundary(design, settings, fit)
+    status = fit.status if fit.status == OUT_OF_ITERATIONS else independent.status
+    return independent._replace(n_iter=max(fit.n_iter, 1), status=status)
+
+
+def _on_boundary(design: Design, settings: Settings, fit: Fit) -> Fit:
+    """Set variances to exactly zero where that costs nothing."""
+    beta, factor, scale = fit.parameters
+    left, singular, _ = np.linalg.svd(factor)
+    small = np.flatnonzero(singular < 0.05 * min(scale, singular[0]))
+    allowance = max(_NEGLIGIBLE_LOSS, 10 * settings.tolerance(design))
+    for rank in small:
+        reduced = left * np.where(np.arange(len(singular)) < rank, singular, 0)
+        parameters = Parameters(beta, settings.structure.project(reduced), scale)
+        value = settings.method.integral(design).evaluate(parameters).value
+        if value >= fit.value - allowance:
+            return fit._replace(parameters=parameters, value=value, metric=None)
+    return fit
