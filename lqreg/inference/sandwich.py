@@ -11,6 +11,10 @@ from lqreg._typing import Floats, Indices
 from lqreg.linear import exact
 from lqreg.linear.problem import Problem
 
+NO_DENSITY = (
+    "There are too few rows near the fitted quantile to estimate its density, so this method "
+    "gives no standard errors. Use method='bootstrap'."
+)
 _TIE = 1e-9  # of the response's spread
 
 
@@ -27,11 +31,10 @@ def hall_sheather(n_rows: int, tau: float) -> float:
 def solve_bread(bread: Floats, scores: Floats) -> Floats:
     """``scores @ inv(bread)``, or an error if the data say nothing of some direction."""
     sizes = np.sqrt(np.abs(bread.diagonal()))
-    if not (sizes > 0).all() or np.linalg.cond(bread / sizes / sizes[:, None]) > 1e14:
-        raise ValueError(
-            "There are too few rows near the fitted quantile to estimate its density, so this "
-            "method gives no standard errors. Use method='bootstrap'."
-        )
+    if not (sizes > 0).all() or (
+        len(sizes) and np.linalg.cond(bread / sizes / sizes[:, None]) > 1e14
+    ):
+        raise ValueError(NO_DENSITY)
     return np.asarray(np.linalg.solve(bread, scores.T).T)
 
 

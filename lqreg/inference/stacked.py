@@ -13,14 +13,16 @@ from lqreg.inference.study import Study
 class StackedStudy(Study):
     """Parameters are named ``(quantile, name)``."""
 
-    refusal = "only the bootstrap, or a sandwich that is valid at each, links the quantiles."
+    refusal = "it gives no covariance between the quantiles of this model."
 
     def __init__(self, studies: dict[float, Study]) -> None:
         self.studies = studies
         first = next(iter(studies.values()))
         self.title = f"{first.title.split(' at quantile')[0]} at quantiles {', '.join(f'{q:g}' for q in studies)}"
         self.n_units, self.unit, self.df = first.n_units, first.unit, first.df
-        sandwich = all("sandwich" in study.methods for study in studies.values())
+        sandwich = all(
+            "sandwich" in study.methods and study.root_has_units for study in studies.values()
+        )
         self.methods = ("bootstrap", "sandwich") if sandwich else ("bootstrap",)
         self._stack([len(study.parameters) for study in studies.values()])
 

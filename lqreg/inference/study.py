@@ -53,12 +53,10 @@ class Study(ABC):
     df: float
     methods: tuple[str, ...]  # those that are valid; "auto" takes the first
     refusal = ""  # why the others are not
+    root_has_units = True  # whether the sandwich's root has a row for each unit: its influence
 
     def root(self, method: str) -> Floats:
-        """A matrix R for which R'R is the covariance of the first few parameters.
-
-        For the sandwich, its rows are the influences of the units.
-        """
+        """A matrix R for which R'R is the covariance of the first few parameters."""
         raise NotImplementedError
 
     @abstractmethod

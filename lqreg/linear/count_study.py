@@ -1,5 +1,6 @@
 """Inference for quantiles of counts."""
 
+import contextlib
 import copy
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,11 +16,12 @@ from lqreg._typing import Data, Floats, Indices
 from lqreg.inference import sandwich, study
 from lqreg.inference.study import Linearised, ResampleFailure, Study
 from lqreg.linear import jitter
-from lqreg.linear.jitter import Counts
+from lqreg.linear.jitter import Counts, Jitter, Jittering
 
 
 class CountStudy(Study):
     methods = ("sandwich", "bootstrap")
+    root_has_units = False
 
     def __init__(self, model: Any, sample: Sample, counts: Counts) -> None:
         self.model, self.counts, self.codes = model, counts, sample.codes
@@ -38,51 +40,53 @@ class CountStudy(Study):
         self.df = study.check_enough(len(sample.y), self.scaling.n_coefs, self.n_groups)
 
     def root(self, method: str) -> Floats:
-        """The sandwich of Machado and Santos Silva (2005), averaged over the fit's own jitters.
+        """The sandwich of Machado and Santos Silva (2005), averaged over the fit's own jitters."""
+        counts, source = self.counts.canonical()
+        design, covariances = self.scaling.design(self.counts.X), []
+        for draw in self.model._jittering.fits(counts, self.scaling, self.model._seed):
+            with contextlib.suppress(ValueError):  # too few rows near this draw's fit
+                covariances.append(self._covariance(draw, counts, source, design))
+        if not covariances:
+            raise ValueError(sandwich.NO_DENSITY)
+        values, vectors = np.linalg.eigh(np.mean(covariances, axis=0))
+        coefs = study.reported_coefs(self.scaling.raw_map(), self.scaling.intercept)
+        return np.asarray((coefs @ vectors * np.sqrt(np.abs(values))).T)
 
-        A jittered count has a flat density between whole numbers, so the density at the quantile
-        is the chance of falling between the two around it.
-        """
-        model, given, tau = self.model, self.counts, self.model._tau
-        counts, source = given.canonical()
-        slopes, densities = np.zeros((2, len(counts.y)))
-        for draw in jitter.fit_jitters(
-            counts, self.scaling, tau, model._n_jitters, model._seed, None, 1
-        ):
-            predictor = counts.X @ draw.coefs[1:] + draw.coefs[0] + counts.offset
-            quantile = jitter.jittered_quantile(predictor, tau)
-            low, high = (jitter.smooth_floor(quantile + step, len(given.y)) for step in (0, 1))
-            densities += (quantile - tau) * ((low <= draw.response) & (draw.response < high))
-            slopes += tau - np.where(
-                np.isclose(draw.response, quantile, 1e-7, 0), 0.5, draw.response < quantile
-            )
-        weights = (1 if counts.weights is None else counts.weights) / model._n_jitters
-        slopes, densities = (np.bincount(source, weights * sums) for sums in (slopes, densities))
-        design = self.scaling.design(given.X)
-        scores = sandwich.by_unit(design * slopes, self.codes)
-        influence = sandwich.solve_bread((design * densities) @ design.T, scores)
-        influence *= sandwich.small_sample_factor(len(scores), len(design))
-        return influence @ study.reported_coefs(self.scaling.raw_map(), self.scaling.intercept).T
+    def _covariance(self, draw: Jitter, counts: Counts, source: Indices, design: Floats) -> Floats:
+        tau, n_jitters = self.model._tau, self.model._jittering.n_jitters
+        quantile = jitter.jittered_quantile(
+            counts.X @ draw.coefs[1:] + draw.coefs[0] + counts.offset, tau
+        )
+        weights = np.ones(len(quantile)) if counts.weights is None else counts.weights
+        # A jittered count has a flat density between whole numbers, so the density at the quantile
+        # is the chance of falling between the two around it.
+        low, high = (jitter.smooth_floor(quantile + step, design.shape[1]) for step in (0, 1))
+        near = (low <= draw.response) & (draw.response < high)
+        bread = (design * np.bincount(source, weights * near * (quantile - tau))) @ design.T
+        # The score's mean over the noise, and the part of its variance that averaging leaves.
+        below = np.clip(quantile - counts.y, 0, 1)
+        scores = sandwich.by_unit(design * np.bincount(source, weights * (tau - below)), self.codes)
+        noise = np.bincount(source, weights**2 * below * (1 - below) / n_jitters)
+        meat = scores.T @ scores + (design * noise) @ design.T
+        factor = sandwich.small_sample_factor(len(scores), len(design)) ** 2
+        return factor * sandwich.solve_bread(bread, sandwich.solve_bread(bread, meat).T)
 
     def resampler(self) -> Callable[[Floats, int], Floats]:
-        return partial(
-            _refit, self.counts, self.scaling, self.model._tau, self.model._n_jitters, self.codes
-        )
+        return partial(_refit, self.counts, self.scaling, self.model._jittering, self.codes)
 
     def lineariser(self) -> Callable[..., Linearised]:
         return partial(_linearise, copy.copy(self.model))
 
     def facts(self) -> dict[str, str]:
         return study.common_facts(self.model, self.n_groups) | {
-            "Jitters": str(self.model._n_jitters)
+            "Jitters": str(self.model._jittering.n_jitters)
         }
 
 
 def _refit(
     counts: Counts,
     scaling: Scaling,
-    tau: float,
-    n_jitters: int,
+    jittering: Jittering,
     codes: Indices | None,
     drawn: Floats,
     seed: int,
@@ -91,9 +95,7 @@ def _refit(
     if not keeps_rank(counts.X, scaling, np.flatnonzero(weights)):
         raise ResampleFailure(study.LOST_COLUMN)
     resample, _ = replace(counts, weights=weights).canonical()
-    coefs, _, converged = jitter.average(
-        jitter.fit_jitters(resample, scaling, tau, n_jitters, seed, None, 1)
-    )
+    coefs, _, converged = jitter.average(jittering.fits(resample, scaling, seed))
     if not converged:
         raise ResampleFailure(study.NOT_CONVERGED)
     return study.reported_coefs(coefs, scaling.intercept)

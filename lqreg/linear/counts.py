@@ -16,7 +16,7 @@ from lqreg.exceptions import DataWarning, _warn
 from lqreg.inference.summarise import summarise
 from lqreg.inference.summary import Summary
 from lqreg.linear.count_study import CountStudy
-from lqreg.linear.jitter import Counts, average, count_quantile, fit_jitters
+from lqreg.linear.jitter import Counts, Jittering, average, count_quantile
 
 
 class CountQuantileRegressor(QuantileEstimator):
@@ -34,6 +34,9 @@ class CountQuantileRegressor(QuantileEstimator):
         Draws of the noise.
     random_state : int, RandomState or Generator, default=None
         Seeds the noise.
+    solver : {"auto", "gradient_search"}, default="auto"
+        "auto" solves each draw exactly. "gradient_search" starts from a Poisson regression and
+        stops short of the optimum, as R's ``lqm.counts`` does; it is for reproducing those results.
     fit_intercept, max_iter, formula, missing, n_jobs, verbose
         As in :class:`LaplaceQuantileRegressor`; ``max_iter`` applies to each draw.
 
@@ -58,9 +61,10 @@ class CountQuantileRegressor(QuantileEstimator):
     __metadata_request__fit: ClassVar[dict[str, Any]] = {"offset": True}
     __metadata_request__predict: ClassVar[dict[str, Any]] = {"offset": True}
     __metadata_request__score: ClassVar[dict[str, Any]] = {"offset": True}
+    _records: ClassVar[dict[str, Any]] = {**QuantileEstimator._records, "_jittering": Jittering}
 
     _seed: int
-    _n_jitters: int
+    _jittering: Jittering
     _had_offset: bool
     _loss: float  # tells the data of the fit from other data
 
@@ -70,6 +74,7 @@ class CountQuantileRegressor(QuantileEstimator):
         *,
         n_jitters: int = 50,
         random_state: Seed = None,
+        solver: str = "auto",
         fit_intercept: bool = True,
         max_iter: int | None = None,
         formula: str | None = None,
@@ -80,6 +85,7 @@ class CountQuantileRegressor(QuantileEstimator):
         self.quantile = quantile
         self.n_jitters = n_jitters
         self.random_state = random_state
+        self.solver = solver
         self.fit_intercept = fit_intercept
         self.max_iter = max_iter
         self.formula = formula
@@ -150,6 +156,7 @@ class CountQuantileRegressor(QuantileEstimator):
         super()._check_options()
         _options.check_count("max_iter", self.max_iter, 1, or_else=[None])
         _options.check_count("n_jitters", self.n_jitters, 1)
+        _options.check_choice("solver", self.solver, ("auto", "gradient_search"))
 
     def _offset(self, sample: Sample) -> Floats | float:
         if sample.offset is None and self._had_offset:
@@ -160,16 +167,17 @@ class CountQuantileRegressor(QuantileEstimator):
         return count_quantile(self._fixed_part(sample) + self._offset(sample), self._tau)
 
     def _fit_sample(self, sample: Sample) -> Self:
-        given, seed, tau = _as_counts(sample), _options.draw_seed(self.random_state), self.quantile
+        given, seed, tau = (
+            _as_counts(sample),
+            _options.draw_seed(self.random_state),
+            float(self.quantile),
+        )
+        search, n_threads = self.solver == "gradient_search", kernel_threads(self.n_jobs)
+        jittering = Jittering(tau, int(self.n_jitters), search, self.max_iter, n_threads)
         with numerics():
             counts, _ = given.canonical()
             scaling = learn_scaling(counts.X, sample.encoding.intercept)
-            n_threads = kernel_threads(self.n_jobs)
-            coefs, n_iter, converged = average(
-                fit_jitters(
-                    counts, scaling, float(tau), self.n_jitters, seed, self.max_iter, n_threads
-                )
-            )
+            coefs, n_iter, converged = average(jittering.fits(counts, scaling, seed))
             fitted = sample.X @ coefs[1:] + coefs[0] + given.offset
         return self._store_fit(
             sample,
@@ -178,7 +186,7 @@ class CountQuantileRegressor(QuantileEstimator):
             n_iter,
             None if converged else ITERATION_LIMIT,
             _seed=seed,
-            _n_jitters=int(self.n_jitters),
+            _jittering=Jittering(tau, jittering.n_jitters, search),
             _had_offset=sample.offset is not None,
             _loss=total_loss(np.log1p(sample.y) - fitted, sample.weights, tau),
         )

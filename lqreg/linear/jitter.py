@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from sklearn.linear_model import PoissonRegressor
 
 from lqreg._input.scaling import Scaling
+from lqreg._search import SearchOptions
 from lqreg._typing import Floats, Indices
 from lqreg.linear import exact
 from lqreg.linear.problem import Problem
@@ -48,25 +50,61 @@ class Jitter:
     converged: bool
 
 
-def fit_jitters(
-    counts: Counts,
-    scaling: Scaling,
-    tau: float,
-    n_jitters: int,
-    seed: int,
-    max_iter: int | None,
-    n_threads: int,
-) -> Iterator[Jitter]:
-    rng = np.random.default_rng(seed)
-    problem, start = None, None
-    for _ in range(n_jitters):
-        response = counts.y + rng.random(len(counts.y))
-        target = np.log(np.maximum(response - tau, _FLOOR)) - counts.offset
-        if problem is None:
-            problem = Problem.from_data(counts.X, target, counts.weights, scaling, tau, n_threads)
-        point, n_iter, converged = exact.solve(replace(problem, y=target), start, max_iter)
-        start = point.theta
-        yield Jitter(response, problem.coefficients(start)[0], n_iter, converged)
+@dataclass(frozen=True)
+class Jittering:
+    """How to fit: the options that a fit, its sandwich and its resamples share."""
+
+    tau: float
+    n_jitters: int
+    search: bool  # the published gradient search, in place of the exact solver
+    max_iter: int | None = None
+    n_threads: int = 1
+
+    def fits(self, counts: Counts, scaling: Scaling, seed: int) -> Iterator[Jitter]:
+        rng = np.random.default_rng(seed)
+        if self.search:
+            # Where the search stalls depends on its axes, and the published one leaves dummies be.
+            far = np.abs(scaling.center) > scaling.scale
+            scaling = replace(scaling, center=np.where(far, scaling.center, 0))
+        typical = np.log(counts.y + 1 - self.tau) - counts.offset
+        problem = Problem.from_data(
+            counts.X, typical, counts.weights, scaling, self.tau, self.n_threads
+        )
+        problem = replace(problem, y_scale=1.0)
+        start = _poisson_start(counts, scaling, problem.y_center) if self.search else None
+        for _ in range(self.n_jitters):
+            response = counts.y + rng.random(len(counts.y))
+            target = np.log(np.maximum(response - self.tau, _FLOOR)) - counts.offset
+            if self.search and start is not None:
+                problem = replace(problem, y=target)
+                theta, n_iter, converged = _published_search(problem, start, self.max_iter)
+            else:
+                # Turning the axes round makes a level optimum give its two ends in turn.
+                problem = replace(problem, y=target, maps=-problem.maps)
+                point, n_iter, converged = exact.solve(problem, start, self.max_iter)
+                theta, start = point.theta, -point.theta
+            yield Jitter(response, problem.coefficients(theta)[0], n_iter, converged)
+
+
+def _poisson_start(counts: Counts, scaling: Scaling, y_center: float) -> Floats:
+    if not scaling.n_coefs or not counts.y.any():
+        return np.zeros(scaling.n_coefs)
+    exposure = np.exp(counts.offset + y_center)
+    weights = exposure * (1 if counts.weights is None else counts.weights)
+    model = PoissonRegressor(alpha=0, fit_intercept=False, solver="newton-cholesky")
+    return np.asarray(model.fit(scaling.design(counts.X).T, counts.y / exposure, weights).coef_)
+
+
+def _published_search(
+    problem: Problem, start: Floats, max_iter: int | None
+) -> tuple[Floats, int, bool]:
+    def objective(theta: Floats) -> tuple[float, Floats]:
+        point = problem.evaluate(theta)
+        return -point.loss, point.descent
+
+    options = SearchOptions(growth=1.25, first_step=float(problem.y.std()))
+    theta, _, n_iter, converged = options.maximise(objective, start, 1e-5, max_iter or 100_000)
+    return theta, n_iter, converged
 
 
 def average(jitters: Iterator[Jitter]) -> tuple[Floats, int, bool]:

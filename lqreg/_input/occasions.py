@@ -1,0 +1,146 @@
+"""Turn times of any kind into whole steps of a Markov chain."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lqreg._input.columns import as_numbers, is_dated
+from lqreg._input.tables import shortlist
+from lqreg._typing import Indices, Labels
+
+_OFF_STEP = 1e-3  # of a step
+_USUAL_GAP = 4  # steps; if most gaps are longer, the step is an accident of rounding
+_ASK = "Hidden states need evenly spaced occasions: pass a visit number (1, 2, 3, ...) as the time."
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Occasion k is at ``origin + k * step``, in this ``unit``."""
+
+    unit: str  # "row" when there is no time, "number", "level", "microsecond" or "month"
+    origin: Any = 0
+    step: Any = 1
+    levels: tuple[Any, ...] = ()  # of an ordered categorical
+
+    def occasions(self, time: Any, codes: Indices) -> Indices:
+        """Without ``time``, each group's rows are consecutive occasions."""
+        if time is None:
+            return np.asarray(pd.Series(codes).groupby(codes).cumcount(), dtype=np.intp)
+        if self.unit == "row":
+            raise ValueError(
+                "The model was fitted without time, so it cannot place these times. Fit it with "
+                "time= or time_col."
+            )
+        if self.unit in ("number", "microsecond", "month") and is_dated(_values(time)) == (
+            self.unit == "number"
+        ):
+            raise ValueError("time must be of the same kind as in fit: dates, or numbers.")
+        steps = (_ticks(time, self.unit, self.levels) - self.origin) / self.step
+        off = ~(np.abs(steps - np.round(steps)) <= _OFF_STEP) | (np.abs(steps) > 1e9)
+        if off.any():
+            raise ValueError(f"The times are irregular, such as {_shown(time, off)}. {_ASK}")
+        return np.round(steps).astype(np.intp)
+
+
+def learn_calendar(time: Any, codes: Indices) -> Calendar:
+    """The chain starts at the earliest time, and its step divides all the gaps."""
+    if time is None:
+        return Calendar("row")
+    values, levels, unit = _values(time), (), "number"
+    if (
+        isinstance(time, pd.Categorical)
+        and time.ordered
+        and values.dtype.kind == "O"
+        and not is_dated(values)
+    ):
+        unit, levels = "level", tuple(time.categories)
+    elif is_dated(values):
+        unit = "month" if _is_monthly(_dates(values)) else "microsecond"
+    ticks = _ticks(time, unit, levels)
+    distinct = np.unique(pd.unique(ticks))
+    if len(distinct) == 1:
+        return Calendar(unit, distinct[0].item(), 1, levels)
+    gaps = np.diff(distinct)
+    if (gaps == np.round(gaps)).all() and gaps.max() < 2**62:
+        step = np.gcd.reduce(gaps.astype(np.int64)).item()
+    else:
+        span = float(distinct[-1] - distinct[0])
+        step = span / round(span / gaps[gaps > 1e-9 * gaps.max()].min())
+    calendar = Calendar(unit, distinct[0].item(), step, levels)
+    if gaps.min() > step or len(distinct) > _USUAL_GAP:
+        _check_dense(calendar.occasions(time, codes), codes, time)
+    return calendar
+
+
+def _check_dense(occasions: Indices, codes: Indices, time: Any) -> None:
+    """Any whole numbers have a common step, so see that groups do move by about that step."""
+    key = codes * (int(occasions.max()) + 1) + occasions
+    order = slice(None) if (key[1:] >= key[:-1]).all() else np.argsort(key)
+    gaps = np.diff(occasions[order])[np.diff(codes[order]) == 0]
+    if len(gaps) and (gaps == 1).mean() < 0.2 and (gaps > _USUAL_GAP).mean() > 0.5:
+        longest = codes == np.argmax(np.bincount(codes))
+        raise ValueError(f"The times are irregular, such as {_shown(time, longest)}. {_ASK}")
+
+
+def check_distinct(
+    occasions: Indices, codes: Indices, labels: Labels, time: Any, order: Indices | None
+) -> None:
+    """Refuse two rows of a group at one time; ``order`` sorts by group and occasion."""
+    rows = np.arange(len(codes)) if order is None else order
+    repeated = rows[1:][(np.diff(occasions[rows]) == 0) & (np.diff(codes[rows]) == 0)]
+    if len(repeated):
+        raise ValueError(
+            f"{len(repeated)} row(s) repeat a time within their group, such as group "
+            f"{shortlist(labels[codes[repeated[:1]]])} at time {_shown(time, repeated[:1])}. {_ASK}"
+        )
+
+
+def _values(time: Any) -> Any:
+    return np.asarray(time) if isinstance(time, pd.Categorical) else time
+
+
+def _shown(time: Any, which: Any) -> str:
+    distinct = pd.unique(pd.Series(time[which]))
+    return "[" + ", ".join(str(value) for value in distinct[:6]) + "]"
+
+
+def _dates(values: Any) -> Any:
+    """Wall-clock dates, so that a change to summer time leaves a week a week."""
+    index = pd.Index(values)
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.TimedeltaIndex):
+        return pd.Timestamp(0) + index
+    return pd.DatetimeIndex(index).tz_localize(None)
+
+
+def _is_monthly(dates: Any) -> bool:
+    dates = dates.unique()
+    if (dates - dates.normalize()).nunique() > 1:
+        return False
+    day = dates.day.max()
+    return bool(
+        dates.is_month_end.all() or (dates.day == np.minimum(day, dates.days_in_month)).all()
+    )
+
+
+def _ticks(time: Any, unit: str, levels: tuple[Any, ...]) -> Any:
+    values = _values(time)
+    if unit == "level":
+        positions = pd.Index(levels).get_indexer(values)
+        return np.where(positions < 0, np.nan, positions)
+    if unit == "number":
+        plain = isinstance(values, np.ndarray) and values.dtype.kind == "i"
+        try:
+            return values.astype(np.int64, copy=False) if plain else as_numbers(values, "time")
+        except ValueError as error:
+            raise ValueError(
+                f"time holds text, such as {_shown(time, slice(1))}. Give numbers, an ordered "
+                "categorical, or dates from pandas.to_datetime."
+            ) from error
+    dates = _dates(values)
+    if unit == "month":
+        return np.asarray(12 * dates.year + dates.month, dtype=np.int64)
+    return dates.as_unit("us").asi8

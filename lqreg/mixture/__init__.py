@@ -1,0 +1,1 @@
+"""Quantile regression with latent classes and hidden Markov states."""

@@ -1,0 +1,156 @@
+"""The hidden Markov chain across gaps, and the E-step over it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lqreg._core import markov
+from lqreg._input.grouping import Grouping
+from lqreg._loss import check_loss
+from lqreg._typing import Floats, Indices
+
+LEAST_PROBABILITY = 1e-100  # keeps every path possible, so that no scaling factor is zero
+_CELLS_PER_TASK = 16_000
+
+
+class Latent(NamedTuple):
+    """The probabilities of the classes and of the chain."""
+
+    class_prob: Floats
+    initial: Floats
+    transition: Floats
+
+    @classmethod
+    def from_counts(cls, *counts: Floats) -> "Latent":
+        floored = [np.maximum(count, 1e-300) for count in counts]
+        return cls(
+            *(np.maximum(c / c.sum(axis=-1, keepdims=True), LEAST_PROBABILITY) for c in floored)
+        )
+
+
+def matrix_powers(matrices: Floats, exponents: Indices) -> Floats:
+    """One matrix, or one for each exponent, to each of the powers; by repeated squaring."""
+    powers = np.tile(np.eye(matrices.shape[-1]), (len(exponents), 1, 1))
+    for bit in range(int(exponents.max(initial=0)).bit_length()):
+        matrices = matrices @ matrices if bit else matrices
+        powers = np.where((exponents >> bit & 1)[:, None, None], powers @ matrices, powers)
+    return powers
+
+
+class Expectation(NamedTuple):
+    value: float
+    weights: Floats  # flat (classes, states, rows), with the rows' and the groups' weights
+    latent: Latent  # the M-step's
+
+
+class Inspection(NamedTuple):
+    value: float
+    class_posterior: Floats  # (groups, classes)
+    smoothed: Floats  # (rows, classes, states), jointly, given all of the group's rows
+    filtered: Floats  # the same shape: the state given the class, this row and those before it
+    evidence: Floats  # (rows, classes): the log density of the row given those before it
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Rows sorted by group and occasion. The chain starts at occasion 0."""
+
+    grouping: Grouping
+    occasions: Indices
+    tau: float
+    n_threads: int
+
+    @cached_property
+    def _gaps(self) -> tuple[Indices, Indices]:
+        """The distinct numbers of steps that lead to a row, and which one does for each row."""
+        steps = np.diff(self.occasions, prepend=0)
+        first = self.grouping.offsets[:-1]
+        steps[first] = np.maximum(self.occasions[first], 0)
+        return (np.arange(2), steps) if steps.max() <= 1 else np.unique(steps, return_inverse=True)
+
+    @cached_property
+    def _task_cache(self) -> dict[int, Indices]:
+        return {}
+
+    def restrict(self, grouping: Grouping, rows: Indices) -> "Panel":
+        return Panel(grouping, self.occasions[rows], self.tau, self.n_threads)
+
+    def _powers(self, transition: Floats) -> Floats:
+        lengths = self._gaps[0]
+        if len(lengths) == 2 and lengths[1] == 1:
+            return np.array([np.eye(len(transition)), transition])
+        return matrix_powers(transition, lengths)
+
+    def _run(self, residuals: Floats, latent: Latent, scale: float, inspect: bool) -> tuple:
+        grouping, n_cells = self.grouping, latent.class_prob.size * latent.initial.size
+        if n_cells not in self._task_cache:
+            rows = max(_CELLS_PER_TASK // n_cells, grouping.n_rows // 256)
+            self._task_cache[n_cells] = grouping.tasks(rows)
+        values, *rest = markov.forward_backward(
+            residuals,
+            grouping.weights,
+            None if inspect else grouping.group_weights,
+            grouping.offsets,
+            self._task_cache[n_cells],
+            self._gaps[1],
+            np.log(latent.class_prob),
+            latent.initial,
+            self._powers(latent.transition),
+            scale,
+            self.tau,
+            inspect,
+            self.n_threads,
+        )
+        constant = grouping.total_weight * math.log(self.tau * (1 - self.tau) / scale)
+        return float(grouping.total(values)) + constant, *rest
+
+    def expect(self, residuals: Floats, latent: Latent, scale: float) -> Expectation:
+        """The E-step, from flat (classes, states, rows) residuals."""
+        value, classes, weights, counts, _, _ = self._run(residuals, latent, scale, False)
+        m = len(latent.initial)
+        moves = self._count_moves(counts[m:].reshape(-1, m, m), latent.transition)
+        # With one state, the kernel counts nothing; any equal counts give probability 1.
+        return Expectation(
+            value, weights, Latent.from_counts(self.grouping.total(classes), counts[:m], moves)
+        )
+
+    def _count_moves(self, ends: Floats, transition: Floats) -> Floats:
+        """Expected one-step moves, from the states at the two ends of each gap.
+
+        Over a gap of k steps they are ``P * sum(P'^s W P'^(k-1-s))``, and that sum is a corner of
+        the k-th power of the block matrix ``[[P', W], [0, P']]``.
+        """
+        lengths, m = self._gaps[0], len(transition)
+        if len(lengths) == 2 and lengths[1] == 1:
+            return np.asarray(transition * ends[1])
+        blocks = np.zeros((len(lengths), 2 * m, 2 * m))
+        blocks[:, :m, :m] = blocks[:, m:, m:] = transition.T
+        blocks[:, :m, m:] = ends
+        return np.asarray(transition * matrix_powers(blocks, lengths)[:, :m, m:].sum(axis=0))
+
+    def inspect(self, residuals: Floats, latent: Latent, scale: float) -> Inspection:
+        value, classes, smoothed, _, filtered, evidence = self._run(residuals, latent, scale, True)
+        shape = (len(latent.class_prob), len(latent.initial), -1)
+        smoothed, filtered = (
+            np.moveaxis(flat.reshape(shape), 2, 0) for flat in (smoothed, filtered)
+        )
+        return Inspection(value, classes, smoothed, filtered, evidence.reshape(shape[0], -1).T)
+
+    def viterbi(self, residuals: Floats, latent: Latent, scale: float) -> tuple[Indices, Indices]:
+        """The jointly likeliest class of each group and state of each row."""
+        grouping, m = self.grouping, len(latent.initial)
+        rates = (1 if grouping.weights is None else grouping.weights) / scale
+        powers = np.maximum(self._powers(latent.transition), 1e-300)
+        paths, scores = [], []
+        for in_class in residuals.reshape(len(latent.class_prob), m, -1):
+            emission = np.ascontiguousarray((-rates * check_loss(in_class, self.tau)).T)
+            path, score = markov.viterbi(
+                emission, grouping.offsets, self._gaps[1], latent.initial, powers, self.n_threads
+            )
+            paths.append(path)
+            scores.append(score)
+        classes = np.argmax(np.array(scores).T + np.log(latent.class_prob), axis=1)
+        return classes, np.array(paths)[classes[grouping.codes], np.arange(grouping.n_rows)]

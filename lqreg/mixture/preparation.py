@@ -1,0 +1,163 @@
+"""From a sample and the user's options to what EM takes, and back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lqreg import _limits, _options
+from lqreg._input.grouping import sort_into_groups
+from lqreg._input.occasions import Calendar, check_distinct
+from lqreg._input.sample import Sample
+from lqreg._input.scaling import Scaling, response_center_and_scale, robust_center_and_scale
+from lqreg._typing import Floats, Indices
+from lqreg.mixture.chain import Latent, Panel
+from lqreg.mixture.coefficients import Coefficients, decompose
+from lqreg.mixture.design import Design, Layout, Parameters
+
+INIT_KEYS = (
+    "intercept",
+    "coef",
+    "constant_coef",
+    "varying_coef",
+    "class_prob",
+    "initial_prob",
+    "transition",
+    "scale",
+)
+
+
+def check_size(G: int, m: int, n_rows: int) -> None:
+    if G * m > _limits.CLASSES_TIMES_STATES or G * m * n_rows > _limits.STACKED_ROWS:
+        raise ValueError(
+            f"G={G} and m={m} are too large: the limits are {_limits.CLASSES_TIMES_STATES} for "
+            f"G * m and {_limits.STACKED_ROWS:,} for G * m * rows. Use fewer classes and states; "
+            "for an effect in every group, use QuantileMixedRegressor."
+        )
+
+
+def check_estimable(sample: Sample, G: int, m: int) -> None:
+    if G > 1 and len(sample.labels) == 1:
+        raise ValueError(
+            "There is only one group, so classes of groups cannot be estimated. Check the groups, "
+            "or use G=1."
+        )
+    if m > 1 and len(sample.labels) == len(sample.y):
+        raise ValueError(
+            "Every group has one row, so transitions between states cannot be estimated. Check "
+            "the groups, or use m=1."
+        )
+
+
+def make_layout(
+    G: int, m: int, constant: list[int], varying: list[int], scaling: Scaling
+) -> Layout:
+    """The layout over the intercept and all columns; ``constant`` and ``varying`` are columns."""
+    present = np.zeros(len(scaling.scale) + 1, dtype=bool)
+    present[0], present[scaling.columns + 1] = scaling.intercept, True
+    terms = [tuple(column + 1 for column in columns) for columns in (constant, varying)]
+    layout = Layout(G, m, tuple(present.tolist()), *terms)
+    for name, count, named, active in [
+        ("constant_effects", f"G={G}", layout.constant * (G > 1), layout.by_class),
+        ("varying_effects", f"m={m}", layout.varying * (m > 1), layout.by_state),
+    ]:
+        if 0 in named and not scaling.intercept:
+            raise ValueError(f"{name} names the intercept, but the model has none. Name columns.")
+        if not active and not count.endswith("=1"):
+            raise ValueError(f"{count} needs a term in {name}, and one that is not aliased.")
+    return layout
+
+
+def make_panel(
+    sample: Sample, codes: Indices, calendar: Calendar | None, tau: float, n_threads: int
+) -> tuple[Panel, Indices | None]:
+    """The panel and the order of its rows. There is no calendar where there is no chain."""
+    if calendar is None:
+        grouping, order = sort_into_groups(codes, sample.weights, sample.group_weights)
+        return Panel(grouping, np.zeros(len(codes), dtype=np.intp), tau, n_threads), order
+    occasions = calendar.occasions(sample.time, codes)
+    grouping, order = sort_into_groups(
+        codes, sample.weights, sample.group_weights, occasions - occasions.min()
+    )
+    check_distinct(occasions, codes, sample.labels, sample.time, order)
+    return Panel(grouping, occasions if order is None else occasions[order], tau, n_threads), order
+
+
+@dataclass(frozen=True)
+class Units:
+    """The way between a standardised design's parameters and the user's."""
+
+    center: Floats
+    scale: Floats
+    y_center: float
+    y_scale: float
+
+    def to_user(self, parameters: Parameters) -> Parameters:
+        cells = self.y_scale * parameters.cells / np.r_[1, self.scale]
+        cells[..., 0] += self.y_center - cells[..., 1:] @ self.center
+        return Parameters(cells, parameters.latent, self.y_scale * parameters.scale)
+
+    def to_solver(self, parameters: Parameters) -> Parameters:
+        cells = parameters.cells * np.r_[1, self.scale]
+        cells[..., 0] += parameters.cells[..., 1:] @ self.center - self.y_center
+        return Parameters(cells / self.y_scale, parameters.latent, parameters.scale / self.y_scale)
+
+
+def standardise(
+    sample: Sample, scaling: Scaling, layout: Layout, panel: Panel, order: Indices | None
+) -> tuple[Design, Units]:
+    # Centring a column moves its coefficient into the intercept, so that must differ as it does.
+    pinned = [
+        term - 1 for terms in (layout.by_class, layout.by_state) if 0 not in terms for term in terms
+    ]
+    center, scale = scaling.center.copy(), scaling.scale.copy()
+    center[pinned], scale[pinned] = robust_center_and_scale(sample.X[:, pinned], centred=False)
+    everything = replace(
+        scaling, center=center, scale=scale, columns=np.arange(len(scale)), intercept=False
+    )
+    y_center, y_scale = response_center_and_scale(sample.y, scaling.intercept)
+    y = ((sample.y if order is None else sample.y[order]) - y_center) / y_scale
+    design = Design(everything.design(sample.X, order, panel.n_threads), y, panel, layout)
+    return design, Units(center, scale, y_center, y_scale)
+
+
+def read_init(init: Mapping[str, Any], default: Parameters, layout: Layout) -> Parameters:
+    """Starting values in the user's units, with ``default`` for those that ``init`` leaves out."""
+    G, m, n_terms = default.cells.shape
+
+    def value(key: str, otherwise: Any) -> Floats:
+        return _options.starting_value(init, key, np.shape(otherwise)) if key in init else otherwise
+
+    keys = ("class_prob", "initial_prob", "transition")
+    probabilities = [
+        value(key, otherwise) for key, otherwise in zip(keys, default.latent, strict=True)
+    ]
+    for key, given in zip(keys, probabilities, strict=True):
+        if given.min() < 0 or np.abs(given.sum(axis=-1) - 1).max() > 0.01:
+            raise ValueError(
+                f"init[{key!r}] must hold probabilities that sum to 1; got {given.tolist()}."
+            )
+    latent = Latent.from_counts(*probabilities)
+
+    average, constant, varying = decompose(
+        default.cells, layout, latent.class_prob, np.full(m, 1 / m)
+    )
+    average[0] = value("intercept", average[0])
+    # The slopes that differ by class or state may be left out of "coef"; they have their own keys.
+    common = [term for term in range(1, n_terms) if term not in layout.by_class + layout.by_state]
+    slopes = common if np.size(init.get("coef", ())) == len(common) else list(range(1, n_terms))
+    average[slopes] = value("coef", average[slopes])
+    if average[0] and not layout.present[0]:
+        raise ValueError("init has an intercept, but the model has none.")
+    constant, varying = value("constant_coef", constant), value("varying_coef", varying)
+    # With one class or state, its value stands in for a fixed coefficient that is not given.
+    for key, count, terms, values in [
+        ("constant_coef", G, layout.constant, constant),
+        ("varying_coef", m, layout.varying, varying),
+    ]:
+        for term, lone in zip(terms, values[0], strict=True):
+            if count == 1 and key in init and ("coef" if term else "intercept") not in init:
+                average[term] = lone
+    cells = Coefficients(average, constant, varying).cells(layout)
+    return Parameters(cells, latent, float(value("scale", default.scale)))
