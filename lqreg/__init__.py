@@ -1,8 +1,27 @@
 """Quantile regression for independent, clustered and longitudinal data."""
 
+from lqreg import datasets, distributions, exceptions, inference, metrics, model_selection, plot
 from lqreg.inference import Summary
 from lqreg.linear.counts import CountQuantileRegressor
 from lqreg.linear.estimator import LaplaceQuantileRegressor
 from lqreg.mixed.estimator import QuantileMixedRegressor
+from lqreg.mixture.estimator import QuantileMixtureRegressor
+from lqreg.multi import MultiQuantileRegressor
 
 __version__ = "1.0.0"
+
+__all__ = [
+    "CountQuantileRegressor",
+    "LaplaceQuantileRegressor",
+    "MultiQuantileRegressor",
+    "QuantileMixedRegressor",
+    "QuantileMixtureRegressor",
+    "Summary",
+    "datasets",
+    "distributions",
+    "exceptions",
+    "inference",
+    "metrics",
+    "model_selection",
+    "plot",
+]

@@ -1,5 +1,6 @@
 """Threads for the kernels, and joblib workers for independent fits."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -56,6 +57,16 @@ def numerics() -> Iterator[None]:
 def _run_batch(function: Callable[[Task], Result], batch: Sequence[Task]) -> list[Result]:
     with numerics():
         return [function(task) for task in batch]
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect warnings as plain pairs, which can come back from a worker."""
+    recorded: list[tuple[str, type[Warning]]] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield recorded
+    recorded += dict.fromkeys((str(warning.message), warning.category) for warning in caught)
 
 
 def parallel_map(

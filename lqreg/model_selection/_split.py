@@ -1,0 +1,141 @@
+"""Splitters that test on rows of groups that the fit has seen. For new groups, use GroupKFold."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import BaseCrossValidator
+
+from lqreg import _options
+from lqreg._input.columns import as_numbers, is_dated
+from lqreg._input.labels import encode_groups
+from lqreg._input.tables import as_table, as_vector
+from lqreg._typing import Data, Indices, Seed
+
+
+def _read(X: Data, given: Data, name: str, column: str | int | None, option: str) -> Any:
+    """The array, or else the column of X, or else None."""
+    if given is None and column is not None:
+        table = as_table(X)
+        given = table.column(table.position(column, option))
+    if given is None:
+        return None
+    values = as_vector(given, name, X.shape[0] if hasattr(X, "shape") else len(X))
+    if (absent := pd.isna(values)).any():
+        raise ValueError(f"{name} is missing in {absent.sum()} row(s). Drop them before splitting.")
+    return values
+
+
+def _group_codes(splitter: Any, X: Data, groups: Data) -> Indices:
+    labels = _read(X, groups, "groups", splitter.group_col, "group_col")
+    if labels is None:
+        raise ValueError(
+            f"{type(splitter).__name__} needs groups: pass groups=, or set its group_col."
+        )
+    return encode_groups(labels)[0]
+
+
+class WithinGroupKFold(BaseCrossValidator):
+    """Deal each group's rows out over the folds at random.
+
+    Every row is tested once, so it works with ``cross_val_predict``. A group of one row is new in
+    the fold that tests it; all others are known.
+
+    Parameters
+    ----------
+    n_splits : int, default=5
+        The number of folds.
+    group_col : str or int, default=None
+        The column of X with the group labels, if ``groups`` is not passed.
+    random_state : int, RandomState or Generator, default=0
+        Seeds the deal.
+    """
+
+    __metadata_request__split: ClassVar[dict[str, Any]] = {"groups": True}
+
+    def __init__(
+        self, n_splits: int = 5, *, group_col: str | int | None = None, random_state: Seed = 0
+    ) -> None:
+        _options.check_count("n_splits", n_splits, 2)
+        self.n_splits = n_splits
+        self.group_col = group_col
+        self.random_state = random_state
+
+    def get_n_splits(self, X: Data = None, y: Data = None, groups: Data = None) -> int:
+        """The number of folds."""
+        return self.n_splits
+
+    def split(
+        self, X: Data, y: Data = None, groups: Data = None
+    ) -> Iterator[tuple[Indices, Indices]]:
+        """Yield the training and the test rows of each fold."""
+        codes = _group_codes(self, X, groups)
+        if len(codes) < self.n_splits:
+            raise ValueError(f"n_splits={self.n_splits} is more than the {len(codes)} rows.")
+        rng = np.random.default_rng(_options.draw_seed(self.random_state))
+        folds = np.empty(len(codes), dtype=np.intp)
+        folds[np.lexsort([rng.random(len(codes)), codes])] = np.arange(len(codes)) % self.n_splits
+        for fold in range(self.n_splits):
+            yield np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+
+
+class LastOccasionsSplit(BaseCrossValidator):
+    """Test on each group's last occasions, and train on those before them.
+
+    A group's first occasion is always in the training set.
+
+    Parameters
+    ----------
+    n_splits : int, default=1
+        The last split tests the last occasions, the one before it those before them, and so on.
+    n_occasions : int, default=1
+        The occasions of each group that a split tests.
+    group_col, time_col : str or int, default=None
+        The columns of X with the group labels and the times, if the arrays are not passed.
+        Without any time, a group's rows are taken in their order.
+    """
+
+    __metadata_request__split: ClassVar[dict[str, Any]] = {"groups": True, "time": True}
+
+    def __init__(
+        self,
+        n_splits: int = 1,
+        *,
+        n_occasions: int = 1,
+        group_col: str | int | None = None,
+        time_col: str | int | None = None,
+    ) -> None:
+        _options.check_count("n_splits", n_splits, 1)
+        _options.check_count("n_occasions", n_occasions, 1)
+        self.n_splits = n_splits
+        self.n_occasions = n_occasions
+        self.group_col = group_col
+        self.time_col = time_col
+
+    def get_n_splits(
+        self, X: Data = None, y: Data = None, groups: Data = None, time: Data = None
+    ) -> int:
+        """The number of splits."""
+        return self.n_splits
+
+    def split(
+        self, X: Data, y: Data = None, groups: Data = None, time: Data = None
+    ) -> Iterator[tuple[Indices, Indices]]:
+        """Yield the training and the test rows of each split."""
+        codes = _group_codes(self, X, groups)
+        time = _read(X, time, "time", self.time_col, "time_col")
+        if time is None:
+            time = np.arange(len(codes))
+        elif isinstance(time, pd.Categorical) and time.ordered:
+            time = time.codes
+        elif not is_dated(time):
+            time = as_numbers(time, "time")
+        by_group = pd.Series(pd.factorize(time, sort=True)[0]).groupby(codes)
+        from_end = by_group.rank(method="dense", ascending=False).to_numpy() - 1
+        first = by_group.rank(method="dense").to_numpy() == 1
+        block = np.where(first, np.inf, from_end // self.n_occasions)
+        for back in reversed(range(self.n_splits)):
+            if not (block == back).any():
+                raise ValueError("No group has enough occasions. Lower n_splits or n_occasions.")
+            yield np.flatnonzero(block > back), np.flatnonzero(block == back)

@@ -1,0 +1,223 @@
+"""One model at many quantiles."""
+
+import copy
+import inspect
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.utils.validation import check_is_fitted
+
+from lqreg import _options
+from lqreg._base import QuantileEstimator
+from lqreg._input.sample import Sample
+from lqreg._parallel import check_n_jobs, parallel_map, recorded_warnings
+from lqreg._state import VersionedEstimator
+from lqreg._typing import Data, Floats, Seed
+from lqreg.exceptions import ConvergenceWarning, DegenerateFitWarning, _warn
+from lqreg.inference.stacked import StackedStudy
+from lqreg.inference.summarise import summarise
+from lqreg.inference.summary import Summary
+from lqreg.linear.estimator import LaplaceQuantileRegressor, fit_in_turn
+
+__all__ = ["MultiQuantileRegressor"]
+
+
+class MultiQuantileRegressor(MetaEstimatorMixin, RegressorMixin, VersionedEstimator):
+    """Fit any of lqreg's estimators at many quantiles.
+
+    The methods take the keywords that the estimator's own take, such as ``groups`` and ``kind``.
+
+    Parameters
+    ----------
+    estimator : estimator
+        One of the four models; its own ``quantile`` is not used.
+    quantiles : sequence of float
+        Distinct, and strictly between 0 and 1.
+    noncrossing : bool, default=True
+        Whether to sort each row's predictions, so that they rise with the quantile. That never
+        raises their total pinball loss (rearrangement: Chernozhukov, Fernández-Val and Galichon
+        2010). The coefficients are left as they are.
+    n_jobs : int, default=None
+        joblib workers, a quantile each. The independent model does better without them: each of
+        its fits starts from the one before.
+    verbose : bool, default=False
+        Whether to show a progress bar over the workers' fits.
+
+    Attributes
+    ----------
+    estimators_ : list of estimators
+        The fits, in the order of ``quantiles``.
+    quantiles_, intercept_ : ndarray of shape (n_quantiles,)
+        The quantiles, and the intercept at each.
+    coef_ : ndarray of shape (n_quantiles, n_columns)
+        The slopes at each.
+    coef_names_ : ndarray of shape (n_columns,)
+        The names of the columns.
+    n_iter_ : ndarray of shape (n_quantiles,)
+        The iterations of each fit.
+    converged_ : bool
+        Whether all fits converged.
+
+    Examples
+    --------
+    >>> from lqreg import LaplaceQuantileRegressor, MultiQuantileRegressor
+    >>> from lqreg.datasets import load_engel
+    >>> engel = load_engel()
+    >>> model = MultiQuantileRegressor(LaplaceQuantileRegressor(), [0.1, 0.5, 0.9])
+    >>> model.fit(engel[["income"]], engel["foodexp"]).coef_.round(2).ravel()
+    array([0.4 , 0.56, 0.69])
+    """
+
+    estimators_: list[Any]
+    quantiles_: Floats
+
+    def __init__(
+        self,
+        estimator: Any,
+        quantiles: Sequence[float],
+        *,
+        noncrossing: bool = True,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.estimator = estimator
+        self.quantiles = quantiles
+        self.noncrossing = noncrossing
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def get_metadata_routing(self) -> Any:
+        """It asks for what its estimator asks for."""
+        return self.estimator.get_metadata_routing()
+
+    def fit(self, X: Data, y: Data, **params: Data) -> Self:
+        """Fit at every quantile; the data are read and checked once."""
+        quantiles = self._check_options()
+        _check_keywords(self.estimator.fit, params)
+        models = [clone(self.estimator).set_params(quantile=quantile) for quantile in quantiles]
+        sample = models[0]._read_training(X, y=y, **params)
+        if isinstance(self.estimator, LaplaceQuantileRegressor):
+            with recorded_warnings() as recorded:
+                fit_in_turn(sorted(models, key=lambda model: model.quantile), sample)
+        else:
+            progress = "Quantiles" if self.verbose else None
+            outcomes = parallel_map(partial(_fit_one, sample), models, self.n_jobs, progress)
+            models = [model for model, _ in outcomes]
+            recorded = [warning for _, some in outcomes for warning in some]
+        for message, category in dict.fromkeys(recorded):
+            _warn(message, category)
+        shared = ("coef_names_", "n_features_in_", "feature_names_in_")
+        self._replace_fit(
+            {
+                "estimators_": models,
+                "quantiles_": np.array(quantiles),
+                "converged_": all(model.converged_ for model in models),
+                **{
+                    name: np.array([getattr(m, name) for m in models])
+                    for name in ("coef_", "intercept_", "n_iter_")
+                },
+                **{name: getattr(models[0], name) for name in shared if hasattr(models[0], name)},
+            }
+        )
+        return self
+
+    def predict(self, X: Data, **params: Any) -> Floats:
+        """The predictions, with a column for each quantile."""
+        check_is_fitted(self)
+        predicted = np.column_stack([model.predict(X, **params) for model in self.estimators_])
+        if self.noncrossing:
+            predicted.sort(axis=1)
+            predicted = predicted[:, np.argsort(np.argsort(self.quantiles_))]
+        return predicted
+
+    def score(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> float:
+        """The mean over the quantiles of the D² of the pinball loss."""
+        predicted, first = self.predict(X, **params), self.estimators_[0]
+        sample = first._read(X, y=y, sample_weight=sample_weight, **params)
+        predicted = predicted if sample.kept is None else predicted[sample.kept]
+        return float(
+            np.mean([m._d2(sample, p) for m, p in zip(self.estimators_, predicted.T, strict=True)])
+        )
+
+    def residuals(self, X: Data, y: Data, **params: Any) -> Floats:
+        """Each fit's own residuals, without rearrangement, with a column for each quantile."""
+        check_is_fitted(self)
+        return np.column_stack([model.residuals(X, y, **params) for model in self.estimators_])
+
+    def log_likelihood(self, X: Data, y: Data, **params: Any) -> Floats:
+        """Each fit's log-likelihood."""
+        check_is_fitted(self)
+        return np.array([model.log_likelihood(X, y, **params) for model in self.estimators_])
+
+    def condition_on(self, X: Data, y: Data, **params: Any) -> Self:
+        """A copy whose fits also know these groups."""
+        check_is_fitted(self)
+        other = copy.copy(self)
+        other.estimators_ = [model.condition_on(X, y, **params) for model in self.estimators_]
+        return other
+
+    def summary(
+        self,
+        X: Data,
+        y: Data,
+        *,
+        method: str = "auto",
+        n_resamples: int = 200,
+        confidence: float = 0.95,
+        interval: str = "normal",
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool = False,
+        **params: Data,
+    ) -> Summary:
+        """Joint inference at all quantiles; "auto" is the bootstrap, with the same resamples.
+
+        Parameters are named ``(quantile, name)``, so a difference between quantiles is
+        ``summary.contrast({(0.9, "age"): 1, (0.1, "age"): -1})``. The other arguments are
+        described under :class:`~lqreg.Summary`.
+        """
+        check_is_fitted(self)
+        _check_keywords(self.estimator.summary, params)
+        study = StackedStudy(
+            {model._tau: model._study(X, y=y, **params) for model in self.estimators_}
+        )
+        return summarise(
+            study, method, n_resamples, confidence, interval, n_jobs, random_state, verbose
+        )
+
+    def _check_options(self) -> list[float]:
+        if not isinstance(self.estimator, QuantileEstimator):
+            raise TypeError(
+                f"estimator must be one of lqreg's four models; got {type(self.estimator).__name__}. "
+                "In a pipeline, make MultiQuantileRegressor the last step."
+            )
+        if np.ndim(self.quantiles) != 1 or not len(self.quantiles):
+            raise ValueError(
+                f"quantiles must be a list such as [0.1, 0.9]; got {self.quantiles!r}."
+            )
+        quantiles = [
+            _options.check_quantile(level, "Each of quantiles") for level in self.quantiles
+        ]
+        if len(set(quantiles)) < len(quantiles):
+            raise ValueError(f"quantiles must be distinct; got {quantiles}.")
+        _options.check_flag("noncrossing", self.noncrossing)
+        check_n_jobs(self.n_jobs)
+        return quantiles
+
+
+def _check_keywords(method: Any, params: dict[str, Any]) -> None:
+    for name in params.keys() - inspect.signature(method).parameters.keys():
+        raise TypeError(f"{method.__qualname__} takes no argument {name!r}.")
+
+
+def _fit_one(sample: Sample, model: Any) -> tuple[Any, list[tuple[str, type[Warning]]]]:
+    with recorded_warnings() as recorded:
+        model._fit_sample(sample)
+    own = (ConvergenceWarning, DegenerateFitWarning)
+    return model, [
+        (f"At quantile {model.quantile:g}: {message}" if category in own else message, category)
+        for message, category in recorded
+    ]

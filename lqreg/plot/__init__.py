@@ -1,0 +1,17 @@
+"""Plots of fitted models. They need matplotlib, and each takes and returns axes."""
+
+from lqreg.plot._curves import centiles, centiles_by_group, coverage
+from lqreg.plot._estimates import coefficients, criterion, group_effects
+from lqreg.plot._latent import class_probabilities, state_paths, transitions
+
+__all__ = [
+    "centiles",
+    "centiles_by_group",
+    "class_probabilities",
+    "coefficients",
+    "coverage",
+    "criterion",
+    "group_effects",
+    "state_paths",
+    "transitions",
+]

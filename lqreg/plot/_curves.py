@@ -1,0 +1,163 @@
+"""Predictions against the data."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lqreg._input.labels import encode_groups, locate, plain_labels
+from lqreg._input.tables import Table, as_table, as_vector, shortlist
+from lqreg._typing import Data, Floats
+from lqreg._wrappers import unwrap
+from lqreg.plot import _axes
+
+_MOST_POINTS = 200
+_MOST_PANELS = 24
+_MOST_LEGEND_ENTRIES = 9
+
+
+def _quantiles(model: Any) -> tuple[Floats, Any]:
+    """The model's quantiles, and one of its fits."""
+    inner = _axes.fitted(model, "coef_", "lqreg estimator")
+    fits = getattr(inner, "estimators_", [inner])
+    return np.array([fit._tau for fit in fits]), fits[0]
+
+
+def _predict(model: Any, X: Data, **params: Any) -> Floats:
+    inner, arrived = unwrap(model, X)
+    predicted = inner.predict(arrived, **{k: v for k, v in params.items() if v is not None})
+    return np.asarray(predicted.reshape(len(predicted), -1))
+
+
+def _response(y: Data, table: Table) -> Floats:
+    return np.asarray(pd.Series(as_vector(y, "y", len(table.values))).astype(float))
+
+
+def _draw_curves(ax: Any, x: Any, curves: Floats, quantiles: Floats, with_legend: bool) -> None:
+    colours = _axes.pyplot().get_cmap("viridis")(0.9 * quantiles)
+    falling = np.argsort(-quantiles)
+    lines = [ax.plot(x, curves[:, k], color=colours[k], linewidth=1.8)[0] for k in falling]
+    if with_legend:
+        every = -(-len(lines) // _MOST_LEGEND_ENTRIES)
+        _axes.legend(
+            ax, lines[::every], [f"{q:g}" for q in quantiles[falling][::every]], "Quantile"
+        )
+
+
+def _typical(column: pd.Series) -> Any:
+    """A value that occurs: the middle one of numbers, else the commonest."""
+    column = column.dropna()
+    return (
+        column.sort_values().iloc[len(column) // 2]
+        if column.dtype.kind in "fiumM"
+        else column.mode().iloc[0]
+    )
+
+
+def centiles(model: Any, X: Data, y: Data, x: str | int, *, ax: Any = None) -> Any:
+    """Draw the data, and the model's quantiles for a new group along one column.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Usually a :class:`~lqreg.MultiQuantileRegressor`; it may be inside a pipeline.
+    X, y : data
+        As for ``fit``. The other columns are held at their median, or their commonest level.
+    x : str or int
+        The column for the horizontal axis.
+    ax : Axes, default=None
+        Where to draw.
+    """
+    table, (quantiles, fit) = as_table(X), _quantiles(model)
+    frame, position = pd.DataFrame(table.values), table.position(x, "x")
+    along = frame.iloc[:, position]
+    values = along.dropna().drop_duplicates().sort_values()
+    values = values.iloc[np.unique(np.linspace(0, len(values) - 1, _MOST_POINTS).astype(int))]
+    grid = pd.DataFrame(
+        {
+            name: values.array
+            if j == position
+            else pd.Series([_typical(column)] * len(values), dtype=column.dtype)
+            for j, (name, column) in enumerate(frame.items())
+        }
+    )
+    kind = "new_group" if "kind" in inspect.signature(fit.predict).parameters else None
+    curves = _predict(model, grid if table.named else grid.to_numpy(), kind=kind)
+    ax = _axes.one_axes(ax)
+    ax.scatter(
+        along, _response(y, table), s=12 if len(frame) < 1_000 else 3, color="0.65", linewidths=0
+    )
+    _draw_curves(ax, values, curves, quantiles, with_legend=True)
+    _axes.label(ax, table.names[position], getattr(y, "name", None) or "y")
+    return ax
+
+
+def centiles_by_group(
+    model: Any,
+    X: Data,
+    y: Data,
+    x: str | int,
+    *,
+    groups: Data = None,
+    time: Data = None,
+    show: Sequence[Any] | None = None,
+    axes: Any = None,
+) -> Any:
+    """Draw a panel for each group: its rows, and its own predictive quantiles at them.
+
+    ``show`` lists the groups, by default the first 24, and ``axes`` has one for each. The other
+    arguments are those of :func:`centiles` and of ``predict``. Returns an array of axes.
+    """
+    table, (quantiles, fit) = as_table(X), _quantiles(model)
+    sample = fit._read(unwrap(model, X)[1], groups=groups)
+    if sample.codes is None:
+        raise ValueError("This plot needs groups: pass groups=, or fit with group_col.")
+    takes = inspect.signature(fit.predict).parameters
+    curves = _predict(
+        model, X, **{k: v for k, v in [("groups", groups), ("time", time)] if k in takes}
+    )
+    chosen = np.arange(min(len(sample.labels), _MOST_PANELS))
+    if show is not None:
+        codes, labels = encode_groups(plain_labels(as_vector(show, "show", len(show))))
+        chosen = locate(labels, sample.labels)[codes]
+        if (chosen < 0).any():
+            raise ValueError(
+                f"show names {shortlist(labels[codes][chosen < 0])}, which have no rows."
+            )
+    position = table.position(x, "x")
+    along, response = np.asarray(table.column(position)), _response(y, table)
+    axes = _axes.many_axes(axes, len(chosen), (1.7, 1.6), 6, sharex=True, sharey=True)
+    usable = np.arange(len(along)) if sample.kept is None else sample.kept
+    for ax, group in zip(axes, chosen, strict=True):
+        rows = usable[sample.codes == group]
+        rows = rows[np.argsort(along[rows], kind="stable")]
+        _draw_curves(ax, along[rows], curves[rows], quantiles, with_legend=ax is axes[0])
+        ax.scatter(along[rows], response[rows], s=12, color="0.25", linewidths=0, zorder=3)
+        _axes.label(ax, title=sample.labels[group])
+        place = ax.get_subplotspec()
+        if place is None or place.is_last_row():
+            _axes.label(ax, x=table.names[position])
+        if place is None or place.is_first_col():
+            _axes.label(ax, y=getattr(y, "name", None) or "y")
+    return axes
+
+
+def coverage(model: Any, X: Data, y: Data, *, ax: Any = None, **params: Any) -> Any:
+    """Draw the share of rows at or below each predicted quantile, against that quantile.
+
+    Use held-out rows. ``params``, such as ``groups`` and ``kind``, go to ``predict``. The band
+    holds 95% of the shares of as many independent rows.
+    """
+    quantiles, _ = _quantiles(model)
+    residuals = _response(y, as_table(X))[:, None] - _predict(model, X, **params)
+    residuals = residuals[~np.isnan(residuals).any(axis=1)]
+    ax, order, nominal = _axes.one_axes(ax), np.argsort(quantiles), np.linspace(0, 1, 101)
+    reach = 1.96 * np.sqrt(nominal * (1 - nominal) / len(residuals))
+    ax.fill_between(nominal, nominal - reach, nominal + reach, color="0.9", linewidth=0)
+    ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
+    ax.plot(quantiles[order], (residuals <= 0).mean(axis=0)[order], "o-", markersize=4)
+    ax.set(xlim=(0, 1), ylim=(0, 1))
+    _axes.label(ax, "Nominal quantile", "Observed coverage")
+    return ax

@@ -1,0 +1,102 @@
+"""Coefficients, group effects and information criteria."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from lqreg import _options
+from lqreg._input.tables import unknown_name
+from lqreg.inference.study import COEFFICIENTS
+from lqreg.inference.summary import Summary
+from lqreg.plot import _axes
+
+
+def coefficients(summary: Summary, names: Sequence[str] | None = None, *, axes: Any = None) -> Any:
+    """Draw each coefficient across the quantiles, with its confidence band.
+
+    Parameters
+    ----------
+    summary : Summary
+        Of a :class:`~lqreg.MultiQuantileRegressor`.
+    names : list of str, default=None
+        The parameters to draw; by default all coefficients.
+    axes : array of Axes, default=None
+        One for each. The array is returned.
+    """
+    if not isinstance(summary, Summary) or summary.table.index.nlevels != 2:
+        raise TypeError(
+            "This plot needs the summary of a MultiQuantileRegressor: model.summary(X, y)."
+        )
+    known = summary.table.index.unique(1).tolist()
+    if names is None:
+        names = summary._sections()[COEFFICIENTS].index.unique(1).tolist()
+    names = [names] if isinstance(names, str) else names
+    for name in set(names) - set(known):
+        raise ValueError(unknown_name("names", name, known))
+    axes = _axes.many_axes(axes, len(names), (3.0, 2.5), 3)
+    for ax, name in zip(axes, names, strict=True):
+        rows = summary.table.xs(name, level=1).sort_index()
+        ax.fill_between(rows.index, rows["lower"], rows["upper"], alpha=0.2, linewidth=0)
+        ax.plot(rows.index, rows["estimate"], "o-", markersize=3)
+        if rows["lower"].min() <= 0 <= rows["upper"].max():
+            ax.axhline(0, color="0.5", linewidth=0.8)
+        _axes.label(ax, "Quantile", title=name)
+    return axes
+
+
+def group_effects(
+    model: Any, effect: str | int = 0, *, confidence: float = 0.95, ax: Any = None
+) -> Any:
+    """Draw a mixed model's predicted effects, sorted, with intervals.
+
+    ``effect`` is a name or a position in ``random_effect_names_``. The intervals are those of the
+    best linear predictor, with the parameters taken as known.
+    """
+    model = _axes.fitted(model, "random_effects_", "QuantileMixedRegressor")
+    names = model.random_effect_names_.tolist()
+    if effect not in names and effect not in range(len(names)):
+        raise ValueError(unknown_name("effect", effect, names))
+    k = names.index(effect) if isinstance(effect, str) else effect
+    loading = model._model.factor[k]
+    errors = np.sqrt(np.maximum(model._model.posterior_covs @ loading @ loading, 0))
+    reach = special.ndtri((1 + _options.check_quantile(confidence, "confidence")) / 2) * errors
+    order = np.argsort(model.random_effects_[:, k], kind="stable")
+    values, places = model.random_effects_[order, k], np.arange(len(order))
+    ax = _axes.one_axes(ax)
+    ax.axvline(0, color="0.5", linewidth=0.8)
+    ax.hlines(places, values - reach[order], values + reach[order], alpha=0.5)
+    ax.plot(values, places, "o", markersize=4 if len(order) < 100 else 1.5)
+    _axes.name_ticks(ax.yaxis, model.groups_[order])
+    _axes.label(ax, f"Effect on {names[k]}", "Group")
+    return ax
+
+
+def criterion(search: Any, *, ax: Any = None) -> Any:
+    """Draw the criterion of an :class:`~lqreg.model_selection.InformationCriterionSearch`.
+
+    The first option of the grid, such as ``G``, is on the horizontal axis, with a line for each
+    value of the others. The best candidate is ringed.
+    """
+    if not hasattr(search, "results_"):
+        raise TypeError(f"This plot needs a fitted InformationCriterionSearch; got {search!r}.")
+    results = search._results
+    along, *others = list(results)[: list(results).index("log_likelihood")]
+    steps = list(dict.fromkeys(map(str, results[along])))
+    places = np.array([steps.index(str(value)) for value in results[along]])
+    values = np.array(results[search.criterion])
+    series = np.array(
+        [", ".join(f"{name} = {results[name][k]}" for name in others) for k in range(len(values))]
+    )
+    ax, names = _axes.one_axes(ax), list(dict.fromkeys(series))
+    lines = [ax.plot(places[series == name], values[series == name], "o-")[0] for name in names]
+    best = search.best_index_
+    ax.plot(places[best], values[best], "o", markersize=13, fillstyle="none", color="black")
+    if others:
+        _axes.legend(ax, lines, names)
+    _axes.name_ticks(ax.xaxis, steps)
+    _axes.label(
+        ax, along, search.criterion.upper() if len(search.criterion) == 3 else "Log-likelihood"
+    )
+    return ax

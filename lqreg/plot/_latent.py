@@ -1,0 +1,86 @@
+"""The classes and states of a mixture."""
+
+from typing import Any
+
+import numpy as np
+
+from lqreg._input.scaling import spread_rows
+from lqreg._typing import Data
+from lqreg._wrappers import unwrap
+from lqreg.plot import _axes
+
+_MOST_GROUPS = 500  # more than a figure has lines of pixels for
+
+
+def _mixture(model: Any) -> Any:
+    return _axes.fitted(model, "class_prob_", "QuantileMixtureRegressor")
+
+
+def class_probabilities(model: Any, *, ax: Any = None) -> Any:
+    """Draw each group's posterior over the classes; the legend has the classes' shares."""
+    model, ax = _mixture(model), _axes.one_axes(ax)
+    posterior = model.class_posterior_
+    order = np.argsort(posterior @ np.arange(posterior.shape[1]), kind="stable")
+    shown = posterior[order[spread_rows(len(order), _MOST_GROUPS)]]
+    edges = np.linspace(0, len(order), len(shown) + 1)
+    areas = ax.stackplot(
+        edges, np.vstack([shown, shown[-1:]]).T, step="post", linewidth=0, alpha=0.8
+    )
+    names = [f"class {g}: {share:.0%}" for g, share in enumerate(model.class_prob_)]
+    ax.legend(areas, names, fontsize="small", loc="center left", framealpha=0.95)
+    ax.set(xlim=(0, len(order)), ylim=(0, 1))
+    _axes.label(ax, "Groups, sorted", "Posterior probability")
+    return ax
+
+
+def transitions(model: Any, *, ax: Any = None) -> Any:
+    """Draw the transition matrix."""
+    model, ax = _mixture(model), _axes.one_axes(ax)
+    ax.imshow(model.transition_, cmap="Blues", vmin=0, vmax=1)
+    for (row, column), probability in np.ndenumerate(model.transition_):
+        colour = "white" if probability > 0.6 else "black"
+        ax.text(column, row, f"{probability:.2f}", ha="center", va="center", color=colour)
+    for axis in (ax.xaxis, ax.yaxis):
+        _axes.name_ticks(axis, range(len(model.transition_)))
+    _axes.label(ax, "To state", "From state")
+    return ax
+
+
+def state_paths(
+    model: Any, X: Data, y: Data, *, groups: Data = None, time: Data = None, ax: Any = None
+) -> Any:
+    """Draw each group's likeliest path through the states; a missed occasion is blank."""
+    model, X = _mixture(model), unwrap(model, X)[1]
+    sample = model._read(X, y=y, groups=groups, time=time)
+    panel, _, residuals = model._panel(sample)
+    _, states = panel.viterbi(residuals, model._latent(), model.scale_)
+    grouping = panel.grouping
+    order = np.argsort(grouping.sum_rows(states.astype(float)) / grouping.sizes, kind="stable")
+    shown = order[spread_rows(len(order), _MOST_GROUPS)]
+    selected, rows = grouping.select(shown)
+    ax, m = _axes.one_axes(ax), len(model.transition_)
+    colours = _axes.pyplot().get_cmap("viridis")(np.linspace(0.1, 0.85, m))
+    bars = []
+    for state in range(m):
+        chosen = states[rows] == state
+        left = panel.occasions[rows][chosen] + 0.5
+        corners = np.stack([left, selected.codes[chosen] - 0.5], axis=1)[:, None] + [
+            [0, 0],
+            [1, 0],
+            [1, 1],
+            [0, 1],
+        ]
+        bars.append(ax.add_collection(_boxes(corners, colours[state])))
+    ax.autoscale(tight=True)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    _axes.name_ticks(ax.yaxis, sample.labels[shown] if len(sample.labels) else [])
+    names = [f"state {state}" for state in range(m)]
+    ax.legend(bars, names, fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    _axes.label(ax, "Occasion", "Groups, sorted")
+    return ax
+
+
+def _boxes(corners: Any, colour: Any) -> Any:
+    from matplotlib.collections import PolyCollection
+
+    return PolyCollection(corners, facecolors=[colour], linewidths=0, antialiaseds=False)
