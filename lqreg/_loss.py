@@ -31,6 +31,11 @@ def laplace_std(scale: float, tau: float) -> float:
     return scale * math.hypot(tau, 1 - tau) / (tau * (1 - tau))
 
 
+def rows_to_calibrate(tau: float) -> int:
+    """Rows enough to place a quantile to within about half a percent of coverage."""
+    return max(10_000, int(1_000 / min(tau, 1 - tau)))
+
+
 def weighted_quantiles(values: Floats, weights: Floats | None, levels: Floats) -> Floats:
     """For each level, a value that minimises the weighted check loss."""
     if weights is None:

@@ -8,6 +8,7 @@ from scipy import special
 
 from lqreg._loss import weighted_quantiles
 from lqreg._typing import Floats, Indices
+from lqreg.inference.study import Spread
 from lqreg.linear import exact
 from lqreg.linear.problem import Problem
 
@@ -51,34 +52,54 @@ def small_sample_factor(n_units: int, n_parameters: int) -> float:
     return math.sqrt(n_units / max(n_units - n_parameters, n_units / 2))
 
 
-def kernel_influence(
+def effective_df(influence: Floats, curvature: Floats) -> Floats:
+    """Satterthwaite's degrees of freedom for sandwich standard errors.
+
+    At a tail quantile a few units carry most of the meat and of the bread, so the errors are
+    noisier than the count of units suggests. Both arguments are (units, parameters): the
+    influences, and each unit's part in the bread along that parameter.
+    """
+    meat, bread = (part / part.sum(axis=0) - 1 / len(part) for part in (influence**2, curvature))
+    df = 1 / (2 * ((meat / 2 - bread) ** 2).sum(axis=0))
+    return np.where(np.isnan(df), np.inf, np.maximum(df, 2))
+
+
+def kernel_sandwich(
     design: Floats,
     residuals: Floats,
     weights: Floats,
     tau: float,
     codes: Indices | None,
-    spread: float,
-) -> Floats:
-    """Each unit's influence, with Powell's kernel estimate of the densities at the fit.
+    y_scale: float,
+    reported: Floats,
+) -> Spread:
+    """The sandwich with Powell's kernel estimate of the densities at the fit.
 
-    ``design`` is transposed, and ``spread`` is that of the response.
+    ``design`` is transposed, and ``reported`` maps its coefficients to the user's.
     """
-    fitted = np.abs(residuals) <= _TIE * spread
-    if fitted.all():
-        return np.zeros((len(residuals) if codes is None else codes.max() + 1, len(design)))
-    # The fit passes through as many rows as it has coefficients. They say nothing of the density,
-    # and would inflate it, but for any direction that no other row informs.
-    evidence = np.where(fitted, max(1 - len(design) / max(fitted.sum(), 1), 1e-3), 1) * weights
+    fitted = np.abs(residuals) <= _TIE * y_scale
+    if fitted.all() or not len(design):
+        return Spread(
+            np.zeros((len(residuals) if codes is None else codes.max() + 1, len(reported)))
+        )
+    # The fit passes through as many rows as it has coefficients. They were put there, and would
+    # inflate the density, so they count half.
+    evidence = np.where(fitted, 1 - 0.5 * min(len(design) / max(fitted.sum(), 1), 1), 1) * weights
     width = hall_sheather(len(residuals), tau)
     low, high = weighted_quantiles(residuals, evidence, np.array([tau - width, tau + width]))
     # A normal kernel with the variance of the uniform one between those two quantiles.
-    bandwidth = (high - low) / math.sqrt(12) if high - low > _TIE * spread else 0
-    bandwidth = bandwidth or width * np.abs(residuals[~fitted]).min()
-    densities = np.exp(-0.5 * (residuals / bandwidth) ** 2) / (bandwidth * math.sqrt(2 * math.pi))
-    bread = (design * (evidence * densities)) @ design.T
-    slopes = tau - (residuals < 0)
-    scores = by_unit(design * (weights * np.where(fitted, tau - 0.5, slopes)), codes)
-    return solve_bread(bread, scores) * small_sample_factor(len(scores), len(design))
+    bandwidth = (high - low) / math.sqrt(12) if high - low > _TIE * y_scale else 0
+    bandwidth = bandwidth or np.abs(residuals[~fitted]).min() / 2
+    densities = (
+        evidence
+        * np.exp(-0.5 * (residuals / bandwidth) ** 2)
+        / (bandwidth * math.sqrt(2 * math.pi))
+    )
+    leverage = solve_bread((design * densities) @ design.T, reported) @ design
+    slopes = np.where(fitted, tau - 0.5, tau - (residuals < 0))
+    influence = by_unit(leverage * (weights * slopes), codes)
+    df = effective_df(influence, by_unit(leverage**2 * densities, codes))
+    return Spread(influence * small_sample_factor(len(influence), len(design)), df)
 
 
 def nid_root(problem: Problem, theta: Floats) -> Floats:

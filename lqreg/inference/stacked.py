@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lqreg._typing import Data, Floats
-from lqreg.inference.study import Study
+from lqreg.inference.study import Spread, Study
 
 
 class StackedStudy(Study):
@@ -36,10 +36,11 @@ class StackedStudy(Study):
         ]
         self.estimate = np.concatenate([study.estimate[:count] for (_, study), count in pairs])
 
-    def root(self, method: str) -> Floats:
-        roots = [study.root(method) for study in self.studies.values()]
-        self._stack([root.shape[1] for root in roots])
-        return np.hstack(roots)
+    def spread(self, method: str) -> Spread:
+        spreads = [study.spread(method) for study in self.studies.values()]
+        self._stack([root.shape[1] for root, _ in spreads])
+        df = np.concatenate([np.broadcast_to(df, root.shape[1]) for root, df in spreads])
+        return Spread(np.hstack([root for root, _ in spreads]), df)
 
     def resampler(self) -> Callable[[Floats, int], Floats]:
         return partial(_resample_all, [study.resampler() for study in self.studies.values()])

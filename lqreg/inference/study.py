@@ -42,6 +42,13 @@ class Linearised(NamedTuple):
     link: Callable[[Floats], Floats] | None = None
 
 
+class Spread(NamedTuple):
+    """The uncertainty of the first few parameters."""
+
+    root: Floats  # their covariance is root.T @ root
+    df: Floats | float = np.inf  # of each standard error, where fewer than the study's
+
+
 class Study(ABC):
     """A fit together with its data. The parameters start with the coefficients."""
 
@@ -55,8 +62,8 @@ class Study(ABC):
     refusal = ""  # why the others are not
     root_has_units = True  # whether the sandwich's root has a row for each unit: its influence
 
-    def root(self, method: str) -> Floats:
-        """A matrix R for which R'R is the covariance of the first few parameters."""
+    def spread(self, method: str) -> Spread:
+        """By any method but the bootstrap."""
         raise NotImplementedError
 
     @abstractmethod
@@ -84,6 +91,11 @@ def coefficient_parameters(model: Any) -> list[Parameter]:
 def reported_coefs(coefs: Floats, intercept: bool) -> Floats:
     """Along the first axis, leave out the intercept of a model that has none."""
     return coefs[1 - intercept :]
+
+
+def reported_map(scaling: Scaling) -> Floats:
+    """The matrix from a solver's coefficients to those in the table."""
+    return reported_coefs(scaling.raw_map(), scaling.intercept)
 
 
 def model_coefs(model: Any) -> Floats:

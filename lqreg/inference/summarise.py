@@ -10,7 +10,7 @@ from lqreg._parallel import check_n_jobs, numerics
 from lqreg._typing import Seed
 from lqreg.exceptions import DegenerateFitWarning, _warn
 from lqreg.inference.bootstrap import bootstrap
-from lqreg.inference.study import Study, parameter_index
+from lqreg.inference.study import Spread, Study, parameter_index
 from lqreg.inference.summary import Summary
 
 
@@ -47,13 +47,14 @@ def summarise(
         _report_failures(failures, n_resamples)
         draws = np.array(list(estimates.values()))
         replicates = pd.DataFrame(draws, list(estimates), parameter_index(study.parameters))
-        root = (draws - draws.mean(axis=0)) / math.sqrt(len(draws) - 1)
+        spread = Spread((draws - draws.mean(axis=0)) / math.sqrt(len(draws) - 1))
     with numerics():
         if method != "bootstrap":
-            root = study.root(method)
-        root = np.linalg.qr(root, mode="r") if root.size else root
+            spread = study.spread(method)
+        if spread.root.size:
+            spread = spread._replace(root=np.linalg.qr(spread.root, mode="r"))
         null_test = study.null_test()
-    return Summary(study, method, root, replicates, failures, confidence, interval, null_test)
+    return Summary(study, method, spread, replicates, failures, confidence, interval, null_test)
 
 
 def _report_failures(failures: dict[str, int], n_resamples: int) -> None:

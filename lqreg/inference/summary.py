@@ -12,7 +12,7 @@ from lqreg._input.tables import unknown_name
 from lqreg._typing import Data, Floats
 from lqreg.inference import report
 from lqreg.inference.comparison import LikelihoodRatioTest
-from lqreg.inference.study import COEFFICIENTS, Linearised, Study, parameter_index
+from lqreg.inference.study import COEFFICIENTS, Linearised, Spread, Study, parameter_index
 
 
 class WaldTest(NamedTuple):
@@ -55,8 +55,9 @@ class Summary:
         The method that was used.
     confidence : float
         The level of the intervals.
-    df : float
-        The degrees of freedom of the t and F references.
+    df : Series
+        The degrees of freedom of each parameter's t reference. For a sandwich they are
+        Satterthwaite's, and may be far fewer than the groups or rows.
     null_test : LikelihoodRatioTest or None
         The comparison with the model that has no covariates.
     """
@@ -65,14 +66,14 @@ class Summary:
         self,
         study: Study,
         method: str,
-        root: Floats,
+        spread: Spread,
         replicates: pd.DataFrame | None,
         failures: dict[str, int],
         confidence: float,
         interval: str,
         null_test: LikelihoodRatioTest | None,
     ) -> None:
-        self.method, self.confidence, self.df = method, confidence, study.df
+        self.method, self.confidence, root = method, confidence, spread.root
         self.replicates, self.n_failed, self.null_test = (
             replicates,
             sum(failures.values()),
@@ -87,10 +88,11 @@ class Summary:
         self._facts = study.facts() | {
             "Standard errors": report.describe_method(method, study.unit, replicates, failures),
             "Intervals": f"{100 * confidence:g}%, "
-            + (interval if interval == "percentile" else f"from t with {study.df:,.0f} df"),
+            + (interval if interval == "percentile" else "from the t distribution"),
         }
 
         index = parameter_index(self._parameters)
+        self.df = pd.Series(np.minimum(spread.df, study.df), index, dtype=float)
         aliased = np.array([parameter.aliased for parameter in self._parameters], dtype=bool)
         table = self._infer(self._estimate, np.eye(len(index)), 0.0, confidence)
         for end in ("lower", "upper"):
@@ -139,7 +141,11 @@ class Summary:
             directions[:rank] @ ((matrix @ self._estimate - value) / sizes) / singular[:rank]
         )
         statistic = float(distances @ distances)
-        return WaldTest(statistic, rank, float(special.fdtrc(rank, self.df, statistic / rank)))
+        return WaldTest(
+            statistic,
+            rank,
+            float(special.fdtrc(rank, self._df_of(matrix).mean(), statistic / rank)),
+        )
 
     def predict_interval(
         self,
@@ -211,7 +217,7 @@ class Summary:
     ) -> dict[str, Floats]:
         """The table's columns for combinations whose variance is their parameters' plus ``extra``."""
         error = np.sqrt(((self._root @ matrix.T) ** 2).sum(axis=0) + extra)
-        tail = (1 - confidence) / 2
+        tail, df = (1 - confidence) / 2, self._df_of(matrix)
         if (
             self._interval == "percentile"
             and self.replicates is not None
@@ -220,11 +226,11 @@ class Summary:
             draws = (self.replicates.to_numpy() - self._estimate) @ matrix.T
             lower, upper = estimate + np.quantile(draws, [tail, 1 - tail], axis=0)
         else:
-            reach = -special.stdtrit(self.df, tail) * error
+            reach = -special.stdtrit(df, tail) * error
             lower, upper = estimate - reach, estimate + reach
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = np.where(estimate == null, 0, np.abs(estimate - null) / error)
-        p_value = 2 * special.stdtr(self.df, -ratio)
+        p_value = 2 * special.stdtr(df, -ratio)
         return {
             "estimate": estimate,
             "std_error": error,
@@ -232,6 +238,11 @@ class Summary:
             "upper": upper,
             "p_value": p_value,
         }
+
+    def _df_of(self, matrix: Floats) -> Floats:
+        """For each combination, the harmonic mean over its terms, by their variances."""
+        shares = matrix**2 * (self._root**2).sum(axis=0) + 1e-300
+        return np.asarray(shares.sum(axis=1) / (shares / self.df.to_numpy()).sum(axis=1))
 
     def _matrix(self, weights: Any) -> Floats:
         single = isinstance(weights, str | Mapping | pd.Series) or (

@@ -14,7 +14,7 @@ from lqreg._input.scaling import Scaling, keeps_rank
 from lqreg._loss import total_loss
 from lqreg._typing import Data, Floats, Indices
 from lqreg.inference import sandwich, study
-from lqreg.inference.study import Linearised, ResampleFailure, Study
+from lqreg.inference.study import Linearised, ResampleFailure, Spread, Study
 from lqreg.linear import jitter
 from lqreg.linear.jitter import Counts, Jitter, Jittering
 
@@ -39,7 +39,7 @@ class CountStudy(Study):
         )
         self.df = study.check_enough(len(sample.y), self.scaling.n_coefs, self.n_groups)
 
-    def root(self, method: str) -> Floats:
+    def spread(self, method: str) -> Spread:
         """The sandwich of Machado and Santos Silva (2005), averaged over the fit's own jitters."""
         counts, source = self.counts.canonical()
         design, covariances = self.scaling.design(self.counts.X), []
@@ -49,8 +49,7 @@ class CountStudy(Study):
         if not covariances:
             raise ValueError(sandwich.NO_DENSITY)
         values, vectors = np.linalg.eigh(np.mean(covariances, axis=0))
-        coefs = study.reported_coefs(self.scaling.raw_map(), self.scaling.intercept)
-        return np.asarray((coefs @ vectors * np.sqrt(np.abs(values))).T)
+        return Spread((study.reported_map(self.scaling) @ vectors * np.sqrt(np.abs(values))).T)
 
     def _covariance(self, draw: Jitter, counts: Counts, source: Indices, design: Floats) -> Floats:
         tau, n_jitters = self.model._tau, self.model._jittering.n_jitters

@@ -14,7 +14,7 @@ from lqreg._loss import LEAST_SCALE, laplace_log_likelihood, total_loss, weighte
 from lqreg._typing import Data, Floats, Indices
 from lqreg.inference import sandwich, study
 from lqreg.inference.comparison import LikelihoodRatioTest, compare
-from lqreg.inference.study import Linearised, Parameter, ResampleFailure, Study
+from lqreg.inference.study import Linearised, Parameter, ResampleFailure, Spread, Study
 from lqreg.linear import exact
 from lqreg.linear.fitting import fit_quantiles
 from lqreg.linear.problem import Problem
@@ -54,19 +54,15 @@ class LinearStudy(Study):
         if self.alpha:
             self.methods, self.refusal = ("bootstrap",), "a penalised fit has no sandwich."
 
-    def root(self, method: str) -> Floats:
-        problem = self.problem
-        if not self.scaling.n_coefs:
-            root = np.empty((self.n_units, 0))
-        elif method == "nid":
-            root = sandwich.nid_root(problem, self.theta)
-        else:
-            design, weights = problem.rows(np.arange(problem.size))
-            residuals = exact.solve(problem, self.theta).point.residuals
-            root = sandwich.kernel_influence(
-                design, residuals, weights, problem.tau, self.sample.codes, problem.y_scale
-            )
-        return root @ study.reported_coefs(self.scaling.raw_map(), self.scaling.intercept).T
+    def spread(self, method: str) -> Spread:
+        problem, reported = self.problem, study.reported_map(self.scaling)
+        if method == "nid":
+            return Spread(sandwich.nid_root(problem, self.theta) @ reported.T)
+        design, weights = problem.rows(np.arange(problem.size))
+        residuals = exact.solve(problem, self.theta).point.residuals
+        return sandwich.kernel_sandwich(
+            design, residuals, weights, problem.tau, self.sample.codes, problem.y_scale, reported
+        )
 
     def resampler(self) -> Callable[[Floats, int], Floats]:
         return partial(

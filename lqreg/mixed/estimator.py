@@ -24,6 +24,7 @@ from lqreg.inference.summarise import summarise
 from lqreg.inference.summary import Summary
 from lqreg.linear.study import LinearStudy
 from lqreg.mixed import effects, optimisers, preparation, solver
+from lqreg.mixed.calibration import Calibration, calibrate, error_spread
 from lqreg.mixed.climbing import Settings
 from lqreg.mixed.covariance import NESTED, Structure
 from lqreg.mixed.design import Design, Parameters, Units, effect_design
@@ -53,7 +54,7 @@ class MixedModel:
     nK: int | None
     factor: Floats  # random_cov_ would lose precision on an uncentred column
     posterior_covs: Floats  # for each group, of v, where its effects are factor @ v
-    calibration: tuple[float, ...]
+    calibration: tuple[Any, ...]
 
 
 class QuantileMixedRegressor(GroupedEstimator):
@@ -294,7 +295,7 @@ class QuantileMixedRegressor(GroupedEstimator):
         """Standard errors, intervals and tests, from the data of the fit.
 
         ``method`` is "sandwich" or "bootstrap", both over groups; "auto" takes the sandwich
-        unless the likelihood has kinks, as on a fixed grid. The other arguments are described
+        but on the product rule's fixed grid. The other arguments are described
         under :class:`~lqreg.Summary`.
         """
         weights = {"sample_weight": sample_weight, "group_weight": group_weight}
@@ -369,7 +370,7 @@ class QuantileMixedRegressor(GroupedEstimator):
             coefs, factor, scale = units.to_user(fit.parameters)
             residual = units.residual_design(design, fit.parameters.beta)
             rest = Parameters(np.empty(0), units.y_scale * fit.parameters.factor, scale)
-            predictor, calibration = effects.calibrate(residual, rest, self.effects_predictor)
+            predictor, calibration = calibrate(residual, rest, self.effects_predictor)
             means, covs = effects.predict_effects(residual, rest, predictor)
             explained = effects.mean_effect_variance(residual, rest.factor)
         n_groups = len(sample.labels)
@@ -448,10 +449,8 @@ class QuantileMixedRegressor(GroupedEstimator):
         variances = effects.effect_variances(
             Z, self._model.factor, self._model.posterior_covs, known
         )
-        spread = effects.error_spread(variances, self.scale_, self._tau)
-        return predicted + effects.Calibration(*self._model.calibration).shortfall(
-            spread, known >= 0
-        )
+        spread = error_spread(variances, self.scale_, self._tau)
+        return predicted + Calibration(*self._model.calibration).shortfall(spread, known >= 0)
 
 
 def _report_doubts(n_groups: int, method: Method) -> str | None:

@@ -165,6 +165,11 @@ class Propagation(Integral):
         self.evaluate(parameters)
         return self.posterior(parameters).means
 
+    def left_out_residuals(self, parameters: Parameters) -> Floats:
+        """The cavities stand in for refitting each group without each row."""
+        self.evaluate(parameters, precise=False)
+        return self.posterior(parameters, leave_out=True).left_out
+
 
 def default_integral(design: Design) -> Integral:
     return ExactIntegral(design) if design.n_effects == 1 else Propagation(design)

@@ -16,7 +16,7 @@ from lqreg._loss import laplace_std
 from lqreg._typing import Data, Floats, Labels
 from lqreg.inference import sandwich, study
 from lqreg.inference.comparison import LikelihoodRatioTest, compare
-from lqreg.inference.study import Linearised, Parameter, ResampleFailure, Study
+from lqreg.inference.study import Linearised, Parameter, ResampleFailure, Spread, Study
 from lqreg.mixed import effects, preparation, solver
 from lqreg.mixed.climbing import Settings
 from lqreg.mixed.covariance import Structure
@@ -24,7 +24,8 @@ from lqreg.mixed.design import Design, Parameters, Units, effect_design
 from lqreg.mixed.grids import Method
 from lqreg.mixed.integrals import default_integral, gaussian_posterior
 from lqreg.mixed.objective import Objective
-from lqreg.mixed.optimisers import CONVERGED, positive_inverse
+from lqreg.mixed.optimisers import CONVERGED
+from lqreg.mixed.sandwich import score_sandwich
 from lqreg.mixed.starts import Fit, independent_fit
 
 _METHOD_NAMES = {"exact": "exact integral", "ep": "expectation propagation"}
@@ -67,56 +68,41 @@ class MixedStudy(Study):
         self.df = study.check_enough(len(sample.y), len(self.design.X), self.n_units)
 
         self.methods = ("sandwich", "bootstrap")
-        untouched = ~(self.fitted.factor.T @ self.design.Z).any(axis=0)
         if fitted.integration == "product":
-            self.methods, self.refusal = ("bootstrap",), "on a fixed grid the likelihood has kinks."
-        elif untouched.any() and not untouched.all():
-            self.methods = ("bootstrap",)
-            self.refusal = "rows that no random effect touches put kinks in the likelihood."
+            self.methods, self.refusal = ("bootstrap",), "a fixed grid has many local maxima."
 
-    def root(self, method: str) -> Floats:
+    def spread(self, method: str) -> Spread:
         design, grouping, structure = self.design, self.design.grouping, self.settings.structure
-        scaling = self.units.scaling
+        units, p = self.units, len(design.X)
+        reported = units.y_scale * study.reported_map(units.scaling)
         if not self.fitted.factor.any():
-            weights = (
-                np.ones(grouping.n_rows) if grouping.row_weights is None else grouping.row_weights
+            weights = grouping.row_weights
+            return sandwich.kernel_sandwich(
+                design.X,
+                design.residuals(independent_fit(design, self.fitted.beta).parameters.beta),
+                np.ones(grouping.n_rows) if weights is None else weights,
+                design.tau,
+                grouping.codes,
+                1.0,
+                reported,
             )
-            residuals = design.residuals(independent_fit(design, self.fitted.beta).parameters.beta)
-            influence = sandwich.kernel_influence(
-                design.X, residuals, weights, design.tau, grouping.codes, 1
-            )
-            coefs = study.reported_coefs(scaling.raw_map(), scaling.intercept)
-            return self.units.y_scale * influence @ coefs.T
         # A centred grid has the likelihood of the default method as its limit, but is rougher.
         objective = Objective(default_integral(design), structure)
         x = objective.pack(self.fitted)
-        scores = objective.scores(x)
-        if grouping.group_weights is not None:
-            scores = scores * grouping.group_weights[:, None]
-        influence = (scores - scores.mean(axis=0)) @ positive_inverse(-objective.hessian(x))
-        influence *= sandwich.small_sample_factor(self.n_units, len(x))
+        influence, df = score_sandwich(objective, x, reported)
 
         # The chain rule to the reported parameters: linear in beta, quadratic in the factor.
-        p, user = (
-            len(design.X),
-            self.units.to_user(self.fitted._replace(factor=objective.unpack(x).factor)),
-        )
-        coefs = self.units.y_scale * study.reported_coefs(scaling.raw_map(), scaling.intercept)
-        moves = (
-            self.units.y_scale
-            * self.units.z_map
-            @ structure.basis.reshape(-1, structure.q, structure.q)
-        )
-        halves = moves @ user.factor.T
+        _, factor, scale = units.to_user(objective.unpack(x))
+        moves = units.y_scale * units.z_map @ structure.basis.reshape(-1, structure.q, structure.q)
+        halves = moves @ factor.T
         rows, columns = zip(*structure.distinct_entries, strict=True)
         entries = (halves + halves.swapaxes(1, 2))[:, rows, columns]
-        return np.column_stack(
-            [
-                influence[:, :p] @ coefs.T,
-                influence[:, p:-1] @ entries,
-                influence[:, -1] * user.scale,
-            ]
+        parts = (
+            influence[:, :p] @ reported.T,
+            influence[:, p:-1] @ entries,
+            influence[:, -1] * scale,
         )
+        return Spread(np.column_stack(parts), np.r_[df, np.full(len(rows) + 1, np.inf)])
 
     def resampler(self) -> Callable[[Floats, int], Floats]:
         # A replicate needs no more than a thousandth of a standard error.

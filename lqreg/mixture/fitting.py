@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lqreg._loss import rows_to_calibrate
 from lqreg._typing import Indices
 from lqreg.mixture import multistart
 from lqreg.mixture.chain import Inspection
@@ -15,9 +16,6 @@ from lqreg.mixture.multistart import Search
 from lqreg.mixture.predictive import Predictive, learn_predictive
 from lqreg.mixture.preparation import Units, read_init
 from lqreg.mixture.starts import Starts
-
-_CALIBRATION_ROWS = 10_000
-_TAIL_ROWS = 1_000  # expected beyond the quantile, where the data have as many
 
 
 def best_run(
@@ -49,8 +47,7 @@ def describe(design: Design, units: Units, run: Run) -> tuple[Inspection, Predic
     inspection = design.panel.inspect(
         design.problem.evaluate(coefficients).residuals, latent, scale
     )
-    n_rows = max(_CALIBRATION_ROWS, _TAIL_ROWS / min(tau, 1 - tau))
-    part = design.thinned(max(1_000, int(grouping.n_groups * n_rows / grouping.n_rows)))
+    part = design.thinned(max(1_000, grouping.n_groups * rows_to_calibrate(tau) // grouping.n_rows))
     residuals = units.y_scale * part.problem.evaluate(coefficients).residuals.reshape(
         -1, len(part.y)
     )

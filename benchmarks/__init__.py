@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy beside the peers that are installed. See docs/benchmarks.md."""

@@ -1,0 +1,128 @@
+"""Held-out coverage and pinball loss of the default prediction: python -m benchmarks.calibration"""
+
+import itertools
+import sys
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import mean_pinball_loss
+
+from benchmarks import peers, workloads
+from benchmarks.timing import show
+from lqreg import QuantileMixedRegressor, QuantileMixtureRegressor
+from lqreg.datasets import load_sleepstudy, make_clustered
+from lqreg.model_selection import LastOccasionsSplit, WithinGroupKFold
+
+QUANTILES = (0.1, 0.5, 0.9)
+N_GROUPS, HELD_OUT = 2_000, 5
+N_NEW = 20_000  # enough that chance moves no band by more than about 0.02
+
+
+def simulate(size: int | str, errors: str, slope: bool, seed: int) -> tuple[pd.DataFrame, ...]:
+    """Training rows, later rows of the same groups, and rows of new groups."""
+    rng = np.random.default_rng(seed)
+    sizes = (
+        rng.integers(1, 31, N_GROUPS + N_NEW) if size == "1-30" else np.full(N_GROUPS + N_NEW, size)
+    )
+    std = (2.0, 0.7)[: 1 + slope]
+    data = make_clustered(
+        N_GROUPS + N_NEW, sizes + HELD_OUT, random_std=std, errors=errors, random_state=seed
+    )
+    data["size"] = sizes[data["id"]]
+    known, later = data["id"] < N_GROUPS, data["time"] > data["size"]
+    return data[known & ~later], data[known & later], data[~known & later]
+
+
+def worst_band(rows: pd.DataFrame, covered: Any, tau: float) -> float:
+    bands = [
+        pd.cut(rows["size"], [0, 2, 5, 15, 30]),
+        pd.cut(rows["x0"], [-9, -1.3, -0.5, 0.5, 1.3, 9]),
+    ]
+    return max((covered.groupby(band, observed=True).mean() - tau).abs().max() for band in bands)
+
+
+def losses(
+    train: pd.DataFrame,
+    test: pd.DataFrame,
+    columns: list[str],
+    slopes: list[str],
+    tau: float,
+    rivals: bool,
+) -> tuple[QuantileMixedRegressor, dict[str, float]]:
+    """The default fit, and each rival's held-out pinball loss over its own."""
+    options = {"random_effects": ["intercept", *slopes], "group_col": "id"}
+    X, new = train[[*columns, "id"]], test[[*columns, "id"]]
+    model = QuantileMixedRegressor(tau, **options).fit(X, train["y"])
+    plain = QuantileMixedRegressor(tau, effects_predictor="blp", **options).fit(X, train["y"])
+    predictions = {"own BLP": plain.predict(new, kind="conditional")}
+    for name, peer in [("lqmm", peers.lqmm_predict), ("gpboost", peers.gpboost_predict)]:
+        if rivals and peers.installed(name):
+            predictions[name] = peer(train, test, columns, slopes, tau)
+    own = mean_pinball_loss(test["y"], model.predict(new), alpha=tau)
+    return model, {
+        f"loss / {name}": own / mean_pinball_loss(test["y"], predicted, alpha=tau)
+        for name, predicted in predictions.items()
+    }
+
+
+def simulated(rivals: bool) -> pd.DataFrame:
+    rows = []
+    settings = itertools.product((3, 10, "1-30"), ("normal", "t", "chi2"), (False, True))
+    for seed, (size, errors, slope) in enumerate(settings):
+        train, known, new = simulate(size, errors, slope, seed)
+        for tau in QUANTILES:
+            model, ratios = losses(train, known, ["x0", "x1"], ["x0"] * slope, tau, rivals)
+            row = {"rows": size, "errors": errors, "slope": slope, "quantile": tau}
+            for name, test in [("known", known), ("new", new)]:
+                covered = test["y"] <= model.predict(test)
+                row |= {
+                    name: covered.mean() - tau,
+                    f"{name}, worst band": worst_band(test, covered, tau),
+                }
+            rows.append(row | ratios)
+    return pd.DataFrame(rows)
+
+
+def real(rivals: bool) -> pd.DataFrame:
+    sets = {
+        "sleepstudy": load_sleepstudy().rename(
+            columns={"Reaction": "y", "Days": "x0", "Subject": "id"}
+        )
+    }
+    if (cd4 := workloads.optional_data("cd4")) is not None:
+        sets["CD4"] = cd4.rename(columns={"count": "y", "time": "x0", "sbj.id": "id"})
+    rows = []
+    for (name, data), tau in itertools.product(sets.items(), QUANTILES):
+        folds = [
+            losses(data.iloc[train], data.iloc[test], ["x0"], ["x0"], tau, rivals)[1]
+            for train, test in WithinGroupKFold(group_col="id").split(data)
+        ]
+        rows.append({"data": name, "quantile": tau, **pd.DataFrame(folds).mean()})
+    return pd.DataFrame(rows)
+
+
+def forecasts() -> pd.DataFrame:
+    data = workloads.latent(2_000, 8)
+    X, y = data.drop(columns="y"), data["y"]
+    train, test = next(LastOccasionsSplit(group_col="id", time_col="time").split(X))
+    new, rows = workloads.latent(2_000, 8, seed=1), []
+    for tau in QUANTILES:
+        model = QuantileMixtureRegressor(
+            tau, G=2, m=2, constant_effects=["x0"], group_col="id", time_col="time", random_state=0
+        ).fit(X.iloc[train], y.iloc[train])
+        one_step = (y.iloc[test] <= model.predict(X.iloc[test])).mean()
+        unseen = (new["y"] <= model.predict(new, kind="new_group")).mean()
+        rows.append({"quantile": tau, "one step ahead": one_step, "new groups": unseen})
+    return pd.DataFrame(rows)
+
+
+if __name__ == "__main__":
+    with_rivals = "--no-peers" not in sys.argv
+    peers.report_missing(["lqmm", "gpboost"])
+    table = simulated(with_rivals)
+    show("Coverage less the quantile, and pinball loss over each rival's", table)
+    measures = table.iloc[:, 4:].abs()
+    show("Over those settings", measures.agg(["mean", "max"]).reset_index(names=""))
+    show("Real data, five folds within groups", real(with_rivals))
+    show("Mixture coverage", forecasts())

@@ -1,0 +1,182 @@
+"""One adapter for each peer. Only the fitting call is timed, and R times itself."""
+
+import functools
+import importlib.util
+import shutil
+import subprocess
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.timing import BUDGET, Measured, measure
+from benchmarks.workloads import covariates
+
+_MODULES = {
+    "scikit-learn": "sklearn",
+    "statsmodels": "statsmodels",
+    "pyqreg2": "pyqreg",
+    "pinball-qr": "pinball",
+    "gpboost": "gpboost",
+}
+_R_SCRIPT = """
+suppressMessages(library({package}))
+d <- as.data.frame(matrix(readBin("{folder}/data", "double", {size}), ncol = {width}))
+names(d) <- c({names})
+{setup}
+memory <- function(field) tryCatch({{
+  as.numeric(gsub("[^0-9]", "", grep(field, readLines("/proc/self/status"), value = TRUE))) / 1024
+}}, error = function(e) NaN)
+invisible(gc()); try(cat("5", file = "/proc/self/clear_refs"), silent = TRUE)
+before <- memory("VmRSS"); times <- c()
+while (length(times) < {repeats} && sum(times) < {budget}) {{
+  start <- Sys.time()
+  fit <- suppressWarnings({call})
+  times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
+  if (length(times) == 1) peak <- memory("VmHWM") - before
+}}
+writeBin(as.numeric(c(median(times), peak, {result})), "{folder}/result")
+"""
+
+
+@functools.cache
+def installed(peer: str) -> bool:
+    if peer in _MODULES:
+        return importlib.util.find_spec(_MODULES[peer]) is not None
+    command = ["Rscript", "-e", f"library({peer})"]
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(command, capture_output=True).returncode
+    )
+
+
+def report_missing(names: list[str]) -> None:
+    missing = [name for name in names if not installed(name)]
+    print(f"Peers that are not installed: {', '.join(missing) or 'none'}")
+
+
+def run_r(
+    package: str, data: pd.DataFrame, call: str, result: str, setup: str = "", repeats: int = 5
+) -> Measured:
+    """Time ``call`` on the frame ``d``; ``result`` is numbers from its value, ``fit``."""
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_numpy(dtype=float).T.tofile(Path(folder, "data"))
+        names = ", ".join(f'"{name}"' for name in data.columns)
+        script = _R_SCRIPT.format(
+            package=package, folder=Path(folder).as_posix(), size=data.size, width=data.shape[1], names=names,
+            setup=setup, repeats=repeats, budget=BUDGET, call=call, result=result,
+        )  # fmt: skip
+        Path(folder, "run.R").write_text(script)
+        done = subprocess.run(["Rscript", Path(folder, "run.R")], capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(" ".join(done.stderr.split())[-200:])
+        seconds, megabytes, *values = np.fromfile(Path(folder, "result"))
+    return Measured(float(seconds), float(megabytes), np.array(values))
+
+
+def independent(peer: str, data: pd.DataFrame, tau: float) -> Measured:
+    """The result is the intercept and the slopes. Where a peer wants a design, it gets it ready."""
+    name, _, method = peer.partition(" ")
+    if name == "quantreg":
+        setup = "X <- cbind(1, as.matrix(d[-1]))"
+        return run_r(name, data, f'rq.fit(X, d$y, {tau}, "{method}")', "fit$coefficients", setup)
+    X, y = np.ascontiguousarray(covariates(data)), data["y"].to_numpy(copy=True)
+    design = np.asfortranarray(np.column_stack([np.ones(len(y)), X]))
+    warnings.simplefilter("ignore")
+    if name == "statsmodels":
+        from statsmodels.regression.quantile_regression import QuantReg
+
+        return measure(lambda: QuantReg(y, design).fit(tau).params)
+    if name == "pyqreg2":
+        from pyqreg import QuantReg
+
+        rng = np.random.default_rng(0)
+        if method == "ipm":
+            return measure(lambda: QuantReg(y, design).fit_ipm(tau))
+        return measure(lambda: QuantReg(y, design).fit_preproc_ipm(tau, rng))
+    if name == "pinball-qr":
+        from pinball import QuantileRegressor
+
+        model = QuantileRegressor(tau, method)
+    else:
+        from sklearn.linear_model import QuantileRegressor
+
+        model = QuantileRegressor(quantile=tau, alpha=0)
+    found = measure(lambda: model.fit(X, y))
+    return found._replace(result=np.r_[model.intercept_, np.ravel(model.coef_)])
+
+
+def lqmm_call(
+    columns: list[str], slopes: list[str], tau: float, data: str = "d", more: str = ""
+) -> str:
+    random = " + ".join(["1", *slopes])
+    return f"lqmm(y ~ {' + '.join(columns)}, random = ~ {random}, group = id, tau = {tau}, data = {data}{more})"
+
+
+def lqmm(data: pd.DataFrame, slopes: list[str], tau: float) -> Measured:
+    """The result is the intercept, the slopes, the variances and the scale."""
+    call = lqmm_call(list(covariates(data)), slopes, tau)
+    return run_r("lqmm", data, call, "coef(fit), VarCorr(fit), fit$scale")
+
+
+def lqmm_predict(
+    train: pd.DataFrame, test: pd.DataFrame, columns: list[str], slopes: list[str], tau: float
+) -> Any:
+    """The fixed part plus the best linear predictor."""
+    result = "coef(fit), rownames(u <- ranef(fit)), unlist(u)"
+    values = run_r(
+        "lqmm", train[["y", "id", *columns]], lqmm_call(columns, slopes, tau), result, repeats=1
+    ).result
+    coefs, by_group = (
+        values[: len(columns) + 1],
+        values[len(columns) + 1 :].reshape(len(slopes) + 2, -1),
+    )
+    effects = pd.DataFrame(by_group[1:].T, by_group[0]).reindex(test["id"]).fillna(0).to_numpy()
+    fixed = coefs[0] + test[columns].to_numpy() @ coefs[1:]
+    return fixed + effects[:, 0] + (test[slopes].to_numpy() * effects[:, 1:]).sum(axis=1)
+
+
+def _with_ones(data: pd.DataFrame, columns: list[str]) -> Any:
+    return np.column_stack([np.ones(len(data)), data[columns]])
+
+
+def _fit_gpboost(data: pd.DataFrame, columns: list[str], slopes: list[str], tau: float) -> Any:
+    from gpboost import GPModel
+
+    model = GPModel(
+        likelihood="asymmetric_laplace",
+        likelihood_additional_param=tau,
+        group_data=data["id"].to_numpy(),
+        group_rand_coef_data=data[slopes].to_numpy(float) if slopes else None,
+        ind_effect_group_rand_coef=[1] * len(slopes) or None,
+    )
+    model.fit(y=data["y"].to_numpy(float), X=_with_ones(data, columns))
+    return model
+
+
+def gpboost(data: pd.DataFrame, slopes: list[str], tau: float) -> Measured:
+    """The result is as for lqmm."""
+    found = measure(lambda: _fit_gpboost(data, list(covariates(data)), slopes, tau))
+    parts = found.result.get_coef(), found.result.get_cov_pars(), found.result.get_aux_pars()
+    return found._replace(result=np.concatenate([np.atleast_2d(part)[0] for part in parts]))
+
+
+def gpboost_predict(
+    train: pd.DataFrame, test: pd.DataFrame, columns: list[str], slopes: list[str], tau: float
+) -> Any:
+    return _fit_gpboost(train, columns, slopes, tau).predict(
+        predict_response=False,
+        group_data_pred=test["id"].to_numpy(),
+        group_rand_coef_data_pred=test[slopes].to_numpy(float) if slopes else None,
+        X_pred=_with_ones(test, columns),
+    )["mu"]
+
+
+def lqmix(
+    data: pd.DataFrame, model: str, more: str = "se = FALSE", result: str = "fit$lk"
+) -> Measured:
+    call = f'lqmix({model}, group = "id", time = "time", data = d, verbose = FALSE, {more})'
+    return run_r("lqmix", data, call, result, repeats=1)

@@ -1,0 +1,54 @@
+"""The synthetic data that the benchmarks and the tests run on. All are deterministic."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+# Data that may not be distributed are read from here, when they are present.
+DATA_FOLDER = Path(os.environ.get("LQREG_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def optional_data(name: str) -> pd.DataFrame | None:
+    path = DATA_FOLDER / f"{name}.csv"
+    return pd.read_csv(path) if path.exists() else None
+
+
+def covariates(data: pd.DataFrame) -> pd.DataFrame:
+    return data.filter(regex=r"^x\d+$")
+
+
+def _frame(X: NDArray[np.float64], y: NDArray[np.float64], **more: object) -> pd.DataFrame:
+    return pd.DataFrame({"y": y, **{f"x{j}": column for j, column in enumerate(X.T)}, **more})
+
+
+def independent(n_rows: int, n_columns: int, seed: int = 0) -> pd.DataFrame:
+    """Unit coefficients and t(3) errors."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n_rows, n_columns))
+    return _frame(X, 1 + X.sum(axis=1) + rng.standard_t(3, n_rows))
+
+
+def clustered(n_groups: int, size: int, n_slopes: int = 0, seed: int = 0) -> pd.DataFrame:
+    """Four unit coefficients, N(0, 1) errors, a random intercept (sd 2) and slopes (sd 0.7)."""
+    rng = np.random.default_rng(seed)
+    ids = np.repeat(np.arange(n_groups), size)
+    X = rng.normal(size=(len(ids), 4))
+    slopes = 0.7 * rng.normal(size=(n_groups, n_slopes))[ids]
+    intercepts = 2 * rng.normal(size=n_groups)[ids]
+    y = 10 + X.sum(axis=1) + intercepts + (X[:, :n_slopes] * slopes).sum(axis=1)
+    return _frame(X, y + rng.normal(size=len(ids)), id=ids)
+
+
+def latent(n_groups: int, n_times: int, seed: int = 0) -> pd.DataFrame:
+    """Classes of slope -1 (60%) and 2 on x0, sticky states of intercept 0 and 6, t(5) errors."""
+    rng = np.random.default_rng(seed)
+    flips = [rng.random(n_groups) < (0.1 if t else 0.3) for t in range(n_times)]
+    states = np.cumsum(flips, axis=0).T.ravel() % 2
+    ids = np.repeat(np.arange(n_groups), n_times)
+    X = rng.normal(size=(len(ids), 3))
+    slopes = np.where(rng.random(n_groups) < 0.4, 2.0, -1.0)[ids]
+    y = 6 * states + slopes * X[:, 0] + X[:, 1] - X[:, 2] + rng.standard_t(5, len(ids))
+    return _frame(X, y, id=ids, time=np.tile(np.arange(1, n_times + 1), n_groups))
