@@ -9,6 +9,7 @@ from lqreg import _options
 from lqreg._base import QuantileEstimator
 from lqreg._input.labels import locate
 from lqreg._input.sample import Reader, Sample
+from lqreg._input.suspects import check_outlier
 from lqreg._typing import Data, Floats, Indices, Labels
 from lqreg.exceptions import MissingGroupsWarning, _warn
 
@@ -50,6 +51,8 @@ class GroupedEstimator(QuantileEstimator):
                 + _REMEDIES,
                 MissingGroupsWarning,
             )
+        else:
+            check_outlier(sample.y, sample.weights)
         return sample.codes is not None
 
     def _group_codes(self, sample: Sample) -> Indices:

@@ -126,7 +126,7 @@ def evaluate(
     rows.coefs, rows.tau, rows.smoothing = &coefs[0, 0], tau, smoothing
 
     cdef Py_ssize_t n_tasks = (rows.n_rows + TASK - 1) // TASK, task
-    n_threads = min(n_threads, n_tasks)
+    n_threads = min(n_threads, n_tasks) if n_tasks * rows.n_copies > 2 else 1
     partial = np.zeros((n_tasks, 1 + coefs.shape[0] * coefs.shape[1]))
     cdef double[:, ::1] sums = partial
     cdef double[:, ::1] blocks = np.empty((n_threads, BLOCK * rows.n_columns + 1))
@@ -162,7 +162,8 @@ def gather(
 
     result = np.zeros((maps.shape[2], m))
     cdef double[:, ::1] out = result
-    for i in prange(m, nogil=True, num_threads=n_threads if m > TASK // 4 else 1):
+    n_threads = n_threads if m * n_entries > 8 * TASK * n_copies else 1
+    for i in prange(m, nogil=True, num_threads=n_threads):
         k = 0
         row = index[i]
         while row >= n:

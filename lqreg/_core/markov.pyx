@@ -303,6 +303,7 @@ def viterbi(
     cdef Py_ssize_t[::1] path = np.empty(gaps.shape[0], dtype=np.intp)
     cdef double[::1] scores = np.empty(n_groups)
     cdef double top, score
+    n_threads = n_threads if gaps.shape[0] > 10_000 else 1
     for group in prange(n_groups, nogil=True, num_threads=n_threads):
         for b in range(states):
             best[offsets[group], b] += log_entry[gaps[offsets[group]], b]

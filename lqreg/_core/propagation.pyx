@@ -12,12 +12,10 @@ side by side, one to a lane, and every inner loop runs over lanes.
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport M_PI, M_SQRT2, fabs, log, sqrt
+from libc.math cimport M_PI, M_SQRT2, fabs, isnan, log, sqrt
 
 from lqreg._core.tilted cimport Tilted, tilt
-from lqreg._core.vector cimport (
-    add_product, add_scaled, copy, fill, largest, multiply, output, vectorised,
-)
+from lqreg._core.vector cimport add_product, add_scaled, copy, fill, multiply, output, vectorised
 
 cdef double FLAT_PRIOR = 1e-7  # precision of the normal prior beside a Laplace one
 cdef double UNSETTLED = 1e-4  # a change, in posterior standard deviations, too large to accept
@@ -248,30 +246,69 @@ cdef inline void _sweep(const Model* m, Block* b) noexcept nogil:
                 add_product(b.cov + (k * q + c) * lanes, b.slope, b.cov_a + c * lanes, lanes)
 
 
-cdef inline void _settle(
-    const Model* m, Block* b, double tol, double reduction, unsigned char* unsettled
+cdef inline void _start_afresh(
+    const Model* m, Block* b, Py_ssize_t lane, double damping
 ) noexcept nogil:
-    """Sweep until the change is below ``tol``, or ``reduction`` times the first one."""
+    """Give a group the sites of normal errors, from which no row can throw it far."""
+    cdef Py_ssize_t j
+    cdef double tau, spread
+    cdef double* row
+    b.damping[lane] = damping
+    for j in range(b.n_rows):
+        row, tau = b.rows + j * b.stride + lane, 0.5 if j < m.n_prior_rows else m.tau
+        spread = row[RATE * b.lanes] * tau * (1 - tau)
+        row[PRECISION * b.lanes] = spread * spread / (tau * tau + (1 - tau) * (1 - tau))
+        row[SHIFT * b.lanes] = 0
+
+
+cdef inline double _sweep_until(
+    const Model* m, Block* b, double tol, double reduction
+) noexcept nogil:
+    """Sweep until the change is below ``tol``, or ``reduction`` times the first one.
+
+    Returns the change that counts as settled.
+    """
     cdef Py_ssize_t sweep, lane
-    cdef double change, worst = 0
-    fill(b.damping, 1, b.lanes)
+    cdef double change, worst
     for sweep in range(MAX_SWEEPS):
         if sweep % 8 == 0:
             _rebuild_posterior(m, b)
         _sweep(m, b)
+        worst = 0
         for lane in range(b.lanes):
             change = sqrt(fabs(b.change[lane])) / b.damping[lane]
-            if sweep > 3 and change > tol and change > 0.95 * b.last_change[lane]:
-                b.damping[lane] = max(0.7 * b.damping[lane], 0.1)
+            if sweep > 3 and change > tol and change > b.last_change[lane]:
+                b.damping[lane] = max(0.8 * b.damping[lane], min(b.damping[lane], 0.2))
             b.last_change[lane] = change
-        worst = largest(b.last_change, b.lanes)
+            worst = change if change > worst else worst  # a group that is NaN is not waited for
         if sweep == 0:
             tol = max(tol, reduction * min(worst, 1))
         # Past 50 sweeps, a tiny change that does not go away is rounding error.
         if worst < (tol if sweep < 50 else max(tol, UNSETTLED / 100)):
             break
+    return max(tol, UNSETTLED)
+
+
+cdef inline void _settle(
+    const Model* m, Block* b, double tol, double reduction, unsigned char* unsettled
+) noexcept nogil:
+    """A group that does not settle starts again, with more damping each time."""
+    cdef Py_ssize_t attempt, lane
+    cdef double settled
+    cdef bint again
+    fill(b.damping, 1, b.lanes)
     for lane in range(b.lanes):
-        unsettled[b.groups[lane]] = not b.last_change[lane] < max(tol, UNSETTLED)
+        if isnan(b.rows[PRECISION * b.lanes + lane]):
+            _start_afresh(m, b, lane, 1)
+    for attempt in range(3):
+        settled, again = _sweep_until(m, b, tol, reduction), False
+        for lane in range(b.lanes):
+            unsettled[b.groups[lane]] = not b.last_change[lane] < settled
+            if unsettled[b.groups[lane]] and attempt < 2:
+                _start_afresh(m, b, lane, 0.1 if attempt else 0.4)
+                again = True
+        if not again:
+            break
     _rebuild_posterior(m, b)
 
 
@@ -431,7 +468,7 @@ cdef class Groups:
         return m
 
     def propagate(self, residuals, factor, sigma, sites, double tol, double reduction):
-        """Settle ``sites`` in place.
+        """Settle ``sites`` in place; those of a group that has none yet are NaN.
 
         Returns each group's log-likelihood; its derivative in each row's fit, in the factor and
         in log sigma; and which groups did not settle, even with damping.

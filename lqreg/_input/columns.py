@@ -29,7 +29,12 @@ def _first_text(values: Any) -> str | None:
     """A text value of the column, if any; preferably one that stops it being numbers."""
     if values.dtype.kind not in "OUST":
         return None
-    texts = [value for value in pd.unique(np.asarray(values, object)) if isinstance(value, str)]
+    cells = np.asarray(values, dtype=object)
+    kind = infer_dtype(cells)
+    if kind in ("integer", "floating", "boolean", "mixed-integer-float"):
+        return None
+    texts = pd.unique(cells) if kind == "string" else cells
+    texts = [text for text in texts if isinstance(text, str)]
     odd = (text for text in texts if not re.fullmatch(r"-?\d+(\.\d+)?", text))
     return next(odd, texts[0] if texts else None)
 
@@ -56,7 +61,7 @@ def as_numbers(values: Any, name: str) -> Floats:
 def _text_message(name: str, example: str) -> str:
     return (
         f"{name} holds text where numbers are expected, such as {example!r}. Read the file with "
-        "the right decimal=, thousands= and na_values=, or convert it with pandas.to_numeric."
+        "the right separator, decimal=, thousands= and na_values=, or convert it with pandas.to_numeric."
     )
 
 

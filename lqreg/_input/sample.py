@@ -93,7 +93,7 @@ def read_sample(reader: Reader, X: Data, encoding: Encoding | None, **given: Dat
         covariates, names, vectors, reader.missing == "drop", reader.n_threads
     )
     if kept is not None:
-        covariates = covariates.take(kept, axis=0)
+        covariates = (covariates.iloc if isinstance(covariates, pd.DataFrame) else covariates)[kept]
         vectors = {name: values[kept] for name, values in vectors.items()}
     codes, labels = None, np.empty(0)
     if "groups" in vectors:

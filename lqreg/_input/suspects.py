@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from lqreg._input.labels import encode_groups
+from lqreg._input.scaling import response_center_and_scale
 from lqreg._typing import Data, Floats, Indices, Labels
 from lqreg.exceptions import DataWarning, _warn
 
 _PROBES = 16  # rows compared before whole columns are
+_DOMINANT = 100
 
 
 def check_index_order(X: Data, given: dict[str, Data]) -> None:
@@ -27,6 +29,22 @@ def check_index_order(X: Data, given: dict[str, Data]) -> None:
             )
 
 
+def check_outlier(y: Floats, weights: Floats | None) -> None:
+    """In a grouped model the scale is the mean loss, and one vast residual makes it vast."""
+    middle, spread = response_center_and_scale(y, centred=True)
+    row = int(np.argmax(y) if y.max() - middle > middle - y.min() else np.argmin(y))
+    if abs(y[row] - middle) < _DOMINANT * len(y) * spread:
+        return
+    distances = np.abs(y - middle) * (1 if weights is None else weights)
+    if distances[row] > 0.99 * distances.sum():
+        _warn(
+            f"One value of y, {y[row]:g}, lies farther out than all the others put together. The "
+            "coefficients stay robust, but it inflates the scale until differences between groups "
+            "no longer count. Correct it, or pull it in: a quantile depends only on its side.",
+            DataWarning,
+        )
+
+
 def check_covariates(
     covariates: Floats | pd.DataFrame,
     names: list[str],
@@ -37,11 +55,12 @@ def check_covariates(
 ) -> None:
     """Catch the response, or the group labels, left among the covariates."""
     probes = np.arange(0, len(covariates), len(covariates) // _PROBES + 1)
-    head = np.asarray(covariates.take(probes, axis=0))
+    cells = covariates.iloc if isinstance(covariates, pd.DataFrame) else covariates
+    head = np.asarray(cells[probes])
 
     def columns_like(values: Any) -> list[tuple[str, Any]]:
         found = np.flatnonzero((head == values[:, None]).all(axis=0))
-        return [(names[j], np.asarray(covariates.take([j], axis=1))[:, 0]) for j in found]
+        return [(names[j], np.asarray(cells[:, j])) for j in found]
 
     for name, column in columns_like(y[probes]) if y is not None else []:
         if (column == y).all() and (column != column[0]).any():

@@ -55,7 +55,7 @@ class CountQuantileRegressor(QuantileEstimator):
     >>> X = quine[["aboriginal"]]
     >>> model = CountQuantileRegressor(0.75, random_state=0).fit(X, quine["days"])
     >>> model.predict(X.iloc[[0, -1]])
-    array([32., 15.])
+    array([32., 16.])
     """
 
     __metadata_request__fit: ClassVar[dict[str, Any]] = {"offset": True}

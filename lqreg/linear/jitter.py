@@ -1,6 +1,7 @@
 """Quantiles of counts by jittering (Machado and Santos Silva 2005), on arrays."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -31,7 +32,7 @@ class Counts:
         returns where each row came from.
         """
         weights = self.weights
-        keys = [*self.X.T, self.offset, self.y]
+        keys = [*self.X.T[::-1], self.offset, self.y]  # an aliased column never decides
         order = np.lexsort(keys if weights is None else [weights, *keys])
         if weights is not None:
             weights = weights[order]
@@ -91,8 +92,11 @@ def _poisson_start(counts: Counts, scaling: Scaling, y_center: float) -> Floats:
         return np.zeros(scaling.n_coefs)
     exposure = np.exp(counts.offset + y_center)
     weights = exposure * (1 if counts.weights is None else counts.weights)
+    design = scaling.design(counts.X).T
+    norms = np.linalg.norm(design, axis=0)
     model = PoissonRegressor(alpha=0, fit_intercept=False, solver="newton-cholesky")
-    return np.asarray(model.fit(scaling.design(counts.X).T, counts.y / exposure, weights).coef_)
+    with warnings.catch_warnings(action="ignore"):  # it is only a start
+        return np.asarray(model.fit(design / norms, counts.y / exposure, weights).coef_ / norms)
 
 
 def _published_search(

@@ -81,7 +81,8 @@ def calibrate(design: Design, parameters: Parameters, predictor: str) -> tuple[s
     if len(design.y) * tail >= 4 * _TAIL_ROWS_A_BEND:
         parts.append(errors_of(_in_pieces(design, parameters.scale), parameters))
         spread = np.concatenate([known.spread, parts[-1].spread])
-        knots = _choose_knots(spread, float(new.spread.mean()), _TAIL_ROWS_A_BEND / tail)
+        least = laplace_std(parameters.scale, tau)
+        knots = _choose_knots(spread, float(new.spread.mean()), least, _TAIL_ROWS_A_BEND / tail)
     slopes = _fit_slopes(parts, knots, tau)
     known_level, new_level = (
         weighted_quantile(part.residuals - slopes @ _hinges(part.spread, knots), part.weights, tau)
@@ -152,15 +153,18 @@ def _hinges(spread: Floats, knots: Floats) -> Floats:
     return np.asarray(np.maximum(spread - knots[:, None], 0))
 
 
-def _choose_knots(spread: Floats, of_new_groups: float, rows_needed: float) -> Floats:
-    """The bends that have enough rows on both sides."""
+def _choose_knots(spread: Floats, of_new_groups: float, least: float, rows_needed: float) -> Floats:
+    """The bends that have enough rows on both sides; ``least`` is the errors' own spread."""
     knots, low = [0.0], spread.min()
+    # Predictions see one more row than these errors did, so the first piece is extended a little.
+    # It must be long beside that, or the noise in its slope would be magnified.
+    extension = (low - least) * (1 - (least / low) ** 2)
     for knot in low + (of_new_groups - low) * _BENDS:
         before, after = (
             np.count_nonzero((spread > knots[-1]) & (spread <= knot)),
             np.count_nonzero(spread > knot),
         )
-        if min(before, after) >= rows_needed:
+        if min(before, after) >= rows_needed and knot - low >= 2 * extension:
             knots.append(knot)
     return np.array(knots)
 

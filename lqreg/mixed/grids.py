@@ -13,7 +13,7 @@ from lqreg.mixed.integrals import Evaluation, ExactIntegral, Integral, Propagati
 from lqreg.mixed.rules import build_rule
 
 GRID_DEFAULT_NK = {"product": 7, "adaptive": 11, "sparse": 5, "nested": 5}
-_CELLS_PER_TASK = 20_000  # rows times nodes
+_CELLS_PER_TASK = 50_000  # rows times nodes
 # A centred rule corrects EP by a few hundredths. A sum this far off, in logs, is cancellation.
 _IMPLAUSIBLE = 1.0
 

@@ -11,7 +11,8 @@ from lqreg._core import exact_integral, propagation
 from lqreg._typing import Floats, Indices
 from lqreg.mixed.design import Design, Parameters
 
-_ROWS_PER_TASK = 1500
+_ROWS_PER_TASK = 4000
+_WIDEST_PRIOR = 1e9  # of the scale: past it, the cavities are rounding error
 _LANES = 32
 _BLOCK_ROWS = 1 << 17  # bounds a thread's memory when groups are large
 
@@ -134,12 +135,7 @@ class Propagation(Integral):
         super().__init__(design)
         self._groups = side_by_side(design, design.laplace)
         n_rows, n_groups = design.grouping.n_rows, design.grouping.n_groups
-        self._sites = np.zeros((n_rows + design.laplace * n_groups * design.n_effects, 2))
-        self._reset_sites()
-
-    def _reset_sites(self) -> None:
-        self._sites[:] = 0
-        self._sites[self.design.grouping.n_rows :, 0] = 1
+        self._sites = np.full((n_rows + design.laplace * n_groups * design.n_effects, 2), np.nan)
 
     def evaluate(self, parameters: Parameters, *, precise: bool = True) -> Evaluation:
         beta, factor, scale = parameters
@@ -147,8 +143,8 @@ class Propagation(Integral):
         values, slopes, factor_scores, scale_scores, unsettled = self._groups.propagate(
             *arguments, 1e-8, 0 if precise else 0.01
         )
-        if not np.isfinite(values).all():
-            self._reset_sites()  # so that one wild trial point does not spoil the next
+        if precise and np.abs(factor.T @ self.design.Z).max() > _WIDEST_PRIOR * scale:
+            unsettled[:] = True
         factor_scores = factor_scores.reshape(len(values), -1)
         n_unsettled = int(np.count_nonzero(unsettled))
         return Evaluation(
@@ -198,7 +194,7 @@ def side_by_side(design: Design, laplace: bool) -> propagation.Groups:
     blocks: Indices = np.concatenate(
         [bounds[:-1], np.arange(bounds[-1], len(sizes), _LANES), [len(sizes)]]
     ).astype(np.intp)
-    n_threads = design.n_threads if grouping.n_rows > _ROWS_PER_TASK else 1
+    n_threads = design.n_threads if grouping.n_rows * design.n_effects > _ROWS_PER_TASK else 1
     return propagation.Groups(
         design.Z, grouping.weights, grouping.offsets, order, blocks, design.tau, laplace, n_threads
     )

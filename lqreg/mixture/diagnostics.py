@@ -3,15 +3,20 @@
 import numpy as np
 
 from lqreg._loss import laplace_std
-from lqreg.mixture.design import Design
+from lqreg._typing import Floats
+from lqreg.mixture.chain import Latent
+from lqreg.mixture.design import Design, Parameters
 from lqreg.mixture.em import Run, run_em
 
 _EMPTY = 0.5  # expected groups in a class, or rows in a state
-_CHEAP_MERGE = 2.0  # log-likelihood: two that can be made one for less are not told apart
+_MERGE_ITERATIONS = 20
 
 
 def redundancies(design: Design, run: Run) -> list[str]:
-    """A phrase for each empty class or state, and for each that duplicates its neighbour."""
+    """A phrase for each empty class or state, and for each that duplicates its neighbour.
+
+    Two count as duplicates if they are close, and making them one would lower the AIC.
+    """
     cells, latent, scale = run.parameters
     grouping = design.grouping
     expected = [latent.class_prob * grouping.n_groups, run.occupancy.sum(axis=0) * grouping.n_rows]
@@ -29,9 +34,23 @@ def redundancies(design: Design, run: Run) -> list[str]:
             if distances.min() > laplace_std(scale, design.panel.tau):
                 continue
             pair = [live[np.argmin(distances)], k]
-            merged = np.moveaxis(cells.copy(), axis, 0)
-            merged[pair] = np.average(merged[pair], axis=0, weights=sizes[pair])
-            start = run.parameters._replace(cells=np.moveaxis(merged, 0, axis))
-            if run_em(design, start, 0, 0).value > run.value - _CHEAP_MERGE * unit:
+            smaller = _merged(run.parameters, axis, pair, sizes)
+            rival = design.resized(*smaller.cells.shape[:2])
+            saved = design.layout.n_parameters - rival.layout.n_parameters
+            if run_em(rival, smaller, _MERGE_ITERATIONS, 1e-6).value > run.value - saved * unit:
                 found.append(f"{many} {pair[0]} and {pair[1]} are duplicates, or nearly")
     return found
+
+
+def _merged(parameters: Parameters, axis: int, pair: list[int], sizes: Floats) -> Parameters:
+    """The model with two of its classes (axis 0) or states (axis 1) made one."""
+    cells, (class_prob, initial, transition), scale = parameters
+    joins = np.eye(len(sizes))
+    joins[pair[0], pair[1]] = 1
+    joins = np.delete(joins, pair[1], axis=0)
+    shares = joins * np.maximum(sizes, 1e-300)
+    shares /= shares.sum(axis=1, keepdims=True)
+    if axis == 0:
+        latent = Latent(joins @ class_prob, initial, transition)
+        return Parameters(np.tensordot(shares, cells, 1), latent, scale)
+    return Parameters(shares @ cells, Latent(class_prob, joins @ initial, shares @ transition @ joins.T), scale)
