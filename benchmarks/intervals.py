@@ -96,7 +96,8 @@ def intercept_errors(n_sets: int = 100) -> pd.DataFrame:
             ]
         }
         if peers.installed("lqmm"):
-            call = f"sapply(split(d, d$set), function(s) coef({peers.lqmm_call(['x0'], [], tau, 's')})[1])"
+            one = peers.lqmm_call(["x0"], [], tau, "s")
+            call = f"sapply(split(d, d$set), function(s) coef({one})[1])"
             estimates["lqmm"] = peers.run_r("lqmm", pd.concat(sets), call, "fit", repeats=1).result
         rows.append({"errors": errors, "quantile": tau})
         for name, values in estimates.items():

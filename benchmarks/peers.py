@@ -66,9 +66,17 @@ def run_r(
         data.to_numpy(dtype=float).T.tofile(Path(folder, "data"))
         names = ", ".join(f'"{name}"' for name in data.columns)
         script = _R_SCRIPT.format(
-            package=package, folder=Path(folder).as_posix(), size=data.size, width=data.shape[1], names=names,
-            setup=setup, repeats=repeats, budget=BUDGET, call=call, result=result,
-        )  # fmt: skip
+            package=package,
+            folder=Path(folder).as_posix(),
+            size=data.size,
+            width=data.shape[1],
+            names=names,
+            setup=setup,
+            repeats=repeats,
+            budget=BUDGET,
+            call=call,
+            result=result,
+        )
         Path(folder, "run.R").write_text(script)
         done = subprocess.run(["Rscript", Path(folder, "run.R")], capture_output=True, text=True)
         if done.returncode:
@@ -113,7 +121,8 @@ def lqmm_call(
     columns: list[str], slopes: list[str], tau: float, data: str = "d", more: str = ""
 ) -> str:
     random = " + ".join(["1", *slopes])
-    return f"lqmm(y ~ {' + '.join(columns)}, random = ~ {random}, group = id, tau = {tau}, data = {data}{more})"
+    fixed = " + ".join(columns)
+    return f"lqmm(y ~ {fixed}, random = ~ {random}, group = id, tau = {tau}, data = {data}{more})"
 
 
 def lqmm(data: pd.DataFrame, slopes: list[str], tau: float) -> Measured:

@@ -78,7 +78,7 @@ def multistart(data: pd.DataFrame, n_seeds: int = 50) -> pd.DataFrame:
                 "published": f"{published:.2f}",
                 "best": f"{max(values):.2f}",
                 "worst": f"{min(values):.2f}",
-                "seeds at the best": f"{sum(value > max(values) - 0.01 for value in values)} of {n_seeds}",
+                "at the best": f"{(np.array(values) > max(values) - 0.01).sum()} of {n_seeds}",
                 "slowest, s": max(seconds),
             }
         )

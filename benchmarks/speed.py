@@ -98,7 +98,7 @@ def many_quantiles(name: str, count: int) -> Measured:
 
 
 def mixed(name: str, n_groups: int, size: int, n_slopes: int) -> Measured:
-    """At quantile 0.75. The quality is the log-likelihood at the estimates, by exact integral or EP."""
+    """At quantile 0.75. The quality is the true log-likelihood (or EP's) at the estimates."""
     data = workloads.clustered(n_groups, size, n_slopes)
     X, y, ids = covariates(data), data["y"], data["id"]
     slopes = list(X)[:n_slopes]

@@ -19,7 +19,7 @@ class VersionedEstimator(BaseEstimator):
     _records: ClassVar[dict[str, Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(vars(self), _state_version=STATE_VERSION)
+        state: dict[str, Any] = {**vars(self), "_state_version": STATE_VERSION}
         for name in self._records.keys() & state.keys():
             state[name] = {
                 item.name: getattr(state[name], item.name) for item in fields(state[name])
@@ -38,10 +38,10 @@ class VersionedEstimator(BaseEstimator):
             state = MIGRATIONS[old](type(self), state)
         for name in self._records.keys() & state.keys():
             state[name] = self._records[name](**state[name])
-        vars(self).update(state)
+        self.__dict__.update(state)
 
     def _replace_fit(self, attributes: dict[str, Any]) -> None:
         """Swap in a whole fit. Whatever can fail or warn comes before this."""
         for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
             delattr(self, name)
-        vars(self).update(attributes)
+        self.__dict__.update(attributes)

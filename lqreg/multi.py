@@ -191,7 +191,7 @@ class MultiQuantileRegressor(MetaEstimatorMixin, RegressorMixin, VersionedEstima
     def _check_options(self) -> list[float]:
         if not isinstance(self.estimator, QuantileEstimator):
             raise TypeError(
-                f"estimator must be one of lqreg's four models; got {type(self.estimator).__name__}. "
+                f"estimator must be one of lqreg's four models; got {self.estimator!r}. "
                 "In a pipeline, make MultiQuantileRegressor the last step."
             )
         if np.ndim(self.quantiles) != 1 or not len(self.quantiles):

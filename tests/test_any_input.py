@@ -112,6 +112,9 @@ def test_a_finite_fit_or_a_cause(name, data, seed, sizes, kinds, dtype, tau, int
 
 
 def assert_has_cause(error):
-    causes = "cannot be estimated|all zero|gives position|Laplace effects|needs a term|names the intercept|[Tt]oo few"
+    causes = (
+        "cannot be estimated|all zero|gives position|Laplace effects|needs a term"
+        "|names the intercept|[Tt]oo few"
+    )
     if not re.search(causes, str(error)):
         raise error

@@ -18,7 +18,12 @@ from benchmarks import workloads
 from benchmarks.workloads import covariates
 from lqreg import LaplaceQuantileRegressor, QuantileMixedRegressor, QuantileMixtureRegressor
 from lqreg.datasets import make_clustered, make_latent
-from lqreg.exceptions import AliasedColumnsWarning, ConvergenceWarning, DataWarning, DegenerateFitWarning
+from lqreg.exceptions import (
+    AliasedColumnsWarning,
+    ConvergenceWarning,
+    DataWarning,
+    DegenerateFitWarning,
+)
 
 continuous_models = pytest.mark.parametrize("kind", [MODELS[0], *MODELS[2:]], ids=repr)
 may_be_degenerate = pytest.mark.filterwarnings("ignore::lqreg.exceptions.DegenerateFitWarning")
@@ -116,9 +121,7 @@ def test_a_perfect_fit(kind, slope):
     y = 3 + slope * X["x0"]
     model = kind.fit(X, y, groups)
     assert np.isfinite(np.r_[coefs(model), getattr(model, "log_likelihood_", 0)]).all()
-    assert_allclose(
-        predictions(kind, model, X, groups), y, atol=1e-9
-    )
+    assert_allclose(predictions(kind, model, X, groups), y, atol=1e-9)
     table = model.summary(X, y, groups=groups, n_resamples=5, random_state=0).table
     assert np.isfinite(table.to_numpy()).all()
 
@@ -208,7 +211,9 @@ def test_cauchy_errors(kind):
 @every_model
 def test_one_vast_outlier(kind):
     X, y, groups = kind.data(300)
-    tame = Model("counts" if kind.name == "counts" else "linear").fit(X, y.mask(y.index == 17, 1e3), groups)
+    tame = Model("counts" if kind.name == "counts" else "linear").fit(
+        X, y.mask(y.index == 17, 1e3), groups
+    )
     with pytest.warns(DataWarning, match="1e.12") if kind.grouped else contextlib.nullcontext():
         model = kind.fit(X, y.mask(y.index == 17, 1e12), groups)
     assert_allclose(model.coef_, tame.coef_, rtol=1e-9)
@@ -325,14 +330,15 @@ import resource
 import numpy as np, pandas as pd, pytest, scipy.sparse
 from lqreg import *
 
-X, y, groups = np.random.default_rng(0).normal(size=(600_000, 8)), np.zeros(600_000), np.arange(600_000) // 5
-ids = pd.DataFrame({"a": pd.Categorical(groups), "b": pd.Categorical(groups % 900), "c": groups % 901})
+X = np.random.default_rng(0).normal(size=(600_000, 8))
+y, groups = np.zeros(600_000), np.arange(600_000) // 5
+ids = pd.DataFrame({"a": groups, "b": groups % 900}, dtype="category").assign(c=groups % 901)
 sparse = scipy.sparse.csr_array((600_000, 4_000))
 size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (size + 2**30, resource.RLIM_INFINITY))
 for model, data in [
-    *((QuantileMixedRegressor(random_effects=range(8), nK=30 - 4 * (name == "nested"), integration=name, n_jobs=1), X)
-      for name in ("auto", "adaptive", "sparse", "nested")),
+    *((QuantileMixedRegressor(random_effects=range(8), nK=nK, integration=name, n_jobs=1), X)
+      for name, nK in [("auto", 30), ("adaptive", 30), ("sparse", 30), ("nested", 26)]),
     (QuantileMixedRegressor(nK=10**9, n_jobs=1), X),
     (QuantileMixtureRegressor(G=3_000, n_jobs=1), X),
     (QuantileMixtureRegressor(m=3_000, n_jobs=1), X),

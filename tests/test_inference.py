@@ -93,7 +93,7 @@ def test_a_replicate_is_the_fit_to_the_resample_with_the_weights(kind):
 
 
 def test_mixture_bootstrap_keeps_its_labels_and_covers_every_parameter():
-    # The classes have the same intercept, by which they are sorted, so only matching keeps them apart.
+    # The classes are sorted by an intercept that they share, so only matching keeps them apart.
     data = make_latent(150, 6, state_intercepts=(0, 0), random_state=0)
     X, y = data[["x0", "x1"]], data["y"]
     model = Model("mixture").fit(X, y, data["id"], m=1, constant_effects=["intercept", "x0"])

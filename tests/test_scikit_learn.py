@@ -1,4 +1,4 @@
-"""Estimator checks, searches, scorers and splitters; groups arrive, or someone says they did not."""
+"""Estimator checks, searches, scorers and splitters."""
 
 import pickle
 import warnings

@@ -1,4 +1,4 @@
-# A Gaussian times one row's asymmetric Laplace factor: the step that expectation propagation repeats.
+# A Gaussian times one row's asymmetric Laplace factor: the step that EP repeats.
 
 from libc.math cimport fabs, sqrt
 

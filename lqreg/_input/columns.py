@@ -61,7 +61,8 @@ def as_numbers(values: Any, name: str) -> Floats:
 def _text_message(name: str, example: str) -> str:
     return (
         f"{name} holds text where numbers are expected, such as {example!r}. Read the file with "
-        "the right separator, decimal=, thousands= and na_values=, or convert it with pandas.to_numeric."
+        "the right separator, decimal=, thousands= and na_values=, or convert it with "
+        "pandas.to_numeric."
     )
 
 

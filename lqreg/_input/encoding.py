@@ -1,6 +1,6 @@
 """Turn the covariates into a float matrix, in the same way in ``fit`` and after it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -68,7 +68,7 @@ class Encoding:
             raise ValueError(f"{argument} names the same effect twice: {effects!r}.")
         return columns
 
-    def column_names(self, columns: Sequence[int]) -> list[str]:
+    def column_names(self, columns: Iterable[int]) -> list[str]:
         return [INTERCEPT if column < 0 else self.names[column] for column in columns]
 
 

@@ -19,8 +19,9 @@ def plain_labels(values: Any) -> Labels:
         kind = pd.api.types.infer_dtype(labels)
         if kind in ("integer", "floating"):
             labels = pd.Series(labels).infer_objects().to_numpy()
-    if labels.dtype.kind == "f" and (labels == np.floor(labels)).all():
-        if np.abs(labels).max() <= 2 ** (np.finfo(labels.dtype).nmant + 1):
+    if labels.dtype.kind == "f":
+        exact = np.abs(labels) <= 2 ** (np.finfo(labels.dtype).nmant + 1)
+        if (exact & (labels == np.floor(labels))).all():
             return labels.astype(np.int64)
     return labels
 

@@ -119,7 +119,7 @@ def _is_clearly_full_rank(design: Floats) -> bool:
 def has_full_rank(design: Floats) -> bool:
     if not len(design) or _is_clearly_full_rank(design[:, :: design.shape[1] // 2_000 + 1]):
         return True
-    return len(independent_columns(np.linalg.qr(_unit_rows(design).T, mode="r"))) == len(design)
+    return len(independent_columns(triangular_root(_unit_rows(design).T))) == len(design)
 
 
 def keeps_rank(X: Floats, scaling: Scaling, rows: Indices) -> bool:
@@ -131,12 +131,17 @@ def keeps_rank(X: Floats, scaling: Scaling, rows: Indices) -> bool:
 
 def _triangular_factor(X: Floats, scaling: Scaling) -> Floats:
     """R of the design's QR decomposition, built a chunk of rows at a time."""
-    factor = np.empty((0, scaling.n_coefs))
+    factor: Floats = np.empty((0, scaling.n_coefs))
     chunk = max(_CHUNK_CELLS // scaling.n_coefs, 4 * scaling.n_coefs)
     for start in range(0, len(X), chunk):
         rows = _unit_rows(scaling.design(X[start : start + chunk])).T
-        factor = np.linalg.qr(np.vstack([factor, rows]), mode="r")
+        factor = triangular_root(np.vstack([factor, rows]))
     return factor
+
+
+def triangular_root(matrix: Floats) -> Floats:
+    """The triangular R for which ``R.T @ R`` is ``matrix.T @ matrix``, without forming that."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def independent_columns(matrix: Floats) -> Indices:

@@ -98,7 +98,7 @@ def as_table(X: Data) -> Table:
 def _from_other_library(X: Data) -> Any:
     if sparse.issparse(X):
         if X.ndim == 2:
-            check_design_size(*X.shape, source="Sparse X")
+            check_design_size(X.shape[0], X.shape[1], "Sparse X")
         return X.toarray()
     frame = nw.from_native(X, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
@@ -125,7 +125,7 @@ def _to_pandas(column: Any) -> Any:
 
 def _from_array(X: Any) -> Floats | pd.DataFrame:
     if np.ma.isMaskedArray(X):
-        X = X.astype(float).filled(np.nan)
+        X = np.ma.filled(X.astype(float), np.nan)
     if X.ndim != 2:
         raise ValueError(
             f"Expected a 2D array or a data frame for X; got {X.ndim} dimension(s). Reshape your "
@@ -148,7 +148,7 @@ def as_vector(values: Data, name: str, n_rows: int) -> Any:
     elif isinstance(values, list | tuple | range):
         values = np.array(values, dtype=object)
     elif np.ma.isMaskedArray(values):
-        values = np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+        values = np.array(values.tolist(), dtype=object)  # None where it is masked
     elif not isinstance(values, np.ndarray | pd.api.extensions.ExtensionArray):
         values = _vector_from_other_library(values)
     if values.ndim == 2 and values.shape[1] == 1:

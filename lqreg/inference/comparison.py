@@ -18,7 +18,8 @@ class LikelihoodRatioTest(NamedTuple):
     p_value: float
 
     def __str__(self) -> str:
-        return f"Likelihood ratio {self.statistic:.2f} on {self.df} df, p = {self.p_value:.3g}. {CAVEAT}"
+        result = f"Likelihood ratio {self.statistic:.2f} on {self.df} df, p = {self.p_value:.3g}."
+        return f"{result} {CAVEAT}"
 
 
 def compare(gain: float, df: int) -> LikelihoodRatioTest:

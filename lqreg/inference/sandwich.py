@@ -103,7 +103,7 @@ def kernel_sandwich(
 
 
 def nid_root(problem: Problem, theta: Floats) -> Floats:
-    """Densities from the gap between two neighbouring quantile fits (Hendricks and Koenker 1992)."""
+    """Densities from the gap between two nearby quantile fits (Hendricks and Koenker 1992)."""
     tau, width = problem.tau, hall_sheather(len(problem.y), problem.tau)
     low, high = (
         exact.solve(replace(problem, tau=level), theta).point

@@ -18,7 +18,7 @@ class StackedStudy(Study):
     def __init__(self, studies: dict[float, Study]) -> None:
         self.studies = studies
         first = next(iter(studies.values()))
-        self.title = f"{first.title.split(' at quantile')[0]} at quantiles {', '.join(f'{q:g}' for q in studies)}"
+        self.title, self.quantiles = first.title, list(studies)
         self.n_units, self.unit, self.df = first.n_units, first.unit, first.df
         sandwich = all(
             "sandwich" in study.methods and study.root_has_units for study in studies.values()
@@ -50,7 +50,7 @@ class StackedStudy(Study):
 
     def facts(self) -> dict[str, str]:
         by_quantile = {quantile: study.facts() for quantile, study in self.studies.items()}
-        facts = {}
+        facts: dict[str, str] = {}
         for name in next(iter(by_quantile.values())):
             lines = {
                 f"{name} at {q:g}": found[name] for q, found in by_quantile.items() if name in found

@@ -53,6 +53,7 @@ class Study(ABC):
     """A fit together with its data. The parameters start with the coefficients."""
 
     title: str
+    quantiles: list[float]
     parameters: list[Parameter]
     estimate: Floats
     n_units: int  # independent ones: groups or rows

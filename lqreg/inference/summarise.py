@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lqreg import _options
+from lqreg._input.scaling import triangular_root
 from lqreg._parallel import check_n_jobs, numerics
 from lqreg._typing import Seed
 from lqreg.exceptions import DegenerateFitWarning, _warn
@@ -40,7 +41,8 @@ def summarise(
     if interval == "percentile" and method != "bootstrap":
         raise ValueError("interval='percentile' needs method='bootstrap'.")
 
-    replicates, failures = None, {}
+    replicates = None
+    failures: dict[str, int] = {}
     if method == "bootstrap":
         seed = _options.draw_seed(random_state)
         estimates, failures = bootstrap(study, n_resamples, seed, n_jobs, verbose)
@@ -52,7 +54,7 @@ def summarise(
         if method != "bootstrap":
             spread = study.spread(method)
         if spread.root.size:
-            spread = spread._replace(root=np.linalg.qr(spread.root, mode="r"))
+            spread = spread._replace(root=triangular_root(spread.root))
         null_test = study.null_test()
     return Summary(study, method, spread, replicates, failures, confidence, interval, null_test)
 

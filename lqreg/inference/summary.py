@@ -84,7 +84,8 @@ class Summary:
         self._parameters = study.parameters[: root.shape[1]]
         self._estimate = study.estimate[: root.shape[1]]
         self._linearise = study.lineariser()
-        self._title = study.title
+        levels = ", ".join(f"{quantile:g}" for quantile in study.quantiles)
+        self._title = f"{study.title} at quantile{'s' * (len(study.quantiles) > 1)} {levels}"
         self._facts = study.facts() | {
             "Standard errors": report.describe_method(method, study.unit, replicates, failures),
             "Intervals": f"{100 * confidence:g}%, "
@@ -215,7 +216,7 @@ class Summary:
         confidence: float,
         null: Data = 0.0,
     ) -> dict[str, Floats]:
-        """The table's columns for combinations whose variance is their parameters' plus ``extra``."""
+        """The table's columns for linear combinations; ``extra`` adds to their variances."""
         error = np.sqrt(((self._root @ matrix.T) ** 2).sum(axis=0) + extra)
         tail, df = (1 - confidence) / 2, self._df_of(matrix)
         if (

@@ -30,7 +30,7 @@ class CountStudy(Study):
         study.check_same_data(model, sample, loss, model._loss, 1.0)
 
         self.scaling = study.fitted_scaling(model, sample)
-        self.title = f"Quantile regression for counts at quantile {model._tau:g}"
+        self.title, self.quantiles = "Quantile regression for counts", [model._tau]
         self.parameters = study.coefficient_parameters(model)
         self.estimate = study.reported_coefs(study.model_coefs(model), self.scaling.intercept)
         self.n_groups = None if sample.codes is None else len(sample.labels)

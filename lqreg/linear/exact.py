@@ -113,11 +113,11 @@ def _line_search(problem: Problem, point: Point, step: Floats) -> Point | None:
 
     It looks at slopes alone, since one huge outlier drowns any change in the loss itself.
     """
-    first_slope = point.descent @ step
+    first_slope = float(point.descent @ step)
     length = 1.0
     for _ in range(4):
         trial = problem.evaluate(point.theta + length * step)
-        slope = trial.descent @ step
+        slope = float(trial.descent @ step)
         if slope > -0.6 * first_slope:
             return trial
         length *= max(0.1, first_slope / (first_slope - slope)) if first_slope > 0 else 0.1

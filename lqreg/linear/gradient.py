@@ -29,7 +29,8 @@ def solve_by_search(
         return -point.loss / (weight * spread), point.descent @ axes / (weight * spread)
 
     widths = [spread * w for w in _WIDTHS] if options.smoothing is None else [options.smoothing]
-    position, n_iter, converged = np.zeros(len(start)), 0, True
+    position: Floats = np.zeros(len(start))
+    n_iter, converged = 0, True
     for width in widths:
         position, _, steps, converged = options.maximise(
             partial(objective, smoothing=width),

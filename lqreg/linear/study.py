@@ -37,7 +37,7 @@ class LinearStudy(Study):
         )
         coefs = study.model_coefs(model)
         self.theta = self.scaling.to_solver(np.r_[coefs[0] - self.problem.y_center, coefs[1:]])
-        self.title = f"Quantile regression at quantile {tau:g}"
+        self.title, self.quantiles = "Quantile regression", [tau]
         self.parameters = [
             *study.coefficient_parameters(model),
             Parameter("scale", "Errors", low=0),

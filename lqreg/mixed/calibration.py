@@ -17,7 +17,7 @@ from scipy import special
 
 from lqreg._input.grouping import Grouping
 from lqreg._loss import laplace_std, rows_to_calibrate, total_loss, weighted_quantile
-from lqreg._typing import Floats, Indices
+from lqreg._typing import Floats, Indices, Mask
 from lqreg.linear import exact
 from lqreg.linear.problem import Problem
 from lqreg.mixed.design import Design, Parameters
@@ -38,7 +38,7 @@ class Calibration(NamedTuple):
     knots: Floats  # 0, then the bends
     slopes: Floats  # the change in slope at each
 
-    def shortfall(self, spread: Floats, known: Floats) -> Floats:
+    def shortfall(self, spread: Floats, known: Mask) -> Floats:
         level = np.where(known, self.known_level, self.new_level)
         return np.asarray(level + self.slopes @ _hinges(spread, self.knots))
 
@@ -77,7 +77,8 @@ def calibrate(design: Design, parameters: Parameters, predictor: str) -> tuple[s
     variances = ((parameters.factor.T @ design.Z) ** 2).sum(axis=0)
     new = _Errors(design.y, error_spread(variances, parameters.scale, tau), known.weights)
 
-    parts, knots, tail = [known, new], np.zeros(1), min(tau, 1 - tau)
+    parts, tail = [known, new], min(tau, 1 - tau)
+    knots: Floats = np.zeros(1)
     if len(design.y) * tail >= 4 * _TAIL_ROWS_A_BEND:
         parts.append(errors_of(_in_pieces(design, parameters.scale), parameters))
         spread = np.concatenate([known.spread, parts[-1].spread])

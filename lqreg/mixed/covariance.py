@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lqreg._input.scaling import triangular_root
 from lqreg._typing import Floats
 
 # The structures that each one contains directly.
@@ -60,7 +61,7 @@ class Structure:
     def parameters(self, factor: Floats) -> Floats:
         """The parameters for the covariance of any factor, or for a near one that fits."""
         if self.name == "full" or self.q == 1:
-            lower = np.linalg.qr(factor.T, mode="r").T
+            lower = triangular_root(factor.T).T
             return np.asarray(self.basis @ (lower * np.where(lower.diagonal() < 0, -1, 1)).ravel())
         # The other bases are projections; a parameter is the factor's size in its subspace.
         parts = self.basis.reshape(-1, self.q, self.q) @ factor
@@ -76,7 +77,7 @@ class Structure:
             shift = np.eye(self.q)
             for k in np.flatnonzero((Z == 1).all(axis=1))[:1]:
                 shift[k] -= np.where(np.arange(self.q) == k, 0, Z.mean(axis=1))
-            upper = np.linalg.qr((shift.T @ Z).T, mode="r") / np.sqrt(Z.shape[1])
+            upper = triangular_root((shift.T @ Z).T) / np.sqrt(Z.shape[1])
             return np.asarray(shift @ np.linalg.inv(upper * np.sign(upper.diagonal())[:, None]))
         sizes = np.sqrt(np.einsum("kn,kn->k", Z, Z) / Z.shape[1])
         return np.diag(1 / sizes) if self.name == "diagonal" else np.eye(self.q) / sizes.max()

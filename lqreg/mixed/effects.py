@@ -38,7 +38,7 @@ def best_linear(design: Design, parameters: Parameters, *, leave_out: bool = Fal
 def predict_effects(
     design: Design, parameters: Parameters, predictor: str
 ) -> tuple[Floats, Floats]:
-    """Each group's v, where its effects are ``factor @ v``, and the linear predictor's covariance."""
+    """Each group's v, where its effects are ``factor @ v``, and the BLP's covariance."""
     means, covs, _, _ = best_linear(design, parameters)
     if predictor == "posterior_mean" and parameters.factor.any():
         means = default_integral(design).posterior_means(parameters)

@@ -8,7 +8,12 @@ import numpy as np
 from lqreg import _limits, _options
 from lqreg._input.grouping import sort_into_groups
 from lqreg._input.sample import Sample
-from lqreg._input.scaling import Scaling, independent_columns, response_center_and_scale
+from lqreg._input.scaling import (
+    Scaling,
+    independent_columns,
+    response_center_and_scale,
+    triangular_root,
+)
 from lqreg._typing import Floats, Indices
 from lqreg.mixed import rules
 from lqreg.mixed.covariance import Structure, symmetric_root
@@ -69,7 +74,8 @@ def standardise(
     grouping, order = sort_into_groups(codes, sample.weights, sample.group_weights)
     y_center, y_scale = response_center_and_scale(sample.y, scaling.intercept)
     y = ((sample.y if order is None else sample.y[order]) - y_center) / y_scale
-    Z, z_map = effect_design(sample.X, columns, order), np.eye(len(columns))
+    Z = effect_design(sample.X, columns, order)
+    z_map: Floats = np.eye(len(columns))
     if columns != [-1] and sample.codes is not None:
         _check_effects(Z, sample.encoding.column_names(columns), structure)
         z_map = structure.z_map(Z)
@@ -84,7 +90,7 @@ def _check_effects(Z: Floats, names: list[str], structure: Structure) -> None:
     if structure.name == "full":
         constant = (Z[:, :1] == Z).all(axis=1)
         centred = Z - Z.mean(axis=1, keepdims=True) * (constant.any() & ~constant)[:, None]
-        usable = independent_columns(np.linalg.qr(centred.T, mode="r"))
+        usable = independent_columns(triangular_root(centred.T))
     if len(usable) < len(names):
         raise ValueError(
             f"The random effect {np.delete(names, usable).tolist()[0]!r} is zero, or repeats those "
@@ -113,7 +119,7 @@ def read_init(
 ) -> Parameters:
     """The starting values for the solver, with the default for those that ``init`` leaves out."""
     q, p = design.n_effects, len(units.scaling.scale)
-    coefs, factor, scale = np.zeros(p + 1), np.zeros((q, q)), 1.0
+    coefs, factor, scale = Parameters(np.zeros(p + 1), np.zeros((q, q)), 1.0)
     if len(init) < len(INIT_KEYS):
         coefs, factor, scale = units.to_user(default_start(design, structure))
     if "intercept" in init:

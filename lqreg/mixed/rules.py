@@ -93,7 +93,7 @@ def _smolyak(line: Callable[[int], Rule], q: int, level: int) -> Rule:
             nodes.append(part.nodes)
             weights.append(multiple * part.weights)
     distinct, position = np.unique(np.hstack(nodes).round(13) + 0.0, axis=1, return_inverse=True)
-    return Rule(distinct, np.bincount(position.ravel(), np.concatenate(weights)))
+    return Rule(distinct, np.bincount(position.ravel(), np.concatenate(weights)).astype(float))
 
 
 def _n_nodes(name: str, q: int, nK: int, laplace: bool) -> float:

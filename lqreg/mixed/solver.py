@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lqreg._loss import LEAST_SCALE
+from lqreg._typing import Floats
 from lqreg.mixed.climbing import Settings, climb
 from lqreg.mixed.covariance import Structure
 from lqreg.mixed.design import Design, Parameters
@@ -55,25 +56,29 @@ def is_singular(parameters: Parameters) -> bool:
 
 
 def _with_nested(design: Design, settings: Settings, done: dict[str, Fit]) -> Fit:
-    """Where several maxima are likely, also climb from each structure inside this one."""
+    """Where several maxima are likely, also climb from each structure inside this one.
+
+    ``done`` keeps the fits of those structures, with their factors in the user's coordinates.
+    """
     fit = _from_scratch(design, settings)
-    doubtful = (
-        design.grouping.n_groups < _SMALL_DATA
-        or is_singular(fit.parameters)
-        or fit.status != CONVERGED
-    )
-    for inner in settings.structure.nested if doubtful else []:
+    few_groups = design.grouping.n_groups < _SMALL_DATA
+    if not (few_groups or is_singular(fit.parameters) or fit.status != CONVERGED):
+        return fit
+    for inner in settings.structure.nested:
         if inner.name not in done:
-            inner_design = design.remapped(inner.z_map(np.linalg.solve(design.z_map.T, design.Z)))
-            found = _with_nested(inner_design, replace(settings, structure=inner), done)
-            factor = inner_design.z_map @ found.parameters.factor
-            done[inner.name] = found._replace(parameters=found.parameters._replace(factor=factor))
-        factor = np.linalg.solve(design.z_map, done[inner.name].parameters.factor)
-        inside = done[inner.name].parameters._replace(factor=settings.structure.project(factor))
-        if done[inner.name].value > fit.value + _NEGLIGIBLE_LOSS:
-            kept = done[inner.name]._replace(parameters=inside, metric=None)
-            fit = max(maximise(design, settings, inside), kept, key=lambda found: found.value)
+            remapped = design.remapped(inner.z_map(np.linalg.solve(design.z_map.T, design.Z)))
+            found = _with_nested(remapped, replace(settings, structure=inner), done)
+            done[inner.name] = _with_factor(found, remapped.z_map @ found.parameters.factor)
+        found = done[inner.name]
+        if found.value > fit.value + _NEGLIGIBLE_LOSS:
+            factor = np.linalg.solve(design.z_map, found.parameters.factor)
+            inside = _with_factor(found, settings.structure.project(factor))
+            fit = max(maximise(design, settings, inside.parameters), inside, key=_rank)
     return fit
+
+
+def _with_factor(fit: Fit, factor: Floats) -> Fit:
+    return fit._replace(parameters=fit.parameters._replace(factor=factor), metric=None)
 
 
 def _from_scratch(design: Design, settings: Settings, most_starts: int = 24) -> Fit:

@@ -57,7 +57,7 @@ class MixedStudy(Study):
         self.fitted = self.units.to_solver(in_user_units)
 
         names = model.random_effect_names_
-        self.title = f"Quantile mixed model at quantile {model._tau:g}"
+        self.title, self.quantiles = "Quantile mixed model", [model._tau]
         self.parameters = study.coefficient_parameters(model)
         for i, j in structure.distinct_entries:
             name = f"var({names[i]})" if i == j else f"cov({names[i]}, {names[j]})"
@@ -115,7 +115,7 @@ class MixedStudy(Study):
         )
 
     def lineariser(self) -> Callable[..., Linearised]:
-        """The predicted effects give back part of any change in beta, as the linear predictor does."""
+        """The predicted effects give back part of any change in beta, as the BLP does."""
         model, sample = self.model, self.sample
         design, parameters = model._residual_design(sample)
         columns = effect_design(sample.X, list(range(-model._encoding.intercept, len(model.coef_))))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,8 +41,8 @@ class Layout:
     def maps(self) -> Floats:
         """From the free coefficients to each cell's: (classes * states, terms, coefficients)."""
         classes, states = np.divmod(np.arange(self.G * self.m), self.m)
-        members: list[tuple[int, object]] = []
-        for term in np.flatnonzero(self.present):
+        members: list[tuple[int, Any]] = []
+        for term in np.flatnonzero(self.present).tolist():
             if term in self.by_state:
                 members += [(term, states == h) for h in range(self.m)]
             if term in self.by_class:

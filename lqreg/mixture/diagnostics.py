@@ -53,4 +53,6 @@ def _merged(parameters: Parameters, axis: int, pair: list[int], sizes: Floats) -
     if axis == 0:
         latent = Latent(joins @ class_prob, initial, transition)
         return Parameters(np.tensordot(shares, cells, 1), latent, scale)
-    return Parameters(shares @ cells, Latent(class_prob, joins @ initial, shares @ transition @ joins.T), scale)
+    return Parameters(
+        shares @ cells, Latent(class_prob, joins @ initial, shares @ transition @ joins.T), scale
+    )

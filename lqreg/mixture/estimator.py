@@ -462,8 +462,8 @@ class QuantileMixtureRegressor(GroupedEstimator):
             return None
         if sample.time is None and sample.codes is not None and self._calendar.unit != "row":
             _warn(
-                f"{type(self).__name__} was fitted with time but got none now, so each group's rows "
-                "are taken as its first occasions. Pass time=, or name its column in time_col.",
+                f"{type(self).__name__} was fitted with time but got none now, so each group's "
+                "rows are taken as its first occasions. Pass time=, or name its column in time_col.",
                 MissingGroupsWarning,
             )
         return self._calendar

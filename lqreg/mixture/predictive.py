@@ -12,7 +12,7 @@ from scipy import special
 from scipy.optimize.elementwise import find_root
 
 from lqreg._loss import weighted_quantile, weighted_quantiles
-from lqreg._typing import Floats, Indices
+from lqreg._typing import Floats, Indices, Mask
 from lqreg.mixture.chain import Latent, Panel
 from lqreg.mixture.history import forecast_probabilities, prior_probabilities
 
@@ -31,7 +31,7 @@ class Predictive:
         below = np.interp(residuals, self.errors, self.levels, left=0, right=1)
         return np.asarray(np.einsum("nk,nk->n", probabilities, below))
 
-    def quantile(self, fitted: Floats, probabilities: Floats, known: Floats) -> Floats:
+    def quantile(self, fitted: Floats, probabilities: Floats, known: Mask) -> Floats:
         """``fitted`` and ``probabilities`` are (rows, cells)."""
         level = np.where(known, self.known_level, self.new_level)
         unit = float(self.errors[-1] - self.errors[0])

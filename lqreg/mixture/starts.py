@@ -50,7 +50,7 @@ class Starts:
         return np.asarray(np.linalg.solve(grams + ridge, moments[..., None])[..., 0])
 
     def deterministic(self) -> Parameters:
-        """Classes at quantiles of the groups' own fits, and states at quantiles of the residuals."""
+        """Classes at quantiles of the groups' own fits; states at quantiles of the residuals."""
         G, m, by_state = self.layout.G, self.layout.m, self.layout.by_state
         class_levels, state_levels = (np.arange(G) + 0.5) / G, (np.arange(m) + 0.5) / m
         fits, steps = self._group_fits, self.steps[self.layout.by_class]
@@ -95,7 +95,7 @@ class Starts:
     def jiggled(self, parameters: Parameters, rng: np.random.Generator, size: float) -> Parameters:
         """The parameters with noise on all coefficients, and probabilities moved off 0 and 1."""
         cells, latent, scale = parameters
-        noise = self.layout.cells(rng.normal(size=self.layout.maps.shape[2])) * self.steps
+        noise = self.layout.cells(rng.normal(size=self.layout.maps.shape[2:])) * self.steps
         softened = Latent.from_counts(*(probabilities + 0.1 * size for probabilities in latent))
         return Parameters(cells + size * noise, softened, scale * (1 + size))
 

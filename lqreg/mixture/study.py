@@ -42,7 +42,7 @@ class MixtureStudy(Study):
         fitted = Parameters(model._model.cells, model._latent(), model.scale_)
         self.fitted = self.units.to_solver(fitted)
 
-        self.title = f"Quantile mixture at quantile {model._tau:g}"
+        self.title, self.quantiles = "Quantile mixture", [model._tau]
         self.parameters = study.coefficient_parameters(model) + _latent_parameters(model, layout)
         self.estimate = _reported(fitted, layout, model._model.state_shares)
         self.n_units = len(sample.labels)

@@ -1,0 +1,56 @@
+# Every target makes the virtual environment and builds the kernels first, if that is needed.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+BUILD_INPUTS = pyproject.toml setup.py $(wildcard lqreg/_core/*.pyx lqreg/_core/*.pxd lqreg/_core/*.h)
+
+.PHONY: demo test lint docs benchmark dist test-checked clean
+
+demo: $(VENV)/.built
+	$(BIN)/python examples/orthodont.py
+
+test: $(VENV)/.test
+	$(BIN)/pytest
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint lqreg/_core
+	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -W --keep-going -q docs build/html
+
+benchmark: $(VENV)/.built
+	$(BIN)/python -m benchmarks
+
+dist: $(VENV)/.dist
+	$(BIN)/python -m build
+
+# The kernels' tests and the fuzzer, with bounds checks and AddressSanitizer. It needs GCC.
+test-checked: $(VENV)/.test
+	rm -rf build/checked && mkdir -p build/checked
+	cp -r lqreg benchmarks tests setup.py pyproject.toml README.md LICENSE build/checked
+	rm -f build/checked/lqreg/_core/*.so
+	cd build/checked && LQREG_BOUNDS_CHECK=1 CFLAGS=-fsanitize=address LDFLAGS=-fsanitize=address \
+		$(abspath $(BIN))/python -m pip install -q --no-deps --target site .
+	cd build/checked && rm -r lqreg && PYTHONPATH=site ASAN_OPTIONS=detect_leaks=0 \
+		LQREG_DATA=$${LQREG_DATA:-$(abspath ../shared/data)} \
+		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so.6)" \
+		$(abspath $(BIN))/pytest tests/test_any_input.py tests/test_linear.py tests/test_integrals.py \
+		tests/test_mixed.py tests/test_mixture.py
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info lqreg/_core/*.so
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q --upgrade pip
+
+$(VENV)/.built: $(BUILD_INPUTS) | $(BIN)/python
+	$(BIN)/python -m pip install -q --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.dist: $(VENV)/.%: $(VENV)/.built
+	$(BIN)/python -m pip install -q --group $*
+	touch $@

@@ -1,0 +1,17 @@
+from lqreg._typing import Floats, Indices
+
+def integrate(
+    X: Floats,
+    y: Floats,
+    z: Floats,
+    weights: Floats | None,
+    group_weights: Floats | None,
+    offsets: Indices,
+    tasks: Indices,
+    beta: Floats,
+    psi: float,
+    sigma: float,
+    tau: float,
+    laplace: bool,
+    n_threads: int,
+) -> tuple[Floats, Floats, Floats, Floats]: ...

@@ -1,0 +1,29 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from lqreg._typing import Floats, Indices
+
+class Groups:
+    def __init__(
+        self,
+        Z: Floats,
+        weights: Floats | None,
+        offsets: Indices,
+        order: Indices,
+        blocks: Indices,
+        tau: float,
+        laplace: bool,
+        n_threads: int,
+    ) -> None: ...
+    def propagate(
+        self,
+        residuals: Floats,
+        factor: Floats,
+        sigma: float,
+        sites: Floats,
+        tol: float,
+        reduction: float,
+    ) -> tuple[Floats, Floats, Floats, Floats, NDArray[np.uint8]]: ...
+    def summarise(
+        self, residuals: Floats, factor: Floats, sigma: float, sites: Floats, leave_out: bool
+    ) -> tuple[Floats, Floats, Floats, Floats]: ...

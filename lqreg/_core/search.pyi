@@ -1,0 +1,15 @@
+from collections.abc import Callable
+
+from lqreg._typing import Floats
+
+def gradient_search(
+    objective: Callable[[Floats], tuple[float, Floats]],
+    start: Floats,
+    step: float,
+    shrink: float,
+    grow: float,
+    reset_step: bool,
+    tol: float,
+    parameter_tol: float,
+    max_iter: int,
+) -> tuple[Floats, float, int, bool]: ...
