@@ -96,8 +96,9 @@ def test_viterbi_and_forecasts_equal_brute_force(seed, G, m):
             locations(model, padded), padded["y"].to_numpy(), occasions, model, weights
         )
         seen, which = np.unique(paths[:, occasions[:-1]], axis=0, return_inverse=True)
-        best = np.argmax([np.bincount(which.ravel(), row) for row in normalised(joint)]) % len(seen)
-        assert_array_equal(found.states[data["id"] == label], seen[best])
+        chances = np.max([np.bincount(which.ravel(), row) for row in normalised(joint)], axis=0)
+        ours = (seen == found.states[data["id"] == label]).all(axis=1)
+        assert_allclose(chances[ours], chances.max(), rtol=1e-9)
 
         grid = pd.DataFrame({"x0": 0.7, "x1": -0.2, "time": np.arange(1, 7)})
         expected = np.einsum(

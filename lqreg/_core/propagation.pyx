@@ -17,7 +17,7 @@ from libc.math cimport M_PI, M_SQRT2, fabs, isnan, log, sqrt
 from lqreg._core.tilted cimport Tilted, tilt
 from lqreg._core.vector cimport add_product, add_scaled, copy, fill, multiply, output, vectorised
 
-cdef double FLAT_PRIOR = 1e-7  # precision of the normal prior beside a Laplace one
+cdef double FLAT_PRIOR = 1e-9  # precision of the normal prior beside a Laplace one
 cdef double UNSETTLED = 1e-4  # a change, in posterior standard deviations, too large to accept
 cdef enum:
     MAX_SWEEPS = 300

@@ -126,12 +126,17 @@ def check_has_groups(sample: Sample) -> None:
         raise ValueError("summary needs the same data as the fit, which had groups. Pass them too.")
 
 
-def check_same_data(model: Any, sample: Sample, now: float, then: float, scale: float) -> None:
-    """Refuse other data than the fit's, by a sum over the rows in units of ``scale``."""
+def check_same_data(
+    model: Any, sample: Sample, now: float, then: float, scale: float, precision: float = 1e-10
+) -> None:
+    """Refuse other data than the fit's, by a sum over the rows in units of ``scale``.
+
+    ``precision`` is that of the sum, for each row.
+    """
     reason = None
     terms = np.abs(sample.y).mean() + abs(model.intercept_)
     terms += np.abs(sample.X[:: len(sample.X) // 1000 + 1]).mean(axis=0) @ np.abs(model.coef_)
-    rounding = sample.total_weight * (1e-10 + 2e-15 * terms / scale) + 1e-11 * abs(then)
+    rounding = sample.total_weight * (precision + 2e-15 * terms / scale) + 1e-11 * abs(then)
     if len(sample.y) != model.n_samples_:
         reason = f"the fit had {model.n_samples_:,} rows, and these have {len(sample.y):,}"
     elif not abs(now - then) <= rounding + 1e-8 * sample.total_weight / len(sample.y):

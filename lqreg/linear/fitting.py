@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqreg._input.scaling import Scaling
-from lqreg._loss import LEAST_SCALE, laplace_log_likelihood, total_loss
+from lqreg._loss import LEAST_SCALE, laplace_log_likelihood
 from lqreg._typing import Floats
 from lqreg.linear.exact import Solution
 from lqreg.linear.problem import Problem
@@ -40,9 +40,9 @@ def fit_quantiles(
         theta, loss = point.theta, point.loss
         if alpha:
             # A coefficient that the penalty holds at zero is zero to rounding only.
-            held = np.abs(theta) < 1e-12 * problem.y_scale
+            held = np.abs(theta) * np.abs(penalised.X).max(axis=0) < 1e-13 * problem.y_scale
             theta = np.where(held, 0, theta)
-            loss = total_loss(point.residuals[:n_rows], problem.weights, tau)
+            loss = replace(problem, tau=tau).evaluate(theta).loss
         scale = max(loss / weight, LEAST_SCALE * problem.y_scale)
         value = laplace_log_likelihood(loss, weight, scale, tau)
         yield LinearFit(problem.coefficients(theta)[0], theta, scale, value, n_iter, converged)

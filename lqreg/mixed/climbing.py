@@ -14,11 +14,20 @@ from lqreg.mixed.design import Design, Parameters
 from lqreg.mixed.grids import Method
 from lqreg.mixed.integrals import ExactIntegral
 from lqreg.mixed.objective import Objective
-from lqreg.mixed.optimisers import ABANDONED, CONVERGED, OUT_OF_ITERATIONS, STALLED, Bounds, Optimum
+from lqreg.mixed.optimisers import (
+    ABANDONED,
+    CONVERGED,
+    FAILED,
+    OUT_OF_ITERATIONS,
+    STALLED,
+    Bounds,
+    Optimum,
+)
 from lqreg.mixed.starts import Fit
 
 VANISHING_SCALE = 1e-7  # of the effects' size: below it, rounding swamps the derivatives
 _VANISHING_EFFECTS = 3e-3  # of the scale
+_NEWTON_STEPS = 40  # more mean a kink in all but name, such as a row of huge leverage
 
 
 @dataclass(frozen=True)
@@ -61,9 +70,16 @@ def climb(
         optimum = Optimum(x, -np.inf, 0, STALLED, metric)
         # A row that the effect does not touch leaves a kink, which Newton's method cannot follow.
         if isinstance(objective.integral, ExactIntegral) and design.Z.all():
-            optimum = _newton(objective, objective.integral, x, bounds, tol, limit)
-        if optimum.status == STALLED:
+            optimum = _newton(
+                objective, objective.integral, x, bounds, tol, min(limit, _NEWTON_STEPS)
+            )
+        if optimum.status == STALLED or (
+            optimum.status == OUT_OF_ITERATIONS and optimum.n_iter < limit
+        ):
+            optimum = optimum._replace(status=STALLED)
             optimum = _restarted_bfgs(objective, optimum, bounds, tol, limit)
+    if objective.exhausted or not np.isfinite(optimum.value):
+        optimum = optimum._replace(status=FAILED)
     return Fit(objective.unpack(optimum.x), *optimum[1:])
 
 
@@ -116,8 +132,8 @@ def _restarted_bfgs(
     while optimum.status == STALLED:
         metric = objective.metric(optimum.x) if metric is None else metric
         found = optimisers.bfgs(objective, optimum.x, metric, bounds, tol, limit - optimum.n_iter)
-        if not np.isfinite(found.value):
-            return found._replace(status=STALLED)
+        if objective.exhausted or not np.isfinite(found.value):
+            return found
         settled = found.status == STALLED and found.value - optimum.value <= 100 * tol
         status = CONVERGED if settled else found.status
         optimum, metric = found._replace(n_iter=optimum.n_iter + found.n_iter, status=status), None
@@ -136,6 +152,8 @@ def _alternate(objective: Objective, x: Floats, settings: Settings, bounds: Boun
             bounds=(x[-1] - 1, x[-1] + 1),
             options={"xatol": math.sqrt(tol / design.grouping.total_weight) + 1e-9},
         )
+        if not np.isfinite(best.fun):
+            return Optimum(x, value, n_iter + steps, FAILED)
         x, gain, value, n_iter = np.r_[x[:-1], best.x], -best.fun - value, -best.fun, n_iter + steps
         if bounds.abandon(x, value):
             return Optimum(x, value, n_iter, ABANDONED)

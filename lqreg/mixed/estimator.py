@@ -29,13 +29,17 @@ from lqreg.mixed.climbing import Settings
 from lqreg.mixed.covariance import NESTED, Structure
 from lqreg.mixed.design import Design, Parameters, Units, effect_design
 from lqreg.mixed.grids import GRID_DEFAULT_NK, Method
+from lqreg.mixed.integrals import Evaluation
 from lqreg.mixed.starts import Fit, independent_fit
 from lqreg.mixed.study import MixedStudy
 
 _TROUBLE = {
     optimisers.CONVERGED: None,
     optimisers.OUT_OF_ITERATIONS: ITERATION_LIMIT,
-    optimisers.STALLED: "the likelihood could not be evaluated. Try other values in init.",
+    optimisers.FAILED: (
+        "the likelihood could not be evaluated reliably. Expectation propagation does not settle "
+        "when the effects dwarf the errors: use fewer random effects, or other values in init."
+    ),
     optimisers.ABANDONED: (
         "the scale runs to zero, because the random effects alone fit the rows. Nearly all groups "
         "may have too few rows, or the response may not vary within them."
@@ -362,11 +366,9 @@ class QuantileMixedRegressor(GroupedEstimator):
             if grouped and (
                 not searching or (method.name != "exact" and fit.parameters.factor.any())
             ):
-                evaluation = method.integral(design).evaluate(fit.parameters)
-                trouble, value = (
-                    trouble or _report_doubts(evaluation.n_doubtful, method),
-                    evaluation.value,
-                )
+                evaluation = method.evaluate(design, fit.parameters)
+                trouble = trouble or _report_doubts(evaluation, method)
+                value = value if evaluation.n_unsettled and searching else evaluation.value
             coefs, factor, scale = units.to_user(fit.parameters)
             residual = units.residual_design(design, fit.parameters.beta)
             rest = Parameters(np.empty(0), units.y_scale * fit.parameters.factor, scale)
@@ -431,8 +433,8 @@ class QuantileMixedRegressor(GroupedEstimator):
         design, parameters = self._residual_design(sample)
         method = Method(self._model.integration, self._model.nK)
         with numerics():
-            evaluation = method.integral(design).evaluate(parameters)
-        if trouble := _report_doubts(evaluation.n_doubtful, method):
+            evaluation = method.evaluate(design, parameters)
+        if trouble := _report_doubts(evaluation, method):
             _warn(f"The log-likelihood is unreliable: {trouble}", ConvergenceWarning)
         return evaluation.value
 
@@ -453,14 +455,14 @@ class QuantileMixedRegressor(GroupedEstimator):
         return predicted + Calibration(*self._model.calibration).shortfall(spread, known >= 0)
 
 
-def _report_doubts(n_groups: int, method: Method) -> str | None:
+def _report_doubts(evaluation: Evaluation, method: Method) -> str | None:
     """Say what became of the groups that an integration failed on; a return is not converging."""
-    if n_groups and method.name == "ep":
+    if n_groups := evaluation.n_unsettled:
         return (
             f"expectation propagation did not settle in {n_groups} group(s), even with damping. "
             "Use fewer random effects, or a grid with nK."
         )
-    if n_groups:
+    if n_groups := evaluation.n_replaced:
         _warn(
             f"The {method.name} grid gave no usable sum for {n_groups} group(s), which have their "
             "value from expectation propagation instead. integration='adaptive' has no negative "

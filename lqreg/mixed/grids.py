@@ -9,7 +9,7 @@ import numpy as np
 from lqreg._core import quadrature
 from lqreg._typing import Floats
 from lqreg.mixed.design import Design, Parameters
-from lqreg.mixed.integrals import Evaluation, ExactIntegral, Integral, Propagation
+from lqreg.mixed.integrals import Evaluation, ExactIntegral, Integral, Propagation, default_integral
 from lqreg.mixed.rules import build_rule
 
 GRID_DEFAULT_NK = {"product": 7, "adaptive": 11, "sparse": 5, "nested": 5}
@@ -28,6 +28,11 @@ class Method(NamedTuple):
         if self.nK is None:
             return ExactIntegral(design) if self.name == "exact" else Propagation(design)
         return (ProductGrid if self.name == "product" else CentredGrid)(design, self.name, self.nK)
+
+    def evaluate(self, design: Design, parameters: Parameters) -> Evaluation:
+        """One evaluation. Without any variance there is no integral for a grid to get wrong."""
+        integral = self.integral(design) if parameters.factor.any() else default_integral(design)
+        return integral.evaluate(parameters)
 
 
 class _Grid(Integral):
@@ -107,11 +112,11 @@ class CentredGrid(_Grid):
         try:
             spreads = np.linalg.cholesky(covs)
         except np.linalg.LinAlgError:
-            return replace(approximate, n_doubtful=len(means))
+            return replace(approximate, n_replaced=len(means))
         values = self._integrate(parameters, means, spreads)[0]
         values += np.log(spreads.diagonal(axis1=1, axis2=2)).sum(axis=1)
         failed = np.isnan(values)
         if self._signs.min() < 0:
             failed |= np.abs(values - approximate.values) > _IMPLAUSIBLE
         values = np.where(failed, approximate.values, values)
-        return replace(approximate, values=values, n_doubtful=int(failed.sum()))
+        return replace(approximate, values=values, n_replaced=int(failed.sum()))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqreg._core import exact_integral, propagation
+from lqreg._loss import laplace_log_likelihood
 from lqreg._typing import Floats, Indices
 from lqreg.mixed.design import Design, Parameters
 
@@ -39,7 +40,8 @@ class Evaluation:
     scale_scores: Floats
     row_slopes: Floats | None = None  # derivative in each row's fit; or else
     beta_scores: Floats | None = None
-    n_doubtful: int = 0  # groups for which the method failed
+    n_unsettled: int = 0  # groups whose sweeps of EP did not settle
+    n_replaced: int = 0  # groups for which a centred grid failed, and EP stands in
 
     @cached_property
     def value(self) -> float:
@@ -134,7 +136,11 @@ class Propagation(Integral):
     def __init__(self, design: Design) -> None:
         super().__init__(design)
         self._groups = side_by_side(design, design.laplace)
-        n_rows, n_groups = design.grouping.n_rows, design.grouping.n_groups
+        grouping = design.grouping
+        n_rows, n_groups = grouping.n_rows, grouping.n_groups
+        self._group_sizes = (
+            grouping.sizes if grouping.weights is None else grouping.sum_rows(grouping.weights)
+        )
         self._sites = np.full((n_rows + design.laplace * n_groups * design.n_effects, 2), np.nan)
 
     def evaluate(self, parameters: Parameters, *, precise: bool = True) -> Evaluation:
@@ -143,6 +149,10 @@ class Propagation(Integral):
         values, slopes, factor_scores, scale_scores, unsettled = self._groups.propagate(
             *arguments, 1e-8, 0 if precise else 0.01
         )
+        # No likelihood exceeds a perfect fit's; a search must not be drawn to a value that does.
+        perfect = self._group_sizes * laplace_log_likelihood(0, 1, scale, self.design.tau)
+        impossible = ~(values < perfect + 1)
+        values[impossible], unsettled[impossible] = np.nan, True
         if precise and np.abs(factor.T @ self.design.Z).max() > _WIDEST_PRIOR * scale:
             unsettled[:] = True
         factor_scores = factor_scores.reshape(len(values), -1)

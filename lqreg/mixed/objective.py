@@ -8,10 +8,11 @@ from lqreg._typing import Floats
 from lqreg.mixed.covariance import Structure
 from lqreg.mixed.design import Parameters
 from lqreg.mixed.grids import CentredGrid
-from lqreg.mixed.integrals import ExactIntegral, Integral
+from lqreg.mixed.integrals import Evaluation, ExactIntegral, Integral
 from lqreg.mixed.optimisers import positive_inverse
 
 _DIFFERENCE_STEP = 1e-6  # in units of sigma
+_PATIENCE = 12
 
 
 class Objective:
@@ -19,6 +20,7 @@ class Objective:
         self.integral = integral
         self.structure = structure
         self.n_coefs = len(integral.design.X)
+        self._n_unsettled = 0
 
     def pack(self, parameters: Parameters) -> Floats:
         theta = self.structure.parameters(parameters.factor)
@@ -34,12 +36,24 @@ class Objective:
         in_theta = derivatives[..., p:-1] @ self.structure.basis.T
         return np.concatenate([derivatives[..., :p], in_theta, derivatives[..., -1:]], axis=-1)
 
+    @property
+    def exhausted(self) -> bool:
+        """Whether EP has failed to settle so often that a search should stop."""
+        return self._n_unsettled >= _PATIENCE
+
+    def _evaluate(self, x: Floats, precise: bool) -> Evaluation:
+        evaluation = self.integral.evaluate(self.unpack(x), precise=precise)
+        self._n_unsettled += evaluation.n_unsettled > 0
+        return evaluation
+
     def value(self, x: Floats) -> float:
-        return self.integral.evaluate(self.unpack(x)).value
+        return np.nan if self.exhausted else self._evaluate(x, precise=True).value
 
     def __call__(self, x: Floats, *, precise: bool = False) -> tuple[float, Floats]:
         """The value and the gradient."""
-        evaluation = self.integral.evaluate(self.unpack(x), precise=precise)
+        if self.exhausted:
+            return np.nan, np.zeros(len(x))
+        evaluation = self._evaluate(x, precise)
         if not isinstance(self.integral, CentredGrid):
             return evaluation.value, self._chain(evaluation.gradient())
         # These nodes move with the parameters, through the fixed point of EP. Holding them still

@@ -11,7 +11,11 @@ import numpy as np
 
 from lqreg._typing import Floats
 
-CONVERGED, STALLED, ABANDONED, OUT_OF_ITERATIONS = "converged", "stalled", "abandoned", "limit"
+CONVERGED = "converged"
+STALLED = "stalled"  # no step gains, though the gradient says that one should
+ABANDONED = "abandoned"  # at a boundary
+FAILED = "failed"  # the objective has no trustworthy value
+OUT_OF_ITERATIONS = "out of iterations"
 _ROUNDING = 1e-14  # of a value
 
 
@@ -33,7 +37,7 @@ class Bounds(NamedTuple):
 def positive_inverse(curvature: Floats) -> Floats:
     """The inverse, with each eigenvalue replaced by its size, so that steps go uphill."""
     scales = np.sqrt(np.abs(curvature.diagonal()))
-    scales = np.where(scales > 1e-9 * scales.max(), scales, scales.max() or 1)
+    scales = np.where(scales > 1e-100, scales, scales.max(initial=1))
     values, vectors = np.linalg.eigh(curvature / scales / scales[:, None])
     vectors = vectors / scales[:, None]
     return np.asarray(vectors / np.maximum(np.abs(values), 1e-13) @ vectors.T)

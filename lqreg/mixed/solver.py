@@ -10,7 +10,7 @@ from lqreg.mixed.climbing import Settings, climb
 from lqreg.mixed.covariance import Structure
 from lqreg.mixed.design import Design, Parameters
 from lqreg.mixed.grids import Method, ProductGrid
-from lqreg.mixed.optimisers import ABANDONED, CONVERGED, OUT_OF_ITERATIONS
+from lqreg.mixed.optimisers import ABANDONED, CONVERGED, FAILED, OUT_OF_ITERATIONS
 from lqreg.mixed.starts import Fit, independent_fit, moment_start, scattered, widened
 
 _PILOT_ROWS = 4_000  # data several times this size start from a fit to this many rows
@@ -73,7 +73,8 @@ def _with_nested(design: Design, settings: Settings, done: dict[str, Fit]) -> Fi
         if found.value > fit.value + _NEGLIGIBLE_LOSS:
             factor = np.linalg.solve(design.z_map, found.parameters.factor)
             inside = _with_factor(found, settings.structure.project(factor))
-            fit = max(maximise(design, settings, inside.parameters), inside, key=_rank)
+            climbed = maximise(design, settings, inside.parameters)
+            fit = max(climbed, inside._replace(status=climbed.status), key=_rank)
     return fit
 
 
@@ -95,18 +96,34 @@ def _from_scratch(design: Design, settings: Settings, most_starts: int = 24) -> 
     independent = independent_fit(design)
     if independent.parameters.scale <= LEAST_SCALE:
         return independent
-    start = moment_start(design, settings.structure, independent.parameters)
-    starts = [start]
-    if settings.method.nK is not None:
-        exact = replace(settings, method=Method("exact" if design.n_effects == 1 else "ep", None))
-        rough = replace(exact, solver="auto", max_iter=None, tol=1e-3)
-        center = climb(design, rough, start, independent.value).parameters
-        integral = settings.method.integral(design)
-        count = 1
-        if isinstance(integral, ProductGrid):
-            count = min(most_starts, max(1, _GRID_BUDGET // (grouping.n_rows * integral.n_nodes)))
-        starts = scattered(design, center, settings.structure, count)
-    return _best(design, settings, _race(design, settings, starts, independent.value), independent)
+    for robust in (True, False):
+        start = moment_start(design, settings.structure, independent.parameters, robust=robust)
+        starts = (
+            [start]
+            if settings.method.nK is None
+            else _grid_starts(design, settings, start, independent.value, most_starts)
+        )
+        fit = _best(
+            design, settings, _race(design, settings, starts, independent.value), independent
+        )
+        # No effects at all is always a local maximum, so a second search must end there too.
+        if fit.parameters.factor.any():
+            break
+    return fit
+
+
+def _grid_starts(
+    design: Design, settings: Settings, start: Parameters, floor: float, most: int
+) -> list[Parameters]:
+    """The maximum of the true likelihood and, for a fixed grid, points around it."""
+    method = Method("exact" if design.n_effects == 1 else "ep", None)
+    rough = replace(settings, method=method, solver="auto", max_iter=None, tol=1e-3)
+    integral, count = settings.method.integral(design), 1
+    if isinstance(integral, ProductGrid):
+        count = min(most, max(1, _GRID_BUDGET // (design.grouping.n_rows * integral.n_nodes)))
+    return scattered(
+        design, climb(design, rough, start, floor).parameters, settings.structure, count
+    )
 
 
 def _race(design: Design, settings: Settings, starts: list[Parameters], floor: float) -> list[Fit]:
@@ -139,7 +156,7 @@ def _best(design: Design, settings: Settings, fits: list[Fit], independent: Fit)
     fit = max(fits, key=_rank)
     if _rank(fit) > independent.value + _NEGLIGIBLE_LOSS + 1e-12 * abs(independent.value):
         return _on_boundary(design, settings, fit)
-    status = fit.status if fit.status == OUT_OF_ITERATIONS else independent.status
+    status = fit.status if fit.status in (OUT_OF_ITERATIONS, FAILED) else independent.status
     return independent._replace(n_iter=max(fit.n_iter, 1), status=status)
 
 
@@ -152,7 +169,7 @@ def _on_boundary(design: Design, settings: Settings, fit: Fit) -> Fit:
     for rank in small:
         reduced = left * np.where(np.arange(len(singular)) < rank, singular, 0)
         parameters = Parameters(beta, settings.structure.project(reduced), scale)
-        value = settings.method.integral(design).evaluate(parameters).value
+        value = settings.method.evaluate(design, parameters).value
         if value >= fit.value - allowance:
             return fit._replace(parameters=parameters, value=value, metric=None)
     return fit

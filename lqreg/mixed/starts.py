@@ -1,20 +1,28 @@
 """The model without random effects, and starting values that grow out of it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from lqreg._loss import LEAST_SCALE, laplace_log_likelihood, total_loss, weighted_quantile
+from lqreg._input.grouping import Grouping
+from lqreg._loss import (
+    LEAST_SCALE,
+    laplace_log_likelihood,
+    total_loss,
+    weighted_quantile,
+    weighted_quantiles,
+)
 from lqreg._typing import Floats
 from lqreg.linear import exact
 from lqreg.linear.problem import Problem
 from lqreg.mixed.covariance import Structure, symmetric_root
 from lqreg.mixed.design import Design, Parameters
 from lqreg.mixed.integrals import gaussian_posterior
-from lqreg.mixed.optimisers import CONVERGED, OUT_OF_ITERATIONS
+from lqreg.mixed.optimisers import CONVERGED, OUT_OF_ITERATIONS, positive_inverse
 
 _EM_STEPS = 3
-_OUTLIER = 8.0  # median absolute residuals
+_OUTLIER = 3.0  # times the range of the middle 80%, beyond that range
 _SEED = 0  # the extra starts of a grid are the same in every fit
 
 
@@ -48,43 +56,51 @@ def independent_fit(design: Design, start: Floats | None = None) -> Fit:
     return Fit(parameters, value, n_iter, CONVERGED if converged else OUT_OF_ITERATIONS)
 
 
-def moment_start(design: Design, structure: Structure, independent: Parameters) -> Parameters:
-    """A few EM steps of the normal mixed model, with outliers pulled in, moved to the quantile."""
+def moment_start(
+    design: Design, structure: Structure, independent: Parameters, *, robust: bool = True
+) -> Parameters:
+    """A few EM steps of the normal mixed model, moved to the quantile.
+
+    If ``robust``, outliers are pulled in first. That can hide groups that lie far out.
+    """
     grouping, q, tau = design.grouping, design.n_effects, design.tau
-    weights = grouping.row_weights
-    residuals = design.residuals(independent.beta)
-    middle = weighted_quantile(residuals, weights, 0.5)
-    reach = _OUTLIER * weighted_quantile(np.abs(residuals - middle), weights, 0.75)
-    reach = reach or _OUTLIER * independent.scale
-    target = np.clip(residuals, middle - reach, middle + reach)
+    weights, residuals = grouping.row_weights, design.residuals(independent.beta)
+    target = _pulled_in(residuals, grouping) if robust else residuals
     weighted_X = design.X if weights is None else design.X * weights
-    inverse_gram = np.linalg.pinv(weighted_X @ design.X.T, 1e-13, hermitian=True)
+    inverse_gram = positive_inverse(weighted_X @ design.X.T)
+
+    def root_mean(squares: Floats) -> float:
+        return math.sqrt(max(np.average(squares, weights=weights), 0))
 
     shift = inverse_gram @ (weighted_X @ target)
-    std = max(np.sqrt(np.average((target - shift @ design.X) ** 2, weights=weights)), 1e-3 * reach)
-    factor, std = np.eye(q) * std / np.sqrt(q), std / 3
+    std = root_mean((target - shift @ design.X) ** 2) or independent.scale
+    factor, std = np.eye(q) * std / math.sqrt(q), std / 3
     for _ in range(_EM_STEPS):
         marginal = target - shift @ design.X
         means, covs, left_out, _ = gaussian_posterior(design, marginal, factor, std, leave_out=True)
-        effects = means @ factor.T
-        by_row = np.einsum("kn,nk->n", design.Z, effects.take(grouping.codes, axis=0))
-        second = (
-            grouping.total(covs + means[:, :, None] * means[:, None]) / grouping.total_group_weight
-        )
-        factor = structure.project(factor @ symmetric_root(second))
+        effects = (means @ factor.T).take(grouping.codes, axis=0)
+        errors = marginal - np.einsum("kn,nk->n", design.Z, effects)
+        second = grouping.total(covs + means[:, :, None] * means[:, None])
+        factor = structure.project(factor @ symmetric_root(second / grouping.total_group_weight))
         # Left-out times ordinary residuals have the errors' variance as their mean.
-        variance = np.average((marginal - by_row) * left_out, weights=weights)
-        std = max(np.sqrt(max(variance, 0)), 1e-4 * std)
-        errors = marginal - by_row
-        shift = shift + inverse_gram @ (weighted_X @ (target - by_row - shift @ design.X))
+        std = max(root_mean(errors * left_out), 1e-4 * std)
+        shift = shift + inverse_gram @ (weighted_X @ errors)
 
-    errors = errors * std / (np.sqrt(np.average(errors**2, weights=weights)) or 1)
+    errors = errors * std / (root_mean(errors**2) or 1)
     level = weighted_quantile(errors, weights, tau)
     shift = shift + inverse_gram @ weighted_X.sum(axis=1) * level
     # The loss of the rows that were pulled in still counts in the scale.
     loss = total_loss(errors - level, weights, tau) + total_loss(residuals - target, weights, tau)
     scale = max(loss / grouping.total_weight, 0.1 * tau * (1 - tau) * std)
     return Parameters(independent.beta + shift, widened(factor, structure, 0.2 * std), scale)
+
+
+def _pulled_in(residuals: Floats, grouping: Grouping) -> Floats:
+    # Each group counts the same, or one large group would make outliers of all the others.
+    shares = None if np.ptp(grouping.sizes) == 0 else 1 / grouping.sizes[grouping.codes]
+    low, high = weighted_quantiles(residuals, shares, np.array([0.1, 0.9]))
+    reach = _OUTLIER * (high - low)
+    return np.clip(residuals, low - reach, high + reach) if reach else residuals
 
 
 def widened(factor: Floats, structure: Structure, least: float) -> Floats:
@@ -101,7 +117,7 @@ def scattered(
     """
     rng = np.random.default_rng(_SEED)
     factor = widened(center.factor, structure, 0.3 * center.scale)
-    moves = np.linalg.pinv(design.X @ design.X.T, 1e-13, hermitian=True) @ (design.X @ design.Z.T)
+    moves = positive_inverse(design.X @ design.X.T) @ (design.X @ design.Z.T)
     starts = [center._replace(factor=factor)]
     for _ in range(count - 1):
         stretch = np.exp(rng.uniform(-0.6, 0.4, design.n_effects))

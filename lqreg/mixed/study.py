@@ -36,9 +36,12 @@ class MixedStudy(Study):
 
     def __init__(self, model: Any, sample: Sample) -> None:
         study.check_has_groups(sample)
-        study.check_same_data(
-            model, sample, model._log_likelihood(sample), model.log_likelihood_, model.scale_
-        )
+        value = model.log_likelihood_
+        # After a search that failed, EP may not settle, and then gives no value twice.
+        if model.converged_ or not model.n_iter_ or model._model.integration == "exact":
+            value = model._log_likelihood(sample)
+        precision = 1e-10 if model._model.integration in ("exact", "product") else 1e-6
+        study.check_same_data(model, sample, value, model.log_likelihood_, model.scale_, precision)
         self.model, self.sample, fitted = model, sample, model._model
         structure = Structure(fitted.covariance, len(fitted.columns))
         self.settings = replace(

@@ -463,7 +463,7 @@ class QuantileMixtureRegressor(GroupedEstimator):
         if sample.time is None and sample.codes is not None and self._calendar.unit != "row":
             _warn(
                 f"{type(self).__name__} was fitted with time but got none now, so each group's "
-                "rows are taken as its first occasions. Pass time=, or name its column in time_col.",
+                "rows are taken as its first occasions. Pass time=, or set time_col.",
                 MissingGroupsWarning,
             )
         return self._calendar
