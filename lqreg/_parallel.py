@@ -80,7 +80,7 @@ def parallel_map(
     Tasks go in batches, so that the data inside ``function`` travel a few times only.
     """
     n_workers = joblib.effective_n_jobs(n_jobs)
-    size = max(1, len(tasks) // (20 if progress or n_workers == 1 else 4) // n_workers)
+    size = max(1, len(tasks) // (20 if progress else 8) // n_workers)
     batches = [tasks[start : start + size] for start in range(0, len(tasks), size)]
     if n_workers == 1:
         outcomes = (_run_batch(function, batch) for batch in batches)

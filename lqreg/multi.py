@@ -97,7 +97,9 @@ class MultiQuantileRegressor(MetaEstimatorMixin, RegressorMixin, VersionedEstima
         """Fit at every quantile; the data are read and checked once."""
         quantiles = self._check_options()
         _check_keywords(self.estimator.fit, params)
-        models = [clone(self.estimator).set_params(quantile=quantile) for quantile in quantiles]
+        models = [copy.copy(blank) for blank in [clone(self.estimator)] * len(quantiles)]
+        for model, quantile in zip(models, quantiles, strict=True):
+            model.quantile = quantile
         sample = models[0]._read_training(X, y=y, **params)
         if isinstance(self.estimator, LaplaceQuantileRegressor):
             with recorded_warnings() as recorded:

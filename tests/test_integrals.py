@@ -185,9 +185,8 @@ def test_ep_that_does_not_settle_is_reported():
     data = load("sleepstudy")
     init = {"intercept": 250, "coef": [10], "scale": 1e-11, "random_cov": np.diag([800, 40])}
     model = QuantileMixedRegressor(random_effects=["intercept", "Days"], init=init, max_iter=0)
-    model.fit(data[["Days"]], data["Reaction"], groups=data["Subject"])
     with pytest.warns(ConvergenceWarning, match="did not settle"):
-        model.log_likelihood(data[["Days"]], data["Reaction"], groups=data["Subject"])
+        model.fit(data[["Days"]], data["Reaction"], groups=data["Subject"])
 
 
 def test_sparse_grid_drops_no_group():

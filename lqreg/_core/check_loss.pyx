@@ -10,7 +10,9 @@ import numpy as np
 from cython.parallel cimport prange, threadid
 from libc.math cimport fabs
 
-from lqreg._core.vector cimport add_scaled, check_slope, dot, output, total, vectorised
+from lqreg._core.vector cimport (
+    add_combination, add_dots, aligned, check_slope, dot, output, total, vectorised,
+)
 
 cdef enum:
     BLOCK = 256
@@ -73,7 +75,7 @@ cdef vectorised _evaluate_task(
     const Rows* rows, Py_ssize_t task, double* block, double* residuals, double* sums
 ) noexcept nogil:
     cdef Py_ssize_t p = rows.n_columns, stop = min(rows.n_rows, (task + 1) * TASK)
-    cdef Py_ssize_t start = task * TASK, n, k, i, j, at
+    cdef Py_ssize_t start = task * TASK, n, k, i, at
     cdef double slopes[BLOCK]
     cdef double intercept, y_center = rows.y_center
     cdef double* r
@@ -87,15 +89,13 @@ cdef vectorised _evaluate_task(
             intercept = rows.coefs[k * (p + 1)]
             for i in range(n):
                 r[i] = (rows.y[start + i] - y_center) - intercept
-            for j in range(p):
-                add_scaled(r, -rows.coefs[k * (p + 1) + j + 1], block + j * BLOCK, n)
+            add_combination(r, -1, rows.coefs + k * (p + 1) + 1, block, BLOCK, p, n)
             sums[0] += _loss_and_slopes(
                 rows, r, rows.weights + at if rows.weights else NULL, n, slopes
             )
             descent = sums + 1 + k * (p + 1)
             descent[0] += total(slopes, n)
-            for j in range(p):
-                descent[j + 1] += dot(slopes, block + j * BLOCK, n)
+            add_dots(descent + 1, slopes, block, BLOCK, p, n)
         start += n
 
 
@@ -129,9 +129,9 @@ def evaluate(
     n_threads = min(n_threads, n_tasks) if n_tasks * rows.n_copies > 2 else 1
     partial = np.zeros((n_tasks, 1 + coefs.shape[0] * coefs.shape[1]))
     cdef double[:, ::1] sums = partial
-    cdef double[:, ::1] blocks = np.empty((n_threads, BLOCK * rows.n_columns + 1))
+    cdef double[:, ::1] blocks = np.empty((n_threads, BLOCK * rows.n_columns + 8))
     for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
-        _evaluate_task(&rows, task, &blocks[threadid(), 0], &residuals[0], &sums[task, 0])
+        _evaluate_task(&rows, task, aligned(&blocks[threadid(), 0]), &residuals[0], &sums[task, 0])
     result = partial[0] if n_tasks == 1 else partial.sum(axis=0)
     return float(result[0]), result[1:]
 

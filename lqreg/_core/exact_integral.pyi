@@ -1,5 +1,7 @@
 from lqreg._typing import Floats, Indices
 
+LANES: int
+
 def integrate(
     X: Floats,
     y: Floats,
@@ -7,6 +9,8 @@ def integrate(
     weights: Floats | None,
     group_weights: Floats | None,
     offsets: Indices,
+    order: Indices,
+    blocks: Indices,
     tasks: Indices,
     beta: Floats,
     psi: float,

@@ -1,360 +1,217 @@
 """The likelihood of a mixed model with one random effect, in closed form.
 
 Write the effect as ``psi * v``, with v of variance 1. The log-likelihood of a group's rows is
-piecewise linear in v, with a knot where a residual is zero. From the posterior mode, the pieces
-are laid out to the left and then to the right, until they are negligible. Each falls away from
-its inner end, so its moments follow from heights and tail integrals without large logarithms.
+piecewise linear in v, with a knot where a residual is zero. Each knot starts a piece that leads
+away from the posterior mode, and two more start at the mode. All fall away from their start, so
+their moments follow from heights and tail integrals, without large logarithms (pieces.pxd).
 
 Derivatives are in (beta, log psi, log sigma). The gradient is the posterior mean of the rows'
-score. The Hessian is its posterior covariance, plus the mean of the rows' own Hessian, which for
-beta is a spike at each knot.
+score. The Hessian is its posterior covariance, plus the mean of the rows' own Hessian, which is a
+spike at each knot.
 """
 
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport M_PI, M_SQRT2, exp, fabs, log
+from libc.math cimport M_PI, M_SQRT2, fabs, log
 
-from lqreg._core.sorting cimport argsort
+from lqreg._core.pieces cimport (
+    FAR, N_ARRAYS, N_LANE_ARRAYS, Block, Model, carve, integrate_pieces, lay_out_pieces,
+    load_sorted, scale_by, stride_of, sum_lanes,
+)
 from lqreg._core.vector cimport (
-    Tail, add_scaled, check_slope, copy, dot, fill, multiply, normal_tail, output, total,
-    vectorised, vexp,
+    add_combination, add_dots, add_product, add_scaled, aligned, copy, fill, multiply, output,
+    total, vectorised,
 )
 
-cdef double NEGLIGIBLE = -40  # log height, relative to the mode
 cdef enum:
-    BATCH = 256  # rows of neighbouring groups, whose pieces go through the vector loops together
-    EXTRA = 4  # pieces of a group beyond its rows: two at the mode, the prior's knot, the mean
-    N_ARRAYS = 21
+    CHUNK = 2048
+    FULL_BLOCK = 16
 
-cdef struct Model:
-    Py_ssize_t n
-    Py_ssize_t p
-    const double* X  # (p, n)
-    const double* y
-    const double* z
-    const double* weights
-    const double* group_weights
-    const Py_ssize_t* offsets
-    const double* beta
-    double psi
-    double sigma
-    double tau
-    bint laplace
-    double log_constant  # of a row's density
-    double log_prior_constant
-    double* values
-    double* scores  # (groups, p + 2)
-    double* means
-
-cdef struct Batch:
-    Py_ssize_t capacity
-    Py_ssize_t first_row
-    Py_ssize_t n_pieces
-    # By row
-    double* residual
-    double* rate  # weight / sigma
-    double* loading  # z * psi
-    double* knot
-    double* mode_slope  # score in the row's fit, at the mode
-    # By piece
-    double* start  # v at the inner end
-    double* way  # -1 on the left of the mode, +1 on the right
-    double* width  # -1 for a piece that runs on for ever
-    double* decay  # of the log posterior, outward from the inner end
-    double* slope  # of the rows' log-likelihood in v
-    double* height
-    double* turn  # change, at the inner end, of the score in that row's fit
-    double* m0
-    double* m1
-    double* m2
-    double* spike
-    double* scratch
-    Py_ssize_t* row  # whose knot the piece starts at
-    Py_ssize_t* order
-    Py_ssize_t* spare
-    Py_ssize_t* bounds  # for each group: its first piece, and the first on its right
-    double* score  # (p + 2, capacity): the rows' score at the inner end, less that at the mode
-    double* normal  # (p + 1, capacity): how the knot's residual falls with beta and log psi
+LANES = FULL_BLOCK
 
 
-cdef inline void _load_rows(
-    const Model* m, Batch* b, Py_ssize_t first, Py_ssize_t n
-) noexcept nogil:
-    cdef Py_ssize_t i, k
-    cdef double psi = m.psi, inverse_sigma = 1 / m.sigma
-    b.first_row, b.n_pieces = first, 0
-    copy(b.residual, m.y + first, n)
-    for k in range(m.p):
-        add_scaled(b.residual, -m.beta[k], m.X + k * m.n + first, n)
-    fill(b.rate, inverse_sigma, n)
-    if m.weights:
-        for i in range(n):
-            b.rate[i] *= m.weights[first + i]
-    _find_knots(b.residual, m.z + first, psi, n, b.loading, b.knot)
-
-
-cdef inline void _find_knots(
-    const double* residual, const double* z, double psi, Py_ssize_t n, output loading, output knot
+cdef inline void _loss_at_mode(
+    const double* first_slope, const double* turn, const double* way, const double* residual,
+    const double* loading, const double* mode, Py_ssize_t lanes, output loss,
 ) noexcept nogil:
     cdef Py_ssize_t i
-    cdef bint reachable
-    for i in range(n):
-        # A row that the effect cannot move gets a knot beyond any mode.
-        reachable = fabs(z[i] * psi) > 1e-100 * (fabs(residual[i]) + 1e-100)
-        loading[i] = z[i] * psi if reachable else 0
-        knot[i] = residual[i] / (z[i] * psi) if reachable else 1e150
+    cdef double slope
+    for i in range(lanes):
+        slope = first_slope[i] + turn[i] * (1 - way[i]) / 2
+        loss[i] += slope * (residual[i] - loading[i] * mode[i])
 
 
-cdef inline void _walk(
-    const Model* m, Batch* b, const Py_ssize_t* order, Py_ssize_t count, Py_ssize_t way,
-    Py_ssize_t base, double mode, double slope,
+cdef inline void _step_score(
+    const double* x, const double* first_slope, const double* turn, const double* way,
+    Py_ssize_t lanes, output running, output base, output at_mode, output score,
 ) noexcept nogil:
-    """Lay out the pieces on one side of the mode, past at most ``count`` knots of ``order``."""
-    cdef Py_ssize_t at = b.n_pieces, row = base, passed = 0
-    cdef double v = mode, height = 0, loss = 0, turn = 0, stop, width, decay, prior_slope
-    cdef double curvature = 0 if m.laplace else 0.5
-    cdef double* psi_score = b.score + m.p * b.capacity
-    cdef double* sigma_score = psi_score + b.capacity
-    cdef bint at_row
-    while True:
-        stop = b.knot[base + order[way * passed]] if passed < count else way * 1e150
-        at_row = not (m.laplace and way * v < 0 and way * stop > 0)
-        if not at_row:
-            stop = 0
-        prior_slope = (way * M_SQRT2 if way * v >= 0 else -way * M_SQRT2) if m.laplace else v
-        decay, width = max(way * (prior_slope - slope), 0), way * (stop - v)
-        b.start[at], b.way[at], b.decay[at], b.slope[at] = v, way, decay, slope
-        b.height[at], b.row[at], b.turn[at], b.width[at] = height, row, turn, width
-        psi_score[at], sigma_score[at] = slope * v, loss
-        at += 1
-        height -= width * (decay + curvature * width)
-        if not height > NEGLIGIBLE or (at_row and passed == count):
-            b.width[at - 1] = -1
-            b.n_pieces = at
-            return
-        loss -= way * slope * width
-        v, turn = stop, 0
-        if at_row:
-            row = base + order[way * passed]
-            turn = -way * b.rate[row] if b.loading[row] > 0 else way * b.rate[row]
-            slope += turn * b.loading[row]
-            passed += 1
-
-
-cdef inline void _lay_out_group(
-    const Model* m, Batch* b, Py_ssize_t group, Py_ssize_t* bounds
-) noexcept nogil:
-    """Find the mode, note the log joint density there, and add the group's pieces."""
-    cdef Py_ssize_t base = m.offsets[group] - b.first_row, i, row, split = 0
-    cdef Py_ssize_t n = m.offsets[group + 1] - m.offsets[group]
-    cdef const Py_ssize_t* order = argsort(b.knot + base, n, b.order, b.spare)
-    cdef double tau = m.tau, slope = 0, mode = -1e150, peak, loss = 0, weight = 0
-    for row in range(base, base + n):
-        b.mode_slope[row] = b.rate[row] * check_slope(
-            b.loading[row] if b.loading[row] else b.residual[row], tau
-        )
-        slope += b.mode_slope[row] * b.loading[row]
-    while True:
-        # Where the log posterior would peak if this piece ran on for ever.
-        peak = slope
-        if m.laplace:
-            peak = 1e200 if slope > M_SQRT2 else -1e200 if slope < -M_SQRT2 else 0
-        row = base + order[min(split, n - 1)]
-        if split == n or not peak > b.knot[row]:
-            break
-        mode = b.knot[row]
-        slope -= b.rate[row] * fabs(b.loading[row])
-        b.mode_slope[row] -= b.rate[row] if b.loading[row] > 0 else -b.rate[row]
-        split += 1
-    mode = max(mode, peak)
-    for i in range(base, base + n):
-        loss += b.mode_slope[i] * (b.residual[i] - b.loading[i] * mode)
-        weight += b.rate[i]
-    weight *= m.sigma
-    m.values[group] = weight * m.log_constant - loss + m.log_prior_constant
-    m.values[group] -= M_SQRT2 * fabs(mode) if m.laplace else mode * mode / 2
-    m.scores[group * (m.p + 2) + m.p + 1] = loss - weight
-
-    bounds[0] = b.n_pieces
-    _walk(m, b, order + split - 1, split, -1, base, mode, slope)
-    bounds[1] = b.n_pieces
-    _walk(m, b, order + split, n - split, 1, base, mode, slope)
-    # One more slot, for the posterior mean of the score.
-    i = b.n_pieces
-    b.start[i], b.way[i], b.decay[i], b.slope[i] = 0, 0, 1, 0
-    b.height[i], b.row[i], b.turn[i], b.width[i] = -1000, base, 0, -1
-    b.n_pieces += 1
-    bounds[2] = b.n_pieces
-
-
-cdef inline void _normal_moments(
-    const double* height, const double* decay, const double* width, Py_ssize_t n,
-    output m0, output m1, output m2,
-) noexcept nogil:
-    """Moments about the inner end: the whole tail, less what lies past the outer end."""
     cdef Py_ssize_t i
-    cdef double w, outer
-    cdef Tail near, far
-    for i in range(n):
-        near = normal_tail(decay[i])
-        m0[i], m1[i], m2[i] = height[i] * near.m0, height[i] * near.m1, height[i] * near.m2
-    for i in range(n - 1):
-        w = max(width[i], 0)
-        outer = height[i + 1]
-        outer = outer if width[i] >= 0 else 0
-        far = normal_tail(decay[i] + w)
-        m0[i] -= outer * far.m0
-        m1[i] -= outer * (far.m1 + w * far.m0)
-        m2[i] -= outer * (far.m2 + w * (2 * far.m1 + w * far.m0))
+    cdef double change, if_right
+    for i in range(lanes):
+        change = turn[i] * x[i]
+        if_right = change if way[i] > 0 else 0
+        score[i] = running[i] + if_right
+        running[i] += change
+        at_mode[i] += change - if_right
+        base[i] += first_slope[i] * x[i]
 
 
-cdef inline void _laplace_moments(Batch* b) noexcept nogil:
-    cdef Py_ssize_t i, k
-    cdef double x, w, fall, i0, i1, i2, term
-    for i in range(b.n_pieces):
-        x, w = b.decay[i], b.width[i]
-        if w >= 0 and x * w < 0.5:
-            # Nearly level: the closed form would cancel, so use the series.
-            i0, i1, i2, term = 0, 0, 0, w
-            for k in range(1, 15):
-                i0, i1, i2 = i0 + term / k, i1 + term * w / (k + 1), i2 + term * w * w / (k + 2)
-                term *= -x * w / k
-        else:
-            fall = exp(-x * w) if w >= 0 else 0
-            i0 = (1 - fall) / x
-            i1 = (i0 - w * fall) / x
-            i2 = (2 * i1 - w * w * fall) / x
-        b.m0[i], b.m1[i], b.m2[i] = b.height[i] * i0, b.height[i] * i1, b.height[i] * i2
-
-
-cdef inline void _average_group(
-    const Model* m, Batch* b, Py_ssize_t group, const Py_ssize_t* bounds, double* hessian
+cdef inline void _centre_score(
+    Block* b, Py_ssize_t k, const double* rise, double sign
 ) noexcept nogil:
-    """The group's value, score and posterior mean; its pieces get their weights in the Hessian."""
-    cdef Py_ssize_t p = m.p, first = bounds[0], last = bounds[2] - 1, i, k, side
-    cdef Py_ssize_t base = m.offsets[group], n = m.offsets[group + 1] - base
-    cdef double* scores = m.scores + group * (p + 2)
-    cdef double* psi_score = b.score + p * b.capacity
-    cdef double* sigma_score = psi_score + b.capacity
-    cdef double mass = 0, position = 0, psi_mean = 0, sigma_mean = 0, rise, mean, running
-    cdef double weight = m.sigma * total(b.rate + base - b.first_row, n), share
-    cdef double group_weight = m.group_weights[group] if m.group_weights else 1
+    """Move a score's posterior mean from the pieces to ``lane_scores``; ``rise`` is within them."""
+    cdef Py_ssize_t lanes = b.lanes, j
+    cdef double* score = b.score + k * b.stride
+    cdef double* mean = b.lane_scores + k * lanes
+    fill(mean, 0, lanes)
+    add_scaled(mean, sign, rise, lanes)
+    for j in range(b.n_knots + 2):
+        add_product(mean, score + j * lanes, b.m0 + j * lanes, lanes)
+    scale_by(mean, b.share, lanes)
+    for j in range(b.n_knots + 2):
+        add_scaled(score + j * lanes, -1, mean, lanes)
+
+
+cdef inline void _average(const Model* m, Block* b) noexcept nogil:
+    """Each group's mass, mean and score. ``m1`` becomes the rise in the score of log psi."""
+    cdef Py_ssize_t lanes = b.lanes, p = m.p, n_pieces = b.n_knots + 2, j, k, at
     cdef double* score
-    cdef double* normal
-    cdef const double* x
-    for i in range(first, last):
-        rise = b.way[i] * b.m1[i]
-        mass += b.m0[i]
-        position += b.start[i] * b.m0[i] + rise
-        psi_mean += psi_score[i] * b.m0[i] + b.slope[i] * rise
-        sigma_mean += sigma_score[i] * b.m0[i] - b.slope[i] * rise
-    m.values[group] += log(mass)
-    share = 1 / mass
-    m.means[group] = position * share
-    psi_score[last], sigma_score[last] = psi_mean * share, sigma_mean * share
-    scores[p] = psi_score[last]
-    scores[p + 1] += sigma_score[last]
+    sum_lanes(b.total_rate, b.rate, b.n_knots, lanes)
+    sum_lanes(b.mass, b.m0, n_pieces, lanes)
+    for j in range(lanes):
+        b.share[j] = 1 / b.mass[j]
+    scale_by(b.m1, b.way, n_pieces * lanes)
+    sum_lanes(b.mean, b.m1, n_pieces, lanes)
+    for j in range(n_pieces):
+        add_product(b.mean, b.start + j * lanes, b.m0 + j * lanes, lanes)
+    scale_by(b.m1, b.slope, n_pieces * lanes)
+    sum_lanes(b.running, b.m1, n_pieces, lanes)
+    _centre_score(b, p, b.running, 1)
+    _centre_score(b, p + 1, b.running, -1)
+    fill(b.loss, 0, lanes)
+    for j in range(b.n_knots):
+        at = j * lanes
+        _loss_at_mode(
+            b.first_slope + at, b.turn + at, b.way + at, b.normal + p * b.stride + at,
+            b.loading + at, b.mode, lanes, b.loss,
+        )
     for k in range(p):
-        x = m.X + k * m.n + b.first_row
-        score, normal, mean = b.score + k * b.capacity, b.normal + k * b.capacity, 0
-        for side in range(2):
-            running = 0
-            for i in range(bounds[side], bounds[side + 1] - side):
-                normal[i] = x[b.row[i]]
-                running += b.turn[i] * normal[i]
-                score[i] = running
-                mean += running * b.m0[i]
-        score[last], normal[last] = mean * share, 0
-        scores[k] = score[last]
-        for i in range(base - b.first_row, base - b.first_row + n):
-            scores[k] += x[i] * b.mode_slope[i]
-    for i in range(first, last):
-        b.scratch[i] = share * group_weight
-    b.m0[last], b.scratch[last] = -1, group_weight
-
-    # The rows' own Hessian, apart from the spikes.
-    hessian[p * (p + 2) + p] += group_weight * scores[p]
-    for k in range(p + 1):
-        hessian[(p + 1) * (p + 2) + k] -= group_weight * scores[k]
-    hessian[(p + 1) * (p + 2) + p + 1] -= group_weight * (scores[p + 1] + weight)
+        score = b.score + k * b.stride
+        fill(b.running, 0, lanes)
+        fill(b.base, 0, lanes)
+        fill(score + b.size, 0, lanes)
+        for j in range(b.n_knots):
+            at = j * lanes
+            _step_score(
+                b.normal + k * b.stride + at, b.first_slope + at, b.turn + at, b.way + at, lanes,
+                b.running, b.base, score + b.size, score + at,
+            )
+        copy(score + b.size + lanes, score + b.size, lanes)
+        _centre_score(b, k, b.running, 0)
+        add_scaled(b.lane_scores + k * lanes, 1, b.base, lanes)
 
 
-cdef inline void _add_gram(
-    const double* columns, const double* weights, Py_ssize_t count, Batch* b, Py_ssize_t stride,
-    double* hessian,
+cdef inline void _store(const Model* m, Block* b, double* hessian) noexcept nogil:
+    """The groups' results, and the part of the rows' own Hessian that is not a spike."""
+    cdef Py_ssize_t p = m.p, d = m.p + 2, lane, group, k
+    cdef double constant = log(m.tau * (1 - m.tau) / m.sigma), weight, group_weight, mode, prior
+    cdef double prior_constant = -log(2 if m.laplace else 2 * M_PI) / 2
+    cdef double* scores
+    for lane in range(b.lanes):
+        group, mode, weight = b.groups[lane], b.mode[lane], b.total_rate[lane] * m.sigma
+        group_weight = m.group_weights[group] if m.group_weights else 1
+        prior = prior_constant - (M_SQRT2 * fabs(mode) if m.laplace else mode * mode / 2)
+        m.values[group] = weight * constant - b.loss[lane] + prior + log(b.mass[lane])
+        m.means[group] = b.mean[lane] * b.share[lane]
+        b.share[lane] *= group_weight
+        b.lane_scores[(p + 1) * b.lanes + lane] += b.loss[lane]
+        scores = m.scores + group * d
+        for k in range(d):
+            scores[k] = b.lane_scores[k * b.lanes + lane]
+            hessian[(p + 1) * d + k] -= group_weight * scores[k]
+        hessian[p * d + p] += group_weight * scores[p]
+        scores[p + 1] -= weight
+
+
+cdef inline void _weigh_spikes(
+    const double* turn, const double* loading, Py_ssize_t n, output height
 ) noexcept nogil:
-    cdef Py_ssize_t j, k
-    for j in range(count):
-        multiply(b.scratch, columns + j * b.capacity, weights, b.n_pieces)
-        for k in range(j + 1):
-            hessian[j * stride + k] += dot(b.scratch, columns + k * b.capacity, b.n_pieces)
+    cdef Py_ssize_t i
+    for i in range(n):
+        height[i] *= -fabs(turn[i]) / max(fabs(loading[i]), 1e-200)
 
 
-cdef inline void _add_curvature(const Model* m, Batch* b, double* hessian) noexcept nogil:
-    """Add the batch's covariance of the score, and its spikes, to the lower triangle."""
-    cdef Py_ssize_t p = m.p, d = m.p + 2, n = b.n_pieces, i, k
-    cdef double cross, within, loading
-    for i in range(n):
-        loading = fabs(b.loading[b.row[i]])
-        b.normal[p * b.capacity + i] = b.residual[b.row[i]]
-        b.spike[i] = -fabs(b.turn[i]) * b.height[i] * b.scratch[i] / max(loading, 1e-200)
-    for i in range(n):
-        b.m0[i] *= b.scratch[i]
-        b.m1[i] *= b.scratch[i] * b.way[i] * b.slope[i]
-        b.m2[i] *= b.scratch[i] * b.slope[i] * b.slope[i]
-    _add_gram(b.score, b.m0, d, b, d, hessian)
-    _add_gram(b.normal, b.spike, p + 1, b, d, hessian)
-    # Inside a piece, the scores of log psi and log sigma move by opposite amounts.
+cdef inline void _add_curvature(const Model* m, Block* b, double* hessian) noexcept nogil:
+    """Add the covariance of the score, and the spikes, to the lower triangle."""
+    cdef Py_ssize_t p = m.p, d = m.p + 2, lanes = b.lanes, n = b.size + 2 * b.lanes, j, k
+    cdef double* cross = b.lane_scores
+    cdef double within
+    for j in range(b.n_knots + 2):
+        copy(b.scratch + j * lanes, b.share, lanes)
+    scale_by(b.m0, b.scratch, n)
+    scale_by(b.m1, b.scratch, n)
+    scale_by(b.height, b.scratch, b.size)
+    _weigh_spikes(b.turn, b.loading, b.size, b.height)
+    scale_by(b.m2, b.scratch, n)
+    scale_by(b.m2, b.slope, n)
+    scale_by(b.m2, b.slope, n)
     for k in range(d):
-        cross = dot(b.m1, b.score + k * b.capacity, n)
-        hessian[max(p, k) * d + min(p, k)] += cross * (2 if k == p else 1)
-        hessian[(p + 1) * d + k] -= cross * (2 if k == p + 1 else 1)
+        multiply(b.scratch, b.score + k * b.stride, b.m0, n)
+        add_dots(hessian + k * d, b.scratch, b.score, b.stride, k + 1, n)
+    for k in range(p + 1):
+        multiply(b.scratch, b.normal + k * b.stride, b.height, b.size)
+        add_dots(hessian + k * d, b.scratch, b.normal, b.stride, k + 1, b.size)
+    # Inside a piece, the scores of log psi and log sigma move by opposite amounts.
+    fill(cross, 0, d)
+    add_dots(cross, b.m1, b.score, b.stride, d, n)
+    for k in range(d):
+        hessian[max(p, k) * d + min(p, k)] += cross[k] * (2 if k == p else 1)
+        hessian[(p + 1) * d + k] -= cross[k] * (2 if k == p + 1 else 1)
     within = total(b.m2, n)
     hessian[p * d + p] += within
     hessian[(p + 1) * d + p] -= within
     hessian[(p + 1) * d + p + 1] += within
 
 
-cdef inline void _carve(Batch* b, double* memory, Py_ssize_t size, Py_ssize_t p) noexcept nogil:
-    b.capacity = size
-    b.residual, b.rate, b.loading = memory, memory + size, memory + 2 * size
-    b.knot, b.mode_slope, b.start = memory + 3 * size, memory + 4 * size, memory + 5 * size
-    b.way, b.width, b.decay = memory + 6 * size, memory + 7 * size, memory + 8 * size
-    b.slope, b.height, b.turn = memory + 9 * size, memory + 10 * size, memory + 11 * size
-    b.m0, b.m1, b.m2 = memory + 12 * size, memory + 13 * size, memory + 14 * size
-    b.spike, b.scratch = memory + 15 * size, memory + 16 * size
-    b.row, b.order = <Py_ssize_t*> (memory + 17 * size), <Py_ssize_t*> (memory + 18 * size)
-    b.spare, b.bounds = <Py_ssize_t*> (memory + 19 * size), <Py_ssize_t*> (memory + 20 * size)
-    b.score, b.normal = memory + N_ARRAYS * size, memory + (N_ARRAYS + p + 2) * size
-
-
-cdef vectorised _integrate_task(
-    const Model* m, Py_ssize_t first, Py_ssize_t last, double* memory, Py_ssize_t capacity,
-    double* hessian,
+cdef inline void _integrate_lanes(
+    const Model* m, const Py_ssize_t* groups, Py_ssize_t lanes, double* memory, double* hessian
 ) noexcept nogil:
-    cdef Batch b
-    cdef Py_ssize_t stop, group, i
-    _carve(&b, memory, capacity, m.p)
-    while first < last:
-        stop = first + 1
-        while stop < last and (
-            m.offsets[stop + 1] - m.offsets[first] + EXTRA * (stop - first) <= BATCH
-        ):
-            stop += 1
-        _load_rows(m, &b, m.offsets[first], m.offsets[stop] - m.offsets[first])
-        for group in range(first, stop):
-            _lay_out_group(m, &b, group, b.bounds + 2 * (group - first))
-        for i in range(b.n_pieces):
-            b.height[i] = vexp(b.height[i])
-        if m.laplace:
-            _laplace_moments(&b)
-        else:
-            _normal_moments(b.height, b.decay, b.width, b.n_pieces, b.m0, b.m1, b.m2)
-        for group in range(first, stop):
-            _average_group(m, &b, group, b.bounds + 2 * (group - first), hessian)
-        _add_curvature(m, &b, hessian)
-        first = stop
+    cdef Block b
+    b.groups, b.lanes = groups, lanes
+    b.n_knots = m.offsets[groups[0] + 1] - m.offsets[groups[0]] + m.laplace
+    b.size, b.stride = b.n_knots * lanes, stride_of(b.n_knots, lanes)
+    carve(&b, memory, m.p)
+    load_sorted(m, &b)
+    lay_out_pieces(m, &b)
+    integrate_pieces(m, &b)
+    _average(m, &b)
+    _store(m, &b, hessian)
+    _add_curvature(m, &b, hessian)
+
+
+cdef vectorised _integrate_block(
+    const Model* m, const Py_ssize_t* groups, Py_ssize_t lanes, double* memory, double* hessian
+) noexcept nogil:
+    # For full blocks, a literal number of lanes turns each loop over them into straight code.
+    if lanes == FULL_BLOCK:
+        _integrate_lanes(m, groups, FULL_BLOCK, memory, hessian)
+    else:
+        _integrate_lanes(m, groups, lanes, memory, hessian)
+
+
+cdef vectorised _find_knots(
+    const Model* m, const double* y, const double* beta, Py_ssize_t first, output residuals,
+    output knots,
+) noexcept nogil:
+    cdef Py_ssize_t n = min(CHUNK, m.n - first), i
+    cdef double psi = m.psi, knot
+    cdef const double* z = m.z + first
+    copy(residuals, y + first, n)
+    add_combination(residuals, -1, beta, m.X + first, m.n, m.p, n)
+    for i in range(n):
+        knot = residuals[i] / (z[i] * psi)
+        knots[i] = knot if fabs(knot) < FAR / 10 else FAR  # NaN too
 
 
 def integrate(
@@ -364,6 +221,8 @@ def integrate(
     const double[::1] weights,
     const double[::1] group_weights,
     const Py_ssize_t[::1] offsets,
+    const Py_ssize_t[::1] order,
+    const Py_ssize_t[::1] blocks,
     const Py_ssize_t[::1] tasks,
     const double[::1] beta,
     double psi,
@@ -374,36 +233,40 @@ def integrate(
 ):
     """Return each group's log-likelihood, score and posterior mean of v, and the summed Hessian.
 
-    X is (coefficients, rows), ``offsets`` bounds the groups' rows and ``tasks`` the tasks' groups.
-    Only the Hessian has the group weights in it.
+    X is (coefficients, rows). ``order`` lists the groups by falling size, ``blocks`` bounds the
+    runs of it that go side by side, and ``tasks`` the runs of blocks. Only the Hessian has the
+    group weights in it.
     """
-    cdef Py_ssize_t p = X.shape[0], n_groups = offsets.shape[0] - 1, task, largest = BATCH
-    cdef Py_ssize_t n_tasks = tasks.shape[0] - 1
-    for task in range(n_groups):
-        largest = max(largest, offsets[task + 1] - offsets[task])
-    cdef Py_ssize_t capacity = (largest + EXTRA + 7) // 8 * 8
+    cdef Py_ssize_t p = X.shape[0], n = y.shape[0], n_groups = order.shape[0]
+    cdef Py_ssize_t n_tasks = tasks.shape[0] - 1, size = 0, task, block, lanes, group
+    for block in range(blocks.shape[0] - 1):
+        lanes, group = blocks[block + 1] - blocks[block], order[blocks[block]]
+        size = max(
+            size,
+            (N_ARRAYS + 2 * p + 3) * stride_of(offsets[group + 1] - offsets[group] + laplace, lanes)
+            + (N_LANE_ARRAYS + p + 2) * lanes,
+        )
     n_threads = min(n_threads, n_tasks)
-    cdef double[:, ::1] memory = np.empty((n_threads, (N_ARRAYS + 2 * p + 3) * capacity))
-    values, scores, means = np.empty(n_groups), np.empty((n_groups, p + 2)), np.empty(n_groups)
-    partial = np.zeros((n_tasks, p + 2, p + 2))
-    cdef double[::1] values_view = values, means_view = means
-    cdef double[:, ::1] scores_view = scores
-    cdef double[:, :, ::1] hessians = partial
+    cdef double[:, ::1] memory = np.empty((n_threads, size + 8)), by_row = np.empty((2, n))
+    cdef double[::1] values = np.empty(n_groups), means = np.empty(n_groups)
+    cdef double[:, ::1] scores = np.empty((n_groups, p + 2))
+    cdef double[:, ::1] hessians = np.zeros((n_tasks, (p + 2) * (p + 2) + 8))  # a cache line apart
 
     cdef Model m
-    m.n, m.p, m.psi, m.sigma, m.tau, m.laplace = y.shape[0], p, psi, sigma, tau, laplace
+    m.n, m.p, m.psi, m.sigma, m.tau, m.laplace = n, p, psi, sigma, tau, laplace
     m.X = &X[0, 0] if p else NULL
-    m.beta = &beta[0] if p else NULL
-    m.y, m.z, m.offsets = &y[0], &z[0], &offsets[0]
+    m.residuals, m.knots, m.z, m.offsets = &by_row[0, 0], &by_row[1, 0], &z[0], &offsets[0]
     m.weights = &weights[0] if weights is not None else NULL
     m.group_weights = &group_weights[0] if group_weights is not None else NULL
-    m.log_constant = log(tau * (1 - tau) / sigma)
-    m.log_prior_constant = -log(2 if laplace else 2 * M_PI) / 2
-    m.values, m.scores, m.means = &values_view[0], &scores_view[0, 0], &means_view[0]
+    m.values, m.scores, m.means = &values[0], &scores[0, 0], &means[0]
+    cdef const double* coefs = &beta[0] if p else NULL
+    for task in prange(0, n, CHUNK, nogil=True, num_threads=n_threads, schedule="static"):
+        _find_knots(&m, &y[0], coefs, task, &by_row[0, task], &by_row[1, task])
     for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="dynamic"):
-        _integrate_task(
-            &m, tasks[task], tasks[task + 1], &memory[threadid(), 0], capacity,
-            &hessians[task, 0, 0],
-        )
-    lower = partial.sum(axis=0)
-    return values, scores, means, lower + lower.T - np.diag(lower.diagonal())
+        for block in range(tasks[task], tasks[task + 1]):
+            _integrate_block(
+                &m, &order[blocks[block]], blocks[block + 1] - blocks[block],
+                aligned(&memory[threadid(), 0]), &hessians[task, 0],
+            )
+    lower = hessians.base.sum(axis=0)[: (p + 2) * (p + 2)].reshape(p + 2, p + 2)
+    return values.base, scores.base, means.base, lower + lower.T - np.diag(lower.diagonal())

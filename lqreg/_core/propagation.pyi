@@ -3,6 +3,8 @@ from numpy.typing import NDArray
 
 from lqreg._typing import Floats, Indices
 
+LANES: int
+
 class Groups:
     def __init__(
         self,

@@ -15,7 +15,9 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport M_PI, M_SQRT2, fabs, isnan, log, sqrt
 
 from lqreg._core.tilted cimport Tilted, tilt
-from lqreg._core.vector cimport add_product, add_scaled, copy, fill, multiply, output, vectorised
+from lqreg._core.vector cimport (
+    add_product, add_scaled, aligned, copy, fill, multiply, output, vectorised,
+)
 
 cdef double FLAT_PRIOR = 1e-9  # precision of the normal prior beside a Laplace one
 cdef double UNSETTLED = 1e-4  # a change, in posterior standard deviations, too large to accept
@@ -28,6 +30,9 @@ cdef enum:
     SHIFT = 3
     N_FIELDS = 4
     N_LANE_ARRAYS = 12
+    FULL_BLOCK = 32
+
+LANES = FULL_BLOCK
 
 cdef struct Model:
     Py_ssize_t n
@@ -398,9 +403,15 @@ cdef vectorised _propagate_block(
     double reduction, Results* out,
 ) noexcept nogil:
     cdef Block b
-    _load(m, &b, groups, lanes, memory)
-    _settle(m, &b, tol, reduction, out.unsettled)
-    _score(m, &b, out)
+    # For full blocks, a literal number of lanes turns each loop over them into straight code.
+    if lanes == FULL_BLOCK:
+        _load(m, &b, groups, FULL_BLOCK, memory)
+        _settle(m, &b, tol, reduction, out.unsettled)
+        _score(m, &b, out)
+    else:
+        _load(m, &b, groups, lanes, memory)
+        _settle(m, &b, tol, reduction, out.unsettled)
+        _score(m, &b, out)
 
 
 cdef vectorised _summarise_block(
@@ -454,7 +465,7 @@ cdef class Groups:
         self.n_prior_rows = q if laplace else 0
         rows = np.diff(offsets)[order[blocks[: len(blocks) - 1]]] + self.n_prior_rows
         per_lane = rows * (N_FIELDS + 2 * q) + N_LANE_ARRAYS + 2 * q * (q + 1)
-        self.memory_size = (per_lane * np.diff(blocks)).max()
+        self.memory_size = (per_lane * np.diff(blocks)).max() + 8
 
     cdef Model _model(
         self, const double[::1] residuals, const double[:, ::1] factor, double sigma,
@@ -488,8 +499,8 @@ cdef class Groups:
         ):
             first = self.blocks[block]
             _propagate_block(
-                &m, &self.order[first], self.blocks[block + 1] - first, &memory[threadid(), 0],
-                tol, reduction, &out,
+                &m, &self.order[first], self.blocks[block + 1] - first,
+                aligned(&memory[threadid(), 0]), tol, reduction, &out,
             )
         return values.base, row_slopes.base, factor_scores.base, scale_scores.base, unsettled.base
 
@@ -512,7 +523,8 @@ cdef class Groups:
         ):
             first = self.blocks[block]
             _summarise_block(
-                &m, &self.order[first], self.blocks[block + 1] - first, &memory[threadid(), 0],
-                &means[0, 0], &covs[0, 0, 0], left_out_start, variances_start,
+                &m, &self.order[first], self.blocks[block + 1] - first,
+                aligned(&memory[threadid(), 0]), &means[0, 0], &covs[0, 0, 0], left_out_start,
+                variances_start,
             )
         return means.base, covs.base, left_out.base, variances.base

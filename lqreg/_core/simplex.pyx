@@ -12,7 +12,7 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport uint64_t
 
-from lqreg._core.vector cimport add_scaled, copy, dot, fill, output, total, vectorised
+from lqreg._core.vector cimport add_combination, add_scaled, copy, dot, fill, total, vectorised
 
 cdef double ROUNDING = 1e-13  # of a slope, relative to the terms that make it up
 cdef double ZERO_PIVOT = 1e-11  # of a rate, relative to its row and direction
@@ -199,21 +199,6 @@ cdef inline void _exchange(Tableau* t, Py_ssize_t slot, double sign, Crossing me
             add_scaled(t.edges + j * p, -dot(entering, t.edges + j * p, p), edge, p)
 
 
-cdef inline void _set_rates(
-    output rates, const double* A, const double* d, Py_ssize_t n, Py_ssize_t p
-) noexcept nogil:
-    cdef Py_ssize_t i, k = 0
-    fill(rates, 0, n)
-    while k + 4 <= p:
-        for i in range(n):
-            rates[i] += (d[k] * A[k * n + i] + d[k + 1] * A[(k + 1) * n + i]) + (
-                d[k + 2] * A[(k + 2) * n + i] + d[k + 3] * A[(k + 3) * n + i]
-            )
-        k += 4
-    for k in range(k, p):
-        add_scaled(rates, d[k], A + k * n, n)
-
-
 cdef vectorised _pivot_until(Tableau* t, Py_ssize_t limit) noexcept nogil:
     cdef Py_ssize_t slot, k
     cdef double sign = 0, gain = 0
@@ -231,7 +216,8 @@ cdef vectorised _pivot_until(Tableau* t, Py_ssize_t limit) noexcept nogil:
             continue
         for k in range(t.p):
             t.direction[k] = sign * t.edges[slot * t.p + k]
-        _set_rates(t.rates, t.A, t.direction, t.n, t.p)
+        fill(t.rates, 0, t.n)
+        add_combination(t.rates, 1, t.direction, t.A, t.n, t.p, t.n)
         met = _line_search(t, gain)
         if met.row < 0:
             t.blocked[slot] = True

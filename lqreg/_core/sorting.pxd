@@ -1,43 +1,35 @@
-# A stable argsort that is quick on the short runs that groups usually are.
+# Stable ranks of (n, lanes) keys within each lane.
+
+from lqreg._core.vector cimport output
 
 cdef enum:
-    SHORT_RUN = 32
+    SHORT_RUN = 96
 
 
-cdef inline void _rank_by_counting(
-    const double* keys, Py_ssize_t first, Py_ssize_t n, Py_ssize_t* order
+cdef inline void _count_before(
+    const double* keys, const double* earlier, Py_ssize_t n, output ranks
 ) noexcept nogil:
-    # Quadratic, but without a branch to mispredict.
-    cdef Py_ssize_t i, j
-    cdef Py_ssize_t ranks[SHORT_RUN]
-    cdef double padded[SHORT_RUN]
-    cdef Py_ssize_t width = (n + 7) // 8 * 8, block
-    cdef double key
-    for i in range(width):
-        padded[i] = keys[first + min(i, n - 1)]
-        ranks[i] = 0
-    for block in range(width // 8):
-        for j in range(n):
-            key = keys[first + j]
-            for i in range(8):
-                ranks[8 * block + i] += (key < padded[8 * block + i]) | (
-                    (key == padded[8 * block + i]) & (j < 8 * block + i)
-                )
+    cdef Py_ssize_t i
     for i in range(n):
-        order[first + i] = first  # stays in range even if NaN spoils the ranks
-    for i in range(n):
-        order[first + ranks[i]] = first + i
+        ranks[i] += 1.0 if earlier[i] <= keys[i] else 0.0
 
 
-cdef inline Py_ssize_t* argsort(
-    const double* keys, Py_ssize_t n, Py_ssize_t* order, Py_ssize_t* spare
+cdef inline void _count_after(
+    const double* keys, const double* later, Py_ssize_t n, output ranks
 ) noexcept nogil:
-    """Sort into ``order`` or ``spare``, and return which."""
-    cdef Py_ssize_t run = SHORT_RUN, start = 0, left, right, middle, stop, at
+    cdef Py_ssize_t i
+    for i in range(n):
+        ranks[i] += 1.0 if later[i] < keys[i] else 0.0
+
+
+cdef inline void _merge_sort(
+    const double* keys, Py_ssize_t n, Py_ssize_t stride, Py_ssize_t* order, Py_ssize_t* spare,
+    double* ranks,
+) noexcept nogil:
+    cdef Py_ssize_t run = 1, start, left, right, middle, stop, at
     cdef bint take_right
-    while start < n:
-        _rank_by_counting(keys, start, min(run, n - start), order)
-        start += run
+    for at in range(n):
+        order[at] = at * stride
     while run < n:
         start = 0
         while start < n:
@@ -53,4 +45,20 @@ cdef inline Py_ssize_t* argsort(
             start = stop
         order, spare = spare, order
         run *= 2
-    return order
+    for at in range(n):
+        ranks[order[at]] = at
+
+
+cdef inline void rank_in_lanes(
+    const double* keys, Py_ssize_t n, Py_ssize_t lanes, double* ranks, Py_ssize_t* work
+) noexcept nogil:
+    """No key may be NaN. ``ranks`` starts at zero, and ``work`` has room for ``2 * n``."""
+    cdef Py_ssize_t k
+    if n > SHORT_RUN:
+        for k in range(lanes):
+            _merge_sort(keys + k, n, lanes, work, work + n, ranks + k)
+        return
+    # Quadratic, but with no branch, and all lanes at once.
+    for k in range(1, n):
+        _count_before(keys + k * lanes, keys, (n - k) * lanes, ranks + k * lanes)
+        _count_after(keys, keys + k * lanes, (n - k) * lanes, ranks)

@@ -40,6 +40,28 @@ LQREG_INLINE double lqreg_dot(const double *a, const double *b, ptrdiff_t n) {
     return total;
 }
 
+/* out[k] += dot(a, columns + k * stride). Four at a time, since one sum alone waits on itself. */
+LQREG_INLINE void lqreg_add_dots(double *out, const double *a, const double *columns,
+                                 ptrdiff_t stride, ptrdiff_t count, ptrdiff_t n) {
+    for (ptrdiff_t k = 0; k < count; k += 4) {
+        const ptrdiff_t last = count - 1 - k;
+        const double *b0 = columns + k * stride, *b1 = b0 + (last < 1 ? 0 : stride);
+        const double *b2 = b0 + (last < 2 ? 0 : 2 * stride), *b3 = b0 + (last < 3 ? 0 : 3 * stride);
+        double s0 = 0.0, s1 = 0.0, s2 = 0.0, s3 = 0.0;
+#pragma omp simd reduction(+ : s0, s1, s2, s3)
+        for (ptrdiff_t i = 0; i < n; i++) {
+            s0 += a[i] * b0[i];
+            s1 += a[i] * b1[i];
+            s2 += a[i] * b2[i];
+            s3 += a[i] * b3[i];
+        }
+        out[k] += s0;
+        if (last >= 1) out[k + 1] += s1;
+        if (last >= 2) out[k + 2] += s2;
+        if (last >= 3) out[k + 3] += s3;
+    }
+}
+
 LQREG_INLINE double lqreg_sum(const double *a, ptrdiff_t n) {
     double total = 0.0;
 #pragma omp simd reduction(+ : total)

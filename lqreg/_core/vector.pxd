@@ -14,10 +14,19 @@ cdef extern from "vector.h" nogil:
     bint HAS_OPENMP "LQREG_HAS_OPENMP"
     int thread_limit "lqreg_thread_limit"()
     double dot "lqreg_dot"(const double* a, const double* b, Py_ssize_t n)
+    void add_dots "lqreg_add_dots"(
+        double* out, const double* a, const double* columns, Py_ssize_t stride, Py_ssize_t count,
+        Py_ssize_t n,
+    )
     double total "lqreg_sum"(const double* a, Py_ssize_t n)
     double largest "lqreg_max"(const double* a, Py_ssize_t n)
     double vexp "lqreg_exp"(double x)
     Tail normal_tail "lqreg_normal_tail"(double x)
+
+
+cdef inline double* aligned(double* memory) noexcept nogil:
+    """The first cache line in ``memory``, which needs 8 spare numbers for it."""
+    return <double*> ((<size_t> memory + 63) & ~(<size_t> 63))
 
 
 cdef inline void fill(output out, double value, Py_ssize_t n) noexcept nogil:
@@ -38,6 +47,25 @@ cdef inline void add_scaled(
     cdef Py_ssize_t i
     for i in range(n):
         out[i] += factor * a[i]
+
+
+cdef inline void add_combination(
+    output out, double sign, const double* factors, const double* columns, Py_ssize_t stride,
+    Py_ssize_t count, Py_ssize_t n,
+) noexcept nogil:
+    """out += sign * factors @ columns, four columns at a time to save on stores."""
+    cdef Py_ssize_t i, k = 0
+    cdef const double* c
+    while k + 4 <= count:
+        c = columns + k * stride
+        for i in range(n):
+            out[i] += sign * (
+                (factors[k] * c[i] + factors[k + 1] * c[stride + i])
+                + (factors[k + 2] * c[2 * stride + i] + factors[k + 3] * c[3 * stride + i])
+            )
+        k += 4
+    for k in range(k, count):
+        add_scaled(out, sign * factors[k], columns + k * stride, n)
 
 
 cdef inline void multiply(

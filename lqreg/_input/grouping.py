@@ -66,6 +66,21 @@ class Grouping:
         cuts = np.arange(n_tasks + 1) * self.n_rows // n_tasks
         return np.unique(np.searchsorted(self.offsets, cuts))
 
+    def side_by_side(self, lanes: int, most_rows: int) -> tuple[Indices, Indices]:
+        """The groups by falling size, and bounds on blocks of them that can share vector lanes.
+
+        A block of large groups has fewer lanes, to stay near ``most_rows``.
+        """
+        falling = (self.sizes[1:] <= self.sizes[:-1]).all()
+        order = np.arange(self.n_groups) if falling else np.argsort(-self.sizes, kind="stable")
+        sizes, bounds = self.sizes[order], [0]
+        while bounds[-1] < len(sizes) and sizes[bounds[-1]] * lanes > most_rows:
+            start = bounds[-1]
+            block = sizes[start : start + max(1, most_rows // sizes[start])]
+            bounds.append(start + np.count_nonzero(2 * block >= block[0]))
+        small = np.arange(bounds[-1], len(sizes), lanes)
+        return order, np.concatenate([bounds[:-1], small, [len(sizes)]]).astype(np.intp)
+
     def select(self, groups: Indices) -> tuple["Grouping", Indices]:
         """Some of the groups, and their rows."""
         sizes = self.sizes[groups]

@@ -56,7 +56,7 @@ def _next_start(
     """Raise the fit past the share of rows that lies between the two quantiles."""
     if not scaling.intercept:
         return theta
-    sample = residuals[:: max(1, len(residuals) // 10_000)]
+    sample = residuals[:: max(1, len(residuals) // 4_000)]
     above = sample[sample >= 0]
     rank = min(int((next_tau - tau) * len(sample)), len(above) - 1)
     return theta if rank < 0 else np.r_[theta[0] + np.partition(above, rank)[rank], theta[1:]]

@@ -151,7 +151,8 @@ def _in_pieces(design: Design, scale: float) -> Design:
 
 
 def _hinges(spread: Floats, knots: Floats) -> Floats:
-    return np.asarray(np.maximum(spread - knots[:, None], 0))
+    hinges = spread - knots[:, None]
+    return np.asarray(np.maximum(hinges, 0, out=hinges))
 
 
 def _choose_knots(spread: Floats, of_new_groups: float, least: float, rows_needed: float) -> Floats:

@@ -367,8 +367,11 @@ class QuantileMixedRegressor(GroupedEstimator):
                 not searching or (method.name != "exact" and fit.parameters.factor.any())
             ):
                 evaluation = method.evaluate(design, fit.parameters)
-                trouble = trouble or _report_doubts(evaluation, method)
-                value = value if evaluation.n_unsettled and searching else evaluation.value
+                if searching:
+                    trouble = trouble or _report_doubts(evaluation, method)
+                    value = value if evaluation.n_unsettled else evaluation.value
+                else:
+                    value = _checked_value(evaluation, method)
             coefs, factor, scale = units.to_user(fit.parameters)
             residual = units.residual_design(design, fit.parameters.beta)
             rest = Parameters(np.empty(0), units.y_scale * fit.parameters.factor, scale)
@@ -433,10 +436,7 @@ class QuantileMixedRegressor(GroupedEstimator):
         design, parameters = self._residual_design(sample)
         method = Method(self._model.integration, self._model.nK)
         with numerics():
-            evaluation = method.evaluate(design, parameters)
-        if trouble := _report_doubts(evaluation, method):
-            _warn(f"The log-likelihood is unreliable: {trouble}", ConvergenceWarning)
-        return evaluation.value
+            return _checked_value(method.evaluate(design, parameters), method)
 
     def _conditional(self, sample: Sample, Z: Floats, known: Indices) -> Floats:
         shift = np.einsum("kn,nk->n", Z, self.random_effects_[known])
@@ -455,8 +455,14 @@ class QuantileMixedRegressor(GroupedEstimator):
         return predicted + Calibration(*self._model.calibration).shortfall(spread, known >= 0)
 
 
+def _checked_value(evaluation: Evaluation, method: Method) -> float:
+    if trouble := _report_doubts(evaluation, method):
+        _warn(f"The log-likelihood is unreliable: {trouble}", ConvergenceWarning)
+    return evaluation.value
+
+
 def _report_doubts(evaluation: Evaluation, method: Method) -> str | None:
-    """Say what became of the groups that an integration failed on; a return is not converging."""
+    """Warn of groups that a grid failed on, and return a message if EP did not settle."""
     if n_groups := evaluation.n_unsettled:
         return (
             f"expectation propagation did not settle in {n_groups} group(s), even with damping. "

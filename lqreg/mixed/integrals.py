@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lqreg._core import exact_integral, propagation
+from lqreg._input.grouping import Grouping
 from lqreg._loss import laplace_log_likelihood
-from lqreg._typing import Floats, Indices
+from lqreg._typing import Floats
 from lqreg.mixed.design import Design, Parameters
 
 _ROWS_PER_TASK = 4000
 _WIDEST_PRIOR = 1e9  # of the scale: past it, the cavities are rounding error
-_LANES = 32
-_BLOCK_ROWS = 1 << 17  # bounds a thread's memory when groups are large
 
 
 class Posterior(NamedTuple):
@@ -96,7 +95,11 @@ class ExactIntegral(Integral):
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        self._tasks = design.grouping.tasks(_ROWS_PER_TASK + 20 * len(design.X) ** 2)
+        self._order, self._blocks = design.grouping.side_by_side(exact_integral.LANES, 1 << 13)
+        # A task is a run of blocks, and has a Hessian of its own.
+        rows = np.add.reduceat(design.grouping.sizes[self._order], self._blocks[:-1])
+        of_blocks = Grouping(np.concatenate([[0], np.cumsum(rows)]))
+        self._tasks = of_blocks.tasks(_ROWS_PER_TASK + 20 * len(design.X) ** 2)
 
     def _integrate(self, parameters: Parameters) -> tuple[Floats, Floats, Floats, Floats]:
         design, grouping = self.design, self.design.grouping
@@ -107,6 +110,8 @@ class ExactIntegral(Integral):
             grouping.weights,
             grouping.group_weights,
             grouping.offsets,
+            self._order,
+            self._blocks,
             self._tasks,
             parameters.beta,
             parameters.factor[0, 0],
@@ -135,7 +140,7 @@ class Propagation(Integral):
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        self._groups = side_by_side(design, design.laplace)
+        self._groups = _propagation_kernel(design, design.laplace)
         grouping = design.grouping
         n_rows, n_groups = grouping.n_rows, grouping.n_groups
         self._group_sizes = (
@@ -187,23 +192,14 @@ def gaussian_posterior(
     """The posterior if effects and errors were normal, whose mean is the best linear predictor."""
     sites = np.zeros((len(residuals), 2))
     sites[:, 0] = (1 if design.grouping.weights is None else design.grouping.weights) / std**2
-    groups = side_by_side(design, laplace=False)
+    groups = _propagation_kernel(design, laplace=False)
     factor = np.ascontiguousarray(factor)
     return Posterior(*groups.summarise(residuals, factor, std, sites, leave_out))
 
 
-def side_by_side(design: Design, laplace: bool) -> propagation.Groups:
-    """Cut the groups into blocks of like size."""
+def _propagation_kernel(design: Design, laplace: bool) -> propagation.Groups:
     grouping = design.grouping
-    order = np.argsort(-grouping.sizes, kind="stable")
-    sizes = grouping.sizes[order]
-    bounds = [0]
-    while bounds[-1] < len(sizes) and sizes[bounds[-1]] * _LANES > _BLOCK_ROWS:
-        alike = np.searchsorted(-sizes, -sizes[bounds[-1]] / 2, side="right")
-        bounds.append(min(alike, bounds[-1] + max(1, _BLOCK_ROWS // sizes[bounds[-1]])))
-    blocks: Indices = np.concatenate(
-        [bounds[:-1], np.arange(bounds[-1], len(sizes), _LANES), [len(sizes)]]
-    ).astype(np.intp)
+    order, blocks = grouping.side_by_side(propagation.LANES, 1 << 17)
     n_threads = design.n_threads if grouping.n_rows * design.n_effects > _ROWS_PER_TASK else 1
     return propagation.Groups(
         design.Z, grouping.weights, grouping.offsets, order, blocks, design.tau, laplace, n_threads

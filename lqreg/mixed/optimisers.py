@@ -52,14 +52,17 @@ def newton(
 ) -> Optimum:
     """Maximise a function that ``terms`` gives the value, gradient and Hessian of."""
     value, gradient, hessian = terms(x)
-    length = 1.0
+    length, last_slope = 1.0, 1e-300
     for iteration in range(1, max_iter + 1):
         if not np.isfinite(hessian).all():
             return Optimum(x, value, iteration, STALLED)
         step = positive_inverse(-hessian) @ gradient
         slope, longest = float(gradient @ step), bounds.longest(x, step)
-        if slope / 2 <= tol and longest >= 1:
-            # This close, the quadratic model is better than the rounding error of a new pass.
+        # Near the maximum each gain is a multiple of the last one squared. That gives the error
+        # of the quadratic model, and once it is small the model's step and value can be trusted.
+        error = slope / 2 * (min(1, 10 * slope / last_slope) if length == 1 else 1)
+        last_slope = slope
+        if error <= tol and longest >= 1:
             return Optimum(x + step, value + slope / 2, iteration, CONVERGED)
         length = min(1.0, 8 * length, longest)
         for _ in range(40):

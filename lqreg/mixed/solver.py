@@ -13,7 +13,7 @@ from lqreg.mixed.grids import Method, ProductGrid
 from lqreg.mixed.optimisers import ABANDONED, CONVERGED, FAILED, OUT_OF_ITERATIONS
 from lqreg.mixed.starts import Fit, independent_fit, moment_start, scattered, widened
 
-_PILOT_ROWS = 4_000  # data several times this size start from a fit to this many rows
+_PILOT_ROWS = 3_000  # data several times this size start from a fit to this many rows
 _CLEAR_GAIN = 50.0  # a pilot this far above the model without effects rules that model out
 _SMALL_DATA = 150  # groups; with fewer, a rich structure may have several maxima
 _GRID_BUDGET = 600_000  # starts times rows times nodes
@@ -86,23 +86,25 @@ def _from_scratch(design: Design, settings: Settings, most_starts: int = 24) -> 
     grouping = design.grouping
     n_pilot_groups = max(
         grouping.n_groups * _PILOT_ROWS // grouping.n_rows,
-        grouping.n_groups // 15,
+        grouping.n_groups // 30,
         20 * (len(design.X) + settings.structure.n_parameters + 1),
     )
     if 4 * n_pilot_groups <= grouping.n_groups:
         fit = _from_pilot(design, settings, design.thinned(n_pilot_groups))
         if fit is not None:
             return fit
-    independent = independent_fit(design)
+    return _from_independent(design, settings, independent_fit(design), most_starts)
+
+
+def _from_independent(
+    design: Design, settings: Settings, independent: Fit, most_starts: int
+) -> Fit:
     if independent.parameters.scale <= LEAST_SCALE:
         return independent
     for robust in (True, False):
-        start = moment_start(design, settings.structure, independent.parameters, robust=robust)
-        starts = (
-            [start]
-            if settings.method.nK is None
-            else _grid_starts(design, settings, start, independent.value, most_starts)
-        )
+        starts = [moment_start(design, settings.structure, independent.parameters, robust=robust)]
+        if settings.method.nK is not None:
+            starts = _grid_starts(design, settings, starts[0], independent.value, most_starts)
         fit = _best(
             design, settings, _race(design, settings, starts, independent.value), independent
         )
@@ -137,10 +139,10 @@ def _race(design: Design, settings: Settings, starts: list[Parameters], floor: f
 
 def _from_pilot(design: Design, settings: Settings, pilot: Design) -> Fit | None:
     """Climb from the fit to some of the groups, if that is clearly inside the boundaries."""
-    found = _from_scratch(pilot, replace(settings, tol=0.1, max_iter=None), most_starts=4)
-    if found.status != CONVERGED or is_singular(found.parameters):
-        return None
-    if found.value < independent_fit(pilot, found.parameters.beta).value + _CLEAR_GAIN:
+    independent = independent_fit(pilot)
+    found = _from_independent(pilot, replace(settings, tol=0.1, max_iter=None), independent, 4)
+    clear = found.value > independent.value + _CLEAR_GAIN
+    if found.status != CONVERGED or is_singular(found.parameters) or not clear:
         return None
     share = pilot.grouping.total_group_weight / design.grouping.total_group_weight
     metric = None if found.metric is None or settings.method.nK else found.metric * share

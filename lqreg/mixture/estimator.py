@@ -151,6 +151,7 @@ class QuantileMixtureRegressor(GroupedEstimator):
     initial_prob_: Floats
     transition_: Floats
     class_posterior_: Floats
+    state_posterior_: Floats
     _model: MixtureModel
     _layout: Layout
     _calendar: Calendar
@@ -362,6 +363,17 @@ class QuantileMixtureRegressor(GroupedEstimator):
         return summarise(
             study, method, n_resamples, confidence, interval, n_jobs, random_state, verbose
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if "_layout" in state and self._layout.m == 1:  # a column of ones, as long as the data
+            del state["state_posterior_"]
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_layout" in state and self._layout.m == 1:
+            self.state_posterior_ = np.ones((self.n_samples_, 1))
 
     def _study(self, X: Data, **given: Data) -> Study:
         sample = self._read(X, **given)

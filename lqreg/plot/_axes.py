@@ -56,11 +56,8 @@ def name_ticks(axis: Any, names: Sequence[Any]) -> None:
     axis.set_ticks(range(len(shown)), shown, parse_math=False, fontsize=size)
 
 
-def legend(ax: Any, handles: Sequence[Any], names: Sequence[Any], title: str | None = None) -> None:
-    box = ax.legend(
-        handles, [str(name) for name in names], title=title, frameon=False, fontsize="small"
-    )
-    for text in [*box.get_texts(), box.get_title()]:
+def legend(ax: Any, handles: Sequence[Any], names: Sequence[str]) -> None:
+    for text in ax.legend(handles, names, frameon=False, fontsize="small").get_texts():
         text.set_parse_math(False)
 
 

@@ -35,15 +35,15 @@ def _response(y: Data, table: Table) -> Floats:
     return np.asarray(pd.Series(as_vector(y, "y", len(table.values))).astype(float))
 
 
-def _draw_curves(ax: Any, x: Any, curves: Floats, quantiles: Floats, with_legend: bool) -> None:
+def _draw_curves(ax: Any, x: Any, curves: Floats, quantiles: Floats) -> None:
     colours = _axes.pyplot().get_cmap("viridis")(0.9 * quantiles)
-    falling = np.argsort(-quantiles)
-    lines = [ax.plot(x, curves[:, k], color=colours[k], linewidth=1.8)[0] for k in falling]
-    if with_legend:
-        every = -(-len(lines) // _MOST_LEGEND_ENTRIES)
-        _axes.legend(
-            ax, lines[::every], [f"{q:g}" for q in quantiles[falling][::every]], "Quantile"
-        )
+    for k in np.argsort(-quantiles):
+        ax.plot(x, curves[:, k], color=colours[k], linewidth=1.8, label=f"{quantiles[k]:g}")
+
+
+def _name_curves(ax: Any, count: int, where: Any, **placement: Any) -> None:
+    lines = ax.lines[-count :: -(-count // _MOST_LEGEND_ENTRIES)]
+    where.legend(handles=lines, title="Quantile", frameon=False, fontsize="small", **placement)
 
 
 def _typical(column: pd.Series) -> Any:
@@ -89,7 +89,8 @@ def centiles(model: Any, X: Data, y: Data, x: str | int, *, ax: Any = None) -> A
     ax.scatter(
         along, _response(y, table), s=12 if len(frame) < 1_000 else 3, color="0.65", linewidths=0
     )
-    _draw_curves(ax, values, curves, quantiles, with_legend=True)
+    _draw_curves(ax, values, curves, quantiles)
+    _name_curves(ax, len(quantiles), ax)
     _axes.label(ax, table.names[position], getattr(y, "name", None) or "y")
     return ax
 
@@ -128,12 +129,13 @@ def centiles_by_group(
             )
     position = table.position(x, "x")
     along, response = np.asarray(table.column(position)), _response(y, table)
+    own_figure = axes is None
     axes = _axes.many_axes(axes, len(chosen), (1.7, 1.6), 6, sharex=True, sharey=True)
     usable = np.arange(len(along)) if sample.kept is None else sample.kept
     for ax, group in zip(axes, chosen, strict=True):
         rows = usable[sample.codes == group]
         rows = rows[np.argsort(along[rows], kind="stable")]
-        _draw_curves(ax, along[rows], curves[rows], quantiles, with_legend=ax is axes[0])
+        _draw_curves(ax, along[rows], curves[rows], quantiles)
         ax.scatter(along[rows], response[rows], s=12, color="0.25", linewidths=0, zorder=3)
         _axes.label(ax, title=sample.labels[group])
         place = ax.get_subplotspec()
@@ -141,6 +143,10 @@ def centiles_by_group(
             _axes.label(ax, x=table.names[position])
         if place is None or place.is_first_col():
             _axes.label(ax, y=getattr(y, "name", None) or "y")
+    if own_figure:
+        _name_curves(axes[0], len(quantiles), axes[0].figure, loc="outside right upper")
+    else:
+        _name_curves(axes[0], len(quantiles), axes[0])
     return axes
 
 
