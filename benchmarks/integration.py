@@ -44,7 +44,7 @@ def set_to(model: QuantileMixedRegressor, **options: Any) -> QuantileMixedRegres
 
 
 def errors_and_cost() -> pd.DataFrame:
-    """Two effects at quantile 0.9, at the default fit. The truth is an adaptive grid of 201 squared."""
+    """Two effects at quantile 0.9, at the default fit. The truth is adaptive with nK=201."""
     rows = {method: {"integration": method[0], "nK": method[1] or ""} for method in METHODS}
     for size in (4, 10, 50):
         data = workloads.clustered(100, size, 1)

@@ -77,7 +77,7 @@ class Grouping:
         while bounds[-1] < len(sizes) and sizes[bounds[-1]] * lanes > most_rows:
             start = bounds[-1]
             block = sizes[start : start + max(1, most_rows // sizes[start])]
-            bounds.append(start + np.count_nonzero(2 * block >= block[0]))
+            bounds.append(start + int(np.count_nonzero(2 * block >= block[0])))
         small = np.arange(bounds[-1], len(sizes), lanes)
         return order, np.concatenate([bounds[:-1], small, [len(sizes)]]).astype(np.intp)
 

@@ -15,7 +15,7 @@ from lqreg.mixed.starts import Fit, independent_fit, moment_start, scattered, wi
 
 _PILOT_ROWS = 3_000  # data several times this size start from a fit to this many rows
 _CLEAR_GAIN = 50.0  # a pilot this far above the model without effects rules that model out
-_SMALL_DATA = 150  # groups; with fewer, a rich structure may have several maxima
+_SMALL_DATA = 150  # groups; with fewer, a rich structure may have several maxima, and a grid many
 _GRID_BUDGET = 600_000  # starts times rows times nodes
 _NEGLIGIBLE_LOSS = 1e-6  # of log-likelihood, for setting a variance to zero
 
@@ -122,7 +122,9 @@ def _grid_starts(
     rough = replace(settings, method=method, solver="auto", max_iter=None, tol=1e-3)
     integral, count = settings.method.integral(design), 1
     if isinstance(integral, ProductGrid):
-        count = min(most, max(1, _GRID_BUDGET // (design.grouping.n_rows * integral.n_nodes)))
+        cost = design.grouping.n_rows * integral.n_nodes
+        budget = _GRID_BUDGET * (10 if design.grouping.n_groups < _SMALL_DATA else 1)
+        count = min(most, max(1, budget // cost))
     return scattered(
         design, climb(design, rough, start, floor).parameters, settings.structure, count
     )

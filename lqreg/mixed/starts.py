@@ -70,11 +70,12 @@ def moment_start(
     inverse_gram = positive_inverse(weighted_X @ design.X.T)
 
     def root_mean(squares: Floats) -> float:
-        return math.sqrt(max(np.average(squares, weights=weights), 0))
+        return math.sqrt(max(float(np.average(squares, weights=weights)), 0))
 
     shift = inverse_gram @ (weighted_X @ target)
     std = root_mean((target - shift @ design.X) ** 2) or independent.scale
-    factor, std = np.eye(q) * std / math.sqrt(q), std / 3
+    factor: Floats = np.eye(q) * std / math.sqrt(q)
+    std /= 3
     for _ in range(_EM_STEPS):
         marginal = target - shift @ design.X
         means, covs, left_out, _ = gaussian_posterior(design, marginal, factor, std, leave_out=True)

@@ -53,6 +53,11 @@ class Inspection(NamedTuple):
     filtered: Floats  # the same shape: the state given the class, this row and those before it
     evidence: Floats  # (rows, classes): the log density of the row given those before it
 
+    @property
+    def state_posterior(self) -> Floats:
+        states = np.einsum("ngh->nh", self.smoothed)
+        return np.asarray(states / states.sum(axis=1, keepdims=True))
+
 
 @dataclass(frozen=True)
 class Panel:

@@ -303,7 +303,7 @@ class QuantileMixtureRegressor(GroupedEstimator):
         return Posteriors(
             sample.labels if sample.codes is not None else np.arange(len(sample.y)),
             inspection.class_posterior,
-            fitting.unsorted(inspection.smoothed.sum(axis=1), order),
+            fitting.unsorted(inspection.state_posterior, order),
             inspection.class_posterior.argmax(axis=1),
             fitting.unsorted(states, order),
         )
@@ -445,7 +445,7 @@ class QuantileMixtureRegressor(GroupedEstimator):
             transition_=latent.transition,
             groups_=sample.labels,
             class_posterior_=inspection.class_posterior[: len(sample.labels)],
-            state_posterior_=fitting.unsorted(inspection.smoothed.sum(axis=1), order),
+            state_posterior_=fitting.unsorted(inspection.state_posterior, order),
             residual_std_=laplace_std(scale, tau),
             _model=MixtureModel(cells, state_shares),
             _layout=layout,
