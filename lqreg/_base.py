@@ -1,7 +1,9 @@
 """What all the estimators share: reading input, scoring, and the common fitted attributes."""
 
+import functools
 import math
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, ParamSpec, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
@@ -11,6 +13,7 @@ from sklearn.utils import Tags
 
 from lqreg import _options
 from lqreg._input.encoding import Encoding
+from lqreg._input.missing import NoRowsLeft
 from lqreg._input.sample import Reader, Sample, read_sample
 from lqreg._input.scaling import Scaling
 from lqreg._input.tables import shortlist
@@ -18,6 +21,8 @@ from lqreg._parallel import check_n_jobs, kernel_threads
 from lqreg._state import VersionedEstimator
 from lqreg._typing import Data, Floats, Indices
 from lqreg.exceptions import AliasedColumnsWarning, ConvergenceWarning, _warn
+
+P = ParamSpec("P")
 
 
 class QuantileEstimator(RegressorMixin, VersionedEstimator):
@@ -128,17 +133,34 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator):
         return self
 
 
+def nan_without_rows(predict: Callable[P, Floats]) -> Callable[P, Floats]:
+    """Under ``missing="drop"`` a dropped row predicts NaN, even when all of them are."""
+
+    @functools.wraps(predict)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> Floats:
+        try:
+            return predict(*args, **kwargs)
+        except NoRowsLeft as error:
+            return np.full(error.n_rows, np.nan)
+
+    return wrapped
+
+
 ITERATION_LIMIT = "it reached the limit on iterations. Raise max_iter."
 
 
 def likelihood_attributes(
-    log_likelihood: float, scale: float, n_parameters: int, n_units: float
+    log_likelihood: float, scale: float, n_parameters: int, n_units: int, weight: float
 ) -> dict[str, Any]:
-    """The attributes of any model with a likelihood; ``n_units`` is the count in BIC."""
+    """The attributes of any model with a likelihood.
+
+    BIC counts the units, rows or groups, by their total ``weight``, since a whole weight is a
+    repeat. Weights that sum to less would take its penalty away, and do not count.
+    """
     return {
         "scale_": float(scale),
         "log_likelihood_": float(log_likelihood),
         "n_parameters_": int(n_parameters),
         "aic_": float(2 * n_parameters - 2 * log_likelihood),
-        "bic_": float(math.log(n_units) * n_parameters - 2 * log_likelihood),
+        "bic_": float(math.log(max(n_units, weight)) * n_parameters - 2 * log_likelihood),
     }

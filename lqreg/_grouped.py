@@ -8,7 +8,7 @@ import numpy as np
 from lqreg import _options
 from lqreg._base import QuantileEstimator
 from lqreg._input.labels import locate
-from lqreg._input.sample import Reader, Sample
+from lqreg._input.sample import Reader, Sample, read_sample
 from lqreg._input.suspects import check_outlier
 from lqreg._typing import Data, Floats, Indices, Labels
 from lqreg.exceptions import MissingGroupsWarning, _warn
@@ -33,12 +33,22 @@ class GroupedEstimator(QuantileEstimator):
     def _predict_sample(self, sample: Sample, kind: str) -> Floats:
         raise NotImplementedError
 
+    def _orders_rows_by_group(self) -> bool:
+        """Whether even a new group's prediction depends on a row's place in its group."""
+        return False
+
     def _reader(self) -> Reader:
         return replace(super()._reader(), group_col=self.group_col)
 
     def _predict(self, X: Data, kind: str, **given: Data) -> tuple[Sample, Floats]:
         _options.check_choice("kind", kind, KINDS)
-        sample = self._read(X, **given)
+        self._check_fitted()
+        reader = self._reader()
+        if kind == "fixed" or (kind == "new_group" and not self._orders_rows_by_group()):
+            reader, given = replace(reader, group_col=None), given | {"groups": None}
+        if kind == "fixed":
+            reader, given = replace(reader, time_col=None), given | {"time": None}
+        sample = read_sample(reader, X, self._encoding, **given)
         if kind == "fixed" or not len(self.groups_):
             return sample, self._fixed_part(sample)
         return sample, self._predict_sample(sample, kind)

@@ -33,6 +33,10 @@ class _Scorer:
         # A search pickles its scorer; by its public name, that outlives any change in here.
         return self._name
 
+    def _accept_sample_weight(self) -> bool:
+        # A search with several scorers asks each of them this, when routing is off.
+        return True
+
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner=self._name)
         for name in _REQUESTS:

@@ -4,10 +4,12 @@ import copy
 import inspect
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.utils.metadata_routing import UNUSED
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from lqreg import _options
@@ -70,6 +72,9 @@ class MultiQuantileRegressor(MetaEstimatorMixin, RegressorMixin, VersionedEstima
     >>> model.fit(engel[["income"]], engel["foodexp"]).coef_.round(2).ravel()
     array([0.4 , 0.56, 0.69])
     """
+
+    # Requests are set on the estimator inside.
+    __metadata_request__score: ClassVar[dict[str, Any]] = {"sample_weight": UNUSED}
 
     estimators_: list[Any]
     quantiles_: Floats
@@ -138,6 +143,7 @@ class MultiQuantileRegressor(MetaEstimatorMixin, RegressorMixin, VersionedEstima
     def score(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> float:
         """The mean over the quantiles of the D² of the pinball loss."""
         predicted, first = self.predict(X, **params), self.estimators_[0]
+        params.pop("kind", None)
         sample = first._read(X, y=y, sample_weight=sample_weight, **params)
         predicted = predicted if sample.kept is None else predicted[sample.kept]
         return float(
@@ -149,11 +155,13 @@ class MultiQuantileRegressor(MetaEstimatorMixin, RegressorMixin, VersionedEstima
         check_is_fitted(self)
         return np.column_stack([model.residuals(X, y, **params) for model in self.estimators_])
 
+    @available_if(lambda self: hasattr(self.estimator, "log_likelihood"))
     def log_likelihood(self, X: Data, y: Data, **params: Any) -> Floats:
         """Each fit's log-likelihood."""
         check_is_fitted(self)
         return np.array([model.log_likelihood(X, y, **params) for model in self.estimators_])
 
+    @available_if(lambda self: hasattr(self.estimator, "condition_on"))
     def condition_on(self, X: Data, y: Data, **params: Any) -> Self:
         """A copy whose fits also know these groups."""
         check_is_fitted(self)

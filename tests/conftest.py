@@ -1,3 +1,4 @@
+import importlib.util
 import os
 import sys
 from pathlib import Path
@@ -5,8 +6,12 @@ from pathlib import Path
 import matplotlib
 from hypothesis import HealthCheck, settings
 
-# For benchmarks.workloads. It goes last, so that an installed lqreg is the one that is tested.
-sys.path.append(str(Path(__file__).parents[1]))
+# The tests use the benchmarks' workloads. Putting the checkout on the path would hide an installed
+# lqreg, and some dependencies ship a package named "benchmarks" of their own.
+folder = Path(__file__).parents[1] / "benchmarks"
+spec = importlib.util.spec_from_file_location("benchmarks", folder / "__init__.py")
+sys.modules["benchmarks"] = importlib.util.module_from_spec(spec)
+
 matplotlib.use("Agg")
 
 quick = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}

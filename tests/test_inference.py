@@ -17,6 +17,7 @@ from lqreg import (
     QuantileMixedRegressor,
 )
 from lqreg.datasets import make_clustered, make_latent
+from lqreg.exceptions import DegenerateFitWarning
 from lqreg.inference import likelihood_ratio_test
 from lqreg.model_selection import InformationCriterionSearch
 
@@ -311,3 +312,24 @@ def test_names_stay_text_in_html(kind):
     assert "<b>" not in html
     assert "$b$" not in html
     assert summary.table.index.is_unique
+
+
+@pytest.mark.parametrize("name", ["linear", "mixed"])
+def test_a_coefficient_that_one_group_decides(name):
+    X, y, groups = Model(name).data()
+    X["rare"] = groups == 3
+    with pytest.warns(DegenerateFitWarning, match=r"\['rare'\] rest on one of the groups"):
+        Model(name).fit(X, y, groups).summary(X, y, groups=groups)
+
+
+@pytest.mark.parametrize(
+    ("names", "value", "message"),
+    [
+        ("age", [1, 2], "plain list"),
+        ("age", pd.Series({"age": 1}), "plain list"),
+        (["age", "age"], [0, 5], "contradict"),
+    ],
+)
+def test_bad_hypotheses(growth, names, value, message):
+    with pytest.raises(ValueError, match=message):
+        growth[2].wald_test(names, value)

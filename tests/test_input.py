@@ -64,6 +64,10 @@ TIMES = {
     "month ends": lambda t: pd.date_range("2020-11-01", periods=9, freq="ME")[t],
     "date objects": lambda t: list(pd.date_range("2020-11-01", periods=9, freq="YS")[t].date),
     "periods": lambda t: pd.period_range("2020Q1", periods=9, freq="Q")[t],
+    "hours into summer": lambda t: pd.date_range(
+        "2024-03-30 23:00", periods=9, freq="h", tz="Europe/Rome"
+    )[t],
+    "ordered weeks": lambda t: pd.Categorical(t**2, ordered=True),
     "durations": lambda t: pd.to_timedelta(t, "h"),
     "ordered names": lambda t: pd.Categorical.from_codes(t - 1, list("gfedcba"), ordered=True),
 }
@@ -366,6 +370,9 @@ def test_a_formula_is_learnt_once(kind, formula):
         ("factor(age)", r"C\(x\)"),
         ("age +* Sex", "cannot be used"),
         ("log(age - 8)", "infinity"),
+        ("log(age - 9)", "outside its domain"),
+        ("I(age - age.mean())", "depends on the other rows"),
+        ("I(age / age.max())", "depends on the other rows"),
     ],
 )
 def test_bad_formulas(formula, message):
@@ -433,3 +440,59 @@ def test_files_as_people_save_them(save, message):
     else:
         with pytest.raises((ValueError, DataWarning), match=message):
             orthodont_model().fit(data, data.iloc[:, 0])
+
+
+@pytest.mark.parametrize("blank", ["", " "])
+def test_blank_text_is_missing(blank):
+    data = load("orthodont")
+    X = data[["age", "Sex"]].assign(Sex=data["Sex"].mask(data.index == 3, blank))
+    with pytest.raises(ValueError, match="'Sex' of X has NaN or missing values in 1 row"):
+        LaplaceQuantileRegressor().fit(X, data["distance"])
+    model = LaplaceQuantileRegressor(missing="drop").fit(X, data["distance"])
+    assert list(model.coef_names_) == ["age", "Sex[T.Male]"]
+    assert np.isnan(model.predict(X[3:4])).all()
+
+
+@grouped_models
+@pytest.mark.parametrize("level", ["fixed", "new_group"])
+def test_kinds_that_need_no_groups_ignore_them(kind, level):
+    X, y, ids = kind.data()
+    model = kind.fit(
+        X.assign(id=ids), y, None, group_col="id", **({"m": 1} if kind.name == "mixture" else {})
+    )
+    assert_array_equal(model.predict(X.assign(id=None), kind=level), model.predict(X, kind=level))
+
+
+@grouped_models
+def test_dates_as_labels_survive_condition_on(kind):
+    X, y, ids = kind.data()
+    days = pd.to_datetime(ids, unit="D").astype("datetime64[ns]")
+    model = kind.fit(X, y, days)
+    other = model.condition_on(X[:6], y[:6], groups=[pd.Timestamp("2020-01-01")] * 6)
+    assert_array_equal(other.predict(X, groups=days), model.predict(X, groups=days))
+    with pytest.warns(DataWarning, match="type"):
+        model.predict(X, groups=days.astype(str))
+
+
+def test_dropping_rows_without_time_is_reported():
+    X, y, ids = Model("mixture").data()
+    with pytest.warns(DataWarning, match="keep the gaps"):
+        Model("mixture").fit(X, y.mask(y.index == 2), ids, missing="drop")
+
+
+def test_a_number_that_is_a_label_and_a_position():
+    X, y, ids = Model("mixed").data()
+    with pytest.raises(ValueError, match="both a position"):
+        QuantileMixedRegressor(group_col=1).fit(pd.DataFrame({1: ids, 2: X["x0"]}), y)
+
+
+def test_integers_in_a_formula():
+    data = load("orthodont")
+    model = LaplaceQuantileRegressor(formula="C(k)").fit(
+        data.assign(k=data["age"] + 2**60), data["distance"]
+    )
+    assert list(model.coef_names_) == [f"C(k)[T.{age + 2**60}]" for age in (10, 12, 14)]
+    typed = orthodont_model(formula="I(age-11)", random_effects=["I(age-11)"]).fit(
+        data, data["distance"]
+    )
+    assert len(typed.random_effect_names_) == 1

@@ -248,3 +248,20 @@ def test_stopping_short_is_reported(options):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         fit_sleep(**options)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e5])
+def test_a_start_on_the_wrong_scale(scale):
+    model = fit_girls(init={"scale": scale, "random_cov": [[1e-6]], "intercept": 0})
+    assert_allclose(estimates(model), estimates(fit_girls()), rtol=1e-4)
+
+
+def test_one_large_group_does_not_hide_the_others():
+    data = make_clustered(8, [400, 1, 2, 3, 7, 2, 1, 3], random_std=[300], random_state=0)
+    assert fit_frame(data).random_cov_[0, 0] > 100**2
+
+
+def test_small_weights_leave_bic_its_penalty():
+    data = make_clustered(30, random_state=0)
+    model = fit_frame(data, weights={"group_weight": np.full(300, 1 / 300)})
+    assert_allclose(model.bic_ + 2 * model.log_likelihood_, 5 * np.log(30))

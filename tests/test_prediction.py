@@ -1,10 +1,15 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import Model, coefs, every_model, grouped_models, loss
+from support import Model, coefs, every_model, grouped_models, load, loss
 
 from benchmarks import calibration, workloads
-from lqreg import LaplaceQuantileRegressor, MultiQuantileRegressor, QuantileMixedRegressor
+from lqreg import (
+    LaplaceQuantileRegressor,
+    MultiQuantileRegressor,
+    QuantileMixedRegressor,
+    QuantileMixtureRegressor,
+)
 from lqreg.exceptions import MissingGroupsWarning
 
 
@@ -121,3 +126,13 @@ def test_warnings_come_back_from_the_workers():
     with pytest.warns(MissingGroupsWarning) as caught:
         MultiQuantileRegressor(QuantileMixedRegressor(), [0.1, 0.9], n_jobs=2).fit(X, y)
     assert len(caught) == 1
+
+
+def test_tied_residuals_leave_mixture_predictions_steady():
+    data = load("orthodont")
+    X, y, model = (
+        data[["age", "Sex", "Subject"]],
+        data["distance"],
+        QuantileMixtureRegressor(group_col="Subject", random_state=0),
+    )
+    assert_allclose(model.fit(X, y).predict(X), 1e6 * model.fit(X, 1e-6 * y).predict(X), rtol=1e-7)

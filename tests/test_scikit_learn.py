@@ -222,3 +222,11 @@ def test_criterion_search(criterion, best, capsys):
     ]
     assert_array_equal(search.predict(X), alone.predict(X))
     assert "4/4" in capsys.readouterr().err
+
+
+def test_several_scorers_with_weights():
+    X, y, _ = Model("linear").data()
+    search = GridSearchCV(
+        Model("linear").new(), {"alpha": [0, 9]}, scoring={"loss": pinball_scorer}, refit="loss"
+    )
+    assert search.fit(X, y, sample_weight=np.ones(len(y))).best_params_ == {"alpha": 0}

@@ -130,7 +130,7 @@ def _folded(label: Any) -> str:
     """A label without case, outer spaces or type."""
     if isinstance(label, float) and label.is_integer():
         label = int(label)
-    return str(label).strip().casefold()
+    return str(label).strip().casefold().removesuffix(" 00:00:00")
 
 
 def warn_of_lookalikes(labels: Iterable[Any], subject: str, others: Iterable[Any] = ()) -> None:

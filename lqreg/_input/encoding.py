@@ -33,7 +33,9 @@ class Encoding:
     def transform(self, covariates: Floats | pd.DataFrame) -> Floats:
         if isinstance(covariates, np.ndarray) and not self.levels and self.formula is None:
             return covariates
-        frame = _typed_frame(covariates, self.covariates, self.levels)
+        frame = _typed_frame(
+            covariates, self.covariates, self.levels, self.formula["text"] if self.formula else ""
+        )
         if self.formula is not None:
             return formulas.apply(self.formula, frame)
         check_design_size(len(frame), len(self.names) if self.levels else 0, "Dummy coding")
@@ -56,6 +58,9 @@ class Encoding:
                         f"{argument} gives position {effect}, but X has {len(self.inputs)} columns."
                     )
                 effect = self.inputs[int(effect)]
+            if self.formula is not None and effect not in self.names:
+                typed = str(effect).replace(" ", "")
+                effect = next((t for t in self.terms if t.replace(" ", "") == typed), effect)
             if effect == INTERCEPT:
                 columns.append(-1)
             elif effect in self.terms:
@@ -101,7 +106,7 @@ def learn_encoding(
         state = None
         columns, terms = _treatment_coding(names, levels, intercept)
     else:
-        frame = _typed_frame(covariates, names, levels)
+        frame = _typed_frame(covariates, names, levels, formula)
         state, intercept, columns, terms = formulas.learn(formula, frame, intercept)
     check_design_size(1, len(columns), "X")
     return Encoding(inputs, named, names, levels, state, intercept, columns, terms)
@@ -128,14 +133,18 @@ def _treatment_coding(
 
 
 def _typed_frame(
-    covariates: Floats | pd.DataFrame, names: list[str], levels: dict[str, list[Any]]
+    covariates: Floats | pd.DataFrame, names: list[str], levels: dict[str, list[Any]], formula: str
 ) -> pd.DataFrame:
     """A frame of floats and of factors with the learnt levels."""
     frame = pd.DataFrame(covariates, columns=names)
-    typed = {
+    typed: dict[str, Any] = {
         name: as_factor(frame[name], levels[name], name)
         if name in levels
         else as_numbers(frame[name], f"Column {name!r}")
         for name in names
     }
+    for name in names:
+        # Integers that the formula makes a factor of are labels, and must not pass through floats.
+        if frame[name].dtype.kind in "iu" and formulas.makes_factor_of(formula, name):
+            typed[name] = np.asarray(frame[name])
     return pd.DataFrame(typed, index=pd.RangeIndex(len(frame)))

@@ -39,8 +39,8 @@ def _explained(formula: str) -> Iterator[None]:
         ) from None
     except (errors.FormulaicError, SyntaxError) as error:
         raise ValueError(
-            f"formula {formula!r} cannot be used: {error}\nList the columns by name; R's factor(x) "
-            "is C(x) here, and its I(x^2) is I(x**2)."
+            f"formula {formula!r} cannot be used: {error}\nList the columns by name, in backticks "
+            "if they hold dots or spaces. R's factor(x) is C(x) here, and its I(x^2) is I(x**2)."
         ) from error
 
 
@@ -90,6 +90,10 @@ def _columns_in(code: str, columns: Any) -> list[str]:
     return [name for name in columns if name in words]
 
 
+def makes_factor_of(formula: str, name: str) -> bool:
+    return bool(re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula))
+
+
 def _most_columns(parsed: Any, frame: pd.DataFrame) -> int:
     """An upper bound on the dummies, found before any is built."""
 
@@ -111,7 +115,8 @@ def learn(
     parsed = _parse(formula, intercept)
     check_design_size(len(frame), _most_columns(parsed, frame), f"formula {formula!r}")
     with _explained(formula):
-        spec = parsed.get_model_matrix(frame, na_action="ignore", context={}).model_spec
+        design = parsed.get_model_matrix(frame, na_action="ignore", context={})
+    spec = design.model_spec
     intercept = any(str(term) == "1" for term in parsed)
     state = {
         "text": formula,
@@ -128,7 +133,35 @@ def learn(
         for term, positions in spec.term_indices.items()
         if str(term) != "1"
     }
-    return state, intercept, [str(name) for name in spec.column_names[intercept:]], terms
+    names = [str(name) for name in spec.column_names[intercept:]]
+    _check_row_by_row(state, frame, np.asarray(design, dtype=float)[:, int(intercept) :], names)
+    return state, intercept, names, terms
+
+
+def _check_row_by_row(
+    state: dict[str, Any], frame: pd.DataFrame, design: Floats, names: list[str]
+) -> None:
+    """A term such as ``x - x.mean()`` would mean something else for every batch of rows."""
+    numbers = frame.select_dtypes("number")
+    for row in {0, *numbers.to_numpy().argmin(axis=0)[:4].tolist()}:
+        alone = apply(state, frame.iloc[[row]])[0]
+        slack = 1e-9 * np.abs(np.nan_to_num(design[row], posinf=0, neginf=0)).max(initial=0)
+        differs = np.flatnonzero(~np.isclose(alone, design[row], 1e-7, slack, equal_nan=True))
+        if len(differs):
+            raise ValueError(
+                f"The formula's column {names[differs[0]]!r} depends on the other rows, so predict "
+                "could not repeat it. Use center(x) or scale(x), or compute the column first."
+            )
+
+
+def check_defined(design: Floats, names: list[str]) -> None:
+    undefined = np.isnan(design).sum(axis=0)
+    if undefined.any():
+        column = int(np.argmax(undefined))
+        raise ValueError(
+            f"The formula's column {names[column]!r} is NaN in {undefined[column]} row(s), whose "
+            "values are outside its domain or infinite. Remove those rows, or change the term."
+        )
 
 
 def apply(state: dict[str, Any], frame: pd.DataFrame) -> Floats:

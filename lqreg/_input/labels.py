@@ -58,22 +58,26 @@ def warn_of_doubtful_labels(labels: Labels) -> None:
         )
 
 
+def _common_type(first: Labels, second: Labels) -> tuple[Labels, Labels]:
+    if first.dtype == second.dtype:
+        return first, second
+    # pandas keeps a date a date, where numpy would make a number of it.
+    return pd.Index(first).astype(object).to_numpy(), pd.Index(second).astype(object).to_numpy()
+
+
 def locate(labels: Labels, known: Labels) -> Indices:
     """The position of each distinct label among ``known``, or -1."""
-    dtype = labels.dtype if labels.dtype == known.dtype else object
-    found = pd.Index(known, dtype=dtype).get_indexer(pd.Index(labels, dtype=dtype))
-    if np.dtype(object) in (labels.dtype, known.dtype) and (found < 0).any():
-        warn_of_lookalikes(
-            labels[found < 0].tolist(), "Group labels in fit and now", others=known.tolist()
-        )
+    labels, known = _common_type(labels, known)
+    found = pd.Index(known, dtype=known.dtype).get_indexer(pd.Index(labels, dtype=labels.dtype))
+    if labels.dtype.kind == "O" and (found < 0).any():
+        warn_of_lookalikes(labels[found < 0], "Group labels in fit and now", others=known)
     return np.asarray(found, dtype=np.intp)
 
 
 def merge_labels(known: Labels, added: Labels) -> tuple[Labels, Indices]:
     """The sorted union, and the source of each in ``known`` followed by ``added``, which wins."""
-    dtype = known.dtype if known.dtype == added.dtype else object
-    locate(added, known)
-    codes, labels = encode_groups(np.concatenate([known.astype(dtype), added.astype(dtype)]))
+    locate(added, known)  # for its warning
+    codes, labels = encode_groups(np.concatenate(_common_type(known, added)))
     source = np.zeros(len(labels), dtype=np.intp)
     np.maximum.at(source, codes, np.arange(len(codes)))
     return labels, source

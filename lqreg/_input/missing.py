@@ -12,6 +12,15 @@ NUMERIC = ("y", "sample_weight", "group_weight", "offset")
 _LARGEST = 1e100  # sums of squares must not overflow
 
 
+class NoRowsLeft(ValueError):
+    def __init__(self, n_rows: int) -> None:
+        super().__init__(n_rows)
+        self.n_rows = n_rows
+
+    def __str__(self) -> str:
+        return f"None of the {self.n_rows} rows is left: each has a missing value or a zero weight."
+
+
 def usable_rows(
     covariates: Floats | pd.DataFrame,
     names: list[str],
@@ -24,7 +33,8 @@ def usable_rows(
     if isinstance(covariates, np.ndarray):
         gaps = [check_finite(covariates, subjects, may_drop, n_threads)]
     else:
-        gaps = [_check_present(covariates.isna().to_numpy(), subjects, may_drop)]
+        blank = np.array([_is_blank(column) for _, column in covariates.items()], dtype=bool)
+        gaps = [_check_present(blank.reshape(-1, len(covariates)).T, subjects, may_drop)]
     for name, values in vectors.items():
         if name in NUMERIC:
             gaps.append(check_finite(values[:, None], [name], may_drop, n_threads))
@@ -48,12 +58,12 @@ def usable_rows(
         return None, 0
     kept = np.flatnonzero(~np.any(unusable, axis=0))
     if not len(kept):
-        raise ValueError("No row is left: each has a missing value or a zero weight.")
+        raise NoRowsLeft(len(covariates))
     return kept, n_missing
 
 
 def _is_blank(values: Any) -> Any:
-    """Where a label or a time is missing; an empty cell counts."""
+    """Where a value is missing; text of nothing but spaces counts."""
     blank = np.asarray(pd.isna(values))
     if values.dtype.kind in "OUT":
         try:

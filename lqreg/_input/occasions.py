@@ -11,6 +11,7 @@ from lqreg._input.tables import shortlist
 from lqreg._typing import Indices, Labels
 
 _OFF_STEP = 1e-3  # of a step
+_DATED = ("instant", "date", "month")  # the first two count microseconds
 _USUAL_GAP = 4  # steps; if most gaps are longer, the step is an accident of rounding
 _ASK = "Hidden states need evenly spaced occasions: pass a visit number (1, 2, 3, ...) as the time."
 
@@ -19,7 +20,7 @@ _ASK = "Hidden states need evenly spaced occasions: pass a visit number (1, 2, 3
 class Calendar:
     """Occasion k is at ``origin + k * step``, in this ``unit``."""
 
-    unit: str  # "row" when there is no time, "number", "level", "microsecond" or "month"
+    unit: str  # "row" when there is no time, "number", "level", or one of _DATED
     origin: Any = 0
     step: Any = 1
     levels: tuple[Any, ...] = ()  # of an ordered categorical
@@ -33,9 +34,7 @@ class Calendar:
                 "The model was fitted without time, so it cannot place these times. Fit it with "
                 "time= or time_col."
             )
-        if self.unit in ("number", "microsecond", "month") and is_dated(_values(time)) == (
-            self.unit == "number"
-        ):
+        if self.unit != "level" and is_dated(_values(time)) != (self.unit in _DATED):
             raise ValueError("time must be of the same kind as in fit: dates, or numbers.")
         steps = (_ticks(time, self.unit, self.levels) - self.origin) / self.step
         off = ~(np.abs(steps - np.round(steps)) <= _OFF_STEP) | (np.abs(steps) > 1e9)
@@ -49,15 +48,10 @@ def learn_calendar(time: Any, codes: Indices) -> Calendar:
     if time is None:
         return Calendar("row")
     values, levels, unit = _values(time), (), "number"
-    if (
-        isinstance(time, pd.Categorical)
-        and time.ordered
-        and values.dtype.kind == "O"
-        and not is_dated(values)
-    ):
-        unit, levels = "level", tuple(time.categories)
+    if isinstance(time, pd.Categorical) and time.ordered and not is_dated(values):
+        unit, levels = "level", tuple(time.categories.tolist())
     elif is_dated(values):
-        unit = "month" if _is_monthly(_dates(values)) else "microsecond"
+        unit = _date_unit(_dates(values).unique())
     ticks = _ticks(time, unit, levels)
     distinct = np.unique(pd.unique(ticks))
     if len(distinct) == 1:
@@ -106,24 +100,22 @@ def _shown(time: Any, which: Any) -> str:
     return "[" + ", ".join(str(value) for value in distinct[:6]) + "]"
 
 
-def _dates(values: Any) -> Any:
-    """Wall-clock dates, so that a change to summer time leaves a week a week."""
+def _dates(values: Any, wall_clock: bool = True) -> Any:
     index = pd.Index(values)
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if isinstance(index, pd.TimedeltaIndex):
         return pd.Timestamp(0) + index
-    return pd.DatetimeIndex(index).tz_localize(None)
+    dates = pd.DatetimeIndex(index)
+    return dates.tz_localize(None) if wall_clock else dates
 
 
-def _is_monthly(dates: Any) -> bool:
-    dates = dates.unique()
+def _date_unit(dates: Any) -> str:
+    """Dates at one time of day go by the wall clock, so that summer time leaves a week a week."""
     if (dates - dates.normalize()).nunique() > 1:
-        return False
-    day = dates.day.max()
-    return bool(
-        dates.is_month_end.all() or (dates.day == np.minimum(day, dates.days_in_month)).all()
-    )
+        return "instant"
+    same_day = (dates.day == np.minimum(dates.day.max(), dates.days_in_month)).all()
+    return "month" if same_day or dates.is_month_end.all() else "date"
 
 
 def _ticks(time: Any, unit: str, levels: tuple[Any, ...]) -> Any:
@@ -140,7 +132,7 @@ def _ticks(time: Any, unit: str, levels: tuple[Any, ...]) -> Any:
                 f"time holds text, such as {_shown(time, slice(1))}. Give numbers, an ordered "
                 "categorical, or dates from pandas.to_datetime."
             ) from error
-    dates = _dates(values)
+    dates = _dates(values, wall_clock=unit != "instant")
     if unit == "month":
         return np.asarray(12 * dates.year + dates.month, dtype=np.int64)
     return dates.as_unit("us").asi8

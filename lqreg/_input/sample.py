@@ -11,7 +11,7 @@ from lqreg._input.columns import as_numbers
 from lqreg._input.encoding import Encoding, learn_encoding
 from lqreg._input.labels import encode_groups, warn_of_doubtful_labels
 from lqreg._input.missing import NUMERIC, check_finite, usable_rows
-from lqreg._input.suspects import check_covariates, check_index_order
+from lqreg._input.suspects import check_covariates, check_index_order, check_positions
 from lqreg._input.tables import Table, as_table, as_vector, shortlist
 from lqreg._typing import Data, Floats, Indices, Labels
 from lqreg.exceptions import DataWarning, _warn
@@ -60,6 +60,14 @@ class Sample:
         weights = self.row_weights
         return float(len(self.X) if weights is None else weights.sum())
 
+    @property
+    def units(self) -> tuple[int, float]:
+        """The number of groups, or of rows if there are none, and their total weight."""
+        if self.codes is None:
+            return len(self.X), self.total_weight
+        count = len(self.labels)
+        return count, count if self.group_weights is None else float(self.group_weights.sum())
+
     def to_input_rows(self, values: Floats) -> Floats:
         """Results for the usable rows, with NaN at the others."""
         if self.kept is None:
@@ -78,6 +86,8 @@ def read_sample(reader: Reader, X: Data, encoding: Encoding | None, **given: Dat
         raise ValueError(f"{reader.owner} requires y to be passed, but the target y is None.")
     table = as_table(X) if encoding is None else _as_fitted(as_table(X), encoding, reader)
     n_rows = len(table.values)
+    if encoding is None:
+        check_positions(X, [reader.group_col, reader.time_col, *reader.effects])
     check_index_order(X, given)
     vectors = {
         name: as_vector(values, name, n_rows)
@@ -87,7 +97,7 @@ def read_sample(reader: Reader, X: Data, encoding: Encoding | None, **given: Dat
     vectors |= {name: as_numbers(vectors[name], name) for name in NUMERIC if name in vectors}
     reserved = _take_columns(table, reader, vectors, encoding)
     names = encoding.covariates if encoding else _covariate_names(table, reader, reserved)
-    covariates = table.select(names)
+    covariates = table.select(names, keep_types=reader.formula is not None)
 
     kept, n_missing = usable_rows(
         covariates, names, vectors, reader.missing == "drop", reader.n_threads
@@ -106,6 +116,8 @@ def read_sample(reader: Reader, X: Data, encoding: Encoding | None, **given: Dat
             covariates, names, table.names, table.named, reader.formula, reader.fit_intercept
         )
     design = encoding.transform(covariates)
+    if encoding.formula is not None:
+        formulas.check_defined(design, encoding.names)
     if design is not covariates:
         check_finite(
             design, [f"Column {name!r}" for name in encoding.names], False, reader.n_threads

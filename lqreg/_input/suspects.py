@@ -1,5 +1,6 @@
 """Input that can be fitted, but is most likely a slip."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,18 @@ def check_index_order(X: Data, given: dict[str, Data]) -> None:
                 f"The index of {name} is ordered differently from that of X. Rows are matched by "
                 f"position; to match them by index, pass {name}.loc[X.index].",
                 DataWarning,
+            )
+
+
+def check_positions(X: Data, columns: list[Any]) -> None:
+    """A number is a position, so refuse one that is also the label of another column."""
+    numbers = [column for column in columns if isinstance(column, Integral)]
+    labels = list(X.columns) if numbers and isinstance(X, pd.DataFrame) else []
+    for number in numbers:
+        if number in labels and labels.index(number) != number:
+            raise ValueError(
+                f"{number} is both a position in X and the label of another column. Give the "
+                "columns text names, as with X.rename(columns=str), and use those."
             )
 
 

@@ -43,8 +43,11 @@ class Table:
             return self.values.iloc[:, position]
         return self.values[:, position]
 
-    def select(self, names: list[str]) -> Floats | pd.DataFrame:
-        """These columns: as floats if all are plain numbers, without a copy where that can be."""
+    def select(self, names: list[str], keep_types: bool) -> Floats | pd.DataFrame:
+        """These columns: as floats if all are plain numbers, without a copy where that can be.
+
+        With ``keep_types``, integers stay what they are.
+        """
         values = self.values
         if names != self.names:
             position = {name: j for j, name in enumerate(self.names)}
@@ -54,7 +57,8 @@ class Table:
             values = values[:, chosen] if isinstance(values, np.ndarray) else values.iloc[:, chosen]
         if isinstance(values, np.ndarray):
             return values
-        if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in values.dtypes):
+        kinds = "fb" if keep_types else "fiub"
+        if all(isinstance(dtype, np.dtype) and dtype.kind in kinds for dtype in values.dtypes):
             return np.asarray(values.to_numpy(dtype=float))
         return values.set_axis(names, axis=1)
 

@@ -16,6 +16,7 @@ NO_DENSITY = (
     "There are too few rows near the fitted quantile to estimate its density, so this method "
     "gives no standard errors. Use method='bootstrap'."
 )
+LONE_UNIT_DF = 1.0
 _TIE = 1e-9  # of the response's spread
 
 
@@ -61,7 +62,9 @@ def effective_df(influence: Floats, curvature: Floats) -> Floats:
     """
     meat, bread = (part / part.sum(axis=0) - 1 / len(part) for part in (influence**2, curvature))
     df = 1 / (2 * ((meat / 2 - bread) ** 2).sum(axis=0))
-    return np.where(np.isnan(df), np.inf, np.maximum(df, 2))
+    df = np.where(np.isnan(df), np.inf, np.maximum(df, 2))
+    # The fit zeroes the score of a unit that decides a coefficient alone, so it shows no spread.
+    return np.where(bread.max(axis=0) > 0.8, LONE_UNIT_DF, df)
 
 
 def kernel_sandwich(

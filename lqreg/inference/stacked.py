@@ -20,6 +20,7 @@ class StackedStudy(Study):
         first = next(iter(studies.values()))
         self.title, self.quantiles = first.title, list(studies)
         self.n_units, self.unit, self.df = first.n_units, first.unit, first.df
+        self.takes_offset = first.takes_offset
         sandwich = all(
             "sandwich" in study.methods and study.root_has_units for study in studies.values()
         )

@@ -61,6 +61,7 @@ class Study(ABC):
     df: float
     methods: tuple[str, ...]  # those that are valid; "auto" takes the first
     refusal = ""  # why the others are not
+    takes_offset = False
     root_has_units = True  # whether the sandwich's root has a row for each unit: its influence
 
     def spread(self, method: str) -> Spread:

@@ -7,10 +7,12 @@ import pandas as pd
 
 from lqreg import _options
 from lqreg._input.scaling import triangular_root
+from lqreg._input.tables import shortlist
 from lqreg._parallel import check_n_jobs, numerics
 from lqreg._typing import Seed
 from lqreg.exceptions import DegenerateFitWarning, _warn
 from lqreg.inference.bootstrap import bootstrap
+from lqreg.inference.sandwich import LONE_UNIT_DF
 from lqreg.inference.study import Spread, Study, parameter_index
 from lqreg.inference.summary import Summary
 
@@ -56,6 +58,14 @@ def summarise(
         if spread.root.size:
             spread = spread._replace(root=triangular_root(spread.root))
         null_test = study.null_test()
+    lone = np.flatnonzero(np.equal(spread.df, LONE_UNIT_DF))
+    if len(lone):
+        _warn(
+            f"The coefficient(s) {shortlist([study.parameters[k].name for k in lone])} rest on one "
+            f"of the {study.unit}, from which no spread can be learnt. Their standard errors are "
+            "too small.",
+            DegenerateFitWarning,
+        )
     return Summary(study, method, spread, replicates, failures, confidence, interval, null_test)
 
 

@@ -84,6 +84,7 @@ class Summary:
         self._parameters = study.parameters[: root.shape[1]]
         self._estimate = study.estimate[: root.shape[1]]
         self._linearise = study.lineariser()
+        self._takes_offset = study.takes_offset
         levels = ", ".join(f"{quantile:g}" for quantile in study.quantiles)
         self._title = f"{study.title} at quantile{'s' * (len(study.quantiles) > 1)} {levels}"
         self._facts = study.facts() | {
@@ -117,6 +118,7 @@ class Summary:
             What the p-value tests each combination against.
         """
         matrix = self._matrix(weights)
+        value = _null_values(value, len(matrix))
         table = self._infer(matrix @ self._estimate, matrix, 0.0, self.confidence, value)
         return pd.DataFrame(
             table, [report.describe_contrast(row, self.table.index) for row in matrix]
@@ -128,6 +130,7 @@ class Summary:
         So a list of names tests that those parameters are all zero.
         """
         matrix = self._matrix(weights)
+        value = _null_values(value, len(matrix))
         root = self._root @ matrix.T
         sizes = np.linalg.norm(root, axis=0)
         sizes[sizes == 0] = 1
@@ -141,6 +144,11 @@ class Summary:
         distances = (
             directions[:rank] @ ((matrix @ self._estimate - value) / sizes) / singular[:rank]
         )
+        if (
+            np.linalg.matrix_rank(np.column_stack([matrix, value / (np.abs(value).max() or 1)]))
+            > rank
+        ):
+            raise ValueError("These hypotheses contradict each other. Leave out the repeated one.")
         statistic = float(distances @ distances)
         return WaldTest(
             statistic,
@@ -171,6 +179,8 @@ class Summary:
             if confidence is not None
             else self.confidence
         )
+        if offset is not None and not self._takes_offset:
+            raise TypeError("Only the model for counts takes an offset.")
         given = {"groups": groups, "time": time, "offset": offset}
         found = self._linearise(X, kind, **{k: v for k, v in given.items() if v is not None})
         index = X.index if isinstance(X, pd.DataFrame) else None
@@ -247,7 +257,9 @@ class Summary:
 
     def _matrix(self, weights: Any) -> Floats:
         single = isinstance(weights, str | Mapping | pd.Series) or (
-            isinstance(weights, tuple) and weights in list(self.table.index)
+            isinstance(weights, tuple)
+            and isinstance(weights[0], float)
+            and isinstance(weights[-1], str)
         )
         if isinstance(weights, pd.DataFrame):
             weights = weights.to_dict("records")
@@ -268,6 +280,10 @@ class Summary:
             weights = {weights: 1.0}
         if isinstance(weights, Mapping | pd.Series):
             for name, weight in weights.items():
+                if isinstance(name, tuple) and isinstance(name[0], float):  # 0.7 from a linspace
+                    name = next(
+                        (n for n in names if n[1] == name[1] and abs(n[0] - name[0]) < 1e-12), name
+                    )
                 if name not in names:
                     raise ValueError(
                         unknown_name("The contrast", name, [str(known) for known in names])
@@ -282,3 +298,11 @@ class Summary:
             )
         row[slice(None) if len(weights) == len(row) else coefficients] = weights
         return row
+
+
+def _null_values(value: Data, count: int) -> Floats:
+    if isinstance(value, pd.Series | Mapping) or np.shape(value) not in [(), (1,), (count,)]:
+        raise ValueError(
+            f"value must be a number, or a plain list of {count}, in the order of the combinations."
+        )
+    return np.broadcast_to(np.asarray(value, dtype=float), count)

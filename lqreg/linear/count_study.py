@@ -21,6 +21,7 @@ from lqreg.linear.jitter import Counts, Jitter, Jittering
 
 class CountStudy(Study):
     methods = ("sandwich", "bootstrap")
+    takes_offset = True
     root_has_units = False
 
     def __init__(self, model: Any, sample: Sample, counts: Counts) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils import Tags
 
 from lqreg import _options
-from lqreg._base import ITERATION_LIMIT, QuantileEstimator
+from lqreg._base import ITERATION_LIMIT, QuantileEstimator, nan_without_rows
 from lqreg._input.sample import Sample
 from lqreg._input.scaling import learn_scaling
 from lqreg._loss import total_loss
@@ -106,6 +106,7 @@ class CountQuantileRegressor(QuantileEstimator):
         sample = self._read_training(X, y=y, sample_weight=sample_weight, offset=offset)
         return self._fit_sample(sample)
 
+    @nan_without_rows
     def predict(self, X: Data, *, offset: Data = None) -> Floats:
         """The quantile of the count at each row, a whole number."""
         sample = self._read(X, offset=offset)

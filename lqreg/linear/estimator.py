@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from lqreg import _options
-from lqreg._base import ITERATION_LIMIT, QuantileEstimator, likelihood_attributes
+from lqreg._base import ITERATION_LIMIT, QuantileEstimator, likelihood_attributes, nan_without_rows
 from lqreg._input.sample import Sample
 from lqreg._input.scaling import learn_scaling
 from lqreg._loss import laplace_log_likelihood, total_loss
@@ -69,7 +69,7 @@ class LaplaceQuantileRegressor(QuantileEstimator):
     scale_ : float
         The scale of the asymmetric Laplace, which is the mean check loss.
     log_likelihood_, aic_, bic_ : float
-        Of the working likelihood. BIC counts the rows by their weights.
+        Of the working likelihood. BIC counts the rows, or their total weight if that is more.
     n_parameters_ : int
         The coefficients that are neither aliased nor penalised to zero, and the scale.
     n_iter_ : int
@@ -134,6 +134,7 @@ class LaplaceQuantileRegressor(QuantileEstimator):
         """
         return self._fit_sample(self._read_training(X, y=y, sample_weight=sample_weight))
 
+    @nan_without_rows
     def predict(self, X: Data) -> Floats:
         """The fitted quantile at each row; NaN where ``missing="drop"`` drops it."""
         sample = self._read(X)
@@ -220,7 +221,5 @@ def fit_in_turn(models: Sequence[LaplaceQuantileRegressor], sample: Sample) -> N
             fit.n_iter,
             None if fit.converged else ITERATION_LIMIT,
             _alpha=float(first.alpha),
-            **likelihood_attributes(
-                fit.log_likelihood, fit.scale, n_parameters, sample.total_weight
-            ),
+            **likelihood_attributes(fit.log_likelihood, fit.scale, n_parameters, *sample.units),
         )

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from lqreg import _options
-from lqreg._base import ITERATION_LIMIT, likelihood_attributes
+from lqreg._base import ITERATION_LIMIT, likelihood_attributes, nan_without_rows
 from lqreg._grouped import GroupedEstimator
 from lqreg._input.encoding import listed_effects
 from lqreg._input.labels import merge_labels
@@ -220,6 +220,7 @@ class QuantileMixedRegressor(GroupedEstimator):
         weights = {"sample_weight": sample_weight, "group_weight": group_weight}
         return self._fit_sample(self._read_training(X, y=y, groups=groups, **weights))
 
+    @nan_without_rows
     def predict(self, X: Data, *, groups: Data = None, kind: str = "predictive") -> Floats:
         """Predict the quantile at each row. Known and new groups may be mixed.
 
@@ -407,7 +408,7 @@ class QuantileMixedRegressor(GroupedEstimator):
                 value - design.grouping.total_weight * math.log(units.y_scale),
                 scale,
                 scaling.n_coefs + grouped * settings.structure.n_parameters + 1,
-                design.grouping.total_group_weight if grouped else sample.total_weight,
+                *sample.units,
             ),
         )
 

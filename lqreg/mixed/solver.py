@@ -21,17 +21,23 @@ _NEGLIGIBLE_LOSS = 1e-6  # of log-likelihood, for setting a variance to zero
 
 
 def maximise(design: Design, settings: Settings, start: Parameters | None = None) -> Fit:
-    """The best fit found, from ``start`` alone if that is given."""
-    if start is not None:
-        independent = independent_fit(design, start.beta)
-        if np.linalg.matrix_rank(start.factor) < design.n_effects:
-            start = start._replace(
-                factor=widened(start.factor, settings.structure, 0.3 * start.scale)
-            )
-        return _best(
-            design, settings, [climb(design, settings, start, independent.value)], independent
-        )
-    return _with_nested(design, settings, {})
+    """The best fit found: from ``start``, if that is given and leads to an inner maximum."""
+    if start is None:
+        return _with_nested(design, settings, {})
+    fit = _from_start(design, settings, start)
+    if fit.status == OUT_OF_ITERATIONS or (
+        fit.status == CONVERGED and not is_singular(fit.parameters)
+    ):
+        return fit
+    # A start on the wrong scale slides to a boundary, which is a local maximum at best.
+    return max(fit, _with_nested(design, settings, {}), key=_rank)
+
+
+def _from_start(design: Design, settings: Settings, start: Parameters) -> Fit:
+    independent = independent_fit(design, start.beta)
+    if is_singular(start):
+        start = start._replace(factor=widened(start.factor, settings.structure, 0.3 * start.scale))
+    return _best(design, settings, [climb(design, settings, start, independent.value)], independent)
 
 
 def refit(design: Design, settings: Settings, fit: Fit) -> Fit:
@@ -73,7 +79,7 @@ def _with_nested(design: Design, settings: Settings, done: dict[str, Fit]) -> Fi
         if found.value > fit.value + _NEGLIGIBLE_LOSS:
             factor = np.linalg.solve(design.z_map, found.parameters.factor)
             inside = _with_factor(found, settings.structure.project(factor))
-            climbed = maximise(design, settings, inside.parameters)
+            climbed = _from_start(design, settings, inside.parameters)
             fit = max(climbed, inside._replace(status=climbed.status), key=_rank)
     return fit
 

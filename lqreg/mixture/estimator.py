@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from lqreg import _options
-from lqreg._base import ITERATION_LIMIT, likelihood_attributes
+from lqreg._base import ITERATION_LIMIT, likelihood_attributes, nan_without_rows
 from lqreg._grouped import GroupedEstimator
 from lqreg._input.encoding import listed_effects
 from lqreg._input.labels import merge_labels
@@ -221,6 +221,7 @@ class QuantileMixtureRegressor(GroupedEstimator):
         }
         return self._fit_sample(self._read_training(X, y=y, **given))
 
+    @nan_without_rows
     def predict(
         self, X: Data, *, groups: Data = None, time: Data = None, kind: str = "predictive"
     ) -> Floats:
@@ -407,6 +408,8 @@ class QuantileMixtureRegressor(GroupedEstimator):
             preparation.check_estimable(sample, G, m)
         codes = np.arange(len(sample.y)) if sample.codes is None else sample.codes
         calendar = learn_calendar(sample.time if m > 1 else None, codes)
+        if m > 1:
+            preparation.warn_of_closed_gaps(sample)
         search = self._search(_options.draw_seed(self.random_state))
         with numerics():
             scaling = learn_scaling(
@@ -456,9 +459,12 @@ class QuantileMixtureRegressor(GroupedEstimator):
                 run.value - panel.grouping.total_weight * math.log(units.y_scale),
                 scale,
                 layout.n_parameters,
-                panel.grouping.total_group_weight if grouped else sample.total_weight,
+                *sample.units,
             ),
         )
+
+    def _orders_rows_by_group(self) -> bool:
+        return self._layout.m > 1 and self._calendar.unit == "row"
 
     def _latent(self) -> Latent:
         return Latent(self.class_prob_, self.initial_prob_, self.transition_)
@@ -472,6 +478,7 @@ class QuantileMixtureRegressor(GroupedEstimator):
         """None if there is no chain. Times that the fit had are not lost in silence."""
         if self._layout.m == 1:
             return None
+        preparation.warn_of_closed_gaps(sample)
         if sample.time is None and sample.codes is not None and self._calendar.unit != "row":
             _warn(
                 f"{type(self).__name__} was fitted with time but got none now, so each group's "

@@ -37,8 +37,6 @@ class Predictive:
         unit = float(self.errors[-1] - self.errors[0])
         middle = np.einsum("nk,nk->n", probabilities, fitted)
         fitted = fitted - middle[:, None]
-        if not unit:
-            unit = float(np.abs(fitted).max(initial=0)) or 1.0
         # The mixture's quantile lies among those of its parts.
         error, margin = np.interp(level, self.levels, self.errors), 1e-6 * unit
         bracket = fitted.min(axis=1) + error - margin, fitted.max(axis=1) + error + margin
@@ -64,6 +62,8 @@ def learn_predictive(panel: Panel, residuals: Floats, latent: Latent, scale: flo
     )
     likely = shares > 1e-6 * shares.max(axis=1, keepdims=True)
     errors = weighted_quantiles(residuals.T[likely], shares[likely], _LEVELS)
+    # Tied residuals would make steps, and rounding error would decide which side a row is on.
+    errors += 1e-3 * scale * special.ndtri(_LEVELS)
     predictive = Predictive(_LEVELS, errors, panel.tau, panel.tau)
 
     def covering_level(probabilities: Floats, rows: Indices | slice) -> float:

@@ -12,6 +12,7 @@ from lqreg._input.occasions import Calendar, check_distinct
 from lqreg._input.sample import Sample
 from lqreg._input.scaling import Scaling, response_center_and_scale, robust_center_and_scale
 from lqreg._typing import Floats, Indices
+from lqreg.exceptions import DataWarning, _warn
 from lqreg.mixture.chain import Latent, Panel
 from lqreg.mixture.coefficients import Coefficients, decompose
 from lqreg.mixture.design import Design, Layout, Parameters
@@ -47,6 +48,24 @@ def check_estimable(sample: Sample, G: int, m: int) -> None:
         raise ValueError(
             "Every group has one row, so transitions between states cannot be estimated. Check "
             "the groups, or use m=1."
+        )
+
+
+def warn_of_closed_gaps(sample: Sample) -> None:
+    """Without time, a row that is dropped from inside a group moves the later ones up."""
+    if (
+        not sample.n_missing
+        or sample.time is not None
+        or sample.codes is None
+        or sample.kept is None
+    ):
+        return
+    order = np.argsort(sample.codes, kind="stable")
+    if (np.diff(sample.kept[order])[np.diff(sample.codes[order]) == 0] > 1).any():
+        _warn(
+            "Rows with missing values were dropped, and without time the rows that are left count "
+            "as consecutive occasions. Pass time=, or set time_col, to keep the gaps.",
+            DataWarning,
         )
 
 

@@ -1,13 +1,14 @@
 """Choose a model by AIC, BIC or its likelihood, with one fit for each candidate."""
 
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import MetaEstimatorMixin, RegressorMixin, clone
 from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import ParameterGrid
+from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
 from lqreg import _options
@@ -67,6 +68,9 @@ class InformationCriterionSearch(MetaEstimatorMixin, RegressorMixin, VersionedEs
     >>> search.fit(sleep[["Days", "Subject"]], sleep["Reaction"]).best_params_
     {'covariance': 'diagonal'}
     """
+
+    # Requests are set on the estimator inside.
+    __metadata_request__score: ClassVar[dict[str, Any]] = {"sample_weight": UNUSED}
 
     best_estimator_: Any
     _results: dict[str, list[Any]]  # plain lists, since a pickled frame may not outlive pandas
