@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-BUDGET = 4.0  # seconds after which a call is not repeated
+BUDGET = 2.0  # seconds after which a call is not repeated
 MOST_REPEATS = 15
 
 

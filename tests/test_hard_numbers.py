@@ -2,6 +2,7 @@
 
 import _thread
 import contextlib
+import signal
 import subprocess
 import sys
 import threading
@@ -368,16 +369,19 @@ def test_ctrl_c_stops_a_long_fit_and_leaves_no_trace(name):
     options = {
         "linear": {},
         "slopes": {"random_effects": range(30)},
-        "mixture": {"G": 6, "m": 6, "n_init": 500},
+        "mixture": {"G": 6, "m": 6, "n_init": 5, "max_iter": 50},
     }[name]
     kind, timer = Model(name), threading.Timer(0.4, _thread.interrupt_main)
     model, X = kind.new(**options), covariates(data)
+    # A shell's background job starts with the signal ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer.start()
     try:
         with pytest.raises(KeyboardInterrupt):
             model.fit(X, data["y"], **kind.given(data["id"]))
     finally:
         timer.cancel()
+        signal.signal(signal.SIGINT, handler)
     assert not hasattr(model, "coef_")
 
 
