@@ -184,7 +184,7 @@ def mixture_bootstrap(name: str, data: pd.DataFrame) -> Measured:
 def _measure_summary(summary: Callable[..., Any], name: str) -> Measured:
     from joblib.externals.loky import get_reusable_executor
 
-    summary(n_resamples=8)  # starts any workers, which takes a second or two, once in a process
+    summary(n_resamples=1_500)  # long enough for all workers to start, as they do once in a process
     found = measure(summary)
     get_reusable_executor().shutdown()
     return found._replace(result=f"{found.result.table.loc[name, 'std_error']:.4f}")
@@ -226,7 +226,7 @@ def mixture_rows() -> Iterator[Row]:
 def bootstrap_rows() -> Iterator[Row]:
     ours = ["lqreg", "lqreg, two workers"]
     yield from compare("clustered(300, 10), 50 resamples", mixed_bootstrap, [*ours, "lqmm"], 50)
-    yield from compare("clustered(300, 10), 2,000 resamples", mixed_bootstrap, ours, 2_000)
+    yield from compare("clustered(300, 10), 4,000 resamples", mixed_bootstrap, ours, 4_000)
     if (labor := workloads.optional_data("labor_pain")) is None:
         print("The labor pain data are absent; set LQREG_DATA to their folder.")
     else:

@@ -40,8 +40,7 @@ class MultiQuantileRegressor(MetaEstimatorMixin, RegressorMixin, VersionedEstima
         Distinct, and strictly between 0 and 1.
     noncrossing : bool, default=True
         Whether to sort each row's predictions, so that they rise with the quantile. That never
-        raises their total pinball loss (rearrangement: Chernozhukov, Fernández-Val and Galichon
-        2010). The coefficients are left as they are.
+        raises their total pinball loss. The coefficients are left as they are.
     n_jobs : int, default=None
         joblib workers, a quantile each. The independent model does better without them: each of
         its fits starts from the one before.

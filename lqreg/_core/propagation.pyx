@@ -11,6 +11,7 @@ side by side, one to a lane, and every inner loop runs over lanes.
 
 import numpy as np
 
+from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 from libc.math cimport M_PI, M_SQRT2, fabs, isnan, log, sqrt
 
@@ -494,14 +495,21 @@ cdef class Groups:
         cdef Results out = Results(
             &values[0], &row_slopes[0], &factor_scores[0, 0, 0], &scale_scores[0], &unsettled[0]
         )
-        for block in prange(
-            self.blocks.shape[0] - 1, nogil=True, num_threads=self.n_threads, schedule="guided"
-        ):
-            first = self.blocks[block]
-            _propagate_block(
-                &m, &self.order[first], self.blocks[block + 1] - first,
-                aligned(&memory[threadid(), 0]), tol, reduction, &out,
-            )
+        # Large data go in stints, which leave room for Ctrl-C.
+        cdef Py_ssize_t n_blocks = self.blocks.shape[0] - 1, start, stop
+        cdef Py_ssize_t stint = <Py_ssize_t> (n_blocks * 2e7 / m.n / (m.q * m.q + 20))
+        stint = max(stint, self.n_threads)
+        for start in range(0, n_blocks, stint):
+            stop = min(start + stint, n_blocks)
+            for block in prange(
+                start, stop, nogil=True, num_threads=self.n_threads, schedule="guided"
+            ):
+                first = self.blocks[block]
+                _propagate_block(
+                    &m, &self.order[first], self.blocks[block + 1] - first,
+                    aligned(&memory[threadid(), 0]), tol, reduction, &out,
+                )
+            PyErr_CheckSignals()
         return values.base, row_slopes.base, factor_scores.base, scale_scores.base, unsettled.base
 
     def summarise(self, residuals, factor, sigma, sites, bint leave_out):

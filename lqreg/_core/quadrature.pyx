@@ -6,6 +6,7 @@ The effects are ``factor @ v``. The nodes for v are shared by all groups, or mov
 
 import numpy as np
 
+from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 from libc.math cimport M_PI, M_SQRT2, NAN, fabs, log
 
@@ -193,6 +194,12 @@ def integrate(
     m.spreads = &spreads[0, 0, 0] if centers is not None else NULL
     m.values, m.row_slopes = &values[0], &row_slopes[0]
     m.factor_scores, m.scale_scores = &factor_scores[0, 0, 0], &scale_scores[0]
-    for task in prange(tasks.shape[0] - 1, nogil=True, num_threads=n_threads, schedule="guided"):
-        _integrate_task(&m, tasks[task], tasks[task + 1], &memory[threadid(), 0])
+    # A large grid goes in stints, which leave room for Ctrl-C.
+    cdef Py_ssize_t n_tasks = tasks.shape[0] - 1, first, stop
+    cdef Py_ssize_t stint = max(n_threads, <Py_ssize_t> (n_tasks * 3e8 / m.n / m.n_nodes / q))
+    for first in range(0, n_tasks, stint):
+        stop = min(first + stint, n_tasks)
+        for task in prange(first, stop, nogil=True, num_threads=n_threads, schedule="guided"):
+            _integrate_task(&m, tasks[task], tasks[task + 1], &memory[threadid(), 0])
+        PyErr_CheckSignals()
     return values.base, row_slopes.base, factor_scores.base, scale_scores.base

@@ -16,6 +16,8 @@ _PATIENCE = 12
 
 
 class Objective:
+    """One search's view of an integral. It counts the evaluations at which EP did not settle."""
+
     def __init__(self, integral: Integral, structure: Structure) -> None:
         self.integral = integral
         self.structure = structure
@@ -93,10 +95,8 @@ class Objective:
         mean = grouping.total(scores) / grouping.total_group_weight
         information = weighted.T @ scores - (grouping.total_group_weight - 1) * np.outer(mean, mean)
         # A coefficient that one group decides has no spread; the floor is one group's information.
-        _, factor, scale = self.unpack(x)
-        spread = float((factor**2).sum()) + scale**2 / (
-            self.integral.design.tau * (1 - self.integral.design.tau)
-        )
+        (_, factor, scale), tau = self.unpack(x), self.integral.design.tau
+        spread = float((factor**2).sum()) + scale**2 / (tau * (1 - tau))
         floor = np.r_[np.full(len(x) - 1, 0.1 / spread), 0.1]
         ridge = information.diagonal() * len(x) / grouping.n_groups + floor
         return positive_inverse(information + np.diag(ridge))

@@ -77,14 +77,16 @@ def make_layout(
     present[0], present[scaling.columns + 1] = scaling.intercept, True
     terms = [tuple(column + 1 for column in columns) for columns in (constant, varying)]
     layout = Layout(G, m, tuple(present.tolist()), *terms)
-    for name, count, named, active in [
-        ("constant_effects", f"G={G}", layout.constant * (G > 1), layout.by_class),
-        ("varying_effects", f"m={m}", layout.varying * (m > 1), layout.by_state),
+    for name, option, count, named, usable in [
+        ("constant_effects", "G", G, layout.constant, layout.by_class),
+        ("varying_effects", "m", m, layout.varying, layout.by_state),
     ]:
-        if 0 in named and not scaling.intercept:
+        if count > 1 and 0 in named and not scaling.intercept:
             raise ValueError(f"{name} names the intercept, but the model has none. Name columns.")
-        if not active and not count.endswith("=1"):
-            raise ValueError(f"{count} needs a term in {name}, and one that is not aliased.")
+        if count > 1 and not usable:
+            raise ValueError(
+                f"{option}={count} needs a term in {name}, and one that is not aliased."
+            )
     return layout
 
 
