@@ -12,7 +12,7 @@ html_title = "lqreg"
 html_show_copyright = False
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-autodoc_default_options = {
-    "exclude-members": "set_fit_request, set_predict_request, set_score_request"
-}
+# scikit-learn generates these, with links into its own manual.
+generated = [f"set_{method}_request" for method in ("fit", "predict", "score", "split")]
+autodoc_default_options = {"exclude-members": ", ".join(generated)}
 napoleon_use_ivar = True

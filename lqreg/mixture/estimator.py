@@ -114,7 +114,7 @@ class QuantileMixtureRegressor(GroupedEstimator):
         The sorted group labels.
     class_posterior_ : ndarray of shape (n_groups, G)
         Each group's posterior over the classes.
-    state_posterior_ : ndarray of shape (n_samples_, m)
+    state_posterior_ : ndarray of shape (n_samples, m)
         The posterior over the states, for each row that the fit used, in the input's order.
     residual_std_ : float
         The standard deviation of the asymmetric Laplace errors.
