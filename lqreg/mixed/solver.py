@@ -40,15 +40,14 @@ def _from_start(design: Design, settings: Settings, start: Parameters) -> Fit:
     return _best(design, settings, [climb(design, settings, start, independent.value)], independent)
 
 
-def refit(design: Design, settings: Settings, fit: Fit) -> Fit:
-    """The maximum for a resample of the data that gave ``fit``."""
-    if (
-        settings.method.name == "product"
-    ):  # from the old fit it would stay at the same local maximum
+def refit(design: Design, settings: Settings, fitted: Parameters) -> Fit:
+    """The maximum for a resample of the data that gave ``fitted``."""
+    if settings.method.name == "product":
+        # From the old fit it would stay at the same local maximum.
         return _from_scratch(design, settings, most_starts=4)
-    if is_singular(fit.parameters):
+    if is_singular(fitted):
         return _from_scratch(design, settings)
-    found = climb(design, settings, fit.parameters, np.inf, fit.metric)
+    found = climb(design, settings, fitted, np.inf)
     return found if found.status == CONVERGED else _from_scratch(design, settings)
 
 

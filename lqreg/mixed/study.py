@@ -26,7 +26,7 @@ from lqreg.mixed.integrals import default_integral, gaussian_posterior
 from lqreg.mixed.objective import Objective
 from lqreg.mixed.optimisers import CONVERGED
 from lqreg.mixed.sandwich import score_sandwich
-from lqreg.mixed.starts import Fit, independent_fit
+from lqreg.mixed.starts import independent_fit
 
 _METHOD_NAMES = {"exact": "exact integral", "ep": "expectation propagation"}
 
@@ -113,9 +113,7 @@ class MixedStudy(Study):
         settings = replace(
             self.settings, tol=max(self.settings.tolerance(self.design), 1e-5 * unit)
         )
-        return partial(
-            _refit, self.design, self.units, settings, Fit(self.fitted, np.nan, 0, CONVERGED)
-        )
+        return partial(_refit, self.design, self.units, settings, self.fitted)
 
     def lineariser(self) -> Callable[..., Linearised]:
         """The predicted effects give back part of any change in beta, as the BLP does."""
@@ -166,12 +164,12 @@ def _reported(parameters: Parameters, intercept: bool, structure: Structure) -> 
 
 
 def _refit(
-    design: Design, units: Units, settings: Settings, fit: Fit, counts: Floats, seed: int
+    design: Design, units: Units, settings: Settings, fitted: Parameters, counts: Floats, seed: int
 ) -> Floats:
     design = design.restrict(*design.grouping.resample(counts))
     if not has_full_rank(design.X) or not design.Z.any(axis=1).all():
         raise ResampleFailure(study.LOST_COLUMN)
-    fit = solver.refit(design, settings, fit)
+    fit = solver.refit(design, settings, fitted)
     if fit.status != CONVERGED:
         raise ResampleFailure(study.NOT_CONVERGED)
     return _reported(units.to_user(fit.parameters), units.scaling.intercept, settings.structure)

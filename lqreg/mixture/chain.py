@@ -1,6 +1,5 @@
 """The hidden Markov chain across gaps, and the E-step over it."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +8,7 @@ import numpy as np
 
 from lqreg._core import markov
 from lqreg._input.grouping import Grouping
-from lqreg._loss import check_loss
+from lqreg._loss import check_loss, laplace_log_likelihood
 from lqreg._typing import Floats, Indices
 
 LEAST_PROBABILITY = 1e-100  # keeps every path possible, so that no scaling factor is zero
@@ -68,13 +67,22 @@ class Panel:
     tau: float
     n_threads: int
 
-    @cached_property
-    def _gaps(self) -> tuple[Indices, Indices]:
-        """The distinct numbers of steps that lead to a row, and which one does for each row."""
+    def steps(self) -> Indices:
+        """How far the chain moves to each row: from the row before it, or from its start."""
         steps = np.diff(self.occasions, prepend=0)
         first = self.grouping.offsets[:-1]
         steps[first] = np.maximum(self.occasions[first], 0)
+        return steps
+
+    @cached_property
+    def _gaps(self) -> tuple[Indices, Indices]:
+        """The distinct numbers of steps that lead to a row, and which one does for each row."""
+        steps = self.steps()
         return (np.arange(2), steps) if steps.max() <= 1 else np.unique(steps, return_inverse=True)
+
+    @property
+    def _has_no_gaps(self) -> bool:
+        return bool(self._gaps[0][-1] == 1)
 
     @cached_property
     def _task_cache(self) -> dict[int, Indices]:
@@ -84,10 +92,9 @@ class Panel:
         return Panel(grouping, self.occasions[rows], self.tau, self.n_threads)
 
     def _powers(self, transition: Floats) -> Floats:
-        lengths = self._gaps[0]
-        if len(lengths) == 2 and lengths[1] == 1:
+        if self._has_no_gaps:
             return np.array([np.eye(len(transition)), transition])
-        return matrix_powers(transition, lengths)
+        return matrix_powers(transition, self._gaps[0])
 
     def _run(self, residuals: Floats, latent: Latent, scale: float, inspect: bool) -> tuple:
         grouping, n_cells = self.grouping, latent.class_prob.size * latent.initial.size
@@ -109,7 +116,7 @@ class Panel:
             inspect,
             self.n_threads,
         )
-        constant = grouping.total_weight * math.log(self.tau * (1 - self.tau) / scale)
+        constant = laplace_log_likelihood(0, grouping.total_weight, scale, self.tau)
         return float(grouping.total(values)) + constant, *rest
 
     def expect(self, residuals: Floats, latent: Latent, scale: float) -> Expectation:
@@ -129,7 +136,7 @@ class Panel:
         the k-th power of the block matrix ``[[P', W], [0, P']]``.
         """
         lengths, m = self._gaps[0], len(transition)
-        if len(lengths) == 2 and lengths[1] == 1:
+        if self._has_no_gaps:
             return np.asarray(transition * ends[1])
         blocks = np.zeros((len(lengths), 2 * m, 2 * m))
         blocks[:, :m, :m] = blocks[:, m:, m:] = transition.T

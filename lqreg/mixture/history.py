@@ -93,8 +93,7 @@ def forecast_probabilities(panel: Panel, inspection: Inspection, latent: Latent)
     classes = special.softmax(
         earlier - earlier[first][grouping.codes] + np.log(latent.class_prob), axis=1
     )
-    steps = np.diff(panel.occasions, prepend=0)
-    steps[first] = np.maximum(panel.occasions[first], 0)
     previous = np.roll(inspection.filtered, 1, axis=0)
     previous[first] = latent.initial
-    return np.asarray(classes[:, :, None] * (previous @ _powers_by_row(latent.transition, steps)))
+    states = previous @ _powers_by_row(latent.transition, panel.steps())
+    return np.asarray(classes[:, :, None] * states)
