@@ -8,6 +8,7 @@ import math
 import numpy as np
 from sklearn.exceptions import UndefinedMetricWarning
 
+from lqreg._core import sums
 from lqreg._typing import Floats
 from lqreg._warnings import warn
 
@@ -22,8 +23,14 @@ def check_loss(residuals: Floats, tau: float | Floats) -> Floats:
 
 
 def total_loss(residuals: Floats, weights: Floats | None, tau: float) -> float:
-    losses = check_loss(residuals, tau)
-    return float(losses.sum() if weights is None else losses @ weights)
+    flat = None if weights is None else np.ascontiguousarray(weights, float)
+    return sums.check_loss(np.ascontiguousarray(residuals, float).ravel(), flat, tau)
+
+
+def typical_size(values: Floats) -> float:
+    """The median size, or failing that the mean one, or 1."""
+    sizes = np.abs(values)
+    return float(interpolated_quantiles(sizes, [0.5])[0] or sizes.mean() or 1)
 
 
 def laplace_log_likelihood(loss: float, weight: float, scale: float, tau: float) -> float:
@@ -63,9 +70,7 @@ def weighted_quantiles(values: Floats, weights: Floats | None, levels: Floats) -
     """For each level, a value that minimises the weighted check loss."""
     if weights is None:
         ranks = np.clip(np.ceil(levels * len(values) - 1e-9).astype(int) - 1, 0, len(values) - 1)
-        return np.asarray(
-            (np.partition(values, ranks[0]) if len(ranks) == 1 else np.sort(values))[ranks]
-        )
+        return np.asarray(np.sort(values)[ranks])
     if len(values) > _SORTED_ROWS and len(levels) < 3:
         return np.array([_bracketed_quantile(values, weights, level) for level in levels])
     order = np.argsort(values)
@@ -75,29 +80,28 @@ def weighted_quantiles(values: Floats, weights: Floats | None, levels: Floats) -
 
 def _bracketed_quantile(values: Floats, weights: Floats, level: float) -> float:
     """Sort only the values between two of a sample's, widening that until it holds the level."""
-    sample, wanted = (
-        np.sort(values[:: len(values) // _PROBE_ROWS]),
-        level * weights.sum() * (1 - 1e-12),
-    )
-    bounds, reach = np.r_[-np.inf, sample, np.inf], 0.02
+    values, weights = np.ascontiguousarray(values, float), np.ascontiguousarray(weights, float)
+    bounds = np.r_[-np.inf, np.sort(values[:: len(values) // _PROBE_ROWS]), np.inf]
+    wanted = level * weights.sum() * (1 - 1e-12)
+    reach = (3 * math.sqrt(level * (1 - level) * len(bounds)) + 2) / len(bounds)  # 3 deviations
     while True:
-        low, high = bounds[
-            np.clip((level + np.array([-reach, reach])) * len(bounds), 0, len(bounds) - 1).astype(
-                int
-            )
-        ]
-        inside = np.flatnonzero((values >= low) & (values <= high))
+        places = (level + np.array([-reach, reach])) * len(bounds)
+        below, inside = sums.between(
+            values, weights, *bounds[places.clip(0, len(bounds) - 1).astype(int)]
+        )
         inside = inside[np.argsort(values[inside])]
-        mass = np.cumsum(np.r_[weights @ (values < low), weights[inside]])
+        mass = np.cumsum(np.r_[below, weights[inside]])
         if mass[0] < wanted <= mass[-1] or reach > 1:
-            return float(
-                values[inside[np.clip(np.searchsorted(mass, wanted) - 1, 0, len(inside) - 1)]]
-            )
+            rank = np.clip(np.searchsorted(mass, wanted) - 1, 0, len(inside) - 1)
+            return float(values[inside[rank]])
         reach *= 4
 
 
 def weighted_quantile(values: Floats, weights: Floats | None, level: float) -> float:
-    return float(weighted_quantiles(values, weights, np.array([level]))[0])
+    if weights is not None:
+        return float(weighted_quantiles(values, weights, np.array([level]))[0])
+    rank = min(max(math.ceil(level * len(values) - 1e-9), 1), len(values)) - 1
+    return float(np.partition(values, rank)[rank])
 
 
 def d2_score(y: Floats, predicted: Floats, weights: Floats | None, tau: float) -> float:

@@ -6,7 +6,7 @@ from lqreg._core.threads import usable_threads
 
 from cython.parallel cimport prange
 
-from lqreg._core.vector cimport HAS_OPENMP, thread_limit, total, vectorised
+from lqreg._core.vector cimport HAS_OPENMP, output, thread_limit, total, vectorised
 
 cdef enum:
     BLOCK = 1024
@@ -28,15 +28,28 @@ cdef vectorised _sum_run(const double* values, Py_ssize_t n, double* out) noexce
 
 def flat_sum(const double[::1] values, int n_threads):
     """The sum of the values: a one-pass test for NaN and infinity that never warns."""
-    cdef Py_ssize_t n = values.shape[0], size = 64 * BLOCK, task
+    cdef Py_ssize_t n = values.shape[0], size = 16 * BLOCK, task
     cdef double[::1] sums = np.zeros(n // size + 1)
     cdef double result = 0
-    n_threads = min(usable_threads(n_threads), sums.shape[0])
+    n_threads = usable_threads(n_threads) if n > 4 * size else 1
     for task in prange((n + size - 1) // size, nogil=True, num_threads=n_threads):
         _sum_run(&values[task * size], min(size, n - task * size), &sums[task])
     for task in range(sums.shape[0]):
         result += sums[task]
     return result
+
+
+cdef inline void _standardise(
+    const double* column, Py_ssize_t stride, const Py_ssize_t* order, double origin, double inverse,
+    Py_ssize_t start, Py_ssize_t stop, output out,
+) noexcept nogil:
+    cdef Py_ssize_t i
+    if order:
+        for i in range(start, stop):
+            out[i] = (column[order[i] * stride] - origin) * inverse
+    else:
+        for i in range(start, stop):
+            out[i] = (column[i * stride] - origin) * inverse
 
 
 def standardised_columns(
@@ -54,10 +67,11 @@ def standardised_columns(
     """
     cdef bint reorder = order is not None
     cdef Py_ssize_t n = order.shape[0] if reorder else X.shape[0], block, stop, i, j, column
+    cdef Py_ssize_t stride = X.strides[0] // <Py_ssize_t> sizeof(double)
     cdef double inverse, origin
     result = np.empty((columns.shape[0] + intercept, n))
     cdef double[:, ::1] out = result
-    n_threads = usable_threads(n_threads) if result.size > 64 * BLOCK else 1
+    n_threads = usable_threads(n_threads) if result.size > 32 * BLOCK else 1
     for block in prange((n + BLOCK - 1) // BLOCK, nogil=True, num_threads=n_threads):
         stop = min(n, (block + 1) * BLOCK)
         if intercept:
@@ -67,6 +81,36 @@ def standardised_columns(
             column = columns[j]
             origin = center[column]
             inverse = 1 / scale[column]
-            for i in range(block * BLOCK, stop):
-                out[j + intercept, i] = (X[order[i] if reorder else i, column] - origin) * inverse
+            _standardise(
+                &X[0, column], stride, &order[0] if reorder else NULL, origin, inverse,
+                block * BLOCK, stop, &out[j + intercept, 0],
+            )
     return result
+
+
+cdef vectorised _add_hinge(
+    const double* x, double knot, double slope, Py_ssize_t n, output out
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] += slope * (0 if x[i] < knot else x[i] - knot)
+
+
+def hinges(const double[::1] x, const double[:] knots):
+    """max(x - knot, 0), with a row for each knot."""
+    cdef double[:, ::1] out = np.zeros((knots.shape[0], x.shape[0]))
+    cdef Py_ssize_t k
+    with nogil:
+        for k in range(knots.shape[0] if x.shape[0] else 0):
+            _add_hinge(&x[0], knots[k], 1, x.shape[0], &out[k, 0])
+    return out.base
+
+
+def linear_spline(const double[::1] x, const double[:] knots, const double[:] slopes):
+    """``slopes @ hinges(x, knots)``, without building those."""
+    cdef double[::1] out = np.zeros(x.shape[0])
+    cdef Py_ssize_t k
+    with nogil:
+        for k in range(knots.shape[0] if x.shape[0] else 0):
+            _add_hinge(&x[0], knots[k], slopes[k], x.shape[0], &out[0])
+    return out.base

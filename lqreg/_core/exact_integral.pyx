@@ -21,7 +21,7 @@ from libc.math cimport M_PI, M_SQRT2, fabs, log
 
 from lqreg._core.pieces cimport (
     FAR, N_ARRAYS, N_LANE_ARRAYS, Batch, Model, carve, integrate_pieces, lay_out_pieces,
-    load_sorted, scale_by, stride_of, sum_lanes,
+    load_sorted, prefetch_rows, scale_by, stride_of, sum_lanes,
 )
 from lqreg._core.vector cimport (
     add_combination, add_dots, add_product, add_scaled, aligned, copy, fill, multiply, output,
@@ -183,12 +183,15 @@ cdef inline void _integrate_lanes(
     const Model* m, const Py_ssize_t* groups, Py_ssize_t lanes, double* memory, double* hessian
 ) noexcept nogil:
     cdef Batch b
+    cdef Py_ssize_t later
     b.groups, b.lanes = groups, lanes
     b.n_knots = m.offsets[groups[0] + 1] - m.offsets[groups[0]] + m.laplace
     b.size, b.stride = b.n_knots * lanes, stride_of(b.n_knots, lanes)
     carve(&b, memory, m.p)
     load_sorted(m, &b)
     lay_out_pieces(m, &b)
+    for later in range(lanes, min(2 * lanes, m.order_end - groups)):
+        prefetch_rows(m, groups[later])
     integrate_pieces(m, &b)
     _average(m, &b)
     _store(m, &b, hessian)
@@ -263,6 +266,7 @@ def integrate(
     m.residuals, m.knots, m.z, m.offsets = &by_row[0, 0], &by_row[1, 0], &z[0], &offsets[0]
     m.weights = &weights[0] if weights is not None else NULL
     m.group_weights = &group_weights[0] if group_weights is not None else NULL
+    m.order_end = &order[0] + n_groups
     m.values, m.scores, m.means = &values[0], &scores[0, 0], &means[0]
     cdef const double* coefs = &beta[0] if p else NULL
     for task in prange(0, n, CHUNK, nogil=True, num_threads=n_threads, schedule="static"):

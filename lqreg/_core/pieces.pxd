@@ -8,7 +8,7 @@ from libc.math cimport M_SQRT2, exp
 
 from lqreg._core.sorting cimport rank_in_lanes
 from lqreg._core.vector cimport (
-    Tail, add_scaled, check_slope, copy, fill, multiply, normal_tail, output, vexp,
+    Tail, add_scaled, check_slope, copy, fill, multiply, normal_tail, output, prefetch, vexp,
 )
 
 cdef extern from *:
@@ -18,6 +18,7 @@ cdef enum:
     NEGLIGIBLE = -45  # log height, relative to the mode
     N_ARRAYS = 25
     N_LANE_ARRAYS = 8
+    PREFETCHED_ROWS = 32  # of a group; the processor sees by itself that a longer one is coming
 
 cdef struct Model:
     Py_ssize_t n
@@ -29,6 +30,7 @@ cdef struct Model:
     const double* weights
     const double* group_weights
     const Py_ssize_t* offsets
+    const Py_ssize_t* order_end  # of the list of all groups
     double psi
     double sigma
     double tau
@@ -122,6 +124,16 @@ cdef inline void sum_lanes(
     fill(out, 0, lanes)
     for j in range(n):
         add_scaled(out, 1, a + j * lanes, lanes)
+
+
+cdef inline void prefetch_rows(const Model* m, Py_ssize_t group) noexcept nogil:
+    cdef Py_ssize_t first = m.offsets[group], k
+    cdef Py_ssize_t n_bytes = min(m.offsets[group + 1] - first, PREFETCHED_ROWS) * sizeof(double)
+    for k in range(m.p):
+        prefetch(m.X + k * m.n + first, n_bytes)
+    prefetch(m.knots + first, n_bytes)
+    prefetch(m.residuals + first, n_bytes)
+    prefetch(m.z + first, n_bytes)
 
 
 cdef inline void load_sorted(const Model* m, Batch* b) noexcept nogil:
@@ -264,27 +276,31 @@ cdef inline void _measure_pieces(
         loss[i] = -way[i] * slope[i] * span
 
 
-cdef inline void _carry(
-    const double* way, const double* change, double side, Py_ssize_t lanes, output running,
-    output out,
+cdef inline void _on_side(
+    output out, const double* way, const double* changes, double side, Py_ssize_t n
 ) noexcept nogil:
     cdef Py_ssize_t i
-    cdef double so_far, other, step
-    for i in range(lanes):
-        so_far, other, step = running[i], out[i], change[i]
-        out[i] = so_far if way[i] == side else other
-        running[i] = so_far + (step if way[i] == side else 0)
+    cdef double change
+    for i in range(n):
+        change = changes[i]
+        out[i] = change if way[i] == side else 0
 
 
 cdef inline void _accumulate_outward(Batch* b, const double* changes, double* out) noexcept nogil:
     """For each piece, the sum of the changes over those between it and the mode."""
-    cdef Py_ssize_t lanes = b.lanes, side, j, at
-    fill(out, 0, b.size + 2 * lanes)
-    for side in range(2):
-        copy(b.running, changes + b.size + side * lanes, lanes)
-        for j in range(b.n_knots):
-            at = (j if side else b.n_knots - 1 - j) * lanes
-            _carry(b.way + at, changes + at, 2 * side - 1, lanes, b.running, out + at)
+    cdef Py_ssize_t lanes = b.lanes, size = b.size, j, at
+    cdef double* leftward = b.scratch + b.stride
+    cdef double* rightward = leftward + b.stride
+    _on_side(leftward, b.way + lanes, changes + lanes, -1, size - lanes)
+    copy(leftward + size - lanes, changes + size, lanes)
+    copy(rightward, changes + size + lanes, lanes)
+    _on_side(rightward + lanes, b.way, changes, 1, size - lanes)
+    for j in range(1, b.n_knots):
+        at = j * lanes
+        add_scaled(rightward + at, 1, rightward + at - lanes, lanes)
+        add_scaled(leftward + size - at - lanes, 1, leftward + size - at, lanes)
+    _choose(out, b.way, leftward, rightward, size)
+    fill(out + size, 0, 2 * lanes)
 
 
 cdef inline void _exponentiate(

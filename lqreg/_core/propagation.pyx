@@ -122,8 +122,8 @@ cdef inline void _load(
             at = _site(m, groups[lane], j)
             if at < 0:
                 break
-            row[PRECISION * lanes + lane] = m.sites[2 * at]
-            row[SHIFT * lanes + lane] = m.sites[2 * at + 1]
+            row[PRECISION * lanes + lane] = m.sites[2 * at] * inverse_sigma * inverse_sigma
+            row[SHIFT * lanes + lane] = m.sites[2 * at + 1] * inverse_sigma
             if at >= m.n:
                 row[(N_FIELDS + q + j) * lanes + lane] = 1
                 continue
@@ -385,8 +385,8 @@ cdef inline void _score(const Model* m, Batch* b, Results* out) noexcept nogil:
             at = _site(m, group, j)
             if at < 0:
                 break
-            m.sites[2 * at] = row[PRECISION * lanes + lane]
-            m.sites[2 * at + 1] = row[SHIFT * lanes + lane]
+            m.sites[2 * at] = row[PRECISION * lanes + lane] * m.sigma * m.sigma
+            m.sites[2 * at + 1] = row[SHIFT * lanes + lane] * m.sigma
             out.values[group] += b.exponent[lane]
             masses[lane] *= b.mass[lane]
             if not 1e-100 < masses[lane] < 1e100:
@@ -456,7 +456,7 @@ cdef class Groups:
 
     ``order`` lists the groups by falling size, and ``batches`` bounds the runs of it that go side
     by side. The methods take ``sites``, a precision and a shift for each row, and then for each
-    group's Laplace effects.
+    group's Laplace effects. They are in units of sigma.
     """
 
     cdef const double[:, ::1] Z

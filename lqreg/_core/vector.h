@@ -46,6 +46,13 @@
 #define LQREG_HAS_OPENMP 0
 #endif
 
+/* Ask for memory that will be needed soon. It is a hint, and may name any address. */
+LQREG_INLINE void lqreg_prefetch(const void *start, ptrdiff_t n_bytes) {
+#if defined(__GNUC__)
+    for (ptrdiff_t at = 0; at < n_bytes; at += 64) __builtin_prefetch((const char *)start + at, 0, 2);
+#endif
+}
+
 LQREG_INLINE double lqreg_dot(const double *a, const double *b, ptrdiff_t n) {
     double total = 0.0;
     LQREG_REDUCE(+ : total)

@@ -13,6 +13,7 @@ cdef extern from "vector.h" nogil:
 
     bint HAS_OPENMP "LQREG_HAS_OPENMP"
     int thread_limit "lqreg_thread_limit"()
+    void prefetch "lqreg_prefetch"(const void* start, Py_ssize_t n_bytes)
     double dot "lqreg_dot"(const double* a, const double* b, Py_ssize_t n)
     void add_dots "lqreg_add_dots"(
         double* out, const double* a, const double* columns, Py_ssize_t stride, Py_ssize_t count,

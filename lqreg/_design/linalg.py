@@ -6,13 +6,15 @@ A ``design`` here is transposed: it has a row for each coefficient.
 import numpy as np
 from scipy.linalg import lapack
 
-from lqreg._typing import Floats, Indices
+from lqreg._core import sums
+from lqreg._typing import Floats, Indices, Mask
 
 ALIASED = 1e-7  # the share of a column's norm that must be its own; R's lm uses the same
 _CLEARLY_OWN = 1e-8  # the same share, squared, at which a Cholesky factor can vouch for the rank
 _LEAST_EIGENVALUE = 1e-13  # of a matrix with a unit diagonal; smaller ones are rounding error
 _WELL_APART = 1e-4  # the same, at which squaring a matrix costs no digits that matter
 _PROBE_ROWS = 2_000
+NARROW = 16  # coefficients, up to which our kernels multiply faster than BLAS does
 
 
 def triangular_root(matrix: Floats) -> Floats:
@@ -20,14 +22,31 @@ def triangular_root(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
+def upper_gram(design: Floats) -> Floats:
+    """At least the upper half of ``design @ design.T``."""
+    if len(design) <= NARROW and design.flags.c_contiguous:
+        return sums.lower_gram(design).T
+    return design @ design.T
+
+
 def covariance_triangle(root: Floats) -> Floats:
     """The same, but by the quicker Cholesky factor where the columns are far from dependent."""
     if len(root) > 10 * root.shape[1]:
-        gram = root.T @ root
+        gram = upper_gram(root.T)
         upper, failed = lapack.dpotrf(gram)
         if not failed and (upper.diagonal() ** 2 > _WELL_APART * gram.diagonal()).all():
             return np.asarray(upper)
     return triangular_root(root)
+
+
+def gram_root(gram: Floats) -> Floats:
+    """A square R for which ``R.T @ R`` is ``gram``, which may be singular."""
+    if not len(gram):
+        return gram
+    sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    upper, pivots, rank, _ = lapack.dpstrf(gram / sizes / sizes[:, None])
+    upper[rank:] = 0
+    return np.asarray(np.triu(upper)[:, np.argsort(pivots)] * sizes)
 
 
 def symmetric_root(covariance: Floats) -> Floats:
@@ -81,6 +100,12 @@ def is_clearly_full_rank(design: Floats) -> bool:
     gram = rows @ rows.T
     root, failed = lapack.dpotrf(gram)
     return not failed and bool((root.diagonal() ** 2 > _CLEARLY_OWN * gram.diagonal()).all())
+
+
+def moves_along(combinations: Floats, directions: Floats, tol: float = ALIASED) -> Mask:
+    """Which rows of ``combinations`` change, beyond cancellation, along any column of the other."""
+    moves, terms = np.abs(combinations @ directions), np.abs(combinations) @ np.abs(directions)
+    return np.asarray((moves > tol * terms).any(axis=1))
 
 
 def null_space(design: Floats) -> tuple[Indices, Floats]:

@@ -6,10 +6,10 @@ import numpy as np
 
 from lqreg._core.arrays import standardised_columns
 from lqreg._design.linalg import (
-    ALIASED,
     bounded_rows,
     independent_columns,
     is_clearly_full_rank,
+    moves_along,
     null_space,
     triangular_root,
 )
@@ -67,9 +67,7 @@ class Scaling:
 
     def undetermined(self, directions: Floats) -> Mask:
         """Which reported coefficients move along any of these changes to a solver's."""
-        matrix = self.reported_map()
-        moves, terms = np.abs(matrix @ directions), np.abs(matrix) @ np.abs(directions)
-        return np.asarray((moves > ALIASED * terms).any(axis=1))
+        return moves_along(self.reported_map(), directions)
 
     def undetermined_by(self, X: Floats, rows: Indices) -> Mask:
         """Which reported coefficients these rows alone cannot estimate."""

@@ -12,7 +12,9 @@ def subsample(n_rows: int, count: int) -> Indices:
     if count >= n_rows:
         return np.arange(n_rows)
     steps = np.arange(count)
-    return ((steps + steps * _GOLDEN_RATIO % 1) * (n_rows / count)).astype(np.intp)
+    turns = steps * _GOLDEN_RATIO
+    turns -= np.floor(turns)  # several times as quick as % 1
+    return ((steps + turns) * (n_rows / count)).astype(np.intp)
 
 
 def rows_of(X: Floats, rows: Indices) -> Floats:

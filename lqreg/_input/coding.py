@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from lqreg._design.sparse import SparseRows, dummies
+from lqreg._design.sparse import SparseRows, dummies, side_by_side
 from lqreg._input.columns import as_numbers, learn_levels, level_codes
 from lqreg._input.formula import Formula, learn_formula
 from lqreg._input.formula_syntax import Use
@@ -62,9 +61,7 @@ class Coding:
             else:
                 parts.append(as_numbers(frame[name], f"Column {name!r}")[:, None])
         if is_sparse:
-            return self.checked(
-                SparseRows(sparse.hstack([sparse.csr_array(part) for part in parts], format="csr"))
-            )
+            return self.checked(SparseRows(side_by_side(parts)))
         X = np.empty((len(frame), len(self.names)), order="F")
         for positions, part in zip(self.terms.values(), parts, strict=True):
             X[:, positions] = part

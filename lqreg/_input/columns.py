@@ -112,7 +112,8 @@ def learn_levels(
             f"Column {name!r} has {len(levels):,} levels, such as {levels[0]!r}; the limit is "
             f"{most:,}. If it identifies groups, name it in group_col."
         )
-    warn_of_lookalikes(levels, f"Levels of column {name!r}")
+    if set(map(type, levels)) != {int}:
+        warn_of_lookalikes(levels, f"Levels of column {name!r}")
     return levels
 
 
@@ -154,7 +155,12 @@ def as_factor(column: pd.Series, levels: list[Any], name: str) -> pd.Categorical
 
 def level_codes(column: pd.Series, levels: list[Any], name: str) -> Indices:
     """Each row's position among the levels that ``fit`` saw."""
-    codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(column.astype(object), object))
+    known = pd.Index(levels, dtype=object)
+    if isinstance(column.dtype, pd.CategoricalDtype):  # each category is looked up once
+        positions = known.get_indexer(pd.Index(column.array.categories.astype(object), object))
+        codes = np.append(positions, -1)[column.array.codes]
+    else:
+        codes = known.get_indexer(pd.Index(column.astype(object), object))
     if (codes < 0).any():
         raise ValueError(
             f"Column {name!r} has the level(s) {shortlist(column[codes < 0].unique())}, which fit "

@@ -14,6 +14,7 @@ from lqreg._warnings import warn
 from lqreg.exceptions import DataWarning
 
 _WORTH_KEEPING = 200  # labels
+_FEW_LABELS = 8
 
 
 def plain_labels(values: Any) -> Labels:
@@ -32,9 +33,17 @@ def plain_labels(values: Any) -> Labels:
     return labels
 
 
+def _is_little_text(labels: Labels) -> bool:
+    """Then plain Python is quicker than pandas, which matters when one row is predicted."""
+    return 0 < len(labels) <= _FEW_LABELS and all(type(label) is str for label in labels)
+
+
 def encode_groups(values: Any) -> tuple[Indices, Labels]:
     """Each row's position among the sorted distinct labels, and those labels."""
     labels = plain_labels(values)
+    if _is_little_text(labels):
+        distinct = sorted(set(labels))
+        return np.array([distinct.index(label) for label in labels]), np.array(distinct, object)
     if labels.dtype.kind in "iu" and (labels[1:] >= labels[:-1]).all():
         starts = np.flatnonzero(np.concatenate([[True], labels[1:] != labels[:-1]]))
         sizes = np.diff(starts, append=len(labels))
@@ -103,8 +112,12 @@ def locate(labels: Labels, known: Labels) -> Indices:
     kept, as_objects = _Known.of(known), labels.dtype != known.dtype
     if as_objects not in kept.indexes:
         kept.indexes[as_objects] = _index(known, as_objects)
-    index, wanted = kept.indexes[as_objects], _index(labels, as_objects)
-    found = index.get_indexer(wanted)
+    index = kept.indexes[as_objects]
+    if index.dtype == object and _is_little_text(labels):
+        wanted = labels
+        found = np.array([index.get_loc(label) if label in index else -1 for label in labels])
+    else:
+        found = index.get_indexer(wanted := _index(labels, as_objects))
     if wanted.dtype == object and (found < 0).any():
         kept.folded = kept.folded or by_folded_form(index)
         warn_of_lookalikes(wanted[found < 0], "Group labels in fit and now", kept.folded)

@@ -10,6 +10,7 @@ from lqreg._design.sparse import SparseRows
 from lqreg._typing import Floats, Indices
 
 NUMERIC = ("y", "sample_weight", "group_weight", "offset", "observed")
+_FEW_VALUES = 100  # are quicker to look at than to make distinct
 _LARGEST = 1e100  # sums of squares must not overflow
 
 
@@ -68,9 +69,9 @@ def _is_blank(values: Any) -> Any:
     blank = np.asarray(pd.isna(values))
     if values.dtype.kind in "OUT":
         try:
-            empty = [
-                text for text in pd.unique(values) if isinstance(text, str) and not text.strip()
-            ]
+            distinct = pd.unique(values) if len(values) > _FEW_VALUES else values
+            texts = np.asarray(distinct, dtype=object).tolist()
+            empty = [text for text in texts if isinstance(text, str) and not text.strip()]
         except TypeError:  # unhashable values get their own error later
             return blank
         if empty:

@@ -1,11 +1,14 @@
 """Read X, y and the arrays beside them into one validated record."""
 
+from bisect import bisect_right
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lqreg._core import sums
 from lqreg._design.sparse import SparseRows
 from lqreg._design.subsample import rows_of
 from lqreg._input import suspects
@@ -92,18 +95,17 @@ class Sample:
     @cached_property
     def response_moments(self) -> tuple[float, ...]:
         """Sums that are the same for two samples only if their responses and weights are."""
-        weights = self.row_weights
-        weighted = self.y if weights is None else self.y * weights
-        return self.total_weight, float(weighted.sum()), float(np.einsum("n,n", weighted, self.y))
+        first, second, _ = sums.powers(self.y[None], self.row_weights)[:, 0].tolist()
+        return self.total_weight, first, second
 
     def columns(self, numbers: list[int], order: Indices | None = None) -> Floats:
         """Columns as the encoding numbers them, transposed, with the rows in ``order``."""
         designs = [self.X, *self.extras]
-        firsts = np.cumsum([0, *(design.shape[1] for design in designs)])
+        firsts = [0, *accumulate(design.shape[1] for design in designs)]
         result = np.ones((len(numbers), len(self.X)))
         for k, number in enumerate(numbers):
             if number != INTERCEPT_COLUMN:
-                which = int(np.searchsorted(firsts, number, side="right")) - 1
+                which = bisect_right(firsts, number) - 1
                 column = designs[which][:, number - firsts[which]]
                 result[k] = column if order is None else column[order]
         return result

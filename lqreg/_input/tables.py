@@ -36,6 +36,7 @@ class Table:
     named: bool
     labels: list[Any] = field(default_factory=list)  # a frame's own, where they are not text
     wall_clock: bool = False  # see `from_narwhals`
+    keys: list[Any] = field(default_factory=list)  # a frame's labels, which it is slow to list
 
     @property
     def n_rows(self) -> int:
@@ -59,7 +60,7 @@ class Table:
     def column(self, position: int) -> Any:
         """One column, as a numpy array or, to keep its type exact, a pandas array."""
         if isinstance(self.values, pd.DataFrame):
-            label = self.values.columns[position]
+            label = self.keys[position] if self.keys else None
             by_label = isinstance(label, str)  # far quicker, and text labels are distinct
             return from_pandas(self.values[label] if by_label else self.values.iloc[:, position])
         if isinstance(self.values, nw.DataFrame):
@@ -97,7 +98,7 @@ class Table:
 
 
 def _all_plain(frame: pd.DataFrame, kinds: str) -> bool:
-    return all(isinstance(dtype, np.dtype) and dtype.kind in kinds for dtype in frame.dtypes)
+    return all(isinstance(dtype, np.dtype) and dtype.kind in kinds for dtype in frame.dtypes.values)
 
 
 def as_table(X: Data, keep_sparse: bool = False) -> Table:
@@ -120,7 +121,7 @@ def as_table(X: Data, keep_sparse: bool = False) -> Table:
             raise ValueError(
                 f"Found X with 0 {noun}(s) (shape={values.shape}) while a minimum of 1 is required."
             )
-    labels = list(X.columns) if is_frame else []
+    labels = X.columns.tolist() if isinstance(X, pd.DataFrame) else X.columns if is_frame else []
     if not any(isinstance(label, str) for label in labels):
         labels = labels if len(set(labels)) == n_columns else []
         return Table(values, [f"x{j}" for j in range(n_columns)], False, labels)
@@ -128,7 +129,7 @@ def as_table(X: Data, keep_sparse: bool = False) -> Table:
     if len(set(names)) < n_columns:
         repeated = next(name for name in names if names.count(name) > 1)
         raise ValueError(f"X has more than one column named {repeated!r}. Rename or drop one.")
-    return Table(values, names, named=True)
+    return Table(values, names, named=True, keys=labels)
 
 
 def _from_other_library(X: Data) -> Any:

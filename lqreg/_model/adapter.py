@@ -9,7 +9,9 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
+from lqreg._core import check_loss
 from lqreg._design.scaling import learn_scaling, response_center_and_scale
+from lqreg._design.sparse import SparseRows, compressed_columns, sparse_scaling
 from lqreg._input.encoding import INTERCEPT
 from lqreg._input.sample import Sample
 from lqreg._model.bands import Band
@@ -65,7 +67,7 @@ class InferenceAdapter(ABC):
     df: float
     methods: tuple[str, ...]  # those that are valid; "auto" takes the first
     refusal = ""  # why the others are not
-    root_has_units = True  # whether the sandwich's root has a row for each unit: its influence
+    root_has_units = True  # whether it has `influences`
     sandwich_units: tuple[str, float] | None = (
         None  # their name and df, if they are not those above
     )
@@ -74,6 +76,10 @@ class InferenceAdapter(ABC):
     def covariance_root(self, method: str) -> CovarianceRoot:
         """By any of ``methods`` but the bootstrap."""
         raise NotImplementedError
+
+    def influences(self) -> CovarianceRoot:
+        """The sandwich, as a root with a row for each unit."""
+        return self.covariance_root("sandwich")
 
     @abstractmethod
     def resampler(self) -> Resampler:
@@ -107,7 +113,10 @@ class ModelAdapter(InferenceAdapter):
         self.fit, self.sample = fit, sample
         intercept = fit.encoding.intercept
         # Leave out the columns that the fit did.
-        scaling = learn_scaling(sample.X, intercept, drop_aliased=False)
+        if isinstance(sample.X, SparseRows):
+            scaling = sparse_scaling(sample.X, intercept)
+        else:
+            scaling = learn_scaling(sample.X, intercept, drop_aliased=False)
         self.scaling = replace(scaling, columns=np.delete(scaling.columns, fit.aliased))
         self.y_scale = response_center_and_scale(sample.y, intercept)[1]
 
@@ -147,7 +156,7 @@ class ModelAdapter(InferenceAdapter):
         wider than that holds the estimate still, and no normal approximation applies.
         """
         n_rows, tau = len(residuals), self.fit.tau
-        n_tied = int(np.count_nonzero(np.abs(residuals) <= TIE * self.y_scale))
+        n_tied = len(check_loss.near(residuals, TIE * self.y_scale, 1))
         if n_tied == n_rows:  # a perfect fit, whose errors are truly zero
             return
         slopes = np.abs(self.scaling.reported_map()).sum(axis=1)
@@ -167,6 +176,12 @@ class ModelAdapter(InferenceAdapter):
         """Which coefficients have a column that is zero in all groups but one."""
         X, codes, first = self.sample.X, self.sample.codes, int(self.scaling.intercept)
         lone = np.zeros(first + X.shape[1], dtype=bool)
+        if codes is not None and isinstance(X, SparseRows):
+            columns = compressed_columns(X)[:, self.scaling.columns]
+            groups, starts = codes[columns.indices], columns.indptr[:-1]
+            same = np.minimum.reduceat(groups, starts) == np.maximum.reduceat(groups, starts)
+            lone[first + self.scaling.columns] = same
+            return lone
         for j in self.scaling.columns if codes is not None else ():
             # A few rows are enough to clear most columns.
             parts = (slice(None, None, len(X) // _PROBE_ROWS * 100 + 1), slice(None))
@@ -235,7 +250,7 @@ def check_same_data(
     """
     reason = None
     terms = np.abs(sample.y).mean() + abs(fit.intercept_)
-    terms += np.abs(sample.X[:: len(sample.X) // 1000 + 1]).mean(axis=0) @ np.abs(fit.coef_)
+    terms += abs(sample.X[:: len(sample.X) // 1000 + 1]).mean(axis=0) @ np.abs(fit.coef_)
     rounding = sample.total_weight * (precision + 2e-15 * terms / scale) + 1e-11 * abs(then)
     if len(sample.y) != fit.n_samples_:
         reason = f"the fit had {fit.n_samples_:,} rows, and these have {len(sample.y):,}"

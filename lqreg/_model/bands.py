@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
+from lqreg._design.sparse import product
 from lqreg._input.sample import Sample
 from lqreg._model.fitted import FittedModel
 from lqreg._storage import stored
@@ -41,7 +41,7 @@ class Band:
 
     def change(self, low: Sample, high: Sample, shares: Any) -> Linearised:
         """``shares`` times the fixed part in ``high``, less that in ``low``."""
-        moved = summed(shares, high.X - low.X)
+        moved = product(shares, high.X - low.X)
         gradient = np.pad(moved, [(0, 0), (int(self.fit.encoding.intercept), 0)])
         return Linearised(moved @ self.fit.coef_, gradient, np.zeros(len(moved)))
 
@@ -55,9 +55,3 @@ class Band:
 
     def smooth_effect(self, name: str, X: Data, confidence: float) -> pd.DataFrame:
         raise TypeError("Only the summary of an AdditiveQuantileRegressor has smooths.")
-
-
-def summed(shares: Any, rows: Any) -> Floats:
-    """Their product as an array, though either may be sparse."""
-    product = shares @ rows
-    return np.asarray(product.toarray() if sparse.issparse(product) else product)

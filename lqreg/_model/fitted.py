@@ -6,6 +6,7 @@ An estimator holds one, and shows each field that ends in an underscore as its o
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -49,8 +50,10 @@ class FittedModel(ABC):
         """What the quantile is of, as far as the options say."""
         return (self.reader.response or "y").replace(" ", "")
 
-    def public_fields(self) -> list[str]:
-        return [field.name for field in fields(self) if field.name.endswith("_")]
+    @classmethod
+    @cache
+    def public_fields(cls) -> tuple[str, ...]:
+        return tuple(field.name for field in fields(cls) if field.name.endswith("_"))
 
     def attributes(self) -> dict[str, Any]:
         """The estimator's fitted attributes."""

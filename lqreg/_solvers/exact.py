@@ -8,11 +8,13 @@ which proves the optimum; if some did, they join and that is done again.
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from lqreg._core import check_loss
+from lqreg._design.linalg import upper_gram
 from lqreg._solvers import vertex
 from lqreg._solvers.problem import Point, Problem
 from lqreg._solvers.result import Result, Status
@@ -22,6 +24,7 @@ _THINNING = 12  # each subsample has this many times fewer rows than the next
 _SMALL_PROBLEM = 1_500  # rows on which the simplex alone is the quickest
 _MAX_NEWTON_STEPS = 20
 _SAFETY = 4.0  # the working set reaches this many times as far as the fit is expected to move
+_SAME_WIDTH = 1.5  # bands within this factor of each other see the same density
 _SLACK = 1e-12  # of the response's scale: a residual this small is a tie
 _LEVEL = 1e-12  # of the total weight: a slope this small is rounding error
 _OVERSHOOT = 0.6  # a step may end on a slope this steep, relative to the one that it began on
@@ -101,25 +104,56 @@ def _nearest(problem: Problem, residuals: Floats, count: int) -> tuple[Indices, 
     return problem.weighted(check_loss.near(residuals, reach, problem.n_threads)), reach
 
 
+class _Curvature(NamedTuple):
+    """With the band |r| <= h, the smoothed loss has the Hessian Σ w x x' / 2h over its rows."""
+
+    gram: Floats  # its upper half
+    root: Floats | None  # its Cholesky factor, unless it is singular
+    weight: float
+    reach: float
+
+    @classmethod
+    def of(cls, problem: Problem, band: Indices, reach: float) -> "_Curvature":
+        design, weights = problem.rows(band)
+        gram = upper_gram(design if problem.weights is None else design * np.sqrt(weights))
+        root, failed = lapack.dpotrf(gram)
+        singular = failed or (root.diagonal() ** 2 <= 1e-12 * gram.diagonal()).any()
+        return cls(gram, None if singular else root, float(weights.sum()), reach)
+
+    def step(self, descent: Floats) -> tuple[Floats, float]:
+        """Newton's step, and how far it moves the fit at a typical row of the band.
+
+        It takes none in a direction that the band says nothing of.
+        """
+        if self.root is None:
+            whole = np.triu(self.gram) + np.triu(self.gram, 1).T
+            solved = np.linalg.lstsq(whole, descent, rcond=1e-12)[0]
+        else:
+            solved = lapack.dpotrs(self.root, descent)[0]
+        step = 2 * self.reach * solved
+        return step, math.sqrt(max(2 * self.reach * float(step @ descent), 0) / self.weight)
+
+
 def _approach(problem: Problem, point: Point, safety: float) -> tuple[Point, Indices]:
     """Take Newton steps until the next would stay well inside the band of nearest rows.
 
-    With the band |r| <= h, the smoothed loss has the Hessian Σ w x x' / 2h over the band's rows.
     With ``safety`` 0 the aim is a start for a larger sample, and the last step is taken without a
     look at where it lands.
     """
-    count = _band_size(problem)
+    count, margin, curvature = _band_size(problem), safety or 1, None
     for _ in range(_MAX_NEWTON_STEPS):
         band, reach = _nearest(problem, point.residuals, count)
         if not 0 < len(band) < 8 * count:  # ties: the loss is far from smooth here
             break
-        design, weights = problem.rows(band)
-        gram = (design * weights) @ design.T
-        step = 2 * reach * _solve_curvature(gram, point.descent)
-        movement = math.sqrt(max(step @ gram @ step, 0) / weights.sum())
-        if not safety and movement < reach:
-            return point._replace(theta=point.theta + step), band
-        if safety * movement < reach and safety:
+        movement = math.inf
+        if curvature is not None and curvature.reach < _SAME_WIDTH * reach:
+            step, movement = curvature.step(point.descent)  # good enough to stop on
+        if not margin * movement < reach:
+            curvature = _Curvature.of(problem, band, reach)
+            step, movement = curvature.step(point.descent)
+        if margin * movement < reach:
+            if not safety:
+                return point._replace(theta=point.theta + step), band
             needed = max(1.25 * safety * movement, 8 * len(step) / len(band) * reach)
             return point, band[np.abs(point.residuals[band]) <= needed]
         if (better := _line_search(problem, point, step)) is None:
@@ -128,14 +162,6 @@ def _approach(problem: Problem, point: Point, safety: float) -> tuple[Point, Ind
     else:
         band, _ = _nearest(problem, point.residuals, count)
     return point, band
-
-
-def _solve_curvature(gram: Floats, descent: Floats) -> Floats:
-    """Solve for a step, but take none in a direction that the band says nothing of."""
-    root, step, failed = lapack.dposv(gram, descent)
-    if failed or (root.diagonal() ** 2 <= 1e-12 * gram.diagonal()).any():
-        step = np.linalg.lstsq(gram, descent, rcond=1e-12)[0]
-    return np.asarray(step)
 
 
 def _line_search(problem: Problem, point: Point, step: Floats) -> Point | None:
@@ -214,9 +240,7 @@ def _first_crossed(
         # Follow the ray far out; a row at right angles to it moves by rounding error alone.
         along = problem.evaluate(candidate.theta + problem.y_scale * ray).residuals - after
         after = after + 1e8 * np.where(np.abs(along) > 1e3 * slack, along, 0)
-    crossed = problem.weighted(check_loss.crossed(before, after, slack, problem.n_threads))
-    if len(crossed):
-        crossed = crossed[~np.isin(crossed, working, assume_unique=True, kind="table")]
+    crossed = problem.weighted(check_loss.crossed(before, after, slack, working, problem.n_threads))
     most = max(len(working), _band_size(problem))
     if len(crossed) > most:
         when = before[crossed] / (before[crossed] - after[crossed])

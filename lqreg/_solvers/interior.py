@@ -13,12 +13,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from lqreg._core.interior import Iterate
+from lqreg._loss import interpolated_quantiles, typical_size
 from lqreg._parallel import thread_map
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats
 
 _MOST_STEPS = 80
-_TO_BOUNDARY = 0.9995  # the share of the way that a step goes
 _INFEASIBLE = 1e-6  # of the constraint's size: a larger misfit at the end is a failure
 _CHUNK_CELLS = 1 << 19  # of a design, so that a chunk stays in the cache
 _THREAD_PRODUCTS = 2e7  # fewer do not pay for a thread
@@ -110,22 +111,12 @@ class DenseDesign:
         return np.multiply(total, unit, out=total).T
 
 
-def typical_size(values: Floats) -> float:
-    return float(np.median(np.abs(values)) or np.abs(values).mean() or 1)
-
-
 def least_squares_start(
     design: Design, solve: Callable[[Floats], Floats], y: Floats, weights: Floats
 ) -> Floats:
     """A vast value would throw least squares off, and only its side of the fit matters."""
     reach = _FAR_OUT * typical_size(y)
     return solve(design.transposed_times(weights * np.clip(y, -reach, reach)))
-
-
-def _longest(*pairs: tuple[Floats, Floats]) -> float:
-    """The step, of at most 1, that keeps each array positive as it moves by its change."""
-    fastest = max(float((-change / values).max()) for values, change in pairs)
-    return 1.0 if fastest < _TO_BOUNDARY else _TO_BOUNDARY / fastest
 
 
 def minimise(
@@ -142,53 +133,40 @@ def minimise(
     target = design.transposed_times(a) - outside_descent
     theta = least_squares_start(design, design.normal_solver(weights), y, weights)
     residuals = y - design.times(theta)
-    typical = max(float(np.quantile(np.abs(residuals), 0.75)), 1e-3 * typical_size(y))
+    typical = max(interpolated_quantiles(np.abs(residuals), [0.75])[0], 1e-3 * typical_size(y))
     below, above = np.maximum(-residuals, 0) + typical / 2, np.maximum(residuals, 0) + typical / 2
-    enough, status, nearness = (
-        tol * weights.sum() * typical * min(tau, 1 - tau),
-        Status.OUT_OF_ITERATIONS,
-        weights,
-    )
-    for n_steps in range(min(max_steps or _MOST_STEPS, _MOST_STEPS)):  # noqa: B007
-        gap, misfit = float(a @ below + slack @ above), target - design.transposed_times(a)
+    rows = Iterate(a, slack, below, above, residuals)
+    del a, slack, below, above, residuals
+    enough = tol * weights.sum() * typical * min(tau, 1 - tau)
+    n_steps, limit, status = 0, min(max_steps or _MOST_STEPS, _MOST_STEPS), None
+    while status is None:
+        gap, misfit = rows.gap(), target - design.transposed_times(rows.a)
         if not gap > enough:
             size = np.abs(target).max(initial=0) + weights.max()
-            status = (
-                Status.CONVERGED
-                if gap <= enough and np.abs(misfit).max(initial=0) <= _INFEASIBLE * size
-                else Status.FAILED
-            )
-            break
-        nearness = 1 / (below / a + above / slack)
-        solve, lower, upper = design.normal_solver(nearness), 0 * a, 0 * a
-        for is_corrector in (False, True):
-            # Newton's step to a · below = lower and slack · above = upper.
-            pulls = residuals + lower / a - upper / slack
-            step = solve(design.transposed_times(nearness * pulls) - misfit)
-            moves = design.times(step)
-            d_a = nearness * (pulls - moves)
-            d_below, d_above = (
-                (lower - below * d_a) / a - below,
-                (upper + above * d_a) / slack - above,
-            )
-            first, second = (
-                _longest((a, d_a), (slack, -d_a)),
-                _longest((below, d_below), (above, d_above)),
-            )
-            if not is_corrector:
-                reached = (a + first * d_a) @ (below + second * d_below) + (slack - first * d_a) @ (
-                    above + second * d_above
-                )
-                centre = (reached / gap) ** 3 * gap / (2 * len(a))
-                lower, upper = centre - d_a * d_below, centre + d_a * d_above
-        if not np.isfinite(step).all():
+            is_met = gap <= enough and np.abs(misfit).max(initial=0) <= _INFEASIBLE * size
+            status = Status.CONVERGED if is_met else Status.FAILED
+        elif n_steps == limit:
+            status = Status.OUT_OF_ITERATIONS
+        elif (step := _take_step(design, rows, misfit, gap)) is None:
             status = Status.FAILED
-            break
-        a, slack, theta, residuals = (
-            a + first * d_a,
-            slack - first * d_a,
-            theta + second * step,
-            residuals - second * moves,
-        )
-        below, above = below + second * d_below, above + second * d_above
-    return Result(Interior(theta, residuals, nearness, gap), -gap, n_steps, status)
+        else:
+            theta, n_steps = theta + step, n_steps + 1
+    point = Interior(theta, rows.residuals.copy(), rows.nearness.copy(), gap)
+    return Result(point, -gap, n_steps, status)
+
+
+def _take_step(design: Design, rows: Iterate, misfit: Floats, gap: float) -> Floats | None:
+    """Move the rows, and return the change in θ; None if the equations have no solution."""
+    rows.weigh()
+    solve = design.normal_solver(rows.nearness)
+    predictor = solve(design.transposed_times(rows.pulls()) - misfit)
+    rows.direct(design.times(predictor))
+    # The more of the gap that the predictor would leave, the more the corrector centres.
+    left = rows.gap(rows.dual_length, rows.primal_length) / gap
+    rows.aim(left * left * left * gap / (2 * len(rows.a)))
+    step = solve(design.transposed_times(rows.pulls()) - misfit)
+    if not np.isfinite(step).all():
+        return None
+    rows.direct(moves := design.times(step))
+    rows.advance(moves)
+    return rows.primal_length * step

@@ -7,11 +7,12 @@ import numpy as np
 
 from lqreg._core import check_loss
 from lqreg._core.arrays import standardised_columns
+from lqreg._design.linalg import NARROW
 from lqreg._design.scaling import Scaling, response_center_and_scale
 from lqreg._design.subsample import subsample
 from lqreg._typing import Floats, Indices
 
-_RUN = 8  # neighbouring rows share a cache line, so a subsample takes them together
+_RUN = 16  # neighbouring rows share cache lines, so a subsample takes up to this many together
 _LEAST_RUNS = 500  # with fewer, neighbours that are alike would make too poor a sample
 
 
@@ -80,20 +81,18 @@ class Problem:
         return float(self.size if self.weights is None else self.weights.sum())
 
     def evaluate(self, theta: Floats, smoothing: float = 0.0) -> Point:
-        residuals = np.empty(self.size)
-        loss, descent = check_loss.evaluate(
+        loss, descent, residuals = check_loss.evaluate(
             self.X,
             self.center,
             self.y,
             self.y_center,
             self.weights,
-            self.maps @ theta,
+            self.maps,
+            theta,
             self.tau,
             smoothing,
-            residuals,
             self.n_threads,
         )
-        descent = descent @ self.maps.reshape(len(descent), -1)
         if self.tilt is not None:
             loss, descent = loss - float(self.tilt @ theta), descent + self.tilt
         return Point(theta, loss, descent, residuals)
@@ -102,6 +101,15 @@ class Problem:
         """The transposed design and the weights of some stacked rows."""
         design = check_loss.gather(self.X, self.center, self.maps, index, self.n_threads)
         return design, np.ones(len(index)) if self.weights is None else self.weights[index]
+
+    def weighted_fits(self, thetas: Floats, factors: Floats) -> Floats:
+        """``thetas @ design``, times each row's weight and factor. There must be one copy."""
+        factors = factors if self.weights is None else factors * self.weights
+        if self.X.shape[1] <= NARROW:
+            coefs = thetas @ self.maps[0].T
+            return check_loss.weighted_fits(self.X, self.center, coefs, factors, self.n_threads)
+        fits = thetas @ self.rows(np.arange(self.size))[0]
+        return np.multiply(fits, factors, out=fits)
 
     def weighted(self, index: Indices) -> Indices:
         """Those of the stacked rows that have any weight."""
@@ -117,7 +125,7 @@ class Problem:
         """The same problem on about one row in ``ratio``."""
         n_rows, n_columns = self.X.shape
         n_data = n_rows - self.n_penalty_rows
-        run = _RUN if n_data // ratio >= _LEAST_RUNS * _RUN else 1
+        run = min(max(n_data // ratio // _LEAST_RUNS, 1), _RUN)
         starts = run * subsample(n_data // run, max(1, n_data // run // ratio))
         index = np.concatenate(
             [(starts[:, None] + np.arange(run)).ravel(), np.arange(n_data, n_rows)]

@@ -13,7 +13,9 @@ import math
 
 import numpy as np
 
-from lqreg._solvers.interior import DenseDesign, least_squares_start, typical_size
+from lqreg._core.screening import relax
+from lqreg._loss import typical_size
+from lqreg._solvers.interior import DenseDesign, least_squares_start
 from lqreg._typing import Floats
 
 _RELAXATION = 1.8  # α, near its limit of 2, where it is quickest
@@ -26,19 +28,22 @@ def margins(
 ) -> tuple[Floats, Floats]:
     """A θ near the optimum, and how far each row lies above it or, if negative, below it."""
     A, (p, n) = design.A if design.single is None else design.single, design.A.shape
-    solve = design.normal_solver(weights)
+    solve, unit = design.normal_solver(weights), float(weights.max())
     theta, duals = least_squares_start(design, solve, y, weights), np.zeros(n)
-    residuals = y - design.times(theta)
+    residuals, shares = y - design.times(theta), weights / unit
     for factor, n_steps in _STAGES:
         h = factor * _WIDTH * typical_size(residuals) * math.sqrt(p / (n * tau * (1 - tau)))
         # Each stage starts from its own residuals, in units of h, so single precision is enough.
-        base = residuals / h
+        base: Floats = residuals / h
+        step: Floats = np.zeros(p)
         v = base + duals
+        # The first pass moves nothing, and gives the first right-hand side.
+        pulls = relax(A, step.astype(A.dtype), base, shares, v, tau, 0, design.n_threads)
         for _ in range(n_steps):
-            duals = v.clip(tau - 1, tau)
-            pulls = weights * (base - v + 2 * duals) / weights.max()
-            step = solve(weights.max() * (A @ pulls.astype(A.dtype)) + outside_descent)
-            v += _RELAXATION * (base - step.astype(A.dtype) @ A - v + duals)
-        theta = theta + h * step
+            step = solve(unit * pulls + outside_descent)
+            pulls = relax(
+                A, step.astype(A.dtype), base, shares, v, tau, _RELAXATION, design.n_threads
+            )
+        theta, duals = theta + h * step, v.clip(tau - 1, tau)
         residuals = y - design.times(theta)
     return theta, v - (tau - 0.5)

@@ -7,46 +7,45 @@ fit, what is left is a problem in the other columns, which the simplex takes to 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from lqreg._design.sparse import SparseDesign
+from lqreg._design.sparse import SparseDesign, compressed_columns
 from lqreg._loss import total_loss
 from lqreg._solvers import exact, interior
 from lqreg._solvers.problem import Point, Problem
 from lqreg._solvers.result import Result, Status
-from lqreg._typing import Floats, Indices
+from lqreg._typing import Floats, Indices, Mask
 
 _GAP = 1e-10
+_OWN_SHARE = 1e-6  # of a column: a smaller part in its regression is rounding error
 
 
 class _Operator:
-    """The rest's columns are made dense if most of their entries are there anyway."""
+    """A sparse design as the interior point method needs it."""
 
     def __init__(self, design: SparseDesign) -> None:
-        self.design, (n_rows, self.k) = design, design.rest.shape
-        is_full = 2 * design.rest.nnz > n_rows * self.k
-        self.rest = design.rest.toarray(order="F") if is_full else design.rest
+        self.design, self.k = design, design.rest.shape[1]
+        self.rest = design.rest if design.full_rest is None else design.full_rest.T
         self.transposed = self.rest.T
-        self.in_block = design.block_times(np.ones(design.block.n_groups))
 
     def times(self, theta: Floats) -> Floats:
-        return np.asarray(self.rest @ theta[: self.k] + self.design.block_times(theta[self.k :]))
+        fits = self.design.block_times(theta[self.k :])
+        fits += self.rest @ theta[: self.k]
+        return fits
 
     def transposed_times(self, values: Floats) -> Floats:
         return np.concatenate([self.transposed @ values, self.design.block_sums(values)])
 
     def normal_solver(self, weights: Floats) -> Callable[[Floats], Floats]:
-        design, k = self.design, self.k
-        diagonal = design.block_sums(weights * self.in_block)
-        solve_rest = interior.cholesky_solver(design.schur_complement(weights))
+        diagonal, cross, complement = self.design.normal_equations(weights)
+        solve_rest, k = interior.cholesky_solver(complement), self.k
 
         def solve(values: Floats) -> Floats:
-            eliminated = self.transposed @ (weights * design.block_times(values[k:] / diagonal))
-            rest = solve_rest(values[:k] - eliminated)
-            own = (values[k:] - design.block_sums(weights * (self.rest @ rest))) / diagonal
-            return np.concatenate([rest, own])
+            rest = solve_rest(values[:k] - cross @ (values[k:] / diagonal))
+            return np.concatenate([rest, (values[k:] - cross.T @ rest) / diagonal])
 
         return solve
 
@@ -81,7 +80,9 @@ def anchors(design: SparseDesign, residuals: Floats, weights: Floats, tau: float
     block, own = design.block, design.own
     if not len(own):
         return np.empty(0, np.intp)
-    order = np.lexsort([residuals[: len(own)] / own, block.codes])
+    order = np.argsort(residuals[: len(own)] / own)
+    codes = block.codes.astype(np.min_scalar_type(block.n_groups))  # short ones sort by radix
+    order = order[np.argsort(codes[order], kind="stable")]
     gains = weights[: len(own)] * np.abs(own)
     shares = gains / block.sum_rows(gains)[block.codes]
     needed = block.sum_rows(shares * np.where(own > 0, tau, 1 - tau))
@@ -102,18 +103,13 @@ def solve(
     y, k, operator = y[design.order], design.rest.shape[1], _Operator(design)
     weights = np.ones(len(y)) if weights is None else weights[design.order]
     inner = interior.minimise(operator, y, weights, tau, 0.0, _GAP, max_iter)
-    if max_iter == inner.n_iter + 1 and inner.status is Status.OUT_OF_ITERATIONS:
+    if inner.n_iter == max_iter and inner.status is Status.OUT_OF_ITERATIONS:
         theta, residuals = inner.estimate[:2]
         return Result(
             design.coefs(theta), -total_loss(residuals, weights, tau), max_iter, inner.status
         )
     held = anchors(design, inner.estimate.residuals, weights, tau)
-    # Each row less its share of its anchor:
-    in_block = np.arange(len(design.own))
-    shares = sparse.csr_array(
-        (design.own / design.own[held][design.block.codes], (in_block, held[design.block.codes])),
-        (len(y),) * 2,
-    )
+    shares = design.shares_of(held)
     X = design.rest - shares @ design.rest
     useful = weights * (abs(X).sum(axis=1) > 0)
     problem = _SparseProblem(
@@ -129,3 +125,22 @@ def solve(
         inner.n_iter + last.n_iter,
         status,
     )
+
+
+def undetermined(design: SparseDesign, X: Any) -> Mask:
+    """Which of the intercept and the slopes can change while no fit does. X is the design's own.
+
+    Those are the aliased columns' slopes, and the coefficients of their regressions on the others.
+    """
+    aliased, operator = design.scaling.aliased, _Operator(design)
+    lost = np.isin(np.arange(-1, X.shape[1]), aliased)
+    columns = compressed_columns(X[:, aliased])
+    if columns.nnz:
+        regress = operator.normal_solver(np.ones(len(design.order)))
+    for j in np.flatnonzero(np.diff(columns.indptr)):
+        values = columns[:, [j]].toarray()[design.order, 0]
+        coefs = np.abs(design.coefs(regress(operator.transposed_times(values))))
+        least = _OWN_SHARE * np.abs(values).max()
+        lost[0] |= coefs[0] > least + _OWN_SHARE * np.abs(design.center) @ coefs[1:]
+        lost[1:] |= coefs[1:] * design.scale > least
+    return lost

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from lqreg._core import sums
 from lqreg._design.linalg import independent_columns, positive_inverse, triangular_root
 from lqreg._loss import weighted_quantile
 from lqreg._solvers import exact
@@ -23,12 +24,12 @@ _INDEPENDENT_SHARE = 0.25  # of the covariance for independent rows, added in th
 
 
 def stepwise_fit(
-    features: Floats, n_joint: int, y: Floats, weights: Floats | None, starts: Indices, tau: float
+    features: Floats, n_joint: int, y: Floats, weights: Floats | None, bounds: Indices, tau: float
 ) -> Floats | None:
     """The intercept and the slopes, or None if no feature enters.
 
     ``features`` are standardised, with a row each; the first ``n_joint`` may also enter together.
-    The rows are sorted by cluster, and ``starts`` has each one's first.
+    The rows are sorted by cluster, which runs from one of ``bounds`` to the next.
     """
     shares = np.ones(len(y)) if weights is None else weights / weights.mean()
     most = int(len(y) ** 2 / (shares @ shares) * min(tau, 1 - tau) / _TAIL_ROWS)
@@ -39,7 +40,7 @@ def stepwise_fit(
     for _ in range(_MOST_STEPS):
         signs = np.where(np.abs(residuals) < 1e-9, 0, tau - (residuals < 0))
         weighted = own if weights is None else own * shares
-        scores = np.add.reduceat(weighted * (signs - shares @ signs / len(y)), starts, axis=1)
+        scores = sums.by_segment(weighted, signs - shares @ signs / len(y), bounds)
         entering, statistic = _best(weighted, scores, n_joint, most - len(chosen) - 1, tau)
         if not entering:
             break
@@ -65,7 +66,7 @@ def _best(
     weighted: Floats, scores: Floats, n_joint: int, room: int, tau: float
 ) -> tuple[list[int], float]:
     """The features that enter next, if any, and their chi-squared statistic."""
-    squares = np.einsum("kn,kn->k", weighted, weighted)
+    squares = sums.powers(weighted, None)[1]
     usable, totals = squares > _OWN_SHARE * weighted.shape[1], scores.sum(axis=1)
     if room < 1 or not usable.any():
         return [], 0.0

@@ -10,6 +10,7 @@ import pandas as pd
 
 from lqreg._design.blocks import Blocks, in_order
 from lqreg._design.factors import Levels
+from lqreg._design.sparse import product
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import (
     NOT_CONVERGED,
@@ -19,7 +20,7 @@ from lqreg._model.adapter import (
     check_has_groups,
     check_same_data,
 )
-from lqreg._model.bands import Band, Linearised, summed
+from lqreg._model.bands import Band, Linearised
 from lqreg._process import numerics
 from lqreg._storage import stored
 from lqreg._typing import Data, Floats, Indices
@@ -77,10 +78,10 @@ class AdditiveBand(Band):
         fit, found = self.fit, super().change(low, high, shares)
         if not len(fit.smoothing):
             return found
-        moved = [summed(shares, high.X - low.X)]
+        moved = [product(shares, high.X - low.X)]
         for smooth in fit.smooths:
             before, after = (as_matrix(*smooth.rows(rows), smooth.size) for rows in (low, high))
-            moved.append(summed(shares, after - before))
+            moved.append(product(shares, after - before))
         gradient = np.hstack(moved)
         variance = ((gradient @ fit.cov_root[:, 1:].T) ** 2).sum(axis=1)
         return Linearised(gradient @ np.r_[fit.coef_, fit.splines[0]], gradient[:, :0], variance)

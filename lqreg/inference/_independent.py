@@ -5,11 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from lqreg._core import check_loss
 from lqreg._design.scaling import Scaling
 from lqreg._input.sample import Sample
 from lqreg._loss import laplace_log_likelihood, profile_likelihood, total_loss, weighted_quantile
 from lqreg._model.adapter import (
     NOT_CONVERGED,
+    TIE,
     CovarianceRoot,
     ModelAdapter,
     ReportedParameter,
@@ -19,6 +21,7 @@ from lqreg._model.adapter import (
     resampled_weights,
 )
 from lqreg._model.fitted import LikelihoodFit
+from lqreg._process import cached_property
 from lqreg._solvers import exact
 from lqreg._solvers.path import solve_path
 from lqreg._solvers.problem import Problem
@@ -33,32 +36,44 @@ class IndependentAdapter(ModelAdapter):
     fit: LikelihoodFit
 
     def __init__(self, fit: LikelihoodFit, sample: Sample, alpha: float = 0.0) -> None:
-        residuals, weights = sample.y - fit.fixed_part(sample), sample.row_weights
-        loss = total_loss(residuals, weights, fit.tau)
+        residuals = sample.y - fit.fixed_part(sample)
+        loss = total_loss(residuals, sample.row_weights, fit.tau)
         value = laplace_log_likelihood(loss, sample.total_weight, fit.scale_, fit.tau)
         check_same_data(fit, sample, value, fit.log_likelihood_, fit.scale_)
         super().__init__(fit, sample, fit.n_parameters_ - 1)
         self.add_parameters([SCALE], np.array([fit.scale_]))
         self.look_for_ties(residuals, fit.n_parameters_ - 1)
 
-        self.alpha = alpha
-        self.problem = Problem.from_data(sample.X, sample.y, weights, self.scaling, fit.tau, 1)
-        self.theta = self.scaling.to_solver(
-            np.r_[fit.intercept_ - self.problem.y_center, fit.coef_]
-        )
+        self.alpha, self.residuals, self.reported = alpha, residuals, self.scaling.reported_map()
         self.methods = ("sandwich", "bootstrap", *["nid"] * (sample.codes is None))
         if alpha:
             self.methods, self.refusal = ("bootstrap",), "a penalised fit has no sandwich."
 
-    def covariance_root(self, method: str) -> CovarianceRoot:
-        problem, reported = self.problem, self.scaling.reported_map()
-        if method == "nid":
-            return CovarianceRoot(_sandwich.nid_root(problem, self.theta) @ reported.T)
-        design, weights = problem.rows(np.arange(problem.size))
-        residuals = exact.solve(problem, self.theta).estimate.residuals
-        root, df = _sandwich.kernel_sandwich(
-            design, residuals, weights, problem.tau, self.sample.codes, problem.y_scale, reported
+    @cached_property
+    def problem(self) -> Problem:
+        sample = self.sample
+        return Problem.from_data(
+            sample.X, sample.y, sample.row_weights, self.scaling, self.fit.tau, 1
         )
+
+    @property
+    def theta(self) -> Floats:
+        fit = self.fit
+        return self.scaling.to_solver(np.r_[fit.intercept_ - self.problem.y_center, fit.coef_])
+
+    @property
+    def is_at_vertex(self) -> bool:
+        """A search ends beside the rows that an exact fit passes through, and so may rounding."""
+        return len(check_loss.near(self.residuals, TIE * self.y_scale, 1)) == self.scaling.n_coefs
+
+    def covariance_root(self, method: str) -> CovarianceRoot:
+        problem = replace(self.problem, n_threads=self.sample.reader.n_threads)
+        if method == "nid":
+            return CovarianceRoot(_sandwich.nid_root(problem, self.theta) @ self.reported.T)
+        residuals: Floats = self.residuals
+        if not self.is_at_vertex:
+            residuals = exact.solve(problem, self.theta).estimate.residuals
+        root, df = _sandwich.kernel_sandwich(problem, residuals, self.sample.codes, self.reported)
         return CovarianceRoot(root, np.where(self.in_one_group(), _sandwich.LONE_UNIT_DF, df))
 
     def resampler(self) -> Resampler:

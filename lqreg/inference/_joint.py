@@ -50,7 +50,7 @@ class JointAdapter(InferenceAdapter):
 
     def covariance_root(self, method: str) -> CovarianceRoot:
         """Each root has a row for each unit, so side by side they give the covariances between."""
-        parts = [adapter.covariance_root(method) for adapter in self.adapters.values()]
+        parts = [adapter.influences() for adapter in self.adapters.values()]
         self._stack([root.shape[1] for root, _ in parts])
         df = np.concatenate([np.broadcast_to(df, root.shape[1]) for root, df in parts])
         # A fit without variances has no rows for the levels, which come last.

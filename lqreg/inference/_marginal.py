@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lqreg._design.linalg import null_space
+from lqreg._design.linalg import moves_along, null_space
 from lqreg._design.scaling import learn_scaling
-from lqreg._design.sparse import SparseRows
+from lqreg._design.sparse import SparseRows, product
 from lqreg._input import formula_syntax, suspects
 from lqreg._input.coding import Coding, as_frame
 from lqreg._input.columns import as_numbers, column_kind
@@ -24,7 +24,7 @@ from lqreg._input.messages import shortlist, unknown_name
 from lqreg._input.sample import Sample, read_sample
 from lqreg._input.tables import Table, as_table, as_vector
 from lqreg._limits import FACTOR_LEVELS
-from lqreg._model.bands import Band, Linearised, summed
+from lqreg._model.bands import Band, Linearised
 from lqreg._process import cached_property
 from lqreg._typing import Data, Floats, Mask
 from lqreg._warnings import warn
@@ -54,7 +54,7 @@ def marginal_changes(
         change = band.change(low, high, shares)
         # A column that only the random effects or the classes use has no part in the fixed one.
         if is_fixed_term or change.gradient.any() or change.latent_variance.any():
-            lost = population.rests_on_aliased(summed(shares, high.X - low.X))
+            lost = population.rests_on_aliased(product(shares, high.X - low.X))
             names.append(name)
             unknown += [name] * bool(lost.any())
             gaps = np.where(lost, np.nan, 0)
@@ -128,8 +128,7 @@ class Population:
 
     def rests_on_aliased(self, moved: Floats) -> Mask:
         """For each of some changes in the design, whether its effect is not estimable."""
-        terms = np.abs(moved) @ np.abs(self._relations)
-        return np.asarray((np.abs(moved @ self._relations) > _STEP * terms).any(axis=1))
+        return moves_along(moved, self._relations, _STEP)
 
     def _chosen(self, columns: Any) -> list[str]:
         known, levels = self.encoding.covariates, self.encoding.fixed.levels

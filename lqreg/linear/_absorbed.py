@@ -1,4 +1,4 @@
-"""Inference on a design that is too wide to be dense: fixed effects for many units, say.
+"""Inference on a design with too many columns to report: fixed effects for many units, say.
 
 The dummies of the largest factor are absorbed, and the table has the other coefficients.
 """
@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from lqreg import _limits
 from lqreg._design.linalg import symmetric_root
@@ -18,27 +17,23 @@ from lqreg._design.sparse import SparseDesign, SparseRows, dummies
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import (
     COEFFICIENTS,
-    NOT_CONVERGED,
     TIE,
     CovarianceRoot,
     InferenceAdapter,
     ReportedParameter,
-    ResampleFailure,
     Resampler,
     check_same_data,
     fit_facts,
-    resampled_weights,
 )
 from lqreg._model.bands import Band, Linearised
 from lqreg._solvers import sparse as solver
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices
 from lqreg.inference._sandwich import hall_sheather, solve_bread
-from lqreg.linear import _jitter
 from lqreg.linear._count_fitted import CountFit, as_counts, log_scale_loss
 from lqreg.linear._count_inference import CountBand
 from lqreg.linear._fitted import LinearFit
-from lqreg.linear._jitter import JitterOptions
+from lqreg.linear._wide_refit import refit
 
 
 def is_too_wide(sample: Sample) -> bool:
@@ -136,10 +131,7 @@ class AbsorbedAdapter(InferenceAdapter):
             -design.block_sums(slopes) / design.own[held]
         )  # so that each column's sum is 0
         in_block, anchor_of = np.arange(len(design.own)), held[design.block.codes]
-        shares = sparse.csr_array(
-            (design.own / design.own[anchor_of], (in_block, anchor_of)), (n_rows, n_rows)
-        )
-        X = design.rest - shares @ design.rest
+        X = design.rest - design.shares_of(held) @ design.rest
         heights[in_block] *= np.abs(
             slopes[in_block] / weights[in_block] - slopes[anchor_of] / weights[anchor_of]
         ).clip(0, 1)
@@ -169,23 +161,4 @@ class AbsorbedAdapter(InferenceAdapter):
 def _refit(
     fit: LinearFit | CountFit, sample: Sample, shown: Indices, counts: Floats, seed: int
 ) -> Floats:
-    weights = resampled_weights(counts, sample.codes, sample.weights)
-    rows, intercept = np.flatnonzero(weights), fit.encoding.intercept
-    if isinstance(fit, LinearFit):
-        design, y_scale = (
-            SparseDesign.of(sample.X[rows], intercept),
-            response_center_and_scale(sample.y, intercept)[1],
-        )
-        result = solver.solve(design, sample.y[rows], weights[rows], fit.tau, y_scale)
-    else:
-        given = as_counts(sample)
-        drawn, _ = _jitter.Counts(
-            given.X[rows], given.y[rows], given.offset[rows], weights[rows]
-        ).canonical()
-        design = SparseDesign.of(drawn.X, intercept)
-        result = _jitter.average_fit(
-            _jitter.sparse_fits(drawn, design, JitterOptions(fit.tau, fit.n_jitters, False), seed)
-        )
-    if not result.converged:
-        raise ResampleFailure(NOT_CONVERGED)
-    return np.where(np.isin(shown, design.scaling.aliased), np.nan, result.estimate[1 + shown])
+    return refit(fit, sample, counts, seed)[1 + shown]

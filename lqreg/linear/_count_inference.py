@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lqreg._design.scaling import Scaling
+from lqreg._design.sparse import SparseDesign, SparseRows, product, standardised
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import (
     NOT_CONVERGED,
@@ -18,13 +19,14 @@ from lqreg._model.adapter import (
     check_same_data,
     resampled_weights,
 )
-from lqreg._model.bands import Band, Linearised, summed
+from lqreg._model.bands import Band, Linearised
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices
 from lqreg.inference import _sandwich
 from lqreg.linear import _jitter
 from lqreg.linear._count_fitted import CountFit, as_counts, log_scale_loss
 from lqreg.linear._jitter import Counts, JitteredFit, JitterOptions
+from lqreg.linear._wide_refit import reported_refit
 
 
 @stored("count band")
@@ -48,7 +50,7 @@ class CountBand(Band):
         """In counts, of the jittered quantile τ + exp(η), which has no steps."""
         before, after = (np.exp(self.fit.linear_predictor(rows)) for rows in (low, high))
         estimate = shares @ (after - before)
-        slopes = summed(shares * after, high.X - low.X) + summed(shares * (after - before), low.X)
+        slopes = product(shares * after, high.X - low.X) + product(shares * (after - before), low.X)
         gradient = np.column_stack([estimate, slopes])[:, 1 - self.fit.encoding.intercept :]
         return Linearised(estimate, gradient, np.zeros(len(estimate)))
 
@@ -68,18 +70,27 @@ class CountAdapter(ModelAdapter):
     def covariance_root(self, method: str) -> CovarianceRoot:
         """The sandwich of Machado and Santos Silva (2005), averaged over the fit's own jitters."""
         counts, source = self.counts.canonical()
-        design, covariances = self.scaling.design(self.counts.X), []
-        for draw in _jitter.jittered_fits(counts, self.scaling, self.options, self.fit.seed):
+        design: Any
+        if isinstance(counts.X, SparseRows):
+            design = standardised(self.counts.X, self.scaling).T
+            own = SparseDesign.of(counts.X, self.scaling.intercept)
+            draws = _jitter.sparse_fits(counts, own, self.options, self.fit.seed)
+        else:
+            design = self.scaling.design(self.counts.X)
+            draws = _jitter.jittered_fits(counts, self.scaling, self.options, self.fit.seed)
+        total, n_usable = np.zeros((self.scaling.n_coefs,) * 2), 0
+        for draw in draws:
             with contextlib.suppress(ValueError):  # too few rows near this draw's fit
-                covariances.append(self._covariance(draw.estimate, counts, source, design))
-        if not covariances:
+                total += self._covariance(draw.estimate, counts, source, design)
+                n_usable += 1
+        if not n_usable:
             raise ValueError(_sandwich.NO_DENSITY)
-        values, vectors = np.linalg.eigh(np.mean(covariances, axis=0))
+        values, vectors = np.linalg.eigh(total / n_usable)
         root = (self.scaling.reported_map() @ vectors * np.sqrt(np.abs(values))).T
         return CovarianceRoot(root, np.where(self.in_one_group(), _sandwich.LONE_UNIT_DF, np.inf))
 
     def _covariance(
-        self, draw: JitteredFit, counts: Counts, source: Indices, design: Floats
+        self, draw: JitteredFit, counts: Counts, source: Indices, design: Any
     ) -> Floats:
         """B⁻¹ M B⁻¹, for the jittered count z and its fitted quantile Q = τ + exp(x β).
 
@@ -95,17 +106,19 @@ class CountAdapter(ModelAdapter):
         weights = np.ones(len(quantile)) if counts.weights is None else counts.weights
         low, high = (_jitter.smooth_floor(quantile + step, design.shape[1]) for step in (0, 1))
         near = (low <= draw.response) & (draw.response < high)
-        bread = (design * np.bincount(source, weights * near * (quantile - tau))) @ design.T
+        bread = product(design * np.bincount(source, weights * near * (quantile - tau)), design.T)
         below = np.clip(quantile - counts.y, 0, 1)
         scores = _sandwich.by_unit(
             design * np.bincount(source, weights * (tau - below)), self.sample.codes
         )
         noise = np.bincount(source, weights**2 * below * (1 - below) / self.fit.n_jitters)
-        meat = scores.T @ scores + (design * noise) @ design.T
-        inflation = _sandwich.small_sample_factor(len(scores), len(design)) ** 2
+        meat = product(scores.T, scores) + product(design * noise, design.T)
+        inflation = _sandwich.small_sample_factor(*scores.shape) ** 2
         return inflation * _sandwich.solve_bread(bread, _sandwich.solve_bread(bread, meat).T)
 
     def resampler(self) -> Resampler:
+        if isinstance(self.sample.X, SparseRows):
+            return partial(reported_refit, self.fit, self.sample)
         return partial(_refit, self.counts, self.scaling, self.options, self.sample.codes)
 
     def bands(self) -> list[Band]:

@@ -43,6 +43,13 @@ class LinearFit(LikelihoodFit):
         return laplace_log_likelihood(loss, sample.total_weight, self.scale_, self.tau)
 
 
+def is_wide(sample: Sample, alpha: float) -> bool:
+    """Whether ``solve_wide`` suits the design."""
+    n_rows, p = sample.X.shape
+    has_many_columns = p > max(WIDE, n_rows / _ROWS_A_COLUMN)
+    return isinstance(sample.X, SparseRows) or (alpha > 0 and has_many_columns)
+
+
 def fit_linear(
     sample: Sample,
     quantiles: Sequence[float],
@@ -51,10 +58,9 @@ def fit_linear(
     max_iter: int | None,
 ) -> list[LinearFit]:
     """A fit at each quantile: by the gradient ``search``, or by the exact method that suits X."""
-    rising, (n_rows, p), intercept = sorted(quantiles), sample.X.shape, sample.encoding.intercept
-    is_wide = isinstance(sample.X, SparseRows) or (alpha and p > max(WIDE, n_rows / _ROWS_A_COLUMN))
+    rising, p, intercept = sorted(quantiles), sample.X.shape[1], sample.encoding.intercept
     with numerics():
-        if is_wide and search is None:
+        if is_wide(sample, alpha) and search is None:
             design = None if alpha else SparseDesign.of(sample.X, intercept)
             scaling = (
                 design.scaling
@@ -62,7 +68,7 @@ def fit_linear(
                 else Scaling(np.zeros(p), np.ones(p), np.arange(p), intercept)
             )
             found: Iterable[Result[LinearParameters]] = (
-                _solve_wide(sample, design, tau, alpha, max_iter) for tau in rising
+                solve_wide(sample, design, tau, alpha, max_iter) for tau in rising
             )
         else:
             check_design_size(
@@ -101,7 +107,7 @@ def failure_of(result: Result[Any]) -> str | None:
     return None if result.converged else ITERATION_LIMIT
 
 
-def _solve_wide(
+def solve_wide(
     sample: Sample, design: SparseDesign | None, tau: float, alpha: float, max_iter: int | None
 ) -> Result[LinearParameters]:
     """On a sparse design, or else with a penalty."""

@@ -11,10 +11,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
-from lqreg._loss import LEAST_SCALE
+from lqreg._loss import LEAST_SCALE, typical_size
 from lqreg._solvers import approximate
 from lqreg._solvers.gradient_search import SearchOptions
-from lqreg._solvers.interior import typical_size
 from lqreg._solvers.problem import Point, Problem
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats

@@ -288,8 +288,6 @@ class CountQuantileRegressor(QuantileEstimator[CountFit]):
         return fit_counts(sample, options, _options.draw_seed(self.random_state))
 
     def _adapter(self, fit: CountFit, sample: Sample) -> InferenceAdapter:
-        return (
-            AbsorbedAdapter(fit, sample)
-            if is_too_wide(sample)
-            else CountAdapter(fit, sample.dense())
-        )
+        if is_too_wide(sample):
+            return AbsorbedAdapter(fit, sample)
+        return CountAdapter(fit, sample.dense() if fit.search else sample)

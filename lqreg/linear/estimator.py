@@ -16,7 +16,8 @@ from lqreg.inference._independent import IndependentAdapter
 from lqreg.inference._methods import summarise
 from lqreg.inference.summary import Summary
 from lqreg.linear._absorbed import AbsorbedAdapter, is_too_wide
-from lqreg.linear._fitted import LinearFit, fit_linear
+from lqreg.linear._fitted import LinearFit, fit_linear, is_wide
+from lqreg.linear._wide_inference import WideAdapter
 
 
 class LaplaceQuantileRegressor(QuantileEstimator[LinearFit]):
@@ -311,4 +312,5 @@ class LaplaceQuantileRegressor(QuantileEstimator[LinearFit]):
         if is_too_wide(sample) and not fit.alpha:
             return AbsorbedAdapter(fit, sample)
         check_design_size(1, len(fit.coef_), "The summary of a penalised fit")
-        return IndependentAdapter(fit, sample.dense(), fit.alpha)
+        adapter = WideAdapter if is_wide(sample, fit.alpha) else IndependentAdapter
+        return adapter(fit, sample, fit.alpha)

@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqreg._loss import interpolated_quantiles
+from lqreg._core import sums
+from lqreg._core.arrays import hinges
+from lqreg._loss import interpolated_quantiles, typical_size
 from lqreg._solvers.stepwise import stepwise_fit
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices
@@ -43,14 +45,14 @@ class Adjustment:
 
     def at(self, X: Floats, predicted: Floats, history: Floats) -> Floats:
         bounded = _bounded_features(predicted, self.bends, history)
-        features = np.vstack([predicted, np.clip(bounded, *self.limits[:, : len(bounded), None])])
-        own = self.used < X.shape[1]
-        values = np.vstack([X[:, self.used[own]].T, features[self.used[~own] - X.shape[1]]])
+        low, high = self.limits[:, : len(bounded), None]
+        features = [*X.T, predicted, *np.minimum(np.maximum(bounded, low), high)]
+        values = np.array([features[k] for k in self.used]).reshape(len(self.used), len(X))
         return np.asarray(self.intercept + self.slopes @ (values - self.centers[:, None]))
 
 
 def _bounded_features(predicted: Floats, bends: Floats, history: Floats) -> Floats:
-    return np.vstack([np.maximum(predicted - bends[:, None], 0), history])
+    return np.concatenate([hinges(predicted, bends), history])
 
 
 def learn_adjustment(
@@ -63,8 +65,8 @@ def learn_adjustment(
     tau: float,
 ) -> Adjustment | None:
     """From held-out predictions and their misses; ``history`` may have no rows."""
-    unit = float(interpolated_quantiles(np.abs(misses), [0.5])[0] or np.abs(misses).mean())
-    if not 0 < unit < np.inf:
+    unit = typical_size(misses)
+    if not (misses.any() and unit < np.inf):
         return None
     has_bends = (
         len(misses) * min(tau, 1 - tau) >= _ROWS_A_BEND * len(_BENDS)
@@ -72,26 +74,29 @@ def learn_adjustment(
     )
     bends = interpolated_quantiles(predicted, _BENDS) if has_bends else np.empty(0)
     bounded = _bounded_features(predicted, bends, history)
-    features = np.vstack([X.T, predicted, bounded])
-    centers = np.average(features, axis=1, weights=weights)
+    features = np.empty((X.shape[1] + 1 + len(bounded), len(misses)))
+    np.concatenate([X.T, predicted[None], bounded], out=features)
+    centers = sums.powers(features, weights)[0] / (
+        len(misses) if weights is None else weights.sum()
+    )
     features -= centers[:, None]
-    sizes = np.sqrt(np.einsum("kn,kn->k", features, features) / len(misses))
+    sizes = np.sqrt(sums.powers(features, None)[1] / len(misses))
     floors = np.r_[
         1e-6 * _CONSTANT * np.abs(centers[: X.shape[1]]),
         np.full(len(bounded) + 1, _CONSTANT * unit),
     ]
     sizes[sizes <= floors] = np.inf
-    features /= sizes[:, None]
+    features *= 1 / sizes[:, None]
     if (clusters[1:] < clusters[:-1]).any():
         order = np.argsort(clusters, kind="stable")
-        features, misses, clusters = features[:, order], misses[order], clusters[order]
+        features, misses, clusters = features.take(order, axis=1), misses[order], clusters[order]
         weights = None if weights is None else weights[order]
     coefs = stepwise_fit(
         features,
         X.shape[1],
         misses / unit,
         weights,
-        np.flatnonzero(np.r_[True, clusters[1:] != clusters[:-1]]),
+        np.flatnonzero(np.concatenate([[True], clusters[1:] != clusters[:-1], [True]])),
         tau,
     )
     if coefs is None:

@@ -85,7 +85,7 @@ def calibration_rows(design: MixedDesign) -> tuple[Blocks, Indices]:
 
 def _linear_errors(design: MixedDesign, parameters: MixedParameters) -> Errors:
     """Leaving out one row at a time, which has a closed form."""
-    _, _, residuals, variances = best_linear(design, parameters, leave_out=True)
+    residuals, variances, _ = best_linear(design, parameters, leave_out=True)
     std = error_std(variances, parameters.scale, design.tau)
     return Errors(residuals, std, design.blocks.row_weights)
 
@@ -129,7 +129,9 @@ def _places(blocks: Blocks) -> Indices:
 def _in_subgroups(design: MixedDesign, scale: float) -> MixedDesign:
     """The groups cut into small subgroups at random."""
     blocks, codes, rows = design.blocks, design.blocks.codes, _shuffled(design, scale)
-    starts = np.flatnonzero(_places(blocks) % _SUBGROUP_SIZES[codes % len(_SUBGROUP_SIZES)] == 0)
+    lengths = np.resize(_SUBGROUP_SIZES, blocks.n_groups)
+    cuts = Blocks(np.concatenate([[0], np.cumsum(-(-blocks.sizes // lengths))]))
+    starts = blocks.offsets[cuts.codes] + _places(cuts) * lengths[cuts.codes]
     weights = None if blocks.weights is None else blocks.weights[rows]
     group_weights = None if blocks.group_weights is None else blocks.group_weights[codes[starts]]
     return design.restrict(Blocks(np.append(starts, len(codes)), weights, group_weights), rows)

@@ -66,7 +66,7 @@ class MixedDesign:
 
     @cached_property
     def last_sites(self) -> list[Floats]:
-        """Where expectation propagation over several factors last ended, for it to go on from."""
+        """Where expectation propagation last ended, for it to go on from."""
         return []
 
     def residuals(self, beta: Floats) -> Floats:

@@ -6,9 +6,8 @@ from lqreg._loss import laplace_mean, laplace_std
 from lqreg._typing import Floats, Indices, Mask
 from lqreg.mixed._design import MixedDesign, MixedParameters, Posteriors
 from lqreg.mixed._factor_posterior import FactorPosterior
-from lqreg.mixed._likelihood.expectation_propagation import GaussianPosterior, gaussian_posterior
 from lqreg.mixed._likelihood.integration import default_likelihood
-from lqreg.mixed._normal_effects import FactorEffects
+from lqreg.mixed._normal_effects import FactorEffects, GroupEffects, GroupPosterior
 
 
 def effect_variances(Z: Floats, cov_factor: Floats, covs: Floats, known: Indices) -> Floats:
@@ -29,7 +28,7 @@ def mean_effect_variance(design: MixedDesign, cov_factor: Floats) -> float:
 
 def best_linear(
     design: MixedDesign, parameters: MixedParameters, *, leave_out: bool = False
-) -> GaussianPosterior:
+) -> GroupPosterior:
     """The BLP, Ψ Z' (Z Ψ Z' + v I)⁻¹ (r - m), with m and v the errors' mean and variance.
 
     See Geraci (2014, section 5.2).
@@ -38,8 +37,9 @@ def best_linear(
         laplace_mean(parameters.scale, design.tau),
         laplace_std(parameters.scale, design.tau),
     )
-    posterior = gaussian_posterior(
-        design, design.y - mean, parameters.cov_factor, std, leave_out=leave_out
+    precisions = (np.ones(1) if design.blocks.weights is None else design.blocks.weights) / std**2
+    posterior = GroupEffects(design).posterior(
+        design.y - mean, precisions, parameters.cov_factor, leave_out=leave_out
     )
     return posterior._replace(left_out=posterior.left_out + mean)
 
@@ -49,8 +49,7 @@ def predict_effects(design: MixedDesign, parameters: MixedParameters, predictor:
     if design.term.factors:
         found = best_linear_of_factors(design, parameters).of_levels
     else:
-        means, covs, _, _ = best_linear(design, parameters)
-        found = Posteriors([means], [covs])
+        found = best_linear(design, parameters).of_levels
     if predictor == "posterior_mean" and parameters.cov_factor.any():
         return found._replace(means=default_likelihood(design).posterior_means(parameters))
     return found

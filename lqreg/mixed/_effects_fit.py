@@ -159,7 +159,8 @@ class RandomEffectsFit(GroupedFit):
             return predicted
         predicted += self.offsets(sample, effects)
         for pattern, adjustment in self.adjustments.items():
-            rows = np.flatnonzero(effects.known == pattern)
+            if not len(rows := np.flatnonzero(effects.known == pattern)):
+                continue
             history: Floats = np.empty((0, len(rows)))
             if adjustment.needs_history and self.history_scale and self.histories is not None:
                 sums = self.histories[:, positions[self.history_term][rows]]

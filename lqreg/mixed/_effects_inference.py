@@ -19,7 +19,7 @@ from lqreg.mixed._design import MixedDesign, Standardisation
 from lqreg.mixed._effects_fit import FittedTerm, RandomEffectsFit
 from lqreg.mixed._factor_sandwich import has_many_blocks
 from lqreg.mixed._normal_effects import NormalPosterior
-from lqreg.mixed._starts import independent_fit
+from lqreg.mixed._starts import independent_fit, independent_problem
 from lqreg.mixed._terms import Term
 
 
@@ -168,10 +168,8 @@ class RandomEffectsAdapter(ModelAdapter):
 def sandwich_without_effects(design: MixedDesign, beta: Floats, reported: Floats) -> CovarianceRoot:
     """Where all variances are zero, the fit is a plain quantile regression."""
     residuals = design.residuals(independent_fit(design, beta).estimate.beta)
-    weights = design.blocks.row_weights
-    weights = np.ones(len(residuals)) if weights is None else weights
     codes = design.blocks.codes if has_many_blocks(design) else None
-    return kernel_sandwich(design.X, residuals, weights, design.tau, codes, 1.0, reported)
+    return kernel_sandwich(independent_problem(design), residuals, codes, reported)
 
 
 class Resample(NamedTuple):

@@ -10,10 +10,10 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from scipy.linalg import block_diag
 
+from lqreg._core import normal_effects as kernel
 from lqreg._typing import Floats, Mask
 from lqreg.mixed._design import MixedDesign, Posteriors
 from lqreg.mixed._factor_posterior import FactorPosterior
-from lqreg.mixed._likelihood.expectation_propagation import group_kernel
 
 
 class NormalPosterior(Protocol):
@@ -88,19 +88,18 @@ class GroupPosterior(NamedTuple):
 class GroupEffects(NormalEffects[GroupPosterior]):
     """For one grouping factor."""
 
-    def __init__(self, design: MixedDesign) -> None:
-        super().__init__(design)
-        self._kernel = group_kernel(design, laplace=False)
-
     def posterior(
-        self, residuals: Floats, precisions: Floats, cov_factor: Floats
+        self, residuals: Floats, precisions: Floats, cov_factor: Floats, *, leave_out: bool = True
     ) -> GroupPosterior:
-        sites = np.zeros((len(residuals), 2))
-        sites[:, 0] = precisions
-        # The kernel's scale only sets a floor under the variances.
-        scale, cov_factor = float(precisions.max() or 1) ** -0.5, np.ascontiguousarray(cov_factor)
-        means, covs, left_out, variances = self._kernel.summarise(
-            residuals, cov_factor, scale, sites, True
+        """``precisions`` may be one for all rows. Without ``leave_out``, the rows get nothing."""
+        means, covs, left_out, variances = kernel.posterior(
+            self.design.Z,
+            self.blocks.offsets,
+            residuals,
+            precisions,
+            np.ascontiguousarray(cov_factor),
+            leave_out,
+            self.design.n_threads,
         )
         return GroupPosterior(left_out, variances, Posteriors([means], [covs]))
 

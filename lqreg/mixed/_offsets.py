@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from lqreg._core.arrays import hinges, linear_spline
 from lqreg._loss import laplace_std, total_loss, weighted_quantile
 from lqreg._solvers import exact
 from lqreg._solvers.problem import Problem
@@ -34,11 +35,13 @@ class Calibration:
         level = by_knowledge(
             known, {0: self.new_level, all_known: self.known_level} | self.partly_known
         )
-        return np.asarray(level + self.slopes @ _hinges(std, self.knots))
+        return level + linear_spline(std, self.knots, self.slopes)
 
     def level_of(self, errors: "Errors", tau: float) -> float:
         return weighted_quantile(
-            errors.residuals - self.slopes @ _hinges(errors.std, self.knots), errors.weights, tau
+            errors.residuals - linear_spline(errors.std, self.knots, self.slopes),
+            errors.weights,
+            tau,
         )
 
     def misses(self, errors: dict[int, "Errors"], all_known: int) -> dict[int, HeldOut]:
@@ -102,11 +105,6 @@ def fit_offsets(
     )
 
 
-def _hinges(std: Floats, knots: Floats) -> Floats:
-    hinges = std - knots[:, None]
-    return np.asarray(np.maximum(hinges, 0, out=hinges))
-
-
 def _choose_knots(std: Floats, of_new_groups: float, least: float, rows_needed: float) -> Floats:
     """The knots that have enough rows on both sides; ``least`` is s with the effects known."""
     knots, low = [0.0], std.min()
@@ -131,9 +129,9 @@ def _fit_slopes(parts: list[Errors], knots: Floats, tau: float) -> Floats:
     unit = float(std.mean())
     if np.ptp(std) < 1e-6 * unit:
         return np.zeros(len(knots))
-    hinges = _hinges(std, knots)
+    basis = hinges(std, knots)
     maps = np.diag(np.r_[1, np.full(len(knots), 1 / unit)])[None]
-    problem = Problem(hinges.T, hinges.mean(axis=1), residuals, 0.0, unit, maps, weights, tau, 1)
+    problem = Problem(basis.T, basis.mean(axis=1), residuals, 0.0, unit, maps, weights, tau, 1)
     slopes = np.cumsum(exact.solve(problem).estimate.theta[1:] / unit)
     # Where s hardly varies, a slope is noise.
     bound = (abs(special.ndtri(tau)) + _SLOPE_MARGIN) * (1 if len(knots) == 1 else _SPLINE_FREEDOM)

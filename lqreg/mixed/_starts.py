@@ -22,12 +22,15 @@ _WIDENING = 0.3  # of the scale
 _SEED = 0  # the extra starts of a grid are the same in every fit
 
 
+def independent_problem(design: MixedDesign) -> Problem:
+    weights = design.blocks.row_weights
+    return Problem.standardised(design.X, design.y, weights, design.tau, design.n_threads)
+
+
 def independent_fit(design: MixedDesign, start: Floats | None = None) -> Result[MixedParameters]:
     """The maximum on the boundary where all variances are zero."""
-    blocks, tau = design.blocks, design.tau
-    problem = Problem.standardised(design.X, design.y, blocks.row_weights, tau, design.n_threads)
-    solved = exact.solve(problem, start)
-    scale, value = profile_likelihood(solved.estimate.loss, blocks.total_weight, tau)
+    solved = exact.solve(independent_problem(design), start)
+    scale, value = profile_likelihood(solved.estimate.loss, design.blocks.total_weight, design.tau)
     parameters = MixedParameters(solved.estimate.theta, np.zeros((design.n_effects,) * 2), scale)
     return Result(parameters, value, solved.n_iter, solved.status)
 

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from scipy import linalg, optimize
 
-from lqreg._design.linalg import ALIASED, null_space, triangular_root
+from lqreg._design.linalg import moves_along, null_space, triangular_root
 from lqreg._design.scaling import learn_scaling
 from lqreg._input.encoding import INTERCEPT_COLUMN
 from lqreg._input.messages import shortlist
@@ -72,9 +72,7 @@ class ClassCovariates:
 
     def undetermined_by(self, design: Floats) -> Mask:
         """Which of a class's coefficients these groups alone cannot estimate."""
-        directions = null_space(design.T)[1]
-        moves, terms = self.raw_map @ directions, np.abs(self.raw_map) @ np.abs(directions)
-        return np.asarray((np.abs(moves) > ALIASED * terms).any(axis=1))
+        return moves_along(self.raw_map, null_space(design.T)[1])
 
     def to_solver(self, coefs: Floats) -> Floats:
         centred = np.column_stack([coefs[:, 0] + coefs[:, 1:] @ self.center, coefs[:, 1:]])

@@ -78,9 +78,8 @@ def test_real_data_fit_without_a_warning(name, response, formula, group, slope):
         )
         multi = MultiQuantileRegressor(model, [0.1, 0.5, 0.9]).fit(data, data[response])
         assert (multi.summary(data, data[response]).table["std_error"] > 0).all()
-        covered = (data[[response]].to_numpy() <= multi.predict(data, kind="new_group")).mean(
-            axis=0
-        )
+        misses = data[[response]].to_numpy() - multi.predict(data, kind="new_group")
+        covered = (misses <= 1e-9).mean(axis=0)  # a fit may pass through tied rows
         assert_allclose(covered, multi.quantiles_, atol=0.02)
 
 

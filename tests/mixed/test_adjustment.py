@@ -35,15 +35,15 @@ def test_a_rows_history_is_that_of_its_group_without_it(n_slopes, seed):
 
 
 def test_a_few_groups_or_rows_bring_in_no_feature():
-    rng, starts = np.random.default_rng(0), np.arange(0, 2000, 100)
+    rng, bounds = np.random.default_rng(0), np.arange(0, 2001, 100)
     y, rare = rng.normal(size=2000), np.arange(2000) % 250 == 0
     by_group = np.repeat(np.arange(20) < 2, 100)
     features = np.array([(one - one.mean()) / one.std() for one in (rare, by_group)])
     assert (
-        stepwise_fit(features, 2, np.where(rare, -9, y) + 3 * by_group, None, starts, 0.9) is None
+        stepwise_fit(features, 2, np.where(rare, -9, y) + 3 * by_group, None, bounds, 0.9) is None
     )
     found = stepwise_fit(
-        np.vstack([features, x := rng.normal(size=2000)]), 2, y + x, None, starts, 0.9
+        np.vstack([features, x := rng.normal(size=2000)]), 2, y + x, None, bounds, 0.9
     )
     assert_allclose(found, [1.28, 0, 0, 1], atol=0.12)
 

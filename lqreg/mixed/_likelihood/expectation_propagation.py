@@ -27,16 +27,18 @@ class GaussianPosterior(NamedTuple):
 
 
 class ExpectationPropagation(LikelihoodWithPosterior):
-    """It keeps its sites from one evaluation to the next."""
+    """It keeps its sites from one evaluation to the next, and leaves them with the design."""
 
     def __init__(self, design: MixedDesign) -> None:
         super().__init__(design)
-        self._kernel, blocks = group_kernel(design, design.laplace), design.blocks
+        self._kernel, blocks = _group_kernel(design), design.blocks
         self._group_sizes = (
             blocks.sizes if blocks.weights is None else blocks.sum_rows(blocks.weights)
         )
         n_sites = blocks.n_rows + design.laplace * blocks.n_groups * design.n_effects
-        self._sites = np.full((n_sites, 2), np.nan)
+        self._sites = (
+            design.last_sites[0].copy() if design.last_sites else np.full((n_sites, 2), np.nan)
+        )
 
     def _arguments(self, parameters: MixedParameters) -> tuple[Floats, Floats, float, Floats]:
         beta, cov_factor, scale = parameters
@@ -53,6 +55,7 @@ class ExpectationPropagation(LikelihoodWithPosterior):
         values[impossible], unconverged[impossible] = np.nan, True
         if precise and np.abs(cov_factor.T @ self.design.Z).max() > _WIDEST_PRIOR * scale:
             unconverged[:] = True
+        self.design.last_sites[:] = [] if unconverged.any() else [self._sites]
         return Evaluation(
             design=self.design,
             values=values,
@@ -78,26 +81,8 @@ class ExpectationPropagation(LikelihoodWithPosterior):
         return self.posterior(parameters, leave_out=True).left_out
 
 
-def gaussian_posterior(
-    design: MixedDesign,
-    residuals: Floats,
-    cov_factor: Floats,
-    std: float,
-    *,
-    leave_out: bool = False,
-) -> GaussianPosterior:
-    """The posterior if effects and errors were normal, whose mean is the best linear predictor.
-
-    A normal error is its own site, with the precision 1 / std² and no shift.
-    """
-    sites = np.zeros((len(residuals), 2))
-    sites[:, 0] = (1 if design.blocks.weights is None else design.blocks.weights) / std**2
-    kernel, cov_factor = group_kernel(design, laplace=False), np.ascontiguousarray(cov_factor)
-    return GaussianPosterior(*kernel.summarise(residuals, cov_factor, std, sites, leave_out))
-
-
-def group_kernel(design: MixedDesign, laplace: bool) -> propagation.Groups:
-    blocks = design.blocks
+def _group_kernel(design: MixedDesign) -> propagation.Groups:
+    blocks, laplace = design.blocks, design.laplace
     order, batches = schedule.lane_batches(blocks.sizes, propagation.LANES, _BATCH_ROWS)
     n_threads = design.n_threads if blocks.n_rows * design.n_effects > ROWS_PER_TASK else 1
     return propagation.Groups(

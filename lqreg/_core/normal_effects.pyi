@@ -1,0 +1,11 @@
+from lqreg._typing import Floats, Indices
+
+def posterior(
+    Z: Floats,
+    offsets: Indices,
+    residuals: Floats,
+    precisions: Floats,
+    cov_factor: Floats,
+    leave_out: bool,
+    n_threads: int,
+) -> tuple[Floats, Floats, Floats, Floats]: ...

@@ -1,0 +1,105 @@
+"""A summary of a sparse or a wide design, against the dense formulas on the same numbers."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+from lqreg import CountQuantileRegressor, LaplaceQuantileRegressor, MultiQuantileRegressor
+from lqreg._design.sparse import SparseDesign, SparseRows
+from lqreg._input.sample import Sample
+from lqreg._solvers.sparse import undetermined
+from lqreg.linear import _fitted
+
+N_GROUPS, SIZE = 70, 43  # with these quantiles, each group's optimum is at one row
+IDS = np.repeat(np.arange(N_GROUPS), SIZE)
+quietly = pytest.mark.filterwarnings("ignore::lqreg.exceptions.DegenerateFitWarning")
+
+
+@pytest.fixture(autouse=True)
+def nothing_is_made_dense(monkeypatch):
+    def refuse(sample):
+        assert not isinstance(sample.X, SparseRows)
+        return sample
+
+    monkeypatch.setattr(Sample, "dense", refuse)
+
+
+def firms(seed=0):
+    """A date, a covariate whose spread grows, and a dummy for each group but the first."""
+    rng = np.random.default_rng(seed)
+    date, x = 1e6 + rng.normal(size=len(IDS)), rng.random(len(IDS))
+    y = date - 1e6 + x + rng.normal(size=N_GROUPS)[IDS] + (1 + x) * rng.normal(size=len(IDS))
+    return np.column_stack([date, x, IDS[:, None] == np.arange(1, N_GROUPS)]), y
+
+
+def both_summaries(model, X, y, weights=None, **options):
+    return [
+        model.fit(given, y, sample_weight=weights).summary(
+            given, y, sample_weight=weights, **options
+        )
+        for given in (X, sparse.csr_array(X))
+    ]
+
+
+@quietly
+@pytest.mark.parametrize(
+    "options", [{}, {"groups": IDS}, {"groups": np.arange(len(IDS)) % 100}, {"method": "nid"}]
+)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_sparse_sandwich_equals_the_dense_one(options, weighted):
+    X, y = firms()
+    weights = np.random.default_rng(1).uniform(0.5, 2, len(y)) if weighted else None
+    dense, kept = both_summaries(LaplaceQuantileRegressor(0.7), X, y, weights, **options)
+    assert_allclose(kept.table, dense.table, rtol=1e-5, atol=1e-7)
+
+
+def test_a_sparse_sandwich_has_the_covariance_between_quantiles():
+    model = MultiQuantileRegressor(LaplaceQuantileRegressor(), [0.3, 0.7])
+    dense, kept = both_summaries(model, *firms(), method="sandwich")
+    assert_allclose(kept.cov, dense.cov, rtol=1e-5, atol=1e-7)
+
+
+@quietly
+def test_a_sparse_bootstrap_loses_the_same_coefficients_as_a_dense_one():
+    X, y = firms()
+    weights = np.random.default_rng(1).uniform(0.5, 2, len(y))
+    options = {"method": "bootstrap", "n_resamples": 5, "random_state": 0, "groups": IDS}
+    dense, kept = both_summaries(LaplaceQuantileRegressor(0.7), X, y, weights, **options)
+    lost = kept.replicates.isna()
+    assert lost["intercept"].any()
+    assert not lost["intercept"].all()
+    assert_allclose(kept.replicates, dense.replicates, rtol=1e-6, atol=1e-7)
+
+
+def test_a_column_that_repeats_others_leaves_just_those_undetermined():
+    X, _ = firms()
+    X = sparse.csr_array(np.column_stack([X, 0 * X[:, 0], 2 * X[:, 1] - X[:, 5]]))
+    lost = undetermined(SparseDesign.of(X, True), X)
+    assert_array_equal(np.flatnonzero(lost) - 1, [1, 5, N_GROUPS + 1, N_GROUPS + 2])
+
+
+@quietly
+def test_a_wide_penalised_bootstrap_equals_the_narrow_solvers(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(50, 80))
+    y = 3 * X[:, 0] + rng.normal(size=50)
+    model = LaplaceQuantileRegressor(0.43, alpha=0.1).fit(X, y)
+    wide = model.summary(X, y, n_resamples=3, random_state=0).replicates
+    monkeypatch.setattr(_fitted, "WIDE", 1_000)
+    assert_allclose(wide, model.summary(X, y, n_resamples=3, random_state=0).replicates, atol=1e-8)
+
+
+@quietly
+def test_sparse_counts_have_the_errors_of_dense_ones():
+    """Distinct offsets fix the order in which the rows get their noise."""
+    X, _ = firms()
+    rng, model = np.random.default_rng(0), CountQuantileRegressor(n_jitters=3, random_state=0)
+    given = {"y": rng.poisson(np.exp(1.5 + X[:, 1])), "offset": rng.random(len(X)) / 10}
+    bootstrap = {"method": "bootstrap", "n_resamples": 2, "random_state": 0}
+    dense, kept = (
+        (model.fit(one, **given).summary(one, **given), model.summary(one, **given, **bootstrap))
+        for one in (X, sparse.csr_array(X))
+    )
+    assert_allclose(kept[0].table, dense[0].table, rtol=1e-4, atol=1e-6)
+    assert_allclose(kept[1].replicates["x1"], dense[1].replicates["x1"], rtol=1e-6)
