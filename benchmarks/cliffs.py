@@ -142,6 +142,11 @@ def grouped(n_groups: int, size: int, n_columns: int) -> tuple[pd.DataFrame, pd.
     )[ids]
 
 
+def summary_over_fit(model: Any, X: Any, y: Any) -> str:
+    fit = measure(partial(model.fit, X, y), budget=0.5).seconds
+    return ratio(measure(partial(model.summary, X, y), budget=0.5).seconds / fit)
+
+
 def summaries() -> Iterator[Row]:
     """The time of the default summary, in fits."""
     for n_groups, n_columns in [(100, 4), (10_000, 4), (100_000, 4), (2_000, 20), (2_000, 200)]:
@@ -158,9 +163,13 @@ def summaries() -> Iterator[Row]:
                 X,
             ),
         ]:
-            fit = measure(partial(model.fit, given, y), budget=0.5).seconds
-            row[name] = ratio(measure(partial(model.summary, given, y), budget=0.5).seconds / fit)
+            row[name] = summary_over_fit(model, given, y)
         yield row
+    X, _, y = sparse_workload((196, 100), dummies=True)
+    yield {
+        "Rows x columns": "19,600 x 200, mostly one factor's dummies",
+        "Independent": summary_over_fit(LaplaceQuantileRegressor(TAU), X, y),
+    }
 
 
 def _calls() -> Iterator[tuple[str, Any]]:
@@ -171,6 +180,14 @@ def _calls() -> Iterator[tuple[str, Any]]:
         yield "Fit {:,} x {}".format(*shape), partial(LaplaceQuantileRegressor().fit, X, y)
     many = lqreg.MultiQuantileRegressor(LaplaceQuantileRegressor(), np.arange(1, 100) / 100)
     yield "Fit the same at 99 quantiles", partial(many.fit, X, y)
+    X, _, y = sparse_workload((900, 20), dummies=True)
+    model = LaplaceQuantileRegressor(TAU)
+    yield "Fit `clustered(900, 20)` with a dummy a group", partial(model.fit, X, y)
+    yield "Its summary, by the sandwich", partial(model.summary, X, y)
+    yield (
+        "Its summary, by 20 resamples",
+        partial(model.summary, X, y, method="bootstrap", n_resamples=20),
+    )
     X, y = grouped(1_000_000, 2, 2)
     X["id"] = "unit " + X["id"].astype(str)
     model = QuantileMixedRegressor(group_col="id").fit(X, y)

@@ -5,7 +5,9 @@ import numpy as np
 from lqreg._core.threads import usable_threads
 
 from cython.parallel cimport prange
+from libc.math cimport fabs
 
+from lqreg._core.selection cimport select
 from lqreg._core.vector cimport HAS_OPENMP, output, thread_limit, total, vectorised
 
 cdef enum:
@@ -88,21 +90,31 @@ def standardised_columns(
     return result
 
 
+cdef inline double _hinge(double x, double knot) noexcept nogil:
+    return 0 if x < knot else x - knot
+
+
+cdef vectorised _set_hinge(const double* x, double knot, Py_ssize_t n, output out) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = _hinge(x[i], knot)
+
+
 cdef vectorised _add_hinge(
     const double* x, double knot, double slope, Py_ssize_t n, output out
 ) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(n):
-        out[i] += slope * (0 if x[i] < knot else x[i] - knot)
+        out[i] += slope * _hinge(x[i], knot)
 
 
 def hinges(const double[::1] x, const double[:] knots):
     """max(x - knot, 0), with a row for each knot."""
-    cdef double[:, ::1] out = np.zeros((knots.shape[0], x.shape[0]))
+    cdef double[:, ::1] out = np.empty((knots.shape[0], x.shape[0]))
     cdef Py_ssize_t k
     with nogil:
         for k in range(knots.shape[0] if x.shape[0] else 0):
-            _add_hinge(&x[0], knots[k], 1, x.shape[0], &out[k, 0])
+            _set_hinge(&x[0], knots[k], x.shape[0], &out[k, 0])
     return out.base
 
 
@@ -114,3 +126,26 @@ def linear_spline(const double[::1] x, const double[:] knots, const double[:] sl
         for k in range(knots.shape[0] if x.shape[0] else 0):
             _add_hinge(&x[0], knots[k], slopes[k], x.shape[0], &out[0])
     return out.base
+
+
+def medians_and_distances(const double[:, :] X, const Py_ssize_t[::1] rows, bint centred):
+    """On these rows, each column's lower median (or 0), and that of its distances that are not 0.
+
+    The second is 0 for a column that has none.
+    """
+    cdef Py_ssize_t n = rows.shape[0], i, j, n_apart
+    cdef double[::1] centers = np.zeros(X.shape[1]), distances = np.zeros(X.shape[1])
+    cdef double[::1] values = np.empty(n)
+    with nogil:
+        for j in range(X.shape[1] if n else 0):
+            for i in range(n):
+                values[i] = X[rows[i], j]
+            if centred:
+                centers[j] = select(&values[0], n, (n - 1) // 2)
+            n_apart = 0
+            for i in range(n):
+                values[n_apart] = fabs(values[i] - centers[j])
+                n_apart += values[n_apart] > 0
+            if n_apart:
+                distances[j] = select(&values[0], n_apart, (n_apart - 1) // 2)
+    return centers.base, distances.base

@@ -11,7 +11,7 @@ from lqreg._core.threads import usable_threads
 
 from cython.parallel cimport prange, threadid
 
-from lqreg._core.vector cimport add_scaled, aligned, fill, output, vectorised
+from lqreg._core.vector cimport add_scaled, aligned, copy, fill, output, vectorised
 
 cdef double LEAST_SHARE = 1e-15  # of a fit's precision, that the other rows are taken to have
 cdef enum:
@@ -105,18 +105,19 @@ cdef inline void _some_groups(
 ) noexcept nogil:
     cdef Py_ssize_t group
     for group in range(first, min(first + GROUPS_PER_TASK, m.n_groups)):
-        _one_group(
-            m, group, q, work, work + q, work + 2 * q, m.means + group * q, m.covs + group * q * q
-        )
+        _one_group(m, group, q, work, work + q, work + 2 * q, work + 3 * q, work + 4 * q)
+        copy(m.means + group * q, work + 3 * q, q)
+        copy(m.covs + group * q * q, work + 4 * q, q * q)
 
 
 cdef vectorised _task(const Model* m, Py_ssize_t first, Py_ssize_t q, double* work) noexcept nogil:
-    # A literal number of effects turns each loop over them into straight code.
-    cdef double few[6]
+    # With a literal number of effects, each loop over them is straight code on registers.
+    cdef double for_one[5]
+    cdef double for_two[12]
     if q == 1:
-        _some_groups(m, first, 1, few)
+        _some_groups(m, first, 1, for_one)
     elif q == 2:
-        _some_groups(m, first, 2, few)
+        _some_groups(m, first, 2, for_two)
     else:
         _some_groups(m, first, q, work)
 
@@ -136,7 +137,8 @@ def posterior(
     """
     cdef Py_ssize_t q = Z.shape[0], n = Z.shape[1], n_groups = offsets.shape[0] - 1, first
     n_threads = usable_threads(n_threads) if n * q > THREAD_CELLS else 1
-    cdef double[:, ::1] means = np.empty((n_groups, q)), work = np.empty((n_threads, 3 * q + 16))
+    cdef double[:, ::1] means = np.empty((n_groups, q))
+    cdef double[:, ::1] work = np.empty((n_threads, q * (q + 4) + 16))
     cdef double[:, :, ::1] covs = np.empty((n_groups, q, q))
     cdef double[::1] left_out = np.empty(n * leave_out), variances = np.empty(n * leave_out)
     cdef Model m

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqreg._core.arrays import standardised_columns
+from lqreg._core.arrays import medians_and_distances, standardised_columns
 from lqreg._design.linalg import (
     bounded_rows,
     independent_columns,
@@ -87,12 +87,7 @@ def robust_center_and_scale(X: Floats, centred: bool) -> tuple[Floats, Floats]:
 
     Neither is moved by an outlier, and both leave a dummy's zeros and ones exact.
     """
-    sample = X if len(X) <= _SAMPLE_ROWS else X[subsample(len(X), _SAMPLE_ROWS)]
-    n, p = sample.shape
-    center = np.sort(sample, axis=0)[(n - 1) // 2].copy() if centred else np.zeros(p)
-    distances = np.sort(np.abs(sample - center), axis=0)
-    n_zero = (distances == 0).sum(axis=0)
-    scale = distances[(n_zero + n - 1) // 2, np.arange(p)]
+    center, scale = medians_and_distances(X, subsample(len(X), _SAMPLE_ROWS), centred)
     if not scale.all():
         for j in np.flatnonzero(scale == 0):
             scale[j] = np.abs(X[:, j] - center[j]).max() or abs(center[j]) or 1.0

@@ -23,6 +23,8 @@ _MOST_STEPS = 80
 _INFEASIBLE = 1e-6  # of the constraint's size: a larger misfit at the end is a failure
 _CHUNK_CELLS = 1 << 19  # of a design, so that a chunk stays in the cache
 _THREAD_PRODUCTS = 2e7  # fewer do not pay for a thread
+# A warm start keeps the multipliers this many typical residuals from 0, and a this share of w:
+_WARM_MARGIN, _WARM_SHARE = 0.5, 0.3
 _FAR_OUT = 30  # typical values of y
 # The largest entry, and the least pivot, for single precision:
 _SINGLE_RANGE, _SINGLE_PIVOT = 1e6, 1e-2
@@ -93,7 +95,7 @@ class DenseDesign:
 
     def _gram(self, A: Floats, weights: Floats) -> Floats:
         """The rows are cut in a way that depends on the data alone, and summed in that order."""
-        (p, n), unit = A.shape, weights.max()
+        (p, n), unit = A.shape, weights.max() if A is self.single else 1.0
         roots = np.sqrt(weights / unit).clip(_LEAST_ROOT if A is self.single else 0).astype(A.dtype)
         n_chunks = -(-n // max(_CHUNK_CELLS // p, 2 * p))
         cuts = np.linspace(
@@ -105,10 +107,10 @@ class DenseDesign:
             return scaled @ scaled.T
 
         parts = thread_map(gram, range(len(cuts) - 1), self.n_threads)
-        total = next(parts).astype(float, copy=False)
+        total = next(parts)
         for part in parts:
             total += part
-        return np.multiply(total, unit, out=total).T
+        return (np.multiply(total, unit, dtype=float) if A is self.single else total).T
 
 
 def least_squares_start(
@@ -119,6 +121,23 @@ def least_squares_start(
     return solve(design.transposed_times(weights * np.clip(y, -reach, reach)))
 
 
+def _cold_start(residuals: Floats, weights: Floats, tau: float, typical: float) -> Iterate:
+    below, above = np.maximum(-residuals, 0) + typical / 2, np.maximum(residuals, 0) + typical / 2
+    return Iterate((1 - tau) * weights, tau * weights, below, above, residuals)
+
+
+def _warm_start(residuals: Floats, weights: Floats, shares: Floats) -> Iterate:
+    """Near a = w · shares, but no nearer to a bound than the method can move away from."""
+    margin = _WARM_MARGIN * typical_size(residuals)
+    below, above = np.maximum(-residuals, 0) + margin, np.maximum(residuals, 0) + margin
+    product = _WARM_SHARE * margin * np.minimum(weights, typical_size(weights))
+    a = np.maximum(weights * shares, product / below)
+    slack = np.maximum(weights * (1 - shares), product / above)
+    return Iterate(
+        weights * a / (a + slack), weights * slack / (a + slack), below, above, residuals
+    )
+
+
 def minimise(
     design: Design,
     y: Floats,
@@ -127,16 +146,22 @@ def minimise(
     outside_descent: Floats | float,
     tol: float,
     max_steps: int | None = None,
+    shares: Floats | None = None,
 ) -> Result[Interior]:
-    """Stop when the gap is ``tol`` times the rows' weight times a typical residual."""
-    a, slack = (1 - tau) * weights, tau * weights
-    target = design.transposed_times(a) - outside_descent
-    theta = least_squares_start(design, design.normal_solver(weights), y, weights)
+    """Stop when the gap is ``tol`` times the rows' weight times a typical residual.
+
+    If θ = 0 is near the optimum, ``shares`` may give a guess at each row's a / w there.
+    """
+    target = design.transposed_times((1 - tau) * weights) - outside_descent
+    theta: Floats = np.zeros(len(target))
+    if shares is None:
+        theta = least_squares_start(design, design.normal_solver(weights), y, weights)
     residuals = y - design.times(theta)
     typical = max(interpolated_quantiles(np.abs(residuals), [0.75])[0], 1e-3 * typical_size(y))
-    below, above = np.maximum(-residuals, 0) + typical / 2, np.maximum(residuals, 0) + typical / 2
-    rows = Iterate(a, slack, below, above, residuals)
-    del a, slack, below, above, residuals
+    if shares is None:
+        rows = _cold_start(residuals, weights, tau, typical)
+    else:
+        rows = _warm_start(residuals, weights, shares)
     enough = tol * weights.sum() * typical * min(tau, 1 - tau)
     n_steps, limit, status = 0, min(max_steps or _MOST_STEPS, _MOST_STEPS), None
     while status is None:

@@ -84,14 +84,16 @@ def adjusted(fit: Fit, sample: Sample, held_out: dict[int, HeldOut], order: Indi
         history: Floats = np.empty((0, len(rows)))
         if pattern == fit.all_known:
             # A history needs all of its group's rows.
-            whole = np.flatnonzero(
-                np.bincount(codes[rows], minlength=len(groupings[finest].labels))[codes]
-            )
-            _, own, residuals, loadings, stds = fit.history_inputs(sample.take(whole))
-            scale, at = HistoryScale.of(residuals, loadings), np.searchsorted(whole, rows)
+            is_held = np.zeros(len(groupings[finest].labels), dtype=bool)
+            is_held[codes[rows]] = True
+            whole = np.flatnonzero(is_held[codes])
+            part = sample if len(whole) == len(codes) else sample.take(whole)
+            _, own, residuals, loadings, stds = fit.history_inputs(part)
+            scale = HistoryScale.of(residuals, loadings)
+            at = slice(None) if np.array_equal(whole, rows) else np.searchsorted(whole, rows)
             by_group, by_row = scale.sums(own, residuals, loadings, stds)
             fit = replace(fit, history_scale=(scale := scale.pooled(by_group)))
-            history = scale.features(by_row.take(at, axis=1), stds[at])
+            history = scale.features(by_row[:, at], stds[at])
         # Rows share the error of a new level; the coarsest that has enough makes the clusters.
         new = [
             one

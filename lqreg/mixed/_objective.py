@@ -52,15 +52,24 @@ class Objective:
         self.likelihood, self.design = likelihood, likelihood.design
         self.vector = ParameterVector(len(self.design.X), self.design.term.structure)
         self._n_unconverged = 0
+        self._last: tuple[bytes, bool, Evaluation] | None = None
 
     @property
     def exhausted(self) -> bool:
         return self._n_unconverged >= _PATIENCE
 
     def _evaluate(self, x: Floats, precise: bool) -> Evaluation:
-        evaluation = self.likelihood.evaluate(self.vector.unpack(x), precise=precise)
+        evaluation = self._at(x, precise)
         self._n_unconverged += evaluation.n_unconverged > 0
         return evaluation
+
+    def _at(self, x: Floats, precise: bool) -> Evaluation:
+        """A search begins at the point whose scores gave its first Hessian, so that one is kept."""
+        if self._last is None or self._last[:2] != (x.tobytes(), precise):
+            self._last = None  # so that two are never held at once
+            evaluation = self.likelihood.evaluate(self.vector.unpack(x), precise=precise)
+            self._last = x.tobytes(), precise, evaluation
+        return self._last[2]
 
     def value(self, x: Floats) -> float:
         return np.nan if self.exhausted else self._evaluate(x, precise=True).value
@@ -78,8 +87,7 @@ class Objective:
 
     def scores(self, x: Floats, *, precise: bool = True) -> Floats:
         """Each group's gradient, without its weight."""
-        evaluation = self.likelihood.evaluate(self.vector.unpack(x), precise=precise)
-        return self.vector.pack_derivatives(evaluation.scores())
+        return self.vector.pack_derivatives(self._at(x, precise).scores())
 
     def hessian(self, x: Floats) -> Floats:
         if self.likelihood.has_hessian:

@@ -16,7 +16,7 @@ from benchmarks.workloads import covariates
 from lqreg import CountQuantileRegressor, LaplaceQuantileRegressor
 from lqreg._design.sparse import SparseDesign
 from lqreg._loss import weighted_quantile
-from lqreg._solvers import screening
+from lqreg._solvers import screening, vertex
 from lqreg._solvers import sparse as sparse_solver
 from lqreg._solvers.interior import DenseDesign
 from lqreg.exceptions import AliasedColumnsWarning, ConvergenceWarning
@@ -97,6 +97,19 @@ def test_a_wrong_screening_changes_no_fit(monkeypatch):
 
     monkeypatch.setattr(screening, "margins", wrong)
     assert_allclose(coefs(LaplaceQuantileRegressor().fit(X, y)), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("other", [0.49, 0.5, 0.51])
+def test_a_vertex_is_certified_only_if_it_is_optimal(other):
+    X, y, _ = awkward_data(400, 70, set(), 0)
+    design, ones = np.ascontiguousarray(with_ones(X, True).T), np.ones(len(y))
+    start = LaplaceQuantileRegressor(other).fit(X, y).residuals(X, y)
+    found = vertex.minimise(
+        vertex.Rows(design, start, ones, 0.5, np.zeros(71), 1.0), 999, 1, is_near=True
+    )
+    assert (found.n_pivots == 0) == (other == 0.5)
+    assert_allclose(np.abs(start - found.step @ design).sum() / 2, lp_loss(design.T, y, 0.5, ones))
+    assert_allclose(design @ found.slopes, 0, atol=1e-8)
 
 
 def test_the_sparse_solver_heeds_max_iter():

@@ -72,3 +72,16 @@ def test_normal_effects_equal_the_conditional_normal(q):
         assert_allclose(found[1][group], np.eye(q) - A.T @ inverse @ A, atol=1e-10)
         assert_allclose(found[2][rows], inverse @ r / inverse.diagonal(), atol=1e-9)
         assert_allclose(found[3][rows], 1 / inverse.diagonal() - 1 / precisions[rows], atol=1e-9)
+
+
+@quickly
+@given(shapes, st.sampled_from([0, 1, 9]), st.booleans())
+def test_medians_equal_those_of_a_sort(shape, decimals, centred):
+    p, n, seed = shape
+    X = np.random.default_rng(seed).normal(size=(n, p)).round(decimals)
+    rows = np.arange(0, n, 2)
+    found = arrays.medians_and_distances(X, rows, centred)
+    for column, center, distance in zip(X[rows].T, *found, strict=True):
+        assert center == np.quantile(column, 0.5, method="lower") * centred
+        apart = np.abs(column - center)[column != center]
+        assert distance == (np.quantile(apart, 0.5, method="lower") if len(apart) else 0)
