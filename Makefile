@@ -40,17 +40,18 @@ test-checked: $(VENV)/.test
 	cd build/checked && rm -r lqreg && PYTHONPATH=site ASAN_OPTIONS=detect_leaks=0 \
 		LQREG_DATA=$${LQREG_DATA:-$(abspath ../shared/data)} \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so.6)" \
-		$(abspath $(BIN))/pytest tests/test_any_input.py tests/_solvers tests/mixed tests/mixture
+		$(abspath $(BIN))/pytest tests/test_any_input.py tests/_core/test_small_kernels.py \
+		tests/_solvers tests/mixed tests/mixture
 
 # The kernels' tests on a build by clang, which picks its instructions in another way.
 test-clang: $(VENV)/.test
 	rm -rf build/clang && mkdir -p build/clang
-	cp -r lqreg benchmarks tests tools setup.py pyproject.toml README.md LICENSE build/clang
+	cp -r lqreg benchmarks tests setup.py pyproject.toml README.md LICENSE build/clang
 	rm -f build/clang/lqreg/_core/*.so
 	cd build/clang && CC=clang LDSHARED="clang -shared" \
 		$(abspath $(BIN))/python -m pip install -q --no-deps --target site .
 	cd build/clang && rm -r lqreg && PYTHONPATH=site \
-		$(abspath $(BIN))/pytest tests/_core tests/_solvers tests/mixture/test_chain.py \
+		$(abspath $(BIN))/pytest tests/_core/test_small_kernels.py tests/_solvers tests/mixture/test_chain.py \
 		tests/mixed/test_likelihood.py tests/mixed/test_factor_likelihood.py tests/debiased/test_steps.py
 
 clean:

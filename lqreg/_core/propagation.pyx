@@ -99,7 +99,7 @@ cdef inline void _load(
     const Model* m, Batch* b, const Py_ssize_t* groups, Py_ssize_t lanes, double* memory
 ) noexcept nogil:
     cdef Py_ssize_t q = m.q, j, lane, k, c, at
-    cdef double inverse_sigma = 1 / m.sigma
+    cdef double inverse_sigma = 1 / m.sigma, inverse_unit
     cdef double* row
     b.q, b.lanes, b.groups, b.stride = q, lanes, groups, (N_FIELDS + 2 * q) * lanes
     b.n_rows = m.n_prior_rows + _size(m, groups[0])
@@ -118,12 +118,13 @@ cdef inline void _load(
         row = b.rows + j * b.stride
         fill(row, 0, b.stride)
         fill(row + RATE * lanes, 2 * M_SQRT2 if j < m.n_prior_rows else inverse_sigma, lanes)
+        inverse_unit = 1 if j < m.n_prior_rows else inverse_sigma
         for lane in range(lanes):
             at = _site(m, groups[lane], j)
             if at < 0:
                 break
-            row[PRECISION * lanes + lane] = m.sites[2 * at] * inverse_sigma * inverse_sigma
-            row[SHIFT * lanes + lane] = m.sites[2 * at + 1] * inverse_sigma
+            row[PRECISION * lanes + lane] = m.sites[2 * at] * inverse_unit * inverse_unit
+            row[SHIFT * lanes + lane] = m.sites[2 * at + 1] * inverse_unit
             if at >= m.n:
                 row[(N_FIELDS + q + j) * lanes + lane] = 1
                 continue
@@ -355,7 +356,7 @@ cdef struct Results:
 cdef inline void _score(const Model* m, Batch* b, Results* out) noexcept nogil:
     """At the fixed point the sites can be held still, and the gradient is that of a Gaussian."""
     cdef Py_ssize_t q = b.q, lanes = b.lanes, j, k, c, lane, at, group
-    cdef double constant = log(m.tau * (1 - m.tau) / m.sigma), weight
+    cdef double constant = log(m.tau * (1 - m.tau) / m.sigma), weight, unit
     cdef double prior = FLAT_PRIOR if m.n_prior_rows else 1
     cdef double* masses = b.masses
     cdef const double* row
@@ -380,13 +381,14 @@ cdef inline void _score(const Model* m, Batch* b, Results* out) noexcept nogil:
                     b.cov_factor_score + (k * q + c) * lanes, row + (N_FIELDS + k) * lanes,
                     b.first, lanes,
                 )
+        unit = 1 if j < m.n_prior_rows else m.sigma
         for lane in range(lanes):
             group = b.groups[lane]
             at = _site(m, group, j)
             if at < 0:
                 break
-            m.sites[2 * at] = row[PRECISION * lanes + lane] * m.sigma * m.sigma
-            m.sites[2 * at + 1] = row[SHIFT * lanes + lane] * m.sigma
+            m.sites[2 * at] = row[PRECISION * lanes + lane] * unit * unit
+            m.sites[2 * at + 1] = row[SHIFT * lanes + lane] * unit
             out.values[group] += b.exponent[lane]
             masses[lane] *= b.mass[lane]
             if not 1e-100 < masses[lane] < 1e100:
@@ -456,7 +458,7 @@ cdef class Groups:
 
     ``order`` lists the groups by falling size, and ``batches`` bounds the runs of it that go side
     by side. The methods take ``sites``, a precision and a shift for each row, and then for each
-    group's Laplace effects. They are in units of sigma.
+    group's Laplace effects. The rows' are in units of sigma, so none depends on the units of y.
     """
 
     cdef const double[:, ::1] Z

@@ -103,6 +103,19 @@ def by_segment(
     return sums.base
 
 
+cdef vectorised _split(
+    const double* values, const double* weights, double low, double high, Py_ssize_t n,
+    unsigned char* inside, double* below,
+) noexcept nogil:
+    cdef double is_below[BLOCK]
+    cdef Py_ssize_t i
+    for i in range(n):
+        is_below[i] = 1.0 if values[i] < low else 0.0
+    for i in range(n):
+        inside[i] = (values[i] >= low) & (values[i] <= high)
+    below[0] += dot(is_below, weights, n)
+
+
 def between(const double[::1] values, const double[::1] weights, double low, double high):
     """The weight of the values below ``low``, and the positions of those from there to ``high``."""
     cdef Py_ssize_t n = values.shape[0], block, start
@@ -116,16 +129,3 @@ def between(const double[::1] values, const double[::1] weights, double low, dou
                 &below,
             )
     return below, inside.base.view(bool).nonzero()[0]
-
-
-cdef vectorised _split(
-    const double* values, const double* weights, double low, double high, Py_ssize_t n,
-    unsigned char* inside, double* below,
-) noexcept nogil:
-    cdef double is_below[BLOCK]
-    cdef Py_ssize_t i
-    for i in range(n):
-        is_below[i] = 1.0 if values[i] < low else 0.0
-    for i in range(n):
-        inside[i] = (values[i] >= low) & (values[i] <= high)
-    below[0] += dot(is_below, weights, n)

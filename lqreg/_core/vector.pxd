@@ -2,6 +2,7 @@
 
 cdef extern from "vector.h" nogil:
     # As a return type: compile this function, and all it calls, once per instruction set.
+    # Define it above its callers: clang 14 sends an earlier call to a wrong address.
     ctypedef void vectorised "LQREG_DISPATCH void"
     # As an argument type: nothing else in the call overlaps this array.
     ctypedef double* output "double* __restrict"

@@ -94,7 +94,12 @@ class Table:
             values = pd.DataFrame(columns, pd.RangeIndex(self.n_rows), copy=False)
             if not _all_plain(values, kinds):
                 return values
-        return np.asarray(values.to_numpy(dtype=float))
+        return _aligned(values.to_numpy(dtype=float))
+
+
+def _aligned(values: Any) -> Floats:
+    """The kernels step by whole numbers, which the fields of a packed record array do not."""
+    return np.require(np.asarray(values), float, "A")
 
 
 def _all_plain(frame: pd.DataFrame, kinds: str) -> bool:
@@ -163,7 +168,7 @@ def _from_array(X: Any) -> Floats | pd.DataFrame:
     if X.dtype.kind == "c":
         raise ValueError("Complex data not supported: X must be real.")
     if X.dtype.kind in "fb":
-        return np.require(np.asarray(X), float, "A")
+        return _aligned(X)
     # A frame keeps text as text, and integer labels exact.
     return pd.DataFrame(np.asarray(X), copy=False)
 

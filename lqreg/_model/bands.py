@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from lqreg._design.sparse import product
 from lqreg._input.sample import Sample
@@ -16,9 +17,15 @@ from lqreg._typing import Data, Floats
 
 class Linearised(NamedTuple):
     estimate: Floats
-    gradient: Floats  # (rows, the first few parameters)
+    gradient: Any  # (rows, the first few parameters), which is sparse if the design is
     latent_variance: Floats  # from not knowing the group's effects, class or state
     link: Callable[[Floats], Floats] | None = None  # from the linear scale to that of y
+
+    def take(self, rows: slice) -> "Linearised":
+        """Some of the rows, with a dense gradient."""
+        gradient = self.gradient[rows]
+        gradient = gradient.toarray() if sparse.issparse(gradient) else gradient
+        return Linearised(self.estimate[rows], gradient, self.latent_variance[rows], self.link)
 
 
 @stored("fixed band")
@@ -36,8 +43,11 @@ class Band:
     def linearise(self, sample: Sample, kind: str) -> Linearised:
         """``kind`` is "fixed" or "conditional"."""
         ones = np.ones((len(sample.X), int(self.fit.encoding.intercept)))
-        gradient = np.hstack([ones, sample.X])
-        return Linearised(self.fit.fixed_part(sample), gradient, np.zeros(len(gradient)))
+        if sparse.issparse(sample.X):
+            gradient = sparse.hstack(list(map(sparse.csr_array, (ones, sample.X))), format="csr")
+        else:
+            gradient = np.hstack([ones, sample.X])
+        return Linearised(self.fit.fixed_part(sample), gradient, np.zeros(len(ones)))
 
     def change(self, low: Sample, high: Sample, shares: Any) -> Linearised:
         """``shares`` times the fixed part in ``high``, less that in ``low``."""

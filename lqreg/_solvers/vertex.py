@@ -23,6 +23,7 @@ _WIDENING = 1.5  # of that number, each time that a row which was left out chang
 _SINGULAR = 1e-9  # of the largest pivot, among rows of unit size
 _INSIDE = 1e-7  # of a weight: how far inside its range a slope must be to prove a sole optimum
 _MISFIT = 1e-12  # of the response's scale: a larger residual at a basic row is no vertex
+_CLOSED = 1e-11  # of the response's scale, a row: a smaller duality gap is rounding error
 _WORSE = 1e-4  # of the loss: a first vertex that loses more is no better a start than none
 
 
@@ -49,21 +50,41 @@ class Rows(NamedTuple):
     def loss(self, residuals: Floats, step: Floats) -> float:
         return total_loss(residuals, self.weights, self.tau) - float(self.outside_descent @ step)
 
+    def duality_gap(self, slopes: Floats) -> float:
+        """Given a dual solution, by how much the loss at these residuals may exceed its least."""
+        return float((self.weights * (self.tau - (self.residuals < 0)) - slopes) @ self.residuals)
+
 
 def minimise(rows: Rows, max_pivots: int, n_threads: int, *, is_near: bool = False) -> Vertex:
     """``is_near`` says that the rows' residuals are those of an optimum, or all but."""
     p, n = rows.design.shape
     if p < WIDE or n < p:
         return Vertex(*simplex.minimise(*rows, max_pivots))
+    vertex, last_gap = _on_wide_rows(rows, max_pivots, n_threads, is_near), np.inf
+    # Where the way led through vast values, their rounding errors are still in the step.
+    while vertex.optimal and vertex.ray is None:
+        moved = rows._replace(residuals=rows.residuals - vertex.step @ rows.design)
+        gap = moved.duality_gap(vertex.slopes)
+        if not _CLOSED * rows.y_scale * rows.weights.sum() < gap < last_gap / 2:
+            break
+        again, last_gap = _on_wide_rows(moved, max_pivots, n_threads, True), gap
+        vertex = again._replace(
+            step=vertex.step + again.step, n_pivots=vertex.n_pivots + again.n_pivots
+        )
+    return vertex
+
+
+def _on_wide_rows(rows: Rows, max_pivots: int, n_threads: int, is_near: bool) -> Vertex:
     n_steps, basis = 0, None
-    step: Floats = np.zeros(p)
+    step: Floats = np.zeros(len(rows.design))
     nearness: Floats = 1 / (np.abs(rows.residuals) / rows.y_scale + 1e-10)
     if not is_near:
         found = _interior_point(rows, n_threads)
         n_steps = found.n_iter
         if found.converged:
-            step, residuals, nearness, _ = found.estimate
-            rows, is_near = rows._replace(residuals=residuals), True
+            # Its own residuals have gathered the rounding errors of all its steps.
+            step, _, nearness, _ = found.estimate
+            rows, is_near = rows._replace(residuals=rows.residuals - step @ rows.design), True
     if is_near and (first := _Basis.nearest(rows, nearness)) is not None:
         basis, move = first.rows, first.solve(rows.residuals[first.rows])
         moved = rows._replace(residuals=rows.residuals - move @ rows.design)

@@ -64,7 +64,8 @@ class IndependentAdapter(ModelAdapter):
     @property
     def is_at_vertex(self) -> bool:
         """A search ends beside the rows that an exact fit passes through, and so may rounding."""
-        return len(check_loss.near(self.residuals, TIE * self.y_scale, 1)) == self.scaling.n_coefs
+        n_met = len(check_loss.near(self.residuals, TIE * self.y_scale, 1))
+        return self.fit.converged_ and n_met == self.scaling.n_coefs
 
     def covariance_root(self, method: str) -> CovarianceRoot:
         problem = replace(self.problem, n_threads=self.sample.reader.n_threads)

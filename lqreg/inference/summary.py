@@ -33,6 +33,7 @@ from lqreg.inference._tests import t_columns, whitening
 from lqreg.inference.comparison import LikelihoodRatioTest
 
 _UNCERTAINTY = ("std_error", "lower", "upper", "p_value")
+_CHUNK_CELLS = 1 << 20
 
 
 class WaldTest(NamedTuple):
@@ -343,7 +344,7 @@ class Summary:
         def at_quantile(which: int) -> pd.DataFrame:
             read = [(band, band.fit.read(X, **given)) for band in self._bands_at(which)]
             found = [band.linearise(sample, kind) for band, sample in read]
-            table, sample = self._combine(which, found, level), read[0][1]
+            table, sample = self._combine_in_chunks(which, found, level), read[0][1]
             del table["p_value"]
             if (link := found[0].link) is not None:
                 table |= {name: link(table[name]) for name in ("estimate", "lower", "upper")}
@@ -467,6 +468,17 @@ class Summary:
         estimate, gradient, latent_variance, _ = found[0]
         matrix = self._on_all_parameters(which, gradient)
         return self._infer(estimate, matrix, latent_variance, confidence)
+
+    def _combine_in_chunks(
+        self, which: int, found: list[Linearised], confidence: float
+    ) -> dict[str, Floats]:
+        """The same for many rows, each of which takes a number for each parameter and resample."""
+        step = _CHUNK_CELLS // max(len(self.table), len(self._root)) + 1
+        parts = [
+            self._combine(which, [one.take(slice(at, at + step)) for one in found], confidence)
+            for at in range(0, max(len(found[0].estimate), 1), step)
+        ]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def _on_all_parameters(self, which: int, gradient: Floats) -> Floats:
         index, matrix = self.table.index, np.zeros((len(gradient), len(self.table)))

@@ -45,7 +45,9 @@ class WideAdapter(IndependentAdapter):
 
     @cached_property
     def _weights(self) -> Floats:
-        return np.ones(len(self.sample.y)) if self.sample.weights is None else self.sample.weights
+        """A sandwich does not depend on their unit, and in this one their squares stay in range."""
+        weights = self.sample.weights
+        return np.ones(len(self.sample.y)) if weights is None else weights / weights.max()
 
     def _exact_residuals(self, tau: float) -> Floats:
         sample = replace(self.sample, X=self.sample.X[:, self.scaling.columns])
@@ -61,7 +63,7 @@ class WideAdapter(IndependentAdapter):
         if len(fitted) == len(residuals) or not X.shape[1]:
             return _sandwich.by_unit(0 * X.T, codes), reported, math.inf
         near, densities = _sandwich.kernel_densities(
-            residuals, self.sample.weights, fitted, X.shape[1], tau, self.y_scale
+            residuals, self._weights, fitted, X.shape[1], tau, self.y_scale
         )
         band = (X[near] * np.sqrt(densities)[:, None]).tocsr()
         inverse = _sandwich.solve_bread(product(band.T, band), reported)

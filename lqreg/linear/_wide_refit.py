@@ -1,4 +1,4 @@
-"""Bootstrap refits of a sparse or a wide penalised design, by the solver that the fit had."""
+"""Bootstrap refits of a sparse or a wide penalised design, by the exact solver for such designs."""
 
 from dataclasses import replace
 

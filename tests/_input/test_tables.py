@@ -21,6 +21,13 @@ def read_only(X):
     return array
 
 
+def over_packed_records(X):
+    """Its rows lie 8 p + 4 bytes apart."""
+    records = np.zeros(len(X), [("label", "i4"), ("values", "f8", X.shape[1:])])
+    records["values"] = X
+    return pd.DataFrame(records["values"], X.index, X.columns, copy=False)
+
+
 CONTAINERS = {
     "nullable": lambda X: X.convert_dtypes(),
     "arrow dtypes": lambda X: X.convert_dtypes(dtype_backend="pyarrow"),
@@ -29,6 +36,7 @@ CONTAINERS = {
     "polars": lambda X: pl.DataFrame(X.to_dict("list")),
     "pyarrow": lambda X: pa.table(X.to_dict("list")),
     "read-only": read_only,
+    "packed records": over_packed_records,
     "lists": lambda X: X.to_numpy().tolist(),
     "big-endian": lambda X: X.to_numpy().astype(">f8"),
     "sparse": sparse.csr_array,

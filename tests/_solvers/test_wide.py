@@ -112,6 +112,17 @@ def test_a_vertex_is_certified_only_if_it_is_optimal(other):
     assert_allclose(design @ found.slopes, 0, atol=1e-8)
 
 
+@pytest.mark.parametrize("tau", [0.03, 0.9])
+def test_as_many_rows_as_coefficients_are_met_despite_vast_values(tau):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        X, y = rng.normal(size=(70, 1)) + 1e-3 * rng.normal(size=(70, 70)), rng.normal(size=70)
+        y[:3] *= 1e6
+        model = LaplaceQuantileRegressor(tau, fit_intercept=False).fit(X, y)
+        rounding = 1e-16 * (np.abs(X) @ np.abs(np.linalg.solve(X, y))).max()
+        assert np.abs(model.residuals(X, y)).max() < 100 * rounding
+
+
 def test_the_sparse_solver_heeds_max_iter():
     data = workloads.clustered(1500, 4).astype({"id": "category"})
     with pytest.warns(ConvergenceWarning, match="max_iter"):

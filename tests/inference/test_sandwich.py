@@ -153,3 +153,13 @@ def test_ties_are_reported_with_their_remedy(method):
     assert not (summary.contrast("intercept")["p_value"] == 0).any() or method == "sandwich"
     jittered = y + np.random.default_rng(0).uniform(-0.5, 0.5, len(y))
     assert model.fit(X, jittered).summary(X, jittered).table["p_value"].notna().all()
+
+
+@pytest.mark.filterwarnings("ignore::lqreg.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("max_iter", [4, 5])
+def test_a_fit_that_stopped_at_another_vertex_has_the_errors_of_the_optimum(max_iter):
+    rng = np.random.default_rng(1)
+    X, y = rng.normal(size=(301, 3)), rng.exponential(size=301)
+    stopped, whole = (LaplaceQuantileRegressor(max_iter=n).fit(X, y) for n in (max_iter, None))
+    assert not stopped.converged_
+    assert_allclose(*(one.summary(X, y).table["std_error"][:4] for one in (stopped, whole)))

@@ -9,6 +9,7 @@ from lqreg import CountQuantileRegressor, LaplaceQuantileRegressor, MultiQuantil
 from lqreg._design.sparse import SparseDesign, SparseRows
 from lqreg._input.sample import Sample
 from lqreg._solvers.sparse import undetermined
+from lqreg.inference import summary
 from lqreg.linear import _fitted
 
 N_GROUPS, SIZE = 70, 43  # with these quantiles, each group's optimum is at one row
@@ -58,6 +59,28 @@ def test_a_sparse_sandwich_has_the_covariance_between_quantiles():
     model = MultiQuantileRegressor(LaplaceQuantileRegressor(), [0.3, 0.7])
     dense, kept = both_summaries(model, *firms(), method="sandwich")
     assert_allclose(kept.cov, dense.cov, rtol=1e-5, atol=1e-7)
+
+
+@quietly
+def test_a_sparse_sandwich_ignores_the_unit_of_the_weights():
+    X, y = firms()
+    weights = 1e-200 * np.random.default_rng(1).uniform(0.5, 2, len(y))
+    dense, kept = both_summaries(LaplaceQuantileRegressor(0.7), X, y, weights)
+    assert_allclose(kept.table["std_error"][:-1], dense.table["std_error"][:-1], rtol=1e-5)
+
+
+@pytest.mark.parametrize("counts", [False, True])
+def test_bands_at_many_sparse_rows_equal_those_at_a_few(monkeypatch, counts):
+    monkeypatch.setattr(summary, "_CHUNK_CELLS", 50_000)
+    X, y = firms()
+    X, y = sparse.csr_array(X), np.abs(y).round() if counts else y
+    model = (
+        CountQuantileRegressor(n_jitters=2, random_state=0)
+        if counts
+        else LaplaceQuantileRegressor(0.7)
+    )
+    bands = model.fit(X, y).summary(X, y).predict_interval
+    assert_allclose(bands(X)[::100], bands(X[::100].toarray()))
 
 
 @quietly

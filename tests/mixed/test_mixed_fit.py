@@ -328,3 +328,20 @@ def test_a_fit_that_collapses_though_the_design_has_rows_to_spare():
     data = make_clustered(3_000, [2] * 30 + [1] * 2_970, random_std=[100], random_state=0)
     with pytest.warns(DegenerateFitWarning, match="as many random effects as rows"):
         fit_frame(data)
+
+
+def test_two_laplace_effects_are_predicted_alike_in_any_unit():
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(150), 6)
+    X, effects = rng.normal(size=(900, 1)), rng.laplace(size=(2, 150))[:, groups]
+    y = effects[0] + (1 + effects[1]) * X[:, 0] + rng.exponential(size=900)
+    model = QuantileMixedRegressor(
+        0.25,
+        random_effects=["intercept", 0],
+        distribution="laplace",
+        effects_predictor="posterior_mean",
+    )
+    plain, tiny = (
+        model.fit(X, unit * y, groups=groups).predict(X, groups=groups) / unit
+        for unit in (1, 1e-18)
+    )
+    assert_allclose(tiny, plain, atol=1e-6)
