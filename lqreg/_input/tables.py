@@ -66,6 +66,8 @@ class Table:
         if isinstance(self.values, nw.DataFrame):
             column = self.values.get_column(self.values.columns[position])
             return from_narwhals(column, self.wall_clock)
+        if isinstance(self.values, SparseRows):
+            return self.values[:, [position]].toarray()[:, 0]
         return self.values[:, position]
 
     def select(self, names: list[str], keep_types: bool) -> Floats | pd.DataFrame:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_frame_equal
 from scipy import sparse
 
 from lqreg import CountQuantileRegressor, LaplaceQuantileRegressor, MultiQuantileRegressor
@@ -81,6 +82,13 @@ def test_bands_at_many_sparse_rows_equal_those_at_a_few(monkeypatch, counts):
     )
     bands = model.fit(X, y).summary(X, y).predict_interval
     assert_allclose(bands(X)[::100], bands(X[::100].toarray()))
+
+
+def test_effects_by_a_sparse_column_equal_those_by_a_dense_one():
+    X, y = firms()
+    dense, kept = both_summaries(LaplaceQuantileRegressor(0.7), X, y)
+    expected = dense.marginal_effects(X, by=5, columns=[1])
+    assert_frame_equal(kept.marginal_effects(sparse.csr_array(X), by=5, columns=[1]), expected)
 
 
 @quietly
