@@ -13,6 +13,8 @@ from threadpoolctl import ThreadpoolController
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_KEPT_BYTES = 32 << 20
+
 
 class _BlasLimit(NamedTuple):
     """The number of threads of one BLAS library."""
@@ -84,6 +86,17 @@ _BLAS = _SharedBlasLimit()
 FILTERS_LOCK = threading.RLock()
 
 
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Spare small fits the page faults that would take a seventh of their time.
+
+    glibc returns free memory to the system once it exceeds twice the largest array freed so far
+    (see mallopt(3)), so each step would fault its temporary arrays in again. This array is never
+    written to, and takes no memory.
+    """
+    np.empty(_KEPT_BYTES // 2, np.uint8)
+
+
 @contextmanager
 def numerics() -> Iterator[None]:
     """The setting in which solvers run.
@@ -91,6 +104,7 @@ def numerics() -> Iterator[None]:
     BLAS gets one thread: its idle threads spin on the cores that the kernels need, and its sums
     depend on their number. Searches may overflow at a trial point, and test for that themselves.
     """
+    _keep_freed_memory()
     with _BLAS, np.errstate(all="ignore"):
         before = _lower(per_thread=True)
         try:

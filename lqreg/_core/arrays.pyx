@@ -8,6 +8,7 @@ from cython.parallel cimport prange
 from libc.math cimport fabs
 
 from lqreg._core.selection cimport select
+from lqreg._core.sorting cimport rank_in_lanes
 from lqreg._core.vector cimport HAS_OPENMP, output, thread_limit, total, vectorised
 
 cdef enum:
@@ -149,3 +150,28 @@ def medians_and_distances(const double[:, :] X, const Py_ssize_t[::1] rows, bint
             if n_apart:
                 distances[j] = select(&values[0], n_apart, (n_apart - 1) // 2)
     return centers.base, distances.base
+
+
+cdef vectorised _order_segments(
+    const double* keys, const Py_ssize_t* bounds, Py_ssize_t n_segments, double* ranks,
+    Py_ssize_t* work, Py_ssize_t* order,
+) noexcept nogil:
+    cdef Py_ssize_t segment, first, i
+    for segment in range(n_segments):
+        first = bounds[segment]
+        rank_in_lanes(keys + first, bounds[segment + 1] - first, 1, ranks + first, work)
+        for i in range(first, bounds[segment + 1]):
+            order[first + <Py_ssize_t> ranks[i]] = i
+
+
+def order_in_segments(const double[::1] keys, const Py_ssize_t[::1] bounds):
+    """The stable order that sorts the keys from each bound to the next. No key may be NaN."""
+    cdef Py_ssize_t n = keys.shape[0]
+    cdef Py_ssize_t[::1] order = np.arange(n, dtype=np.intp), work = np.empty(2 * n, np.intp)
+    cdef double[::1] ranks = np.zeros(n)
+    if n:
+        with nogil:
+            _order_segments(
+                &keys[0], &bounds[0], bounds.shape[0] - 1, &ranks[0], &work[0], &order[0]
+            )
+    return order.base

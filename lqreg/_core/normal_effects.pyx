@@ -114,10 +114,13 @@ cdef vectorised _task(const Model* m, Py_ssize_t first, Py_ssize_t q, double* wo
     # With a literal number of effects, each loop over them is straight code on registers.
     cdef double for_one[5]
     cdef double for_two[12]
+    cdef double for_three[21]
     if q == 1:
         _some_groups(m, first, 1, for_one)
     elif q == 2:
         _some_groups(m, first, 2, for_two)
+    elif q == 3:
+        _some_groups(m, first, 3, for_three)
     else:
         _some_groups(m, first, q, work)
 

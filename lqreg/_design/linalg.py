@@ -49,8 +49,14 @@ def gram_root(gram: Floats) -> Floats:
     return np.asarray(np.triu(upper)[:, np.argsort(pivots)] * sizes)
 
 
+def _spectrum(matrix: Floats) -> tuple[Floats, Floats]:
+    """As ``np.linalg.eigh``, whose checks take longer than LAPACK does on a small matrix."""
+    values, vectors, failed = lapack.dsyevd(matrix, lower=True)
+    return np.linalg.eigh(matrix) if failed else (values, vectors)
+
+
 def symmetric_root(covariance: Floats) -> Floats:
-    values, vectors = np.linalg.eigh(covariance)
+    values, vectors = _spectrum(covariance)
     return np.asarray(vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
 
 
@@ -58,7 +64,7 @@ def _absolute_spectrum(curvature: Floats) -> tuple[Floats, Floats, Floats]:
     """D, V and |λ|, where ``curvature`` is D V λ V' D and D scales its diagonal to 1."""
     scales = np.sqrt(np.abs(curvature.diagonal()))
     scales = np.where(scales > 1e-100, scales, scales.max(initial=1))
-    values, vectors = np.linalg.eigh(curvature / scales / scales[:, None])
+    values, vectors = _spectrum(curvature / scales / scales[:, None])
     return scales[:, None], vectors, np.maximum(np.abs(values), _LEAST_EIGENVALUE)
 
 

@@ -13,6 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from lqreg._core.arrays import order_in_segments
 from lqreg._design.blocks import Blocks
 from lqreg._design.subsample import subsample
 from lqreg._loss import (
@@ -63,9 +64,7 @@ def calibrate(
     new = Errors(design.y, error_std(variances, parameters.scale, tau), known.weights)
 
     between = (
-        [errors_of(_in_subgroups(design, parameters.scale), parameters)]
-        if has_knots(len(design.y), tau)
-        else []
+        [errors_of(_in_subgroups(design), parameters)] if has_knots(len(design.y), tau) else []
     )
     found = fit_offsets(known, new, between, parameters.scale, tau)
     return (
@@ -98,7 +97,7 @@ def _posterior_errors(design: MixedDesign, parameters: MixedParameters) -> Error
     """
     blocks, cov_factor = design.blocks, parameters.cov_factor
     folds = np.empty(blocks.n_rows, dtype=np.intp)
-    folds[_shuffled(design, parameters.scale)] = _places(blocks) % _FOLDS
+    folds[_shuffled(design)] = _places(blocks) % _FOLDS
     residuals, variances = np.empty((2, blocks.n_rows))
     for fold in range(folds.max() + 1):
         held = folds == fold
@@ -114,21 +113,19 @@ def _posterior_errors(design: MixedDesign, parameters: MixedParameters) -> Error
     return Errors(residuals, error_std(variances, parameters.scale, design.tau), blocks.row_weights)
 
 
-def _shuffled(design: MixedDesign, scale: float) -> Indices:
+def _shuffled(design: MixedDesign) -> Indices:
     """A random order of each group's rows, in which their given order has no part."""
-    codes = design.blocks.codes
-    # The arctangent and the noise are both under 1/2, so they order rows within a group only.
-    by_value = np.argsort(codes + np.arctan(design.y / scale) / 4)
-    return by_value[np.argsort(codes + np.random.default_rng(0).random(len(codes)) / 2)]
+    bounds, noise = design.blocks.offsets, np.random.default_rng(0).random(len(design.y))
+    return order_in_segments(design.y, bounds)[order_in_segments(noise, bounds)]
 
 
 def _places(blocks: Blocks) -> Indices:
     return np.arange(blocks.n_rows) - blocks.offsets[blocks.codes]
 
 
-def _in_subgroups(design: MixedDesign, scale: float) -> MixedDesign:
+def _in_subgroups(design: MixedDesign) -> MixedDesign:
     """The groups cut into small subgroups at random."""
-    blocks, codes, rows = design.blocks, design.blocks.codes, _shuffled(design, scale)
+    blocks, codes, rows = design.blocks, design.blocks.codes, _shuffled(design)
     lengths = np.resize(_SUBGROUP_SIZES, blocks.n_groups)
     cuts = Blocks(np.concatenate([[0], np.cumsum(-(-blocks.sizes // lengths))]))
     starts = blocks.offsets[cuts.codes] + _places(cuts) * lengths[cuts.codes]

@@ -85,3 +85,12 @@ def test_medians_equal_those_of_a_sort(shape, decimals, centred):
         assert center == np.quantile(column, 0.5, method="lower") * centred
         apart = np.abs(column - center)[column != center]
         assert distance == (np.quantile(apart, 0.5, method="lower") if len(apart) else 0)
+
+
+@quickly
+@given(st.lists(st.sampled_from([1, 2, 10, 96, 97, 300]), max_size=6), st.integers(0, 99))
+def test_the_order_in_segments_is_a_stable_sort_by_segment_and_key(sizes, seed):
+    segments = np.repeat(np.arange(len(sizes)), sizes)
+    keys = np.random.default_rng(seed).normal(size=len(segments)).round(1)
+    order = arrays.order_in_segments(keys, np.cumsum([0, *sizes]))
+    assert_array_equal(order, np.lexsort([keys, segments]))
