@@ -30,7 +30,7 @@ def total_loss(residuals: Floats, weights: Floats | None, tau: float) -> float:
 def typical_size(values: Floats) -> float:
     """The median size, or failing that the mean one, or 1."""
     sizes = np.abs(values)
-    return float(interpolated_quantiles(sizes, [0.5])[0] or sizes.mean() or 1)
+    return float(weighted_quantile(sizes, None, 0.5) or sizes.mean() or 1)
 
 
 def laplace_log_likelihood(loss: float, weight: float, scale: float, tau: float) -> float:

@@ -201,18 +201,16 @@ cdef inline void _pass_knot(
 ) noexcept nogil:
     """One step to the right. ``left`` and ``right`` become the knots beside the mode."""
     cdef Py_ssize_t i
-    cdef double before, after, k, nearest
+    cdef double before, change, k
     cdef bint is_left
     for i in range(lanes):
-        before, k, nearest = running[i], knot[i], right[i]
-        after = before + turn[i] * loading[i]
+        before, change, k = running[i], turn[i] * loading[i], knot[i]
         is_left = _peak(before, laplace) > k
-        running[i], way[i], slope[i] = after, -1.0 if is_left else 1.0, before if is_left else after
-        before = mode_slope[i]
-        mode_slope[i] = after if is_left else before
-        before = left[i]
-        left[i] = k if is_left else before
-        right[i] = nearest if is_left else min(nearest, k)
+        running[i], way[i] = before + change, -1.0 if is_left else 1.0
+        slope[i] = before + (0 if is_left else change)
+        mode_slope[i] += change if is_left else 0
+        left[i] = max(left[i], k if is_left else -FAR)
+        right[i] = min(right[i], FAR if is_left else k)
 
 
 cdef inline void lay_out_pieces(const Model* m, Batch* b) noexcept nogil:

@@ -21,9 +21,9 @@ from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 from libc.math cimport M_PI, M_SQRT2, fabs, isnan, log, sqrt
 
-from lqreg._core.tilted cimport Tilted, cavity_variance, tilt
+from lqreg._core.tilted cimport RUN, Cavities, Tilted, cavity_variance, find_cavities, tilt
 from lqreg._core.vector cimport (
-    add_product, add_scaled, aligned, copy, fill, multiply, output, vectorised,
+    add_product, add_scaled, aligned, copy, fill, multiply, output, subtract_product, vectorised,
 )
 
 cdef double FLAT_PRIOR = 1e-9  # precision of the normal prior beside a Laplace one
@@ -37,7 +37,7 @@ cdef enum:
     SHIFT = 3
     N_FIELDS = 4
     N_LANE_ARRAYS = 15
-    FULL_BATCH = 32
+    FULL_BATCH = RUN
 
 LANES = FULL_BATCH
 
@@ -66,7 +66,7 @@ cdef struct Batch:
     double* mean  # (q, lanes)
     double* cov_a  # (q, lanes): cov @ a, for the current row
     double* natural  # (q, lanes): the precision times the mean
-    double* fit  # a @ mean
+    double* e  # the row's residual, less a @ mean
     double* variance  # a @ cov @ a
     double* cov_step
     double* mean_step
@@ -103,7 +103,7 @@ cdef inline void _load(
     cdef double* row
     b.q, b.lanes, b.groups, b.stride = q, lanes, groups, (N_FIELDS + 2 * q) * lanes
     b.n_rows = m.n_prior_rows + _size(m, groups[0])
-    b.fit, b.variance, b.cov_step = memory, memory + lanes, memory + 2 * lanes
+    b.e, b.variance, b.cov_step = memory, memory + lanes, memory + 2 * lanes
     b.mean_step, b.change, b.damping = memory + 3 * lanes, memory + 4 * lanes, memory + 5 * lanes
     b.last_change, b.log_det, b.slope = memory + 6 * lanes, memory + 7 * lanes, memory + 8 * lanes
     b.loss, b.exponent, b.mass = memory + 9 * lanes, memory + 10 * lanes, memory + 11 * lanes
@@ -200,42 +200,41 @@ cdef inline void _invert(Batch* b, double least_pivot) noexcept nogil:
 
 
 cdef inline void _project(Batch* b, const double* row) noexcept nogil:
-    """The posterior mean and variance of the row's f."""
+    """The posterior mean and variance of the row's e."""
     cdef Py_ssize_t q = b.q, lanes = b.lanes, k, c
     cdef const double* a = row + (N_FIELDS + q) * lanes
     for k in range(q):
         multiply(b.cov_a + k * lanes, b.cov + k * q * lanes, a, lanes)
         for c in range(1, q):
             add_product(b.cov_a + k * lanes, b.cov + (k * q + c) * lanes, a + c * lanes, lanes)
-    multiply(b.fit, a, b.mean, lanes)
-    multiply(b.variance, a, b.cov_a, lanes)
-    for k in range(1, q):
-        add_product(b.fit, a + k * lanes, b.mean + k * lanes, lanes)
+    copy(b.e, row + RESIDUAL * lanes, lanes)
+    fill(b.variance, 0, lanes)
+    for k in range(q):
+        subtract_product(b.e, a + k * lanes, b.mean + k * lanes, lanes)
         add_product(b.variance, a + k * lanes, b.cov_a + k * lanes, lanes)
 
 
 cdef inline void _update_sites(
-    const double* residual, const double* rate, const double* fit, const double* variance,
-    const double* damping, double tau, Py_ssize_t lanes,
-    output precision, output shift, output cov_step, output mean_step, output change,
+    const double* e, const double* variance, const double* rate, const double* damping, double tau,
+    Py_ssize_t lanes, output precision, output shift, output cov_step, output mean_step,
+    output change,
 ) noexcept nogil:
     cdef Py_ssize_t i
-    cdef double e, v, d, inverse, new_precision, d_precision, d_shift, gain, size
+    cdef double inverse, new_precision, d_precision, d_shift, gain, size
+    cdef Cavities cavities
     cdef Tilted tilted
+    find_cavities(&cavities, e, variance, rate, precision, shift, tau, lanes)
     for i in range(lanes):
-        e = residual[i] - fit[i]
-        v = cavity_variance(variance[i], precision[i], rate[i])
-        d = e + v * (shift[i] + precision[i] * e)
-        tilted = tilt(d, v, rate[i], tau)
+        tilted = tilt(&cavities, i, rate[i], tau)
         inverse = 1 / tilted.shrink
         new_precision = max(tilted.curvature * inverse, 0)
         d_precision = damping[i] * (new_precision - precision[i])
-        d_shift = damping[i] * (tilted.slope * inverse - new_precision * d - shift[i])
+        d_shift = damping[i] * (tilted.slope * inverse - new_precision * cavities.d[i] - shift[i])
         precision[i] += d_precision
         shift[i] += d_shift
         gain = 1 / max(1 + d_precision * variance[i], 1e-15)
         cov_step[i] = -d_precision * gain
-        mean_step[i] = (d_shift + d_precision * e) * gain
+        mean_step[i] = (d_shift + d_precision * e[i]) * gain
         # The squared move of the posterior of f, in its own units.
         size = variance[i] * (mean_step[i] * mean_step[i] + cov_step[i] * cov_step[i] * variance[i])
         change[i] += size
@@ -249,9 +248,8 @@ cdef inline void _sweep(const Model* m, Batch* b) noexcept nogil:
         row = b.rows + j * b.stride
         _project(b, row)
         _update_sites(
-            row + RESIDUAL * lanes, row + RATE * lanes, b.fit, b.variance, b.damping,
-            0.5 if j < m.n_prior_rows else m.tau, lanes,
-            row + PRECISION * lanes, row + SHIFT * lanes, b.cov_step, b.mean_step, b.change,
+            b.e, b.variance, row + RATE * lanes, b.damping, 0.5 if j < m.n_prior_rows else m.tau,
+            lanes, row + PRECISION * lanes, row + SHIFT * lanes, b.cov_step, b.mean_step, b.change,
         )
         for k in range(q):
             add_product(b.mean + k * lanes, b.mean_step, b.cov_a + k * lanes, lanes)
@@ -327,21 +325,20 @@ cdef inline void _converge(
 
 
 cdef inline void _row_terms(
-    const double* residual, const double* rate, const double* precision, const double* shift,
-    const double* fit, const double* variance, double tau, Py_ssize_t lanes,
-    output slope, output loss, output exponent, output mass,
+    const double* e, const double* variance, const double* rate, const double* precision,
+    const double* shift, double tau, Py_ssize_t lanes, output slope, output loss, output exponent,
+    output mass,
 ) noexcept nogil:
     """Each row's scaled site at the posterior mean, where its terms do not cancel."""
     cdef Py_ssize_t i
-    cdef double e, v
+    cdef Cavities cavities
     cdef Tilted tilted
+    find_cavities(&cavities, e, variance, rate, precision, shift, tau, lanes)
     for i in range(lanes):
-        e = residual[i] - fit[i]
-        v = cavity_variance(variance[i], precision[i], rate[i])
-        slope[i] = shift[i] + precision[i] * e
-        tilted = tilt(e + v * slope[i], v, rate[i], tau)
+        slope[i] = shift[i] + precision[i] * e[i]
+        tilted = tilt(&cavities, i, rate[i], tau)
         loss[i] = tilted.loss
-        exponent[i] = tilted.exponent + 0.5 * v * slope[i] * slope[i]
+        exponent[i] = tilted.exponent + 0.5 * cavities.v[i] * slope[i] * slope[i]
         mass[i] = tilted.mass / sqrt(max(1 - precision[i] * variance[i], 1e-15))
 
 
@@ -366,9 +363,8 @@ cdef inline void _score(const Model* m, Batch* b, Results* out) noexcept nogil:
         row = b.rows + j * b.stride
         _project(b, row)
         _row_terms(
-            row + RESIDUAL * lanes, row + RATE * lanes, row + PRECISION * lanes,
-            row + SHIFT * lanes, b.fit, b.variance, 0.5 if j < m.n_prior_rows else m.tau, lanes,
-            b.slope, b.loss, b.exponent, b.mass,
+            b.e, b.variance, row + RATE * lanes, row + PRECISION * lanes, row + SHIFT * lanes,
+            0.5 if j < m.n_prior_rows else m.tau, lanes, b.slope, b.loss, b.exponent, b.mass,
         )
         for c in range(q):
             for lane in range(lanes):
@@ -447,7 +443,7 @@ cdef vectorised _summarise_batch(
             at = _site(m, groups[lane], j)
             if at < 0:
                 break
-            e, precision = row[RESIDUAL * lanes + lane] - b.fit[lane], row[PRECISION * lanes + lane]
+            e, precision = b.e[lane], row[PRECISION * lanes + lane]
             v = cavity_variance(b.variance[lane], precision, row[RATE * lanes + lane])
             left_out[at] = e + v * (row[SHIFT * lanes + lane] + precision * e)
             left_out_variances[at] = v

@@ -86,6 +86,14 @@ cdef inline void add_product(
         out[i] += a[i] * b[i]
 
 
+cdef inline void subtract_product(
+    output out, const double* a, const double* b, Py_ssize_t n
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] -= a[i] * b[i]
+
+
 cdef inline double check_slope(double residual, double tau) noexcept nogil:
     """Slope of the check loss; a zero residual counts as above the fit."""
     return tau if residual >= 0 else tau - 1
