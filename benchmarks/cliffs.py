@@ -113,15 +113,15 @@ def timed_sparse(shape: tuple[int, int], dummies: bool) -> Measured:
 
 
 def sparse_designs() -> Iterator[Row]:
-    for shape, dummies, with_peer in [
-        ((900, 20), True, True),
-        ((10_000, 10), True, True),
-        ((100_000, 10), True, False),  # quantreg would take minutes
-        ((100_000, 2_000), False, True),
+    for shape, dummies in [
+        ((900, 20), True),
+        ((10_000, 10), True),
+        ((100_000, 10), True),
+        ((100_000, 2_000), False),
     ]:
         _, X, y = sparse_workload(shape, dummies)
         ours, rivals = isolated(timed_sparse, shape, dummies), {}
-        if with_peer and peers.installed("quantreg"):
+        if peers.installed("quantreg"):
             found = peers.sfn(X, y, TAU)
             rivals["quantreg sfn"] = found.seconds, loss_of(X, y, found.result)
         name = (
