@@ -4,7 +4,7 @@ import copy
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import formulaic
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 from formulaic.parser.types import Factor, Term
 from pandas.api.types import infer_dtype
 
-from lqreg._design.sparse import SparseRows
+from lqreg._design.sparse import SparseRows, side_by_side
 from lqreg._input import formula_factors as factors
 from lqreg._input import formula_syntax as syntax
 from lqreg._input.columns import (
@@ -23,12 +23,19 @@ from lqreg._input.columns import (
     column_kind,
 )
 from lqreg._input.dates import in_zone, zone_of
+from lqreg._input.formula_dummies import large_factors
 from lqreg._input.formula_syntax import Use
 from lqreg._input.labels import plain_labels
 from lqreg._input.messages import shortlist
 from lqreg._limits import SPARSE_FORMULA_COLUMNS, check_design_size, is_worth_keeping_sparse
 from lqreg._storage import stored
 from lqreg._typing import Floats
+
+
+class Coded(NamedTuple):
+    design: Floats  # without its intercept
+    names: list[list[str]]  # of each term's columns
+    categories: dict[str, list[Any]]
 
 
 @stored("formula")
@@ -57,7 +64,7 @@ class Formula:
             if factor.expr in self.categories and not factor.expr.startswith("hashed("):
                 found = _on_levels(factor, found, self.categories[factor.expr])
             values[factor.expr] = found
-        return self.code(values, len(frame), is_sparse)[0]
+        return self.code(values, len(frame), is_sparse).design
 
     def columns_of(
         self, factor: Factor, frame: pd.DataFrame, levels: dict[str, list[Any]]
@@ -69,8 +76,34 @@ class Formula:
             for name, use in uses.items()
         }
 
-    def code(self, values: dict[str, Any], n_rows: int, is_sparse: bool) -> tuple[Floats, Any]:
-        """The design without its intercept, and formulaic's account of it."""
+    def code(self, values: dict[str, Any], n_rows: int, is_sparse: bool) -> Coded:
+        """From the values of the factors."""
+        large = large_factors(self.terms, values, self.categories)
+        stand_ins = {factor.name: factor.stand_in() for factor in large.values()}
+        matrix, spec = self._by_formulaic(values | stand_ins, set(stand_ins), n_rows, is_sparse)
+        all_names = [str(name) for name in spec.column_names]
+        names = [[all_names[k] for k in columns] for columns in spec.term_indices.values()]
+        categories = {
+            name: list(encoder["categories"])
+            for name, (_, encoder) in spec.encoder_state.items()
+            if "categories" in encoder
+        }
+        parts, start, term_ends = [], int(self.intercept), np.cumsum(list(map(len, names)))
+        for position, factor in large.items():
+            others = factor.other_dummies()
+            parts += [matrix[:, start : term_ends[position] - 1]]
+            parts += [others if is_sparse else others.toarray()]
+            start, categories[factor.name] = term_ends[position], factor.levels
+            names[position] = factor.column_names(has_first=len(names[position]) == 2)
+        parts.append(matrix[:, start:])
+        if is_sparse:
+            return Coded(SparseRows(side_by_side(parts), dtype=float), names, categories)
+        return Coded(np.hstack(parts) if large else parts[0], names, categories)
+
+    def _by_formulaic(
+        self, values: dict[str, Any], stand_ins: set[str], n_rows: int, is_sparse: bool
+    ) -> tuple[Any, Any]:
+        """The design with any intercept, and formulaic's account of it."""
         looked_up = [
             Term(
                 [
@@ -87,16 +120,14 @@ class Formula:
             encoder_state={
                 name: (Factor.Kind.CATEGORICAL, {"categories": list(levels)})
                 for name, levels in self.categories.items()
+                if name not in stand_ins
             },
         )
         with syntax.explained(self.text), np.errstate(all="ignore"):
             design = spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context=values)
-        matrix = (
-            SparseRows(design.__wrapped__, dtype=float)
-            if is_sparse
-            else np.asarray(design, dtype=float).reshape(n_rows, -1)
-        )
-        return matrix[:, int(self.intercept) :], design.model_spec
+        if is_sparse:
+            return design.__wrapped__, design.model_spec
+        return np.asarray(design, dtype=float).reshape(n_rows, -1), design.model_spec
 
 
 def learn_formula(
@@ -132,16 +163,15 @@ def learn_formula(
         and is_worth_keeping_sparse(len(frame), most_columns - len(terms))
     )
     check_design_size(len(frame), 0 if is_sparse else most_columns, f"formula {text!r}")
-    design, spec = formula.code(values, len(frame), is_sparse)
-    for name, (_, encoder) in spec.encoder_state.items():
-        if "categories" in encoder:
-            formula.categories[name] = list(encoder["categories"])
-    of_terms = {
-        str(term): [position - intercept for position in positions]
-        for term, positions in zip(terms, spec.term_indices.values(), strict=True)
-        if str(term) != "1"
-    }
-    return formula, [str(name) for name in spec.column_names[intercept:]], of_terms, design
+    coded = formula.code(values, len(frame), is_sparse)
+    formula.categories.update(coded.categories)
+    names: list[str] = []
+    of_terms = {}
+    for term, own in zip(terms, coded.names, strict=True):
+        if str(term) != "1":
+            of_terms[str(term)] = list(range(len(names), len(names) + len(own)))
+            names += own
+    return formula, names, of_terms, coded.design
 
 
 def _learn_kind(column: pd.Series, use: Use) -> tuple[Any, ...]:

@@ -11,6 +11,7 @@ from sklearn.base import clone
 from support import Model, coefs, every_model, load, loss, lp_loss
 
 from lqreg import LaplaceQuantileRegressor, QuantileMixedRegressor
+from lqreg._input import formula_dummies
 from lqreg.exceptions import DataWarning
 
 
@@ -285,3 +286,39 @@ def test_a_cap_that_no_row_reaches_still_depends_on_the_others():
     X, y = pd.DataFrame({"x": np.linspace(1, 10, 50)}), np.arange(50) % 7
     with pytest.raises(ValueError, match="depends on the other rows"):
         LaplaceQuantileRegressor(formula="x.clip(upper=x.mean() + 2 * x.std())").fit(X, y)
+
+
+@pytest.mark.filterwarnings("ignore::lqreg.exceptions.AliasedColumnsWarning")
+@pytest.mark.parametrize("n_rows", [700, 4_000])  # a dense design, and a sparse one
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "x + C(firm)",
+        "0 + C(firm) + town + x",
+        "0 + kind + town + x:kind",
+        "town + C(`the year`) + np.exp(x)",
+        "C(firm) + x:C(firm) + town",
+        "C(firm, contr.sum) + C(town)",
+    ],
+)
+def test_large_factors_are_coded_as_formulaic_codes_them(monkeypatch, formula, n_rows):
+    rng = np.random.default_rng(0)
+    towns = [f"t{k}" for k in range(80, 0, -1)]
+    X = pd.DataFrame(
+        {
+            "x": rng.normal(size=n_rows),
+            "firm": rng.integers(-5, 135, n_rows),
+            "town": pd.Categorical(rng.choice(towns[1:], n_rows), towns),
+            "the year": rng.integers(70, size=n_rows) / 2,
+            "kind": rng.choice(["a", "b", "c"], n_rows),
+        }
+    )
+    y, fits = X["x"] + rng.normal(size=n_rows), []
+    for few_levels in (64, 1_000):
+        monkeypatch.setattr(formula_dummies, "_FEW_LEVELS", few_levels)
+        model = LaplaceQuantileRegressor(0.7, formula=formula).fit(X, y)
+        predictions = model.predict(X), model.predict(X[5:6])
+        fits.append((model.coef_names_, model.coef_, np.concatenate(predictions)))
+    assert_array_equal(fits[0][0], fits[1][0])
+    assert_allclose(fits[0][1], fits[1][1], atol=1e-8)
+    assert_allclose(fits[0][2], fits[1][2], atol=1e-8)
