@@ -188,6 +188,11 @@ def _calls() -> Iterator[tuple[str, Any]]:
         "Its summary, by 20 resamples",
         partial(model.summary, X, y, method="bootstrap", n_resamples=20),
     )
+    data = workloads.clustered(100_000, 4).astype({"id": "category"})
+    for name, formula in [("a categorical column", None), ("`C(id)`", "x0 + x1 + C(id)")]:
+        X = data[["x0", "x1", "id"]]
+        model = LaplaceQuantileRegressor(TAU, formula=formula).fit(X, data["y"])
+        yield f"Predict a row with 100,000 dummies, from {name}", partial(model.predict, X[:1])
     X, y = grouped(1_000_000, 2, 2)
     X["id"] = "unit " + X["id"].astype(str)
     model = QuantileMixedRegressor(group_col="id").fit(X, y)

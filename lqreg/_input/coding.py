@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from lqreg._design.sparse import SparseRows, dummies, side_by_side
-from lqreg._input.columns import as_numbers, learn_levels, level_codes
+from lqreg._input.columns import as_numbers, learn_levels, level_codes, level_index
 from lqreg._input.formula import Formula, learn_formula
 from lqreg._input.formula_syntax import Use
 from lqreg._input.missing import check_finite
 from lqreg._limits import FACTOR_LEVELS, SPARSE_LEVELS, check_design_size, is_worth_keeping_sparse
+from lqreg._process import cached_property
 from lqreg._storage import stored
 from lqreg._typing import Floats
 
@@ -27,6 +28,11 @@ class Coding:
     intercept: bool  # it has no column
     names: list[str]  # of the design's columns
     terms: dict[str, list[int]]  # the design's columns for each covariate or formula term
+
+    @cached_property
+    def _level_indexes(self) -> dict[str, pd.Index]:
+        """Their hash tables are built once, so that a row costs no more with many levels."""
+        return {name: level_index(levels) for name, levels in self.levels.items()}
 
     def transform(self, covariates: Floats | pd.DataFrame, wide: bool) -> Floats:
         """An array has just these covariates, and a frame may have others too.
@@ -50,7 +56,7 @@ class Coding:
         parts: list[Any] = []
         for name, positions in self.terms.items():
             if name in self.levels:
-                codes = level_codes(frame[name], self.levels[name], name) - (
+                codes = level_codes(frame[name], self._level_indexes[name], name) - (
                     len(self.levels[name]) - len(positions)
                 )
                 parts.append(

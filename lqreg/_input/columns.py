@@ -150,13 +150,18 @@ def check_not_identifier(levels: list[Any], name: str, n_rows: int) -> None:
 
 
 def as_factor(column: pd.Series, levels: list[Any], name: str) -> pd.Categorical:
-    return pd.Categorical.from_codes(level_codes(column, levels, name), levels)
+    return pd.Categorical.from_codes(level_codes(column, level_index(levels), name), levels)
 
 
-def level_codes(column: pd.Series, levels: list[Any], name: str) -> Indices:
-    """Each row's position among the levels that ``fit`` saw."""
-    known = pd.Index(levels, dtype=object)
+def level_index(levels: list[Any]) -> pd.Index:
+    return pd.Index(levels, dtype=object)
+
+
+def level_codes(column: pd.Series, known: pd.Index, name: str) -> Indices:
+    """Each row's position in the ``level_index`` of the levels that ``fit`` saw."""
     if isinstance(column.dtype, pd.CategoricalDtype):  # each category is looked up once
+        if len(column) < len(column.array.categories):
+            column = column.cat.remove_unused_categories()
         positions = known.get_indexer(pd.Index(column.array.categories.astype(object), object))
         codes = np.append(positions, -1)[column.array.codes]
     else:
@@ -164,7 +169,7 @@ def level_codes(column: pd.Series, levels: list[Any], name: str) -> Indices:
     if (codes < 0).any():
         raise ValueError(
             f"Column {name!r} has the level(s) {shortlist(column[codes < 0].unique())}, which fit "
-            f"did not see. The known levels are {shortlist(levels)}."
+            f"did not see. The known levels are {shortlist(known)}."
         )
     return np.asarray(codes)
 

@@ -23,7 +23,7 @@ from lqreg._input.columns import (
     column_kind,
 )
 from lqreg._input.dates import in_zone, zone_of
-from lqreg._input.formula_dummies import large_factors
+from lqreg._input.formula_dummies import LargeFactor, large_factors
 from lqreg._input.formula_syntax import Use
 from lqreg._input.labels import plain_labels
 from lqreg._input.messages import shortlist
@@ -34,8 +34,23 @@ from lqreg._typing import Floats
 
 class Coded(NamedTuple):
     design: Floats  # without its intercept
-    names: list[list[str]]  # of each term's columns
-    categories: dict[str, list[Any]]
+    spec: Any  # formulaic's account of it, in which the large factors have two levels
+    large: dict[int, LargeFactor]
+
+    def names(self) -> list[list[str]]:
+        """Those of each term's columns."""
+        every = [str(name) for name in self.spec.column_names]
+        names = [[every[k] for k in columns] for columns in self.spec.term_indices.values()]
+        for position, factor in self.large.items():
+            names[position] = factor.column_names(has_first=len(names[position]) == 2)
+        return names
+
+    def categories(self) -> dict[str, list[Any]]:
+        return {
+            name: list(encoder["categories"])
+            for name, (_, encoder) in self.spec.encoder_state.items()
+            if "categories" in encoder
+        } | {factor.name: factor.levels for factor in self.large.values()}
 
 
 @stored("formula")
@@ -81,24 +96,16 @@ class Formula:
         large = large_factors(self.terms, values, self.categories)
         stand_ins = {factor.name: factor.stand_in() for factor in large.values()}
         matrix, spec = self._by_formulaic(values | stand_ins, set(stand_ins), n_rows, is_sparse)
-        all_names = [str(name) for name in spec.column_names]
-        names = [[all_names[k] for k in columns] for columns in spec.term_indices.values()]
-        categories = {
-            name: list(encoder["categories"])
-            for name, (_, encoder) in spec.encoder_state.items()
-            if "categories" in encoder
-        }
-        parts, start, term_ends = [], int(self.intercept), np.cumsum(list(map(len, names)))
+        columns, start = list(spec.term_indices.values()), int(self.intercept)
+        parts = []
         for position, factor in large.items():
-            others = factor.other_dummies()
-            parts += [matrix[:, start : term_ends[position] - 1]]
-            parts += [others if is_sparse else others.toarray()]
-            start, categories[factor.name] = term_ends[position], factor.levels
-            names[position] = factor.column_names(has_first=len(names[position]) == 2)
+            other, split = columns[position][-1], factor.other_dummies()
+            parts += [matrix[:, start:other], split if is_sparse else split.toarray()]
+            start = other + 1
         parts.append(matrix[:, start:])
         if is_sparse:
-            return Coded(SparseRows(side_by_side(parts), dtype=float), names, categories)
-        return Coded(np.hstack(parts) if large else parts[0], names, categories)
+            return Coded(SparseRows(side_by_side(parts), dtype=float), spec, large)
+        return Coded(np.hstack(parts) if large else parts[0], spec, large)
 
     def _by_formulaic(
         self, values: dict[str, Any], stand_ins: set[str], n_rows: int, is_sparse: bool
@@ -164,10 +171,10 @@ def learn_formula(
     )
     check_design_size(len(frame), 0 if is_sparse else most_columns, f"formula {text!r}")
     coded = formula.code(values, len(frame), is_sparse)
-    formula.categories.update(coded.categories)
+    formula.categories.update(coded.categories())
     names: list[str] = []
     of_terms = {}
-    for term, own in zip(terms, coded.names, strict=True):
+    for term, own in zip(terms, coded.names(), strict=True):
         if str(term) != "1":
             of_terms[str(term)] = list(range(len(names), len(names) + len(own)))
             names += own
