@@ -88,7 +88,7 @@ FILTERS_LOCK = threading.RLock()
 
 @functools.cache
 def _keep_freed_memory() -> None:
-    """Spare small fits the page faults that would take a seventh of their time.
+    """Spare small fits the page faults that would take up to a seventh of their time.
 
     glibc returns free memory to the system once it exceeds twice the largest array freed so far
     (see mallopt(3)), so each step would fault its temporary arrays in again. This array is never
