@@ -52,7 +52,7 @@ def update(
 ):
     """New precisions and shifts, and the sum of the squared moves that undamped ones would make."""
     cdef Py_ssize_t n = e.shape[0], at
-    n_threads = usable_threads(n_threads) if n > THREAD_ROWS else 1
+    n_threads = min(usable_threads(n_threads), (n + THREAD_ROWS - 1) // THREAD_ROWS)
     cdef double[:, ::1] moved = np.empty((2, n))
     cdef double[::1] changes = np.empty((n + RUN - 1) // RUN)
     for at in prange(0, n, RUN, nogil=True, num_threads=n_threads, schedule="static"):
@@ -88,7 +88,7 @@ def score(
 ):
     """Each row's scaled site at the posterior mean, in logs; and its expected loss over σ."""
     cdef Py_ssize_t n = e.shape[0], at
-    n_threads = usable_threads(n_threads) if n > THREAD_ROWS else 1
+    n_threads = min(usable_threads(n_threads), (n + THREAD_ROWS - 1) // THREAD_ROWS)
     cdef double[:, ::1] out = np.empty((2, n))
     for at in prange(0, n, RUN, nogil=True, num_threads=n_threads, schedule="static"):
         _score_run(

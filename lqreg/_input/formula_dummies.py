@@ -49,7 +49,8 @@ def large_factors(
         name, method = term.factors[0].expr, term.factors[0].eval_method
         is_alone = len(term.factors) == 1 and n_terms[name] == 1
         is_plain = method is Factor.EvalMethod.LOOKUP or _PLAIN_CALL.fullmatch(name)
-        if is_alone and is_plain and is_categorical(values[name]):
+        is_small = name in known and len(known[name]) <= _FEW_LEVELS  # spares predict a pass
+        if is_alone and is_plain and not is_small and is_categorical(values[name]):
             column = pd.Categorical(unwrapped(values[name]), categories=known.get(name))
             if len(column.categories) > _FEW_LEVELS:
                 found[position] = LargeFactor(name, column)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lqreg._design.sparse import product
+from lqreg._design.sparse import product, side_by_side
 from lqreg._input.sample import Sample
 from lqreg._model.fitted import FittedModel
 from lqreg._storage import stored
@@ -43,10 +43,8 @@ class Band:
     def linearise(self, sample: Sample, kind: str) -> Linearised:
         """``kind`` is "fixed" or "conditional"."""
         ones = np.ones((len(sample.X), int(self.fit.encoding.intercept)))
-        if sparse.issparse(sample.X):
-            gradient = sparse.hstack(list(map(sparse.csr_array, (ones, sample.X))), format="csr")
-        else:
-            gradient = np.hstack([ones, sample.X])
+        join = side_by_side if sparse.issparse(sample.X) else np.hstack
+        gradient = join([ones, sample.X])
         return Linearised(self.fit.fixed_part(sample), gradient, np.zeros(len(ones)))
 
     def change(self, low: Sample, high: Sample, shares: Any) -> Linearised:

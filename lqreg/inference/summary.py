@@ -33,7 +33,7 @@ from lqreg.inference._tests import t_columns, whitening
 from lqreg.inference.comparison import LikelihoodRatioTest
 
 _UNCERTAINTY = ("std_error", "lower", "upper", "p_value")
-_CHUNK_CELLS = 1 << 20
+_CHUNK_CELLS = 1 << 20  # of the dense matrices from which bands are made
 
 
 class WaldTest(NamedTuple):
