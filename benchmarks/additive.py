@@ -11,11 +11,13 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.metrics import mean_pinball_loss
 from sklearn.model_selection import KFold
 
-from benchmarks import peers, workloads
+from benchmarks import peers
+from benchmarks.optional_data import optional_data
 from benchmarks.section import Section
 from benchmarks.tables import Row, mean_and_span, ratio, rounded, share
 from benchmarks.timing import Measured, isolated, measure
 from lqreg import AdditiveQuantileRegressor, QuantileMixedRegressor
+from lqreg.datasets import _workloads as workloads
 from lqreg.datasets import load_motorcycle
 from lqreg.model_selection import WithinGroupKFold
 
@@ -148,7 +150,7 @@ def real_data() -> Iterator[Row]:
         ]
     folds = list(KFold(5, shuffle=True, random_state=0).split(crash))
     yield {"Data": "Motorcycle", **held_out(crash, folds, predictors)}
-    if (cd4 := workloads.optional_data("cd4")) is not None:
+    if (cd4 := optional_data("cd4")) is not None:
         cd4, columns = (
             cd4.rename(columns={"sbj.id": "id", "count": "y"}),
             ["time", "age", "packs", "partners", "drugs", "cesd"],

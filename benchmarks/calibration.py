@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import mean_pinball_loss
 
-from benchmarks import peers, workloads
+from benchmarks import peers
+from benchmarks.optional_data import optional_data
 from benchmarks.section import Section
 from benchmarks.tables import Row, change, mean_and_largest, share
 from lqreg import QuantileMixedRegressor, QuantileMixtureRegressor
+from lqreg.datasets import _workloads as workloads
 from lqreg.datasets import load_sleepstudy, make_clustered
 from lqreg.model_selection import LastOccasionsSplit, WithinGroupKFold
 
@@ -101,7 +103,7 @@ def real() -> Iterator[Row]:
             columns={"Reaction": "y", "Days": "x0", "Subject": "id"}
         )
     }
-    if (cd4 := workloads.optional_data("cd4")) is not None:
+    if (cd4 := optional_data("cd4")) is not None:
         sets["CD4"] = cd4.rename(columns={"count": "y", "time": "x0", "sbj.id": "id"})
     for (name, data), tau in itertools.product(sets.items(), QUANTILES):
         folds = [

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from benchmarks import peers, workloads
+from benchmarks import peers
 from benchmarks.section import Section
 from benchmarks.simulation import over_seeds
 from benchmarks.tables import Row, fixed, ratio, rounded, share, span
 from benchmarks.timing import measure
-from benchmarks.workloads import covariates
 from lqreg import CensoredQuantileRegressor, MultiQuantileRegressor
+from lqreg.datasets import _workloads as workloads
+from lqreg.datasets._workloads import covariates
 
 QUANTILES = [0.25, 0.5, 0.75]
 METHODS = {"Peng and Huang": "peng_huang", "Laplace": "laplace"}

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from sklearn.metrics import mean_pinball_loss
 
-from benchmarks import workloads
 from benchmarks.section import Section
 from benchmarks.simulation import over_seeds
 from benchmarks.tables import Row, change, fixed
 from lqreg import QuantileMixtureRegressor
+from lqreg.datasets import _workloads as workloads
 
 LOG_ODDS = np.array([[0, 0, 0], [-0.5, 1.5, 1], [0.5, -1, 0]])
 

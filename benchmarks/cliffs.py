@@ -10,13 +10,14 @@ from scipy import sparse
 from sklearn.linear_model import QuantileRegressor
 
 import lqreg
-from benchmarks import peers, workloads
+from benchmarks import peers
 from benchmarks.section import Section
 from benchmarks.tables import Row, ratio, rounded, tiny
 from benchmarks.timing import Measured, isolated, measure
-from benchmarks.workloads import covariates
 from lqreg import LaplaceQuantileRegressor, QuantileMixedRegressor, QuantileMixtureRegressor
 from lqreg._loss import total_loss
+from lqreg.datasets import _workloads as workloads
+from lqreg.datasets._workloads import covariates
 
 TAU = 0.75
 DENSE_PEERS = ("quantreg fn", "pyqreg2 ipm", "pinball-qr fn")

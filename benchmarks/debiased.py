@@ -13,13 +13,13 @@ from benchmarks.section import Section
 from benchmarks.simulation import ERROR_NAMES, over_seeds
 from benchmarks.tables import Row, fixed, mean_and_largest, ratio, rounded, share, span
 from benchmarks.timing import measure
-from benchmarks.workloads import clustered, covariates, spread_truth, unequal_spread
 from lqreg import (
     DebiasedQuantileMixedRegressor,
     LaplaceQuantileRegressor,
     MultiQuantileRegressor,
     QuantileMixedRegressor,
 )
+from lqreg.datasets._workloads import clustered, covariates, spread_truth, unequal_spread
 
 QUANTILES = (0.1, 0.5, 0.9)
 ERRORS = ("normal", "t3", "chi2", "upper_tail")

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import mean_pinball_loss
 
-from benchmarks import peers, workloads
+from benchmarks import peers
 from benchmarks.section import Section
 from benchmarks.simulation import ERROR_NAMES, over_seeds
 from benchmarks.tables import Row, change, fixed, mean_and_largest, ratio, rounded, share
 from benchmarks.timing import Measured, isolated, measure
-from benchmarks.workloads import covariates
 from lqreg import DebiasedQuantileMixedRegressor, QuantileMixedRegressor
+from lqreg.datasets import _workloads as workloads
+from lqreg.datasets._workloads import covariates
 
 MODELS = {"Mixed": QuantileMixedRegressor, "Debiased": DebiasedQuantileMixedRegressor}
 FORMULA = "y ~ x0 + x1 + x2 + (1 | a) + (1 | b)"

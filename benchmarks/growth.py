@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import workloads
 from benchmarks.section import Section
 from benchmarks.tables import Row, rounded
 from benchmarks.timing import isolated, measure
 from lqreg import LaplaceQuantileRegressor, QuantileMixedRegressor, QuantileMixtureRegressor
+from lqreg.datasets import _workloads as workloads
 
 SIZES = (1_000_000, 10_000_000)
 

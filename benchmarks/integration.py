@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks import workloads
 from benchmarks.section import Section
 from benchmarks.tables import Row, fixed, rounded
 from benchmarks.timing import measure
 from lqreg import QuantileMixedRegressor
+from lqreg.datasets import _workloads as workloads
 from lqreg.datasets import load_orthodont
 
 METHODS = [

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from benchmarks import workloads
 from benchmarks.section import Section
 from benchmarks.simulation import over_seeds
 from benchmarks.tables import Row, fixed, ratio, rounded, share, span
 from lqreg import LaplaceQuantileRegressor, QuantileMixedRegressor, QuantileMixtureRegressor
+from lqreg.datasets import _workloads as workloads
 from lqreg.datasets import make_latent
 
 TAU = 0.9

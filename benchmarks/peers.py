@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from benchmarks.timing import BUDGET, Measured, measure, worker
-from benchmarks.workloads import covariates
+from lqreg.datasets._workloads import covariates
 
 _PYTHON_PEERS = ("scikit-learn", "statsmodels", "pyqreg2", "pinball-qr", "gpboost")
 _R_SCRIPT = """

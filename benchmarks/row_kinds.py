@@ -14,7 +14,8 @@ import pandas as pd
 from sklearn.metrics import mean_pinball_loss
 from sklearn.model_selection import GroupKFold
 
-from benchmarks import calibration, workloads
+from benchmarks import calibration
+from benchmarks.optional_data import optional_data
 from benchmarks.section import Section
 from benchmarks.tables import Row, change, mean_and_span, share
 from lqreg import (
@@ -26,6 +27,7 @@ from lqreg import (
     datasets,
 )
 from lqreg._model.estimator import fitted_model
+from lqreg.datasets import _workloads as workloads
 from lqreg.model_selection import WithinGroupKFold
 
 MODELS = {
@@ -138,9 +140,9 @@ def real_panels() -> dict[str, tuple[pd.DataFrame, list[str]]]:
         "Sleep study": (datasets.load_sleepstudy(), "Reaction", "Subject", ["Days"]),
         "Pastes": (datasets.load_pastes(), "strength", "batch", []),
         "Penicillin": (datasets.load_penicillin(), "diameter", "plate", ["sample"]),
-        "Labor pain": (workloads.optional_data("labor_pain"), "meas", "id", ["trt", "time"]),
+        "Labor pain": (optional_data("labor_pain"), "meas", "id", ["trt", "time"]),
         "CD4": (
-            workloads.optional_data("cd4"),
+            optional_data("cd4"),
             "count",
             "sbj.id",
             ["time", "age", "packs", "partners", "drugs", "cesd"],

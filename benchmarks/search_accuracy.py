@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks import workloads
+from benchmarks.optional_data import optional_data
 from benchmarks.section import Section
 from benchmarks.tables import Row, fixed, tiny
 from lqreg import LaplaceQuantileRegressor, QuantileMixtureRegressor
@@ -62,7 +62,7 @@ def gradient_search() -> Iterator[Row]:
 
 
 def multistart(n_seeds: int = 50) -> Iterator[Row]:
-    if (data := workloads.optional_data("labor_pain")) is None:
+    if (data := optional_data("labor_pain")) is None:
         return
     X = data[["time", "trt"]].assign(trt_time=data["trt"] * data["time"])
     for options, published in LABOR_MODELS:

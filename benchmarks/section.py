@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks import peers, workloads
+from benchmarks import peers
+from benchmarks.optional_data import optional_data
 from benchmarks.tables import Row, markdown
 
 
@@ -27,7 +28,7 @@ class Section(NamedTuple):
         versions = {name: peers.version(name) for name in self.peers}
         present = [f"{name} {version}" for name, version in versions.items() if version]
         missing = [name for name, version in versions.items() if not version]
-        missing += [f"{name}.csv" for name in self.data if workloads.optional_data(name) is None]
+        missing += [f"{name}.csv" for name in self.data if optional_data(name) is None]
         line = f"Measured on {processor()}" + f", {os.cpu_count()} cores" * self.timed
         line += f", beside {', '.join(present)}." if present else "."
         return f"*{line} Missing: {', '.join(missing)}.*" if missing else f"*{line}*"

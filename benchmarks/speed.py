@@ -9,17 +9,19 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import mean_pinball_loss
 
-from benchmarks import peers, workloads
+from benchmarks import peers
+from benchmarks.optional_data import optional_data
 from benchmarks.section import Section
 from benchmarks.tables import Row, ratio, rounded, span, tiny
 from benchmarks.timing import Measured, isolated, measure
-from benchmarks.workloads import covariates
 from lqreg import (
     LaplaceQuantileRegressor,
     QuantileMixedRegressor,
     QuantileMixtureRegressor,
 )
+from lqreg.datasets import _workloads as workloads
 from lqreg.datasets import make_clustered
+from lqreg.datasets._workloads import covariates
 
 # Ours, by name; any other contender is a peer.
 OPTIONS: dict[str, Row] = {
@@ -238,7 +240,7 @@ def bootstrap_rows() -> Iterator[Row]:
     for count, others in [(50, [grid, "lqmm"]), (2_000, [workers])]:
         label = f"`clustered(300, 10)`, {count:,} resamples"
         yield from rows(label, mixed_bootstrap, ["lqreg", *others], count, alike=grid)
-    if (labor := workloads.optional_data("labor_pain")) is not None:
+    if (labor := optional_data("labor_pain")) is not None:
         contenders = ["lqreg", workers, "lqmix"]
         yield from rows(
             "Labor pain, 100 resamples", mixture_bootstrap, contenders, labor, alike=workers

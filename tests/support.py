@@ -2,25 +2,28 @@
 
 import itertools
 import json
+import os
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, optimize, special, stats
 
 import lqreg
-from benchmarks import workloads
 from lqreg import datasets
 
 # The tests that use a figure say where it comes from.
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
+DATA_FOLDER = Path(os.environ.get("LQREG_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 def load(name):
     if name in ("labor_pain", "cd4"):
-        data = workloads.optional_data(name)
-        if data is None:
+        path = DATA_FOLDER / f"{name}.csv"
+        if not path.exists():
             pytest.skip(f"{name}.csv may not be distributed; set LQREG_DATA to its folder")
+        data = pd.read_csv(path)
         return data.assign(trt_time=data["trt"] * data["time"]) if name == "labor_pain" else data
     if not name.startswith("orthodont"):
         return getattr(datasets, f"load_{name}")()

@@ -15,10 +15,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support import MODELS, Model, coefs, every_model, grouped_models, loss, lp_loss
 
-from benchmarks import workloads
-from benchmarks.workloads import covariates
 from lqreg import LaplaceQuantileRegressor, QuantileMixedRegressor, QuantileMixtureRegressor
+from lqreg.datasets import _workloads as workloads
 from lqreg.datasets import make_clustered, make_latent
+from lqreg.datasets._workloads import covariates
 from lqreg.exceptions import (
     AliasedColumnsWarning,
     ConvergenceWarning,

@@ -5,12 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 from support import Model, coefs, every_model
 
-from benchmarks import workloads
 from lqreg import (
     LaplaceQuantileRegressor,
     MultiQuantileRegressor,
     QuantileMixedRegressor,
 )
+from lqreg.datasets import _workloads as workloads
 from lqreg.exceptions import MissingGroupsWarning
 
 

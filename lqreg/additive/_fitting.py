@@ -10,6 +10,16 @@ from scipy.linalg import block_diag
 from lqreg._design.blocks import unsorted
 from lqreg._design.linalg import symmetric_root
 from lqreg._design.scaling import learn_scaling
+from lqreg._effects import identifiability
+from lqreg._effects.design import MixedDesign, MixedParameters, Posteriors, Standardisation
+from lqreg._effects.fingerprint import fingerprint
+from lqreg._effects.fitting import adjusted, effects_fields
+from lqreg._effects.posterior.normal import normal_effects
+from lqreg._effects.starts import independent_fit
+from lqreg._effects.terms import Term
+from lqreg._errors import mixture as _deconvolution
+from lqreg._errors.law import ErrorLaw, LeftOut
+from lqreg._errors.normal_model import WILD, screen
 from lqreg._input.sample import Sample
 from lqreg._loss import LEAST_SCALE
 from lqreg._model.fitted import common_fields
@@ -26,15 +36,7 @@ from lqreg.additive._location_scale import (
 )
 from lqreg.additive._penalised import PenalisedModel
 from lqreg.additive._smooths import Smooth
-from lqreg.debiased import _deconvolution, _fitting
-from lqreg.debiased._fitted import ErrorLaw, LeftOut, fingerprint
-from lqreg.debiased._normal_model import WILD, screen
-from lqreg.mixed import _identifiability
-from lqreg.mixed._design import MixedDesign, MixedParameters, Posteriors, Standardisation
-from lqreg.mixed._effects_fitting import adjusted, effects_fields
-from lqreg.mixed._normal_effects import normal_effects
-from lqreg.mixed._starts import independent_fit
-from lqreg.mixed._terms import Term
+from lqreg.debiased import _fitting
 
 MOST_STEPS = 300
 _FEWEST_SPARE_ROWS = 8  # beyond the fixed columns, for any smoothing to be learnt
@@ -77,7 +79,7 @@ def fit_additive(
     sample: Sample, quantiles: Sequence[float], options: AdditiveOptions
 ) -> list[AdditiveFit]:
     if grouped := sample.codes is not None:
-        _identifiability.check_estimable(replace(sample, weights=None), options.terms)
+        identifiability.check_estimable(replace(sample, weights=None), options.terms)
     with numerics():
         scaling = learn_scaling(sample.X, sample.encoding.intercept)
         smooths = options.choose_smooths(scaling.aliased)
@@ -158,7 +160,7 @@ class _Fitter:
         cov_factor = joint_cov_factor(design, found.cov_factors[: model.n_groups])
         rows, posteriors = left_out_rows(design, found.mean.curve, found.stds, cov_factor)
         if model.n_groups and first.converged:
-            _identifiability.warn_if_saturated(design, posteriors)
+            identifiability.warn_if_saturated(design, posteriors)
         law = self._error_law(
             found, _error_shape(design.y - found.mean.curve, rows, weights, design.n_threads)
         )

@@ -11,6 +11,15 @@ import pandas as pd
 from lqreg._design.blocks import Blocks, in_order
 from lqreg._design.factors import Levels
 from lqreg._design.sparse import product
+from lqreg._effects.design import MixedDesign, MixedParameters, Standardisation
+from lqreg._effects.fingerprint import fingerprint
+from lqreg._effects.inference import (
+    RandomEffectsAdapter,
+    Resample,
+    effects_facts,
+    sandwich_without_effects,
+)
+from lqreg._effects.starts import independent_fit
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import (
     NOT_CONVERGED,
@@ -31,15 +40,6 @@ from lqreg.additive._penalised import PenalisedModel
 from lqreg.additive._quantile import Scores
 from lqreg.additive._smooths import as_matrix
 from lqreg.debiased import _fitting
-from lqreg.debiased._fitted import fingerprint
-from lqreg.mixed._design import MixedDesign, MixedParameters, Standardisation
-from lqreg.mixed._effects_inference import (
-    RandomEffectsAdapter,
-    Resample,
-    effects_facts,
-    sandwich_without_effects,
-)
-from lqreg.mixed._starts import independent_fit
 
 _FULL, _SMALL_BASIS = 0.9, 15  # a basis with fewer functions has as many as its values allow
 

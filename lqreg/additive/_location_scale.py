@@ -12,12 +12,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lqreg._design.factors import Levels
+from lqreg._effects.design import MixedDesign
+from lqreg._effects.starts import winsorised
+from lqreg._errors.normal_model import ScaleBasis
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats
 from lqreg.additive._penalised import FLAT, Fit, PenalisedModel, Variances
-from lqreg.debiased._normal_model import ScaleBasis
-from lqreg.mixed._design import MixedDesign
-from lqreg.mixed._starts import winsorised
 
 SCALE_LIMITS = (-3.5, 3.0)  # of log s about its mean
 _WINSOR = 4.0  # standard deviations

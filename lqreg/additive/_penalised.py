@@ -15,9 +15,9 @@ from lqreg._design.covariance import CovarianceStructure
 from lqreg._design.elimination import Elimination
 from lqreg._design.factors import Levels, nested_chain
 from lqreg._design.linalg import positive_inverse
+from lqreg._effects.design import MixedDesign
 from lqreg._solvers.gaussian import Factorisation, Solution
 from lqreg._typing import Floats
-from lqreg.mixed._design import MixedDesign
 
 FLAT = 1e5  # the prior deviation of a standardised coefficient
 _LONGEST_STEP = math.log(8)  # in the log of a variance

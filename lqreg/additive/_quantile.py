@@ -18,12 +18,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from lqreg._errors.law import LeftOut
+from lqreg._errors.mixture import noisy_mixtures
 from lqreg._process import cached_property
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats, Indices
 from lqreg.additive._penalised import Fit, PenalisedModel, Variances
-from lqreg.debiased._deconvolution import noisy_mixtures
-from lqreg.debiased._fitted import LeftOut
 
 _BANDWIDTH = 1.3  # times the errors' local scale, and the rows a degree of freedom to the -1/5
 _MISFIT, _IMPROVEMENT = (

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from lqreg._effects.estimator import RandomEffectsEstimator
 from lqreg._input.encoding import INTERCEPT, Specification, listed_effects
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import InferenceAdapter
@@ -16,7 +17,6 @@ from lqreg.additive._fitted import AdditiveFit
 from lqreg.additive._fitting import AdditiveOptions, fit_additive
 from lqreg.additive._inference import AdditiveAdapter
 from lqreg.additive._smooths import choose_smooths, needed_columns
-from lqreg.mixed._base import RandomEffectsEstimator
 
 
 class AdditiveQuantileRegressor(RandomEffectsEstimator[AdditiveFit]):

@@ -8,28 +8,32 @@ import numpy as np
 
 from lqreg._design.blocks import Blocks
 from lqreg._design.scaling import Scaling, learn_scaling
+from lqreg._effects import identifiability, preparation
+from lqreg._effects.design import MixedDesign, MixedParameters, Standardisation
+from lqreg._effects.fingerprint import fingerprint
+from lqreg._effects.fitting import adjusted, effects_fields
+from lqreg._effects.starts import independent_fit
+from lqreg._effects.terms import Term
+from lqreg._errors import deconvolution
+from lqreg._errors.deconvolution import Deconvolved
+from lqreg._errors.law import ErrorLaw, LeftOut
+from lqreg._errors.normal_model import NormalModel
 from lqreg._input.sample import Sample
 from lqreg._loss import LEAST_SCALE
-from lqreg._model.fitted import common_fields
+from lqreg._model.fitted import ITERATION_LIMIT, common_fields
 from lqreg._model.grouped import has_groups
 from lqreg._process import numerics
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats
-from lqreg.debiased import _steps
-from lqreg.debiased._fitted import DebiasedFit, ErrorLaw, LeftOut, fingerprint
-from lqreg.debiased._normal_model import NormalModel
-from lqreg.debiased._steps import Deconvolved
-from lqreg.mixed import _fitting as mixed_fitting
-from lqreg.mixed import _identifiability, _preparation
-from lqreg.mixed._design import MixedDesign, MixedParameters, Standardisation
-from lqreg.mixed._effects_fitting import adjusted, effects_fields
-from lqreg.mixed._starts import independent_fit
-from lqreg.mixed._terms import Term
+from lqreg.debiased._fitted import DebiasedFit
 
 _MOST_STEPS = 1_000
 PERFECT = 1e-11  # of the response's scale: residuals this small are rounding error
-FAILURES = mixed_fitting.FAILURES | {
-    Status.FAILED: "the variances could not be estimated. Use fewer random effects."
+FAILURES = {
+    Status.CONVERGED: None,
+    Status.OUT_OF_ITERATIONS: ITERATION_LIMIT,
+    Status.FAILED: "the variances could not be estimated. Use fewer random effects.",
+    Status.AT_BOUNDARY: identifiability.SCALE_RUNS_TO_ZERO,
 }
 
 
@@ -41,9 +45,9 @@ class DebiasedOptions:
     tol: float | None
 
     def deconvolve(self, normal: NormalModel, start: Floats) -> Result[Deconvolved]:
-        tol = _steps.tolerance(normal.design) if self.tol is None else self.tol
+        tol = deconvolution.tolerance(normal.design) if self.tol is None else self.tol
         max_iter = _MOST_STEPS if self.max_iter is None else self.max_iter
-        return _steps.deconvolve(normal, start, self.n_components, tol, max_iter)
+        return deconvolution.deconvolve(normal, start, self.n_components, tol, max_iter)
 
 
 def standardise(
@@ -53,7 +57,7 @@ def standardise(
 
     Without groups, each row is one.
     """
-    design, units = _preparation.standardise(sample, scaling, terms, 0.5, False)
+    design, units = preparation.standardise(sample, scaling, terms, 0.5, False)
     blocks = design.blocks
     if sample.codes is None:
         blocks = Blocks(np.arange(blocks.n_rows + 1), blocks.weights)
@@ -84,14 +88,14 @@ def fit_debiased(
     sample: Sample, quantiles: Sequence[float], options: DebiasedOptions
 ) -> list[DebiasedFit]:
     if grouped := has_groups(sample):
-        _identifiability.check_estimable(replace(sample, weights=None), options.terms)
+        identifiability.check_estimable(replace(sample, weights=None), options.terms)
     with numerics():
         scaling = learn_scaling(sample.X, sample.encoding.intercept)
         design, units = standardise(sample, scaling, options.terms)
         shared = first_steps(design, options, grouped)
         found, posterior = shared.estimate, shared.estimate.state.posterior
         if grouped and shared.converged:
-            _identifiability.warn_if_saturated(design, posterior.of_levels)
+            identifiability.warn_if_saturated(design, posterior.of_levels)
         parameters = MixedParameters(*found.normal.unpack(found.x)[:3])
         law = _error_law(found, units)
         std = float(np.average(found.state.stds**2, weights=found.weights)) ** 0.5

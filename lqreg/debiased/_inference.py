@@ -8,6 +8,20 @@ from typing import Self
 import numpy as np
 
 from lqreg._design.blocks import in_order
+from lqreg._effects.design import MixedDesign, MixedParameters, Standardisation
+from lqreg._effects.fingerprint import fingerprint
+from lqreg._effects.inference import (
+    MixedBand,
+    RandomEffectsAdapter,
+    Resample,
+    covariance_entries,
+    covariance_jacobian,
+    effects_facts,
+    mixed_band,
+    sandwich_without_effects,
+)
+from lqreg._errors.deconvolution import Deconvolved
+from lqreg._errors.normal_model import NormalModel
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import (
     NOT_CONVERGED,
@@ -22,22 +36,9 @@ from lqreg._model.bands import Band
 from lqreg._process import cached_property, numerics
 from lqreg._typing import Floats
 from lqreg.debiased import _fitting
-from lqreg.debiased._fitted import DebiasedFit, fingerprint
+from lqreg.debiased._fitted import DebiasedFit
 from lqreg.debiased._fitting import DebiasedOptions
-from lqreg.debiased._normal_model import NormalModel
 from lqreg.debiased._sandwich import StackedSandwich
-from lqreg.debiased._steps import Deconvolved
-from lqreg.mixed._design import MixedDesign, MixedParameters, Standardisation
-from lqreg.mixed._effects_inference import (
-    MixedBand,
-    RandomEffectsAdapter,
-    Resample,
-    covariance_entries,
-    covariance_jacobian,
-    effects_facts,
-    mixed_band,
-    sandwich_without_effects,
-)
 
 _REPLICATE_TOL = 1e-4  # of log-likelihood, which is about a hundredth of a standard error
 

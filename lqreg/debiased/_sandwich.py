@@ -9,15 +9,15 @@ import numpy as np
 from scipy import linalg, special
 
 from lqreg._design.linalg import positive_inverse
+from lqreg._effects.posterior.factors import FactorPosterior
+from lqreg._effects.sandwich import block_root, has_many_blocks, linearised_root, unit_sums
+from lqreg._errors import mixture as _deconvolution
+from lqreg._errors.deconvolution import Deconvolved, noisy_errors
+from lqreg._errors.mixture import NoisyErrors
+from lqreg._errors.normal_model import NormalModel, NormalState
 from lqreg._model.adapter import CovarianceRoot
 from lqreg._typing import Floats
-from lqreg.debiased import _deconvolution
-from lqreg.debiased._deconvolution import NoisyErrors
-from lqreg.debiased._normal_model import NormalModel, NormalState
-from lqreg.debiased._steps import Deconvolved, noisy_errors
 from lqreg.inference._sandwich import hall_sheather, solve_bread
-from lqreg.mixed._factor_posterior import FactorPosterior
-from lqreg.mixed._factor_sandwich import block_root, has_many_blocks, linearised_root, unit_sums
 
 _PARAMETER_STEP = 1e-4  # of a standard error
 _DIFFERENCE_STEP = 1e-6

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from lqreg import _options
+from lqreg._effects.estimator import RandomEffectsEstimator
+from lqreg._errors.mixture import MOST_COMPONENTS, count_components
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import InferenceAdapter
-from lqreg.debiased._deconvolution import MOST_COMPONENTS, count_components
 from lqreg.debiased._fitted import DebiasedFit
 from lqreg.debiased._fitting import DebiasedOptions, fit_debiased
 from lqreg.debiased._inference import DebiasedAdapter
-from lqreg.mixed._base import RandomEffectsEstimator
 
 
 class DebiasedQuantileMixedRegressor(RandomEffectsEstimator[DebiasedFit]):

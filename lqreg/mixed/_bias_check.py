@@ -11,12 +11,12 @@ import numpy as np
 from scipy import special
 
 from lqreg._design.linalg import positive_inverse
+from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.posterior.normal import normal_effects
+from lqreg._effects.starts import normal_moments
 from lqreg._input.messages import shortlist
 from lqreg._loss import weighted_quantile
 from lqreg._typing import Floats
-from lqreg.mixed._design import MixedDesign, MixedParameters
-from lqreg.mixed._normal_effects import normal_effects
-from lqreg.mixed._starts import normal_moments
 
 _LOST_SHARE = 2.5  # times h; simulations with 2 to 10 rows a group give 2 to 3
 _FALSE_ALARMS = 0.04  # the chance of finding any slope in s where there is none

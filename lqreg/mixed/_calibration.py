@@ -15,18 +15,15 @@ import numpy as np
 
 from lqreg._core.arrays import order_in_segments
 from lqreg._design.blocks import Blocks
-from lqreg._design.subsample import subsample
-from lqreg._loss import (
-    CALIBRATION_GROUPS,
-    rows_to_calibrate,
-)
+from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.posterior.variances import effect_variances
+from lqreg._effects.prediction.adjustment import HeldOut
+from lqreg._effects.prediction.calibration import calibration_rows
 from lqreg._typing import Indices
-from lqreg.mixed._adjustment import HeldOut
-from lqreg.mixed._design import MixedDesign, MixedParameters
-from lqreg.mixed._effects import best_linear, effect_variances, predict_effects
 from lqreg.mixed._factor_calibration import calibrate_factors
 from lqreg.mixed._likelihood.integration import default_likelihood
 from lqreg.mixed._offsets import Calibration, Errors, error_std, fit_offsets, has_knots, least_loss
+from lqreg.mixed._predictors import best_linear, predict_effects
 
 _SUBGROUP_SIZES = np.array([2, 3, 4, 6, 9])
 _FOLDS = 10
@@ -72,14 +69,6 @@ def calibrate(
         found,
         found.misses({0: new._replace(rows=rows), 1: known._replace(rows=rows)}, 1),
     )
-
-
-def calibration_rows(design: MixedDesign) -> tuple[Blocks, Indices]:
-    """Whole groups that have rows enough; of several factors, rows enough from any levels."""
-    blocks, n_rows = design.blocks, rows_to_calibrate(design.tau)
-    if design.term.factors:
-        return blocks, subsample(blocks.n_rows, n_rows)
-    return blocks.thinned(max(CALIBRATION_GROUPS, blocks.groups_for(n_rows)))
 
 
 def _linear_errors(design: MixedDesign, parameters: MixedParameters) -> Errors:

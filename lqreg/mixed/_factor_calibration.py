@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from lqreg._design.subsample import subsample
+from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._loss import rows_to_calibrate
 from lqreg._typing import Floats, Indices, Mask
-from lqreg.mixed._design import MixedDesign, MixedParameters
-from lqreg.mixed._effects import best_linear_of_factors
-from lqreg.mixed._factor_posterior import FactorPosterior
 from lqreg.mixed._likelihood.factor_propagation import FactorPropagation
 from lqreg.mixed._offsets import Calibration, Errors, error_std, fit_offsets, least_loss
+from lqreg.mixed._predictors import best_linear_of_factors
 
 _FOLDS = 5
 _ROW_FOLDS = 10

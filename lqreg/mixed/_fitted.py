@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lqreg._effects.design import MixedDesign, MixedParameters, Posteriors
+from lqreg._effects.fitted import RandomEffectsFit, RowEffects
 from lqreg._input.sample import Sample
 from lqreg._model.fitted import LikelihoodFit
 from lqreg._process import numerics
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices
-from lqreg.mixed import _effects
-from lqreg.mixed._design import MixedDesign, MixedParameters, Posteriors
-from lqreg.mixed._effects_fit import RandomEffectsFit, RowEffects
+from lqreg.mixed import _predictors
 from lqreg.mixed._likelihood.integration import Integration
 from lqreg.mixed._offsets import Calibration, error_std
 
@@ -35,7 +35,7 @@ class MixedFit(RandomEffectsFit, LikelihoodFit):
         self, sample: Sample, design: MixedDesign, order: Indices | None, cov_factor: Floats
     ) -> Posteriors:
         parameters = MixedParameters(np.empty(0), cov_factor, self.scale_)
-        return _effects.predict_effects(
+        return _predictors.predict_effects(
             replace(design, laplace=self.laplace), parameters, self.effects_predictor_
         )
 

@@ -8,6 +8,11 @@ from typing import Any
 import numpy as np
 
 from lqreg._design.scaling import learn_scaling
+from lqreg._effects import identifiability, preparation
+from lqreg._effects.design import MixedDesign, MixedParameters, Standardisation
+from lqreg._effects.fitting import adjusted, effects_fields
+from lqreg._effects.starts import independent_fit
+from lqreg._effects.terms import Term
 from lqreg._input.sample import Sample
 from lqreg._input.suspects import check_outlier
 from lqreg._loss import laplace_std
@@ -15,14 +20,11 @@ from lqreg._model.fitted import ITERATION_LIMIT, common_fields, likelihood_field
 from lqreg._model.grouped import has_groups
 from lqreg._process import numerics
 from lqreg._solvers.result import Result, Status
-from lqreg.mixed import _effects, _global_search, _identifiability, _preparation
+from lqreg.mixed import _global_search, _predictors
 from lqreg.mixed._calibration import calibrate
-from lqreg.mixed._design import MixedDesign, MixedParameters, Standardisation
-from lqreg.mixed._effects_fitting import adjusted, effects_fields
 from lqreg.mixed._fitted import MixedFit
+from lqreg.mixed._given_start import read_init
 from lqreg.mixed._local_search import Maximum, Settings
-from lqreg.mixed._starts import independent_fit
-from lqreg.mixed._terms import Term
 
 FAILURES = {
     Status.CONVERGED: None,
@@ -31,10 +33,7 @@ FAILURES = {
         "the likelihood could not be evaluated reliably. Expectation propagation does not converge "
         "when the effects dwarf the errors: use fewer random effects, or other values in init."
     ),
-    Status.AT_BOUNDARY: (
-        "the scale runs to zero, because the random effects alone fit the rows. Nearly all groups "
-        "may have too few rows, or the response may not vary within them."
-    ),
+    Status.AT_BOUNDARY: identifiability.SCALE_RUNS_TO_ZERO,
 }
 
 
@@ -52,13 +51,13 @@ def fit_mixed(sample: Sample, tau: float, options: MixedOptions) -> MixedFit:
     if grouped:
         check_outlier(sample.y, sample.weights)
     if grouped and searching:
-        _identifiability.check_estimable(sample, options.terms)
+        identifiability.check_estimable(sample, options.terms)
     with numerics():
         # A model that is set from `init` keeps all the coefficients that it was given.
         scaling = learn_scaling(
             sample.X, sample.encoding.intercept, drop_aliased=searching or not options.init
         )
-        design, units = _preparation.standardise(
+        design, units = preparation.standardise(
             sample, scaling, options.terms, tau, options.laplace
         )
         if grouped:
@@ -74,9 +73,9 @@ def fit_mixed(sample: Sample, tau: float, options: MixedOptions) -> MixedFit:
         residual.last_sites.extend(design.last_sites)
         rest = MixedParameters(np.empty(0), units.y_scale * result.estimate.cov_factor, scale)
         predictor, calibration, held_out = calibrate(residual, rest, options.predictor)
-        posteriors = _effects.predict_effects(residual, rest, predictor)
+        posteriors = _predictors.predict_effects(residual, rest, predictor)
         if grouped and failure is None:
-            _identifiability.warn_if_saturated(design, posteriors)
+            identifiability.warn_if_saturated(design, posteriors)
         std = laplace_std(result.estimate.scale, tau)
         effects = effects_fields(
             sample, options.terms, design, units, result.estimate, posteriors, std
@@ -102,13 +101,11 @@ def _maximise(
     """The result, and why it did not converge, if it did not."""
     settings, integration = options.settings, options.settings.integration
     if settings.max_iter == 0:
-        start = _preparation.read_init(options.init, design, units, options.terms)
+        start = read_init(options.init, design, units, options.terms)
         return Result(
             start, integration.checked_value(design, start), 0, Status.OUT_OF_ITERATIONS
         ), ""
-    given = (
-        _preparation.read_init(options.init, design, units, options.terms) if options.init else None
-    )
+    given = read_init(options.init, design, units, options.terms) if options.init else None
     result = _global_search.maximise(design, settings, given)
     failure = FAILURES[result.status]
     if (

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.starts import independent_fit, widened
 from lqreg._loss import LEAST_SCALE
 from lqreg._solvers.result import Result, Status, by_value
 from lqreg._typing import Floats
-from lqreg.mixed._design import MixedDesign, MixedParameters
 from lqreg.mixed._likelihood.integration import Integration
 from lqreg.mixed._local_search import Maximum, Settings, local_maximum
-from lqreg.mixed._starts import independent_fit, moment_start, scattered, widened
+from lqreg.mixed._starts import moment_start, scattered
 
 _PILOT_ROWS = 3_000  # data several times this size start from a fit to this many rows,
 _PILOT_SHARE = 30  # or to one group in this many,

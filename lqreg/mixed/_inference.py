@@ -7,6 +7,18 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
+from lqreg._effects import preparation
+from lqreg._effects.design import MixedDesign, MixedParameters, Standardisation
+from lqreg._effects.inference import (
+    RandomEffectsAdapter,
+    Resample,
+    covariance_entries,
+    covariance_jacobian,
+    effects_facts,
+    mixed_band,
+    sandwich_without_effects,
+)
+from lqreg._effects.posterior.normal import normal_effects
 from lqreg._input.sample import Sample
 from lqreg._loss import laplace_std
 from lqreg._model.adapter import (
@@ -21,22 +33,11 @@ from lqreg._model.bands import Band
 from lqreg._process import numerics
 from lqreg._typing import Floats
 from lqreg.inference._independent import SCALE
-from lqreg.mixed import _global_search, _preparation
+from lqreg.mixed import _global_search
 from lqreg.mixed._bias_check import bias_caution, likely_bias
-from lqreg.mixed._design import MixedDesign, MixedParameters, Standardisation
-from lqreg.mixed._effects_inference import (
-    RandomEffectsAdapter,
-    Resample,
-    covariance_entries,
-    covariance_jacobian,
-    effects_facts,
-    mixed_band,
-    sandwich_without_effects,
-)
 from lqreg.mixed._fitted import MixedFit
 from lqreg.mixed._likelihood.integration import default_likelihood
 from lqreg.mixed._local_search import Settings
-from lqreg.mixed._normal_effects import normal_effects
 from lqreg.mixed._objective import Objective
 from lqreg.mixed._sandwich import is_cheap_by_scores, score_sandwich, site_sandwich
 
@@ -60,7 +61,7 @@ class MixedAdapter(RandomEffectsAdapter):
         )
         super().__init__(fit, sample)
         self.settings = replace(settings, max_iter=None)
-        design, self.units = _preparation.standardise(
+        design, self.units = preparation.standardise(
             sample, self.scaling, fit.chosen, fit.tau, fit.laplace
         )
         self.design = design

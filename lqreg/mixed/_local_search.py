@@ -7,14 +7,15 @@ from typing import TypeAlias
 import numpy as np
 from scipy import optimize
 
+from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.parameter_vector import ParameterVector
 from lqreg._solvers import smooth
 from lqreg._solvers.gradient_search import SearchOptions
 from lqreg._solvers.result import Result, Status
 from lqreg._solvers.smooth import Bounds
 from lqreg._typing import Floats
-from lqreg.mixed._design import MixedDesign, MixedParameters
 from lqreg.mixed._likelihood.integration import Integration
-from lqreg.mixed._objective import Objective, ParameterVector
+from lqreg.mixed._objective import Objective
 
 Maximum: TypeAlias = Result[MixedParameters]
 

@@ -1,48 +1,16 @@
 """The log-likelihood as a function of one vector, for solvers and sandwiches."""
 
-import math
-
 import numpy as np
 
-from lqreg._design.covariance import CovarianceStructure
 from lqreg._design.linalg import positive_inverse
+from lqreg._effects.parameter_vector import ParameterVector
 from lqreg._typing import Floats
-from lqreg.mixed._design import MixedParameters
 from lqreg.mixed._likelihood.interface import Derivatives, Evaluation, MarginalLikelihood
 
 _GRADIENT_STEP = 1e-6  # of σ, for a gradient by differences
 _HESSIAN_STEP = 1e-2  # of a standard error, for a Hessian by differences of gradients
 _PATIENCE = 12  # evaluations at which EP may fail to converge before a search gives up
 _LEAST_INFORMATION = 0.1  # of one row's
-
-
-class ParameterVector:
-    """Where each block lies in the vector: β, the covariance structure's θ, and log σ."""
-
-    def __init__(self, n_coefs: int, structure: CovarianceStructure) -> None:
-        self.structure = structure
-        self.beta = slice(0, n_coefs)
-        self.theta = slice(n_coefs, n_coefs + structure.n_parameters)
-        self.log_scale = self.theta.stop
-        self.location = slice(0, self.log_scale)  # β and θ, which are in the units of y
-        self.dispersion = slice(n_coefs, self.log_scale + 1)  # θ and log σ
-
-    def pack(self, parameters: MixedParameters) -> Floats:
-        theta = self.structure.parameters(parameters.cov_factor)
-        return np.concatenate([parameters.beta, theta, [math.log(parameters.scale)]])
-
-    def unpack(self, x: Floats) -> MixedParameters:
-        cov_factor = self.structure.cov_factor(x[self.theta])
-        return MixedParameters(x[self.beta], cov_factor, float(np.exp(x[self.log_scale])))
-
-    def pack_derivatives(self, derivatives: Derivatives) -> Floats:
-        """By the chain rule from the entries of L = Σ θₖ Bₖ to θ."""
-        in_theta = derivatives.cov_factor @ self.structure.basis.T
-        in_scale = np.asarray(derivatives.log_scale)[..., None]
-        return np.concatenate([derivatives.beta, in_theta, in_scale], axis=-1)
-
-    def filled(self, location: float, log_scale: float) -> Floats:
-        return np.append(np.full(self.log_scale, location), log_scale)
 
 
 class Objective:
@@ -71,6 +39,12 @@ class Objective:
             self._last = x.tobytes(), precise, evaluation
         return self._last[2]
 
+    def _pack_derivatives(self, derivatives: Derivatives) -> Floats:
+        """By the chain rule from the entries of L = Σ θₖ Bₖ to θ."""
+        in_theta = derivatives.cov_factor @ self.vector.structure.basis.T
+        in_scale = np.asarray(derivatives.log_scale)[..., None]
+        return np.concatenate([derivatives.beta, in_theta, in_scale], axis=-1)
+
     def value(self, x: Floats) -> float:
         return np.nan if self.exhausted else self._evaluate(x, precise=True).value
 
@@ -80,14 +54,14 @@ class Objective:
             return np.nan, np.zeros(len(x))
         evaluation = self._evaluate(x, precise)
         if self.likelihood.has_gradient:
-            return evaluation.value, self.vector.pack_derivatives(evaluation.gradient())
+            return evaluation.value, self._pack_derivatives(evaluation.gradient())
         sizes = _GRADIENT_STEP * self.vector.filled(np.exp(x[self.vector.log_scale]), 1)
         rises = [self.value(x + step) - evaluation.value for step in np.diag(sizes)]
         return evaluation.value, np.array(rises) / sizes
 
     def scores(self, x: Floats, *, precise: bool = True) -> Floats:
         """Each group's gradient, without its weight."""
-        return self.vector.pack_derivatives(self._at(x, precise).scores())
+        return self._pack_derivatives(self._at(x, precise).scores())
 
     def hessian(self, x: Floats) -> Floats:
         if self.likelihood.has_hessian:

@@ -7,12 +7,13 @@ import numpy as np
 from scipy import special
 
 from lqreg._core.arrays import hinges, linear_spline
+from lqreg._effects.prediction.adjustment import HeldOut
+from lqreg._effects.prediction.calibration import by_knowledge
 from lqreg._loss import laplace_std, total_loss, weighted_quantile
 from lqreg._solvers import exact
 from lqreg._solvers.problem import Problem
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices
-from lqreg.mixed._adjustment import HeldOut
 
 _KNOTS = np.array([0.06, 0.18, 0.35, 0.55])  # of the way from the best-known groups to new ones
 _TAIL_ROWS_PER_KNOT = 30  # rows beyond the quantile that each piece of the spline needs
@@ -53,14 +54,6 @@ class Calibration:
             for pattern, part in errors.items()
             if part.rows is not None
         }
-
-
-def by_knowledge(known: Indices, levels: dict[int, float]) -> Floats:
-    """Each row's level, by which of its labels are known; the mean level for any other mix."""
-    found = np.full(len(known), sum(levels.values()) / len(levels))
-    for pattern, level in levels.items():
-        found[known == pattern] = level
-    return found
 
 
 class Errors(NamedTuple):

@@ -7,12 +7,10 @@ from scipy.linalg import block_diag
 
 from lqreg._design.factors import Levels
 from lqreg._design.linalg import positive_inverse, positive_root
-from lqreg._model.adapter import CovarianceRoot
-from lqreg._typing import Floats
-from lqreg.inference._sandwich import effective_df, small_sample_factor, solve_bread
-from lqreg.mixed._design import MixedDesign, MixedParameters
-from lqreg.mixed._factor_posterior import FactorPosterior
-from lqreg.mixed._factor_sandwich import (
+from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.parameter_vector import ParameterVector
+from lqreg._effects.posterior.factors import FactorPosterior
+from lqreg._effects.sandwich import (
     MANY_BLOCKS,
     block_root,
     has_many_blocks,
@@ -20,9 +18,12 @@ from lqreg.mixed._factor_sandwich import (
     linearised_root,
     unit_sums,
 )
+from lqreg._model.adapter import CovarianceRoot
+from lqreg._typing import Floats
+from lqreg.inference._sandwich import effective_df, small_sample_factor, solve_bread
 from lqreg.mixed._likelihood.factor_propagation import FactorPropagation
 from lqreg.mixed._likelihood.integration import default_likelihood
-from lqreg.mixed._objective import Objective, ParameterVector
+from lqreg.mixed._objective import Objective
 
 _REACH = 3.0  # standard errors; the range over which a Wald interval takes the score as linear
 _DISPERSION_REACH = 0.5  # the same for θ and σ, with several factors

@@ -3,18 +3,18 @@
 from typing import Any
 
 from lqreg import _options
+from lqreg._effects.estimator import RandomEffectsEstimator
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import InferenceAdapter
 from lqreg._solvers.gradient_search import SEARCH_KEYS, SearchOptions
 from lqreg._typing import Data
 from lqreg.inference._independent import IndependentAdapter
-from lqreg.mixed._base import RandomEffectsEstimator
 from lqreg.mixed._fitted import MixedFit
 from lqreg.mixed._fitting import MixedOptions, fit_mixed
+from lqreg.mixed._given_start import INIT_KEYS
 from lqreg.mixed._inference import MixedAdapter
 from lqreg.mixed._likelihood.integration import NAMES, Integration
 from lqreg.mixed._local_search import Settings
-from lqreg.mixed._preparation import INIT_KEYS
 
 
 class QuantileMixedRegressor(RandomEffectsEstimator[MixedFit]):

@@ -8,10 +8,10 @@ from scipy import special
 from sklearn.base import BaseEstimator
 
 from lqreg import _options
+from lqreg._effects.fitted import RandomEffectsFit
 from lqreg._input.messages import unknown_name
 from lqreg._model.wrappers import unwrap
 from lqreg.inference.summary import Summary, coefficient_names
-from lqreg.mixed._effects_fit import RandomEffectsFit
 from lqreg.model_selection import InformationCriterionSearch
 from lqreg.plot import _axes
 

@@ -22,7 +22,6 @@ from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import check_estimator
 from support import Model, grouped_models, load
 
-from benchmarks import workloads
 from lqreg import (
     AdditiveQuantileRegressor,
     CensoredQuantileRegressor,
@@ -33,6 +32,7 @@ from lqreg import (
     QuantileMixedRegressor,
     QuantileMixtureRegressor,
 )
+from lqreg.datasets import _workloads as workloads
 from lqreg.exceptions import DataWarning, MissingGroupsWarning
 from lqreg.metrics import log_likelihood_scorer, pinball_scorer
 from lqreg.model_selection import InformationCriterionSearch, WithinGroupKFold

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from support import awkward_data, coefs, loss, lp_loss
 
-from benchmarks import workloads
 from lqreg import LaplaceQuantileRegressor
+from lqreg.datasets import _workloads as workloads
 
 TRAITS = ["weights", "ties", "aliased", "heavy", "leverage", "rare", "sorted", "repeated", "factor"]
 

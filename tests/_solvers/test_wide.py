@@ -11,14 +11,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse
 from support import awkward_data, coefs, loss, lp_loss
 
-from benchmarks import workloads
-from benchmarks.workloads import covariates
 from lqreg import CountQuantileRegressor, LaplaceQuantileRegressor
 from lqreg._design.sparse import SparseDesign
 from lqreg._loss import weighted_quantile
 from lqreg._solvers import screening, vertex
 from lqreg._solvers import sparse as sparse_solver
 from lqreg._solvers.interior import DenseDesign
+from lqreg.datasets import _workloads as workloads
+from lqreg.datasets._workloads import covariates
 from lqreg.exceptions import AliasedColumnsWarning, ConvergenceWarning
 
 quickly = settings(max_examples=20, derandomize=True, deadline=None)

@@ -7,15 +7,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, optimize, stats
 from support import coefs, load
 
-from benchmarks import workloads
 from lqreg import AdditiveQuantileRegressor as Additive
 from lqreg import LaplaceQuantileRegressor, MultiQuantileRegressor, QuantileMixedRegressor, plot
 from lqreg._design.blocks import Blocks
 from lqreg._design.factors import Levels
 from lqreg._design.terms import RandomTerm
+from lqreg._effects.design import MixedDesign
 from lqreg.additive._penalised import FLAT, PenalisedModel, Variances
+from lqreg.datasets import _workloads as workloads
 from lqreg.exceptions import ConvergenceWarning, DegenerateFitWarning
-from lqreg.mixed._design import MixedDesign
 
 GRID = pd.DataFrame({"x0": np.linspace(0.02, 0.98, 40)})
 

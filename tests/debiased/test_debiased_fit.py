@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from support import coefs, load
 
-from benchmarks.workloads import covariates, spread_truth, unequal_spread
 from lqreg import DebiasedQuantileMixedRegressor as Debiased
 from lqreg import LaplaceQuantileRegressor, MultiQuantileRegressor, QuantileMixedRegressor
 from lqreg._model.estimator import inference_adapter
 from lqreg.datasets import make_unequal_spread
+from lqreg.datasets._workloads import covariates, spread_truth, unequal_spread
 from lqreg.exceptions import ConvergenceWarning, DegenerateFitWarning
 
 

@@ -10,10 +10,10 @@ from support import differences
 
 from lqreg._design.blocks import Blocks
 from lqreg._design.terms import RandomTerm
-from lqreg.debiased import _deconvolution
-from lqreg.debiased._deconvolution import NoisyErrors
-from lqreg.debiased._normal_model import NormalModel, relative_scale
-from lqreg.mixed._design import MixedDesign
+from lqreg._effects.design import MixedDesign
+from lqreg._errors import mixture as _deconvolution
+from lqreg._errors.mixture import NoisyErrors
+from lqreg._errors.normal_model import NormalModel, relative_scale
 
 COMPONENTS = np.array([[-0.8, 0.3, -0.7, 0.2], [0.1, -0.5, 0.1, 0.0], [1.5, 1.0, -0.2, -0.9]])
 

@@ -9,8 +9,8 @@ from scipy import stats
 from support import load
 
 import lqreg
-from benchmarks import workloads
 from lqreg import LaplaceQuantileRegressor, MultiQuantileRegressor
+from lqreg.datasets import _workloads as workloads
 from lqreg.exceptions import DataWarning
 from lqreg.inference import pool
 

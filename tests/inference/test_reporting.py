@@ -16,8 +16,8 @@ from sklearn.base import clone
 from support import load
 
 import lqreg
-from benchmarks import workloads
 from lqreg import LaplaceQuantileRegressor, MultiQuantileRegressor, QuantileMixedRegressor
+from lqreg.datasets import _workloads as workloads
 from lqreg.exceptions import AliasedColumnsWarning, DataWarning, DegenerateFitWarning
 
 TERMS = "bs(x, df=4) + arm * log(dose) + flag * I(z**2) + x:z"

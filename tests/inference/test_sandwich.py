@@ -9,12 +9,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from support import Model
 
-from benchmarks import intervals, workloads
+from benchmarks import intervals
 from lqreg import (
     CountQuantileRegressor,
     LaplaceQuantileRegressor,
     QuantileMixedRegressor,
 )
+from lqreg.datasets import _workloads as workloads
 from lqreg.datasets import make_clustered
 from lqreg.exceptions import DegenerateFitWarning
 

@@ -18,13 +18,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from support import REFERENCE, awkward_data, coefs, load, log_density, loss
 
-from benchmarks import workloads
-from benchmarks.workloads import covariates
 from lqreg import CensoredQuantileRegressor as Censored
 from lqreg import LaplaceQuantileRegressor, MultiQuantileRegressor, plot
 from lqreg._solvers import exact
 from lqreg._solvers.problem import Problem
 from lqreg._solvers.result import Status
+from lqreg.datasets import _workloads as workloads
+from lqreg.datasets._workloads import covariates
 from lqreg.exceptions import (
     AliasedColumnsWarning,
     ConvergenceWarning,

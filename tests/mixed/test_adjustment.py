@@ -8,11 +8,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.metrics import mean_pinball_loss
 
-from benchmarks import row_kinds, workloads
+from benchmarks import row_kinds
 from benchmarks.row_kinds import fit, losses, panel
 from lqreg import LaplaceQuantileRegressor, QuantileMixedRegressor
+from lqreg._effects.prediction.history import HistoryScale
 from lqreg._solvers.stepwise import stepwise_fit
-from lqreg.mixed._history import HistoryScale
+from lqreg.datasets import _workloads as workloads
 
 every_kind = pytest.mark.parametrize("name", row_kinds.MODELS)
 

@@ -15,8 +15,8 @@ from lqreg._design.blocks import Blocks
 from lqreg._design.covariance import CovarianceStructure, JointStructure
 from lqreg._design.factors import Levels, nested_order
 from lqreg._design.terms import RandomTerm
-from lqreg.mixed._design import MixedDesign
-from lqreg.mixed._factor_posterior import FactorPosterior
+from lqreg._effects.design import MixedDesign
+from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg.mixed._likelihood.factor_propagation import FactorPropagation
 from lqreg.mixed._objective import Objective
 

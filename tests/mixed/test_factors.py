@@ -11,11 +11,11 @@ from sklearn import config_context
 from sklearn.model_selection import cross_val_score
 from support import coefs, load
 
-from benchmarks import workloads
-from benchmarks.workloads import covariates
 from lqreg import DebiasedQuantileMixedRegressor as Debiased
 from lqreg import LaplaceQuantileRegressor, MultiQuantileRegressor, plot
 from lqreg import QuantileMixedRegressor as Mixed
+from lqreg.datasets import _workloads as workloads
+from lqreg.datasets._workloads import covariates
 from lqreg.exceptions import MissingGroupsWarning
 from lqreg.metrics import pinball_scorer
 from lqreg.model_selection import WithinGroupKFold

@@ -16,8 +16,8 @@ from lqreg import QuantileMixedRegressor
 from lqreg._design.blocks import Blocks
 from lqreg._design.covariance import NESTED
 from lqreg._design.terms import RandomTerm
+from lqreg._effects.design import MixedDesign, MixedParameters
 from lqreg.exceptions import ConvergenceWarning, DegenerateFitWarning
-from lqreg.mixed._design import MixedDesign, MixedParameters
 from lqreg.mixed._likelihood import rules
 from lqreg.mixed._likelihood.exact import ExactIntegral
 from lqreg.mixed._likelihood.expectation_propagation import ExpectationPropagation

@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support import REFERENCE, coefs, integrate_group, load
 
-from benchmarks import workloads
-from benchmarks.workloads import covariates
 from lqreg import LaplaceQuantileRegressor, QuantileMixedRegressor
+from lqreg.datasets import _workloads as workloads
 from lqreg.datasets import make_clustered
+from lqreg.datasets._workloads import covariates
 from lqreg.exceptions import ConvergenceWarning, DegenerateFitWarning, MissingGroupsWarning
 
 GIRLS = REFERENCE["published_lqmm"]["orthodont_girls_nK7"]

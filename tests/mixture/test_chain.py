@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import special
 from support import enumerate_paths, normalised
 
-from benchmarks.workloads import covariates
 from lqreg import QuantileMixtureRegressor
 from lqreg.datasets import make_latent
+from lqreg.datasets._workloads import covariates
 
 panels = given(seed=st.integers(0, 10**6), G=st.integers(1, 3), m=st.integers(1, 4))
 

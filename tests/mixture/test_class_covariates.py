@@ -13,8 +13,8 @@ from scipy import special
 from sklearn.linear_model import LogisticRegression
 from support import enumerate_paths, loss
 
-from benchmarks.workloads import predicted_classes as panel
 from lqreg import QuantileMixtureRegressor, plot
+from lqreg.datasets._workloads import predicted_classes as panel
 from lqreg.exceptions import AliasedColumnsWarning, DegenerateFitWarning
 from lqreg.mixture import _membership
 from lqreg.mixture._chain import LatentProcess

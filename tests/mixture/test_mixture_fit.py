@@ -8,10 +8,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support import REFERENCE, coefs, load
 
-from benchmarks import workloads
-from benchmarks.workloads import covariates
 from lqreg import LaplaceQuantileRegressor, QuantileMixtureRegressor
+from lqreg.datasets import _workloads as workloads
 from lqreg.datasets import make_latent
+from lqreg.datasets._workloads import covariates
 from lqreg.exceptions import ConvergenceWarning, MissingGroupsWarning
 from lqreg.model_selection import InformationCriterionSearch
 

@@ -5,10 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 from support import Model, load
 
-from benchmarks import calibration, workloads
+from benchmarks import calibration
 from lqreg import (
     QuantileMixtureRegressor,
 )
+from lqreg.datasets import _workloads as workloads
 from lqreg.datasets import make_clustered
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from lqreg._core import exact_integral, schedule
+from lqreg._effects.design import MixedDesign, MixedParameters
 from lqreg._typing import Floats
-from lqreg.mixed._design import MixedDesign, MixedParameters
 from lqreg.mixed._likelihood.expectation_propagation import ROWS_PER_TASK, ExpectationPropagation
 from lqreg.mixed._likelihood.interface import Evaluation, LikelihoodWithPosterior, NewtonTerms
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lqreg._core import propagation, schedule
+from lqreg._effects.design import MixedDesign, MixedParameters
 from lqreg._loss import laplace_log_likelihood
 from lqreg._typing import Floats
-from lqreg.mixed._design import MixedDesign, MixedParameters
 from lqreg.mixed._likelihood.interface import Evaluation, LikelihoodWithPosterior
 
 ROWS_PER_TASK = 4_000  # less work than this does not pay for a thread

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lqreg._core import sites as kernel
+from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._loss import laplace_log_likelihood, laplace_mean, laplace_std
 from lqreg._typing import Floats
-from lqreg.mixed._design import MixedDesign, MixedParameters
-from lqreg.mixed._factor_posterior import FactorPosterior
 from lqreg.mixed._likelihood.interface import Evaluation, LikelihoodWithPosterior
 
 _DAMPING, _LEAST_DAMPING = 0.8, 0.1

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from lqreg._core import quadrature, schedule
+from lqreg._effects.design import MixedDesign, MixedParameters
 from lqreg._typing import Floats
-from lqreg.mixed._design import MixedDesign, MixedParameters
 from lqreg.mixed._likelihood.expectation_propagation import ExpectationPropagation
 from lqreg.mixed._likelihood.interface import Evaluation, MarginalLikelihood
 from lqreg.mixed._likelihood.rules import build_rule

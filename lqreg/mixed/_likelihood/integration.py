@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from lqreg._effects.design import MixedDesign, MixedParameters
 from lqreg._storage import stored
 from lqreg._warnings import warn
 from lqreg.exceptions import ConvergenceWarning, DegenerateFitWarning
-from lqreg.mixed._design import MixedDesign, MixedParameters
 from lqreg.mixed._likelihood import rules
 from lqreg.mixed._likelihood.exact import ExactIntegral
 from lqreg.mixed._likelihood.expectation_propagation import ExpectationPropagation

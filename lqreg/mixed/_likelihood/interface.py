@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqreg._effects.design import MixedDesign, MixedParameters
 from lqreg._process import cached_property
 from lqreg._typing import Floats
-from lqreg.mixed._design import MixedDesign, MixedParameters
 
 
 class Derivatives(NamedTuple):

@@ -8,6 +8,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.linalg import block_diag
 
+from lqreg._effects import preparation
+from lqreg._effects.design import MixedDesign, Posteriors
+from lqreg._effects.posterior.variances import effect_variances
+from lqreg._effects.prediction.adjustment import Adjustment
+from lqreg._effects.prediction.history import N_SUMS, HistoryScale
+from lqreg._effects.results import RandomTermResult
+from lqreg._effects.terms import Term
 from lqreg._input.encoding import INTERCEPT_COLUMN
 from lqreg._input.labels import locate, merge_labels
 from lqreg._input.sample import Sample
@@ -15,12 +22,6 @@ from lqreg._model.grouped import GroupedFit
 from lqreg._process import numerics
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices, Labels
-from lqreg.mixed import _effects, _preparation
-from lqreg.mixed._adjustment import Adjustment
-from lqreg.mixed._design import MixedDesign, Posteriors
-from lqreg.mixed._history import N_SUMS, HistoryScale
-from lqreg.mixed._terms import Term
-from lqreg.mixed.results import RandomTermResult
 
 
 @stored("fitted term")
@@ -105,9 +106,9 @@ class RandomEffectsFit(GroupedFit):
         }
         return super().attributes() | {"random_terms_": results}
 
-    def arrange(self, sample: Sample) -> _preparation.Arrangement:
+    def arrange(self, sample: Sample) -> preparation.Arrangement:
         """Any rows, in the order of the terms' design."""
-        return _preparation.arrange(
+        return preparation.arrange(
             sample, self.chosen, self.groupings(sample, [t.factor for t in self.chosen])
         )
 
@@ -133,7 +134,7 @@ class RandomEffectsFit(GroupedFit):
             fitted, at = self.terms[k], positions[k]
             Z, spread = sample.columns(fitted.term.columns), fitted.term.spread
             means += np.where(at >= 0, np.einsum("kn,nk->n", Z, fitted.effects[at]), 0)
-            own = _effects.effect_variances(Z, fitted.cov_factor, fitted.posterior_covs, at)
+            own = effect_variances(Z, fitted.cov_factor, fitted.posterior_covs, at)
             variances += left[k] * (own if spread == 1 else np.where(at >= 0, own, spread * own))
             known |= (at >= 0) << k
             for outer in fitted.inside:
@@ -257,7 +258,7 @@ class RandomEffectsFit(GroupedFit):
             )
             priors.append((means, roots))
         plain = [replace(term, covariance="identity", between=None) for term in self.chosen]
-        arranged = _preparation.arrange(history, plain, groupings, np.vstack(columns))
+        arranged = preparation.arrange(history, plain, groupings, np.vstack(columns))
         design = arranged.residual_design(residuals, self.tau, history.reader.n_threads)
         found, terms = (
             self.posteriors(history, design, arranged.order, np.eye(design.n_effects)),

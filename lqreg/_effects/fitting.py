@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lqreg._design.subsample import rows_of
+from lqreg._effects.design import MixedDesign, MixedParameters, Posteriors, Standardisation
+from lqreg._effects.fitted import FittedTerm, RandomEffectsFit
+from lqreg._effects.posterior.variances import mean_effect_variance
+from lqreg._effects.prediction.adjustment import Adjustment, HeldOut, learn_adjustment
+from lqreg._effects.prediction.history import HistoryScale
+from lqreg._effects.terms import Term
 from lqreg._input.sample import Sample
 from lqreg._typing import Floats, Indices
-from lqreg.mixed import _effects
-from lqreg.mixed._adjustment import Adjustment, HeldOut, learn_adjustment
-from lqreg.mixed._design import MixedDesign, MixedParameters, Posteriors, Standardisation
-from lqreg.mixed._effects_fit import FittedTerm, RandomEffectsFit
-from lqreg.mixed._history import HistoryScale
-from lqreg.mixed._terms import Term
 
 Fit = TypeVar("Fit", bound=RandomEffectsFit)
 _FEW_LEVELS = 15  # fewer clusters could never give a score that is clearly large
@@ -33,7 +33,7 @@ def effects_fields(
     cov_factor, factors = units.to_user(parameters).cov_factor, design.term.factors
     spans = [at for _, at in design.term.structure.parts]
     variances = [
-        term.spread * _effects.mean_effect_variance(design, parameters.cov_factor[:, at])
+        term.spread * mean_effect_variance(design, parameters.cov_factor[:, at])
         for term, at in zip(terms, spans, strict=True)
     ]
     total, fitted = sum(variances) + residual_std**2, []

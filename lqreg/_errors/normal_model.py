@@ -14,15 +14,15 @@ import numpy as np
 from scipy import linalg
 
 from lqreg._design.linalg import ALIASED, positive_inverse
+from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.parameter_vector import ParameterVector
+from lqreg._effects.posterior.factors import FactorPosterior
+from lqreg._effects.posterior.normal import NormalEffects, NormalPosterior, normal_effects
+from lqreg._effects.sandwich import has_many_blocks, level_scores, unit_sums
+from lqreg._effects.starts import normal_moments, widened
 from lqreg._solvers import smooth
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats, Mask
-from lqreg.mixed._design import MixedDesign, MixedParameters
-from lqreg.mixed._factor_posterior import FactorPosterior
-from lqreg.mixed._factor_sandwich import has_many_blocks, level_scores, unit_sums
-from lqreg.mixed._normal_effects import NormalEffects, NormalPosterior, normal_effects
-from lqreg.mixed._objective import ParameterVector
-from lqreg.mixed._starts import normal_moments, widened
 
 WILD = 5.0  # standard deviations; a normal value lies so far out once in two million rows
 _AGREEMENT = 3.0  # standard deviations

@@ -1,21 +1,11 @@
 """The synthetic data that the benchmarks and the tests run on. All are deterministic."""
 
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import stats
-
-# Data that may not be distributed are read from here, when they are present.
-DATA_FOLDER = Path(os.environ.get("LQREG_DATA", Path(__file__).parents[2] / "shared" / "data"))
-
-
-def optional_data(name: str) -> pd.DataFrame | None:
-    path = DATA_FOLDER / f"{name}.csv"
-    return pd.read_csv(path) if path.exists() else None
 
 
 def covariates(data: pd.DataFrame) -> pd.DataFrame:

@@ -8,6 +8,12 @@ import numpy as np
 
 from lqreg._design.covariance import CovarianceStructure
 from lqreg._design.linalg import null_space
+from lqreg._effects.design import MixedDesign, Standardisation
+from lqreg._effects.fitted import FittedTerm, RandomEffectsFit
+from lqreg._effects.posterior.normal import NormalPosterior
+from lqreg._effects.sandwich import has_many_blocks
+from lqreg._effects.starts import independent_fit, independent_problem
+from lqreg._effects.terms import Term
 from lqreg._input.labels import locate
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import CovarianceRoot, ModelAdapter, ReportedParameter, ResampleFailure
@@ -15,12 +21,6 @@ from lqreg._model.bands import Band, Linearised
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices, Labels
 from lqreg.inference._sandwich import kernel_sandwich
-from lqreg.mixed._design import MixedDesign, Standardisation
-from lqreg.mixed._effects_fit import FittedTerm, RandomEffectsFit
-from lqreg.mixed._factor_sandwich import has_many_blocks
-from lqreg.mixed._normal_effects import NormalPosterior
-from lqreg.mixed._starts import independent_fit, independent_problem
-from lqreg.mixed._terms import Term
 
 
 @stored("mixed band")

@@ -11,11 +11,11 @@ import numpy as np
 
 from lqreg._design.blocks import in_order, sort_into_groups, unsorted
 from lqreg._design.terms import RandomTerm
+from lqreg._effects.design import MixedDesign
+from lqreg._effects.posterior.normal import GroupEffects
 from lqreg._loss import interpolated_quantiles
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices
-from lqreg.mixed._design import MixedDesign
-from lqreg.mixed._normal_effects import GroupEffects
 
 N_SUMS = 4
 _LOOSE = 5.0  # times the effects' deviation: a prior so wide leaves the squares to the errors

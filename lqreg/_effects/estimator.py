@@ -3,14 +3,14 @@
 from dataclasses import replace
 from typing import Any, ClassVar, Self, TypeVar
 
+from lqreg._effects import terms as _terms
+from lqreg._effects.fitted import RandomEffectsFit
 from lqreg._input.encoding import Specification, listed_effects
 from lqreg._input.sample import Reader, Sample
 from lqreg._model.estimator import QuantileEstimator, inference_adapter
 from lqreg._typing import Data, Floats, Seed
 from lqreg.inference._methods import summarise
 from lqreg.inference.summary import Summary
-from lqreg.mixed import _terms
-from lqreg.mixed._effects_fit import RandomEffectsFit
 
 Fit = TypeVar("Fit", bound=RandomEffectsFit)
 

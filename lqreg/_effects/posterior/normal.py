@@ -11,9 +11,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lqreg._core import normal_effects as kernel
+from lqreg._effects.design import MixedDesign, Posteriors
+from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._typing import Floats, Mask
-from lqreg.mixed._design import MixedDesign, Posteriors
-from lqreg.mixed._factor_posterior import FactorPosterior
 
 
 class NormalPosterior(Protocol):

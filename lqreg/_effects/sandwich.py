@@ -9,11 +9,11 @@ The first part takes its variance from Ψ, and the second from the rows' own sco
 import numpy as np
 
 from lqreg._design.linalg import positive_inverse
+from lqreg._effects.design import MixedDesign
+from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._model.adapter import CovarianceRoot
 from lqreg._typing import Floats
 from lqreg.inference._sandwich import effective_df, small_sample_factor
-from lqreg.mixed._design import MixedDesign
-from lqreg.mixed._factor_posterior import FactorPosterior
 
 MANY_BLOCKS = 50
 

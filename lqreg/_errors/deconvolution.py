@@ -17,15 +17,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lqreg._design.linalg import positive_inverse
+from lqreg._effects.design import MixedDesign
+from lqreg._effects.starts import independent_fit
+from lqreg._errors import mixture as _deconvolution
+from lqreg._errors.mixture import NoisyErrors, RowMixtures
+from lqreg._errors.normal_model import WILD, NormalModel, NormalState
 from lqreg._loss import weighted_quantile
 from lqreg._solvers import smooth
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats
-from lqreg.debiased import _deconvolution
-from lqreg.debiased._deconvolution import NoisyErrors, RowMixtures
-from lqreg.debiased._normal_model import WILD, NormalModel, NormalState
-from lqreg.mixed._design import MixedDesign
-from lqreg.mixed._starts import independent_fit
 
 # Step 3 smooths the check loss by at least this times sqrt(p / n) of a row's scale. That keeps
 # Newton's method regular where the noise is tiny, and its bias is of the order of p / n.

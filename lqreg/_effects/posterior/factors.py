@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg import block_diag
 
+from lqreg._effects.design import MixedDesign, Posteriors
 from lqreg._process import cached_property
 from lqreg._solvers.gaussian import Factorisation, Solution
 from lqreg._typing import Floats
-from lqreg.mixed._design import MixedDesign, Posteriors
 
 _AT_ZERO = 0.1  # Fisher's information on θ vanishes with θ; this much of Z' V⁻¹ Z stands in there
 

@@ -7,16 +7,20 @@ import numpy as np
 
 from lqreg._design.blocks import Blocks
 from lqreg._design.factors import Levels
+from lqreg._effects.design import MixedDesign, Posteriors
+from lqreg._effects.terms import Term
 from lqreg._input.sample import Sample
 from lqreg._warnings import warn
 from lqreg.exceptions import DegenerateFitWarning
-from lqreg.mixed._design import MixedDesign, Posteriors
-from lqreg.mixed._terms import Term
 
 # In simulations, 80% bands covered under 70% once the spare rows fell below both of these.
 _FEW_SPARE_ROWS, _SMALL_SPARE_SHARE = 25, 0.2
 _COLLAPSED_SHARE = (
     0.02  # of the rows' degrees of freedom that the fitted effects leave to the errors
+)
+SCALE_RUNS_TO_ZERO = (
+    "the scale runs to zero, because the random effects alone fit the rows. Nearly all groups "
+    "may have too few rows, or the response may not vary within them."
 )
 
 

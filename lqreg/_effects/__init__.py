@@ -1,0 +1,1 @@
+"""All that the models with random effects share."""

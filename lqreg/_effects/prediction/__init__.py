@@ -1,0 +1,1 @@
+"""What turns a conditional prediction into a quantile of new observations."""
