@@ -1,1 +1,1 @@
-"""Quantile regression for independent rows, and for counts."""
+"""Quantile regression for independent rows: a continuous response, a censored one, or counts."""

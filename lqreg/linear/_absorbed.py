@@ -30,10 +30,10 @@ from lqreg._solvers import sparse as solver
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices
 from lqreg.inference._sandwich import hall_sheather, solve_bread
-from lqreg.linear._count_fitted import CountFit, as_counts, log_scale_loss
-from lqreg.linear._count_inference import CountBand
+from lqreg.linear._counts.fitted import CountFit, as_counts, log_scale_loss
+from lqreg.linear._counts.inference import CountBand
 from lqreg.linear._fitted import LinearFit
-from lqreg.linear._wide_refit import refit
+from lqreg.linear._wide.refit import refit
 
 
 def is_too_wide(sample: Sample) -> bool:

@@ -20,7 +20,7 @@ from lqreg._typing import Floats
 from lqreg.inference import _sandwich
 from lqreg.inference._independent import IndependentAdapter
 from lqreg.linear._fitted import LinearFit, solve_wide
-from lqreg.linear._wide_refit import reported_refit
+from lqreg.linear._wide.refit import reported_refit
 
 _CHUNK_CELLS = 1 << 20  # of the influences, which are dense
 

@@ -11,8 +11,8 @@ from lqreg._model.estimator import QuantileEstimator, inference_adapter
 from lqreg._typing import Data, Floats, Seed
 from lqreg.inference._methods import summarise
 from lqreg.inference.summary import Summary
-from lqreg.linear._censored_fitted import CensoredFit, Censoring, fit_censored
-from lqreg.linear._censored_inference import CensoredAdapter
+from lqreg.linear._censored.fitted import CensoredFit, Censoring, fit_censored
+from lqreg.linear._censored.inference import CensoredAdapter
 
 
 class CensoredQuantileRegressor(QuantileEstimator[CensoredFit]):

@@ -12,9 +12,9 @@ from lqreg._typing import Data, Floats, Seed
 from lqreg.inference._methods import summarise
 from lqreg.inference.summary import Summary
 from lqreg.linear._absorbed import AbsorbedAdapter, is_too_wide
-from lqreg.linear._count_fitted import CountFit, fit_counts
-from lqreg.linear._count_inference import CountAdapter
-from lqreg.linear._jitter import JitterOptions
+from lqreg.linear._counts.fitted import CountFit, fit_counts
+from lqreg.linear._counts.inference import CountAdapter
+from lqreg.linear._counts.jitter import JitterOptions
 
 
 class CountQuantileRegressor(QuantileEstimator[CountFit]):

@@ -14,7 +14,7 @@ from lqreg._model.fitted import FittedModel
 from lqreg._model.grouped import GroupedFit
 from lqreg._model.wrappers import unwrap
 from lqreg._typing import Data, Floats
-from lqreg.linear._censored_fitted import CensoredFit
+from lqreg.linear._censored.fitted import CensoredFit
 from lqreg.plot import _axes, _data
 
 _MOST_PANELS = 24

@@ -23,10 +23,10 @@ from lqreg._model.bands import Band, Linearised
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices
 from lqreg.inference import _sandwich
-from lqreg.linear import _jitter
-from lqreg.linear._count_fitted import CountFit, as_counts, log_scale_loss
-from lqreg.linear._jitter import Counts, JitteredFit, JitterOptions
-from lqreg.linear._wide_refit import reported_refit
+from lqreg.linear._counts import jitter
+from lqreg.linear._counts.fitted import CountFit, as_counts, log_scale_loss
+from lqreg.linear._counts.jitter import Counts, JitteredFit, JitterOptions
+from lqreg.linear._wide.refit import reported_refit
 
 
 @stored("count band")
@@ -39,7 +39,7 @@ class CountBand(Band):
         return False
 
     def linearise(self, sample: Sample, kind: str) -> Linearised:
-        link = partial(_jitter.count_quantile, tau=self.fit.tau)
+        link = partial(jitter.count_quantile, tau=self.fit.tau)
         return (
             super()
             .linearise(sample, kind)
@@ -74,10 +74,10 @@ class CountAdapter(ModelAdapter):
         if isinstance(counts.X, SparseRows):
             design = standardised(self.counts.X, self.scaling).T
             own = SparseDesign.of(counts.X, self.scaling.intercept)
-            draws = _jitter.sparse_fits(counts, own, self.options, self.fit.seed)
+            draws = jitter.sparse_fits(counts, own, self.options, self.fit.seed)
         else:
             design = self.scaling.design(self.counts.X)
-            draws = _jitter.jittered_fits(counts, self.scaling, self.options, self.fit.seed)
+            draws = jitter.jittered_fits(counts, self.scaling, self.options, self.fit.seed)
         total, n_usable = np.zeros((self.scaling.n_coefs,) * 2), 0
         for draw in draws:
             with contextlib.suppress(ValueError):  # too few rows near this draw's fit
@@ -100,11 +100,11 @@ class CountAdapter(ModelAdapter):
         leaves b (1 - b) / n_jitters of variance.
         """
         tau = self.fit.tau
-        quantile = _jitter.jittered_quantile(
+        quantile = jitter.jittered_quantile(
             counts.X @ draw.coefs[1:] + draw.coefs[0] + counts.offset, tau
         )
         weights = np.ones(len(quantile)) if counts.weights is None else counts.weights
-        low, high = (_jitter.smooth_floor(quantile + step, design.shape[1]) for step in (0, 1))
+        low, high = (jitter.smooth_floor(quantile + step, design.shape[1]) for step in (0, 1))
         near = (low <= draw.response) & (draw.response < high)
         bread = product(design * np.bincount(source, weights * near * (quantile - tau)), design.T)
         below = np.clip(quantile - counts.y, 0, 1)
@@ -138,7 +138,7 @@ def _refit(
 ) -> Floats:
     weights = resampled_weights(drawn, codes, counts.weights)
     resample, _ = replace(counts, weights=weights).canonical()
-    result = _jitter.average_fit(_jitter.jittered_fits(resample, scaling, options, seed))
+    result = jitter.average_fit(jitter.jittered_fits(resample, scaling, options, seed))
     if not result.converged:
         raise ResampleFailure(NOT_CONVERGED)
     lost = scaling.undetermined_by(counts.X, np.flatnonzero(weights))

@@ -23,10 +23,10 @@ from lqreg._storage import stored
 from lqreg._typing import Data, Floats, Mask
 from lqreg._warnings import warn
 from lqreg.exceptions import DataWarning
-from lqreg.linear import _laplace_regression
-from lqreg.linear._censored_loss import CensoringWeights
+from lqreg.linear._censored import laplace_regression
+from lqreg.linear._censored.loss import CensoringWeights
+from lqreg.linear._censored.peng_huang import CensoredProblem, Unidentified, solve_levels
 from lqreg.linear._fitted import failure_of
-from lqreg.linear._peng_huang import CensoredProblem, Unidentified, solve_levels
 
 _REMEDIES = (
     "Pass observed=, keep the flag in a column of X and name it in observed_col, or give y as "
@@ -73,7 +73,7 @@ class Censoring:
         for level, result in zip(levels, path, strict=True):
             if searches:
                 at_level = problem._replace(observed=replace(problem.observed, tau=level))
-                result = _laplace_regression.maximise(at_level, result, self.tol, self.max_iter)
+                result = laplace_regression.maximise(at_level, result, self.tol, self.max_iter)
             coefs = problem.observed.coefficients(result.estimate.theta)[0]
             yield result.with_estimate(self.sign * coefs + 0.0)
 

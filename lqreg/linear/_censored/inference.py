@@ -17,8 +17,8 @@ from lqreg._model.adapter import (
     resampled_weights,
 )
 from lqreg._typing import Floats
-from lqreg.linear._censored_fitted import CensoredFit, Censoring, checksum, observed_rows
-from lqreg.linear._peng_huang import CensoredProblem, Unidentified
+from lqreg.linear._censored.fitted import CensoredFit, Censoring, checksum, observed_rows
+from lqreg.linear._censored.peng_huang import CensoredProblem, Unidentified
 
 _METHODS = {"peng_huang": "Peng and Huang's estimator", "laplace": "Laplace regression"}
 

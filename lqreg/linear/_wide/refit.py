@@ -9,8 +9,8 @@ from lqreg._input.sample import Sample
 from lqreg._model.adapter import NOT_CONVERGED, ResampleFailure, resampled_weights
 from lqreg._solvers.sparse import undetermined
 from lqreg._typing import Floats
-from lqreg.linear import _jitter
-from lqreg.linear._count_fitted import CountFit, as_counts
+from lqreg.linear._counts import jitter
+from lqreg.linear._counts.fitted import CountFit, as_counts
 from lqreg.linear._fitted import LinearFit, solve_wide
 
 
@@ -29,9 +29,9 @@ def refit(fit: LinearFit | CountFit, sample: Sample, counts: Floats, seed: int) 
         offset = None if sample.offset is None else sample.offset[rows]
         repeated, _ = as_counts(replace(drawn, offset=offset)).canonical()
         X, design = repeated.X, SparseDesign.of(repeated.X, intercept)
-        options = _jitter.JitterOptions(fit.tau, fit.n_jitters, search=False)
+        options = jitter.JitterOptions(fit.tau, fit.n_jitters, search=False)
         result, scale = (
-            _jitter.average_fit(_jitter.sparse_fits(repeated, design, options, seed)),
+            jitter.average_fit(jitter.sparse_fits(repeated, design, options, seed)),
             [],
         )
     if not result.converged:

@@ -17,7 +17,7 @@ from lqreg._solvers.gradient_search import SearchOptions
 from lqreg._solvers.problem import Point, Problem
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats
-from lqreg.linear._peng_huang import CensoredProblem
+from lqreg.linear._censored.peng_huang import CensoredProblem
 
 _SEARCH = SearchOptions(growth=1.25)
 _SAME_SCALE = 1e-6

@@ -16,8 +16,7 @@ from lqreg._storage import stored
 from lqreg._typing import Data, Floats
 from lqreg._warnings import warn
 from lqreg.exceptions import DataWarning
-from lqreg.linear._fitted import failure_of
-from lqreg.linear._jitter import (
+from lqreg.linear._counts.jitter import (
     Counts,
     JitterOptions,
     average_fit,
@@ -25,6 +24,7 @@ from lqreg.linear._jitter import (
     jittered_fits,
     sparse_fits,
 )
+from lqreg.linear._fitted import failure_of
 
 
 @stored("count fit")

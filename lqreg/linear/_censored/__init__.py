@@ -1,0 +1,1 @@
+"""Quantile regression for a censored response."""

@@ -1,0 +1,1 @@
+"""Inference on designs that are sparse, or have too many columns for the dense methods."""
