@@ -1,7 +1,12 @@
 """Ranks, roots and inverses that hold up on badly scaled matrices.
 
 A ``design`` here is transposed: it has a row for each coefficient.
+
+Several tests rest on one fact. If R is the Cholesky factor of X'X, then Rⱼⱼ² / (X'X)ⱼⱼ is the share
+of column j's squared norm that the columns before it do not explain: its *unexplained share*.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -9,12 +14,30 @@ from scipy.linalg import lapack
 from lqreg._core import sums
 from lqreg._typing import Floats, Indices, Mask
 
-ALIASED = 1e-7  # the share of a column's norm that must be its own; R's lm uses the same
-_CLEARLY_OWN = 1e-8  # the same share, squared, at which a Cholesky factor can vouch for the rank
-_LEAST_EIGENVALUE = 1e-13  # of a matrix with a unit diagonal; smaller ones are rounding error
-_WELL_APART = 1e-4  # the same, at which squaring a matrix costs no digits that matter
-_PROBE_ROWS = 2_000
+ALIASED = 1e-7  # of a column's norm, which earlier ones must leave unexplained; as in R's lm
 NARROW = 16  # coefficients, up to which our kernels multiply faster than BLAS does
+_CLEARLY_INDEPENDENT = 1e-8  # an unexplained share at which a Cholesky factor vouches for the rank
+_WELL_APART = 1e-4  # an unexplained share at which squaring a matrix costs no digits that matter
+_LEAST_EIGENVALUE = 1e-13  # of a matrix with a unit diagonal; smaller ones are rounding error
+_LEAST_SCALE = 1e-100  # dividing twice by a smaller one could overflow
+_TALL = 10  # rows a column, from which a Cholesky factor is worth trying before a QR decomposition
+_PROBE_ROWS = 2_000  # enough to show the full rank of most designs
+
+
+class NullSpace(NamedTuple):
+    """The changes to the coefficients that leave every fit the same."""
+
+    aliased: Indices  # the coefficients whose columns repeat earlier ones
+    # (coefficients, aliased): each has a 1 at its aliased coefficient, and a 0 at the other ones.
+    directions: Floats
+
+
+class _ScaledSpectrum(NamedTuple):
+    """D, V and |λ| of a matrix D V diag(λ) V' D, where D scales its diagonal to ±1."""
+
+    scales: Floats  # a column
+    vectors: Floats
+    sizes: Floats
 
 
 def triangular_root(matrix: Floats) -> Floats:
@@ -29,13 +52,24 @@ def upper_gram(design: Floats) -> Floats:
     return design @ design.T
 
 
+def clear_cholesky(gram: Floats, least_share: float, *, lower: bool = False) -> Floats | None:
+    """The Cholesky factor, if every column's unexplained share is over ``least_share``.
+
+    Only the upper half of ``gram`` is read, or with ``lower`` the lower one.
+    """
+    root, failed = lapack.dpotrf(gram, lower=lower)
+    if failed or not (root.diagonal() ** 2 > least_share * gram.diagonal()).all():
+        return None
+    return np.asarray(root)
+
+
 def covariance_triangle(root: Floats) -> Floats:
-    """The same, but by the quicker Cholesky factor where the columns are far from dependent."""
-    if len(root) > 10 * root.shape[1]:
-        gram = upper_gram(root.T)
-        upper, failed = lapack.dpotrf(gram)
-        if not failed and (upper.diagonal() ** 2 > _WELL_APART * gram.diagonal()).all():
-            return np.asarray(upper)
+    """``triangular_root``, by the quicker Cholesky factor where the columns are well apart."""
+    n_rows, n_columns = root.shape
+    if n_rows > _TALL * n_columns:
+        upper = clear_cholesky(upper_gram(root.T), _WELL_APART)
+        if upper is not None:
+            return upper
     return triangular_root(root)
 
 
@@ -43,88 +77,114 @@ def gram_root(gram: Floats) -> Floats:
     """A square R for which ``R.T @ R`` is ``gram``, which may be singular."""
     if not len(gram):
         return gram
-    sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-    upper, pivots, rank, _ = lapack.dpstrf(gram / sizes / sizes[:, None])
-    upper[rank:] = 0
-    return np.asarray(np.triu(upper)[:, np.argsort(pivots)] * sizes)
+    # With a unit diagonal, the rank does not depend on the columns' units.
+    norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    upper, pivots, rank, _ = lapack.dpstrf(gram / norms / norms[:, None])
+    upper[rank:] = 0  # LAPACK leaves these rows unfinished
+    unpivoted = np.triu(upper)[:, np.argsort(pivots)]
+    return np.asarray(unpivoted * norms)
 
 
 def _spectrum(matrix: Floats) -> tuple[Floats, Floats]:
     """As ``np.linalg.eigh``, whose checks take longer than LAPACK does on a small matrix."""
     values, vectors, failed = lapack.dsyevd(matrix, lower=True)
-    return np.linalg.eigh(matrix) if failed else (values, vectors)
+    if failed:
+        return np.linalg.eigh(matrix)
+    return values, vectors
 
 
 def symmetric_root(covariance: Floats) -> Floats:
+    """V diag(√λ) V', where an eigenvalue that rounding has made negative counts as 0."""
     values, vectors = _spectrum(covariance)
-    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
+    roots = np.sqrt(np.maximum(values, 0))
+    return np.asarray((vectors * roots) @ vectors.T)
 
 
-def _absolute_spectrum(curvature: Floats) -> tuple[Floats, Floats, Floats]:
-    """D, V and |λ|, where ``curvature`` is D V λ V' D and D scales its diagonal to 1."""
+def _scaled_spectrum(curvature: Floats) -> _ScaledSpectrum:
     scales = np.sqrt(np.abs(curvature.diagonal()))
-    scales = np.where(scales > 1e-100, scales, scales.max(initial=1))
+    # A parameter without curvature gets the largest scale, and so the shortest steps.
+    scales = np.where(scales > _LEAST_SCALE, scales, scales.max(initial=1))
     values, vectors = _spectrum(curvature / scales / scales[:, None])
-    return scales[:, None], vectors, np.maximum(np.abs(values), _LEAST_EIGENVALUE)
+    sizes = np.maximum(np.abs(values), _LEAST_EIGENVALUE)
+    return _ScaledSpectrum(scales[:, None], vectors, sizes)
 
 
 def positive_inverse(curvature: Floats) -> Floats:
     """The inverse, with each eigenvalue replaced by its size, so that Newton steps go uphill."""
-    scales, vectors, values = _absolute_spectrum(curvature)
-    vectors = vectors / scales
-    return np.asarray(vectors / values @ vectors.T)
+    spectrum = _scaled_spectrum(curvature)
+    # D⁻¹ V diag(1 / |λ|) V' D⁻¹
+    axes = spectrum.vectors / spectrum.scales
+    return np.asarray((axes / spectrum.sizes) @ axes.T)
 
 
 def positive_root(curvature: Floats) -> Floats:
     """L for which ``L @ L.T`` is the inverse of ``positive_inverse(curvature)``."""
-    scales, vectors, values = _absolute_spectrum(curvature)
-    return np.asarray(scales * vectors * np.sqrt(values))
+    spectrum = _scaled_spectrum(curvature)
+    # D V diag(√|λ|)
+    return np.asarray(spectrum.scales * spectrum.vectors * np.sqrt(spectrum.sizes))
 
 
 def independent_columns(matrix: Floats) -> Indices:
-    """The columns that add something to those before them, by Gram-Schmidt run twice."""
-    basis = np.empty((min(matrix.shape), len(matrix)))
+    """The columns that add something to those before them, by Gram-Schmidt."""
+    largest_rank = min(matrix.shape)
+    basis = np.empty((largest_rank, len(matrix)))  # an orthonormal row for each column kept
     kept: list[int] = []
     for j, column in enumerate(matrix.T):
-        own, span = column, basis[: len(kept)]
-        for _ in range(2):
-            own = own - (span @ own) @ span
-        if len(kept) < len(basis) and np.linalg.norm(own) > ALIASED * np.linalg.norm(column):
-            basis[len(kept)] = own / np.linalg.norm(own)
+        if len(kept) == largest_rank:
+            break
+        span = basis[: len(kept)]
+        unexplained = column - (span @ column) @ span
+        # A second projection takes out the rounding errors of the first.
+        unexplained = unexplained - (span @ unexplained) @ span
+        norm = np.linalg.norm(unexplained)
+        if norm > ALIASED * np.linalg.norm(column):
+            basis[len(kept)] = unexplained / norm
             kept.append(j)
     return np.array(kept, dtype=np.intp)
 
 
 def bounded_rows(design: Floats) -> Floats:
     """Shrink long rows of the data. That keeps the rank, and stops an outlier hiding the rest."""
-    return np.asarray(design / np.maximum(np.abs(design).max(axis=0), 1))
+    largest_entries = np.abs(design).max(axis=0)
+    return np.asarray(design / np.maximum(largest_entries, 1))
 
 
 def is_clearly_full_rank(design: Floats) -> bool:
     """A quick test; False leaves the question open."""
-    rows = bounded_rows(design)
-    gram = rows @ rows.T
-    root, failed = lapack.dpotrf(gram)
-    return not failed and bool((root.diagonal() ** 2 > _CLEARLY_OWN * gram.diagonal()).all())
+    bounded = bounded_rows(design)
+    return clear_cholesky(bounded @ bounded.T, _CLEARLY_INDEPENDENT) is not None
+
+
+def null_space(design: Floats) -> NullSpace:
+    """The aliased coefficients, and for each a change that leaves every fit the same."""
+    n_coefs, n_rows = design.shape
+    # Full rank in some rows is full rank in all.
+    stride = n_rows // _PROBE_ROWS + 1
+    if not n_coefs or is_clearly_full_rank(design[:, ::stride]):
+        return NullSpace(np.empty(0, np.intp), np.empty((n_coefs, 0)))
+
+    # The columns of R have the same linear relations as those of the data.
+    root = triangular_root(bounded_rows(design).T)
+    kept = independent_columns(root)
+    aliased = np.delete(np.arange(n_coefs, dtype=np.intp), kept)
+
+    # If an aliased column is X_kept b, then raising its coefficient by 1 undoes a change of -b.
+    relations, *_ = np.linalg.lstsq(root[:, kept], root[:, aliased], rcond=None)
+    directions = np.eye(n_coefs)[:, aliased]
+    directions[kept] = -relations
+    return NullSpace(aliased, np.where(np.abs(directions) > ALIASED, directions, 0))
 
 
 def moves_along(combinations: Floats, directions: Floats, tol: float = ALIASED) -> Mask:
     """Which rows of ``combinations`` change, beyond cancellation, along any column of the other."""
-    moves, terms = np.abs(combinations @ directions), np.abs(combinations) @ np.abs(directions)
-    return np.asarray((moves > tol * terms).any(axis=1))
+    moves = np.abs(combinations @ directions)
+    moves_without_cancelling = np.abs(combinations) @ np.abs(directions)
+    return np.asarray((moves > tol * moves_without_cancelling).any(axis=1))
 
 
-def null_space(design: Floats) -> tuple[Indices, Floats]:
-    """The aliased coefficients, and for each a column of changes that leaves every fit the same.
+def undetermined(combinations: Floats, design: Floats) -> Mask:
+    """Which rows c of ``combinations`` have a c'θ that this design cannot estimate.
 
-    That column has a 1 at its aliased coefficient, and a 0 at the other aliased ones.
+    Those are the ones that can change while no fit does.
     """
-    p = len(design)
-    if not p or is_clearly_full_rank(design[:, :: design.shape[1] // _PROBE_ROWS + 1]):
-        return np.empty(0, np.intp), np.empty((p, 0))
-    root = triangular_root(bounded_rows(design).T)
-    kept = independent_columns(root)
-    aliased = np.delete(np.arange(p), kept)
-    directions = np.eye(p)[:, aliased]
-    directions[kept] = -np.linalg.lstsq(root[:, kept], root[:, aliased], rcond=None)[0]
-    return aliased, np.where(np.abs(directions) > ALIASED, directions, 0)
+    return moves_along(combinations, null_space(design).directions)

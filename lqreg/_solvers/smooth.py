@@ -1,5 +1,20 @@
 """Newton's method and BFGS, as maximisers that know nothing of the model.
 
+Both maximise f(x), which has the gradient g. An iteration takes the step
+
+    d = H g,                                                                            (1)
+
+where H is a positive definite inverse of minus the Hessian, or an estimate of that. The *slope* of
+f along the step is g'd, and the quadratic model promises the gain g'd / 2. A line search then moves
+to x + t d, at a length t that meets Armijo's condition and, for BFGS, Wolfe's:
+
+    f(x + t d) - f(x) ≥ c₁ t g'd,                                                       (2)
+    g(x + t d)'d ≤ c₂ g'd.                                                              (3)
+
+After a move s in which the gradient fell by y, BFGS updates
+
+    H += ((1 + y'Hy / s'y) s s' - H y s' - s y'H) / s'y.                                (4)
+
 scipy's versions give up at a kink and cannot be told to leave a boundary alone. Here the
 tolerance is also on the gain that is left, which has a meaning for a log-likelihood.
 """
@@ -14,11 +29,17 @@ from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats
 
 _ROUNDING = 1e-14  # of a value
-_SUFFICIENT_GAIN = (
-    1e-4  # Armijo's condition: the share of the slope's promise that a step must keep
-)
-_FLATTENING = 0.9  # Wolfe's condition: the slope must fall to this share of what it was
-_MOST_TRIALS = 40
+_SUFFICIENT_GAIN = 1e-4  # c₁: the share of the slope's promise that a step must keep
+_FLATTENING = 0.9  # c₂: the slope must fall to this share of what it was
+_MOST_TRIALS = 40  # lengths that one line search tries
+_LEAST_KEPT = 0.1  # of a length that was too long, however bad the value there
+_MOST_KEPT = 0.5  # of the same, so that every trial at least halves it
+_NEWTON_GROWTH = 8  # after a shortened step, the next tries at most this many times its length
+_WOLFE_GROWTH = 3  # of a length at which the slope is still steep
+_ERROR_SAFETY = 10  # on the estimated error of Newton's quadratic model
+_PATIENCE = 5  # iterations, beyond one for each parameter, in which BFGS must gain the tolerance
+_BRACKETS_A_TOLERANCE = 10  # a bracket of lengths that can gain under tol / 10 is closed
+_NEGLIGIBLE_RESTART = 100  # tolerances: a fresh run that gains no more began at a maximum
 
 
 class Bounds(NamedTuple):
@@ -28,14 +49,10 @@ class Bounds(NamedTuple):
     abandon: Callable[[Floats, float], bool]  # whether to give up at a point and its value
 
 
-def _gains_enough(gain: float, promised: float, value: float) -> bool:
-    return gain >= _SUFFICIENT_GAIN * promised - _ROUNDING * abs(value)
-
-
-def _shortened(length: float, slope: float, gain: float) -> float:
-    """The top of the parabola with this slope at 0 and this gain at ``length``, within limits."""
-    share = np.nan_to_num(np.divide(length * slope, 2 * (length * slope - gain)))
-    return float(length * np.clip(share, 0.1, 0.5))
+class _Point(NamedTuple):
+    x: Floats
+    value: float
+    gradient: Floats
 
 
 def newton(
@@ -47,28 +64,39 @@ def newton(
 ) -> Result[Floats]:
     """Maximise a function that ``terms`` gives the value, gradient and Hessian of."""
     value, gradient, hessian = terms(x)
-    length, last_slope = 1.0, 1e-300
+    length = 1.0
+    last_slope = 0.0
     for iteration in range(1, max_iter + 1):
         if not np.isfinite(hessian).all():
             return Result(x, value, iteration, Status.STALLED)
-        step = positive_inverse(-hessian) @ gradient
-        slope, longest = float(gradient @ step), bounds.longest(x, step)
-        # The quadratic model promises slope / 2. After a full step its relative error is about
-        # slope / last_slope, since convergence is quadratic; ten times that is taken, to be safe.
-        error = slope / 2 * (min(1, 10 * slope / last_slope) if length == 1 else 1)
-        last_slope = slope
+        step = positive_inverse(-hessian) @ gradient  # (1)
+        slope = float(gradient @ step)
+        longest = bounds.longest(x, step)
+
+        # The last step is taken on trust, if the model's promise is right to within `tol`.
+        promised = slope / 2
+        error = promised
+        if length == 1 and last_slope > 0:
+            # Convergence is quadratic, so after a full step the model's relative error is about
+            # slope / last_slope.
+            error *= min(1, _ERROR_SAFETY * slope / last_slope)
         if error <= tol and longest >= 1:
-            return Result(x + step, value + slope / 2, iteration, Status.CONVERGED)
-        length = min(1.0, 8 * length, longest)
+            return Result(x + step, value + promised, iteration, Status.CONVERGED)
+        last_slope = slope
+
+        length = min(1.0, _NEWTON_GROWTH * length, longest)
         for _ in range(_MOST_TRIALS):
-            trial = terms(x + length * step)
-            gain = trial[0] - value
+            trial = x + length * step
+            trial_value, gradient, hessian = terms(trial)
+            gain = trial_value - value
             if _gains_enough(gain, length * slope, value):
                 break
             length = _shortened(length, slope, gain)
         else:
             return Result(x, value, iteration, Status.STALLED)
-        x, (value, gradient, hessian) = x + length * step, trial
+        x = trial
+        value = trial_value
+
         if bounds.abandon(x, value):
             return Result(x, value, iteration, Status.AT_BOUNDARY)
         if gain <= _ROUNDING * abs(value):
@@ -84,61 +112,141 @@ def bfgs(
     tol: float,
     max_iter: int,
 ) -> Result[Floats]:
-    """Maximise from a first ``inverse_hessian``.
+    """Maximise a function that ``objective`` gives the value and gradient of, from a first H.
 
     The line search asks for the weak Wolfe conditions only, with which BFGS also gets along
     ridges that are kinks (Lewis and Overton 2013).
     """
-    value, gradient = objective(x)
-    recent = [value]
+    point = _Point(x, *objective(x))
+    values = [point.value]
+    patience = _PATIENCE + len(x)
     for iteration in range(1, max_iter + 1):
-        step = inverse_hessian @ gradient
-        if 0 <= gradient @ step / 2 <= tol:
-            return Result(x, value, iteration, Status.CONVERGED, inverse_hessian)
-        found = _wolfe_search(objective, x, value, gradient, step, bounds.longest(x, step), tol)
-        if found is None:
-            return Result(x, value, iteration, Status.STALLED, inverse_hessian)
-        s, y = found[0] - x, gradient - found[2]
-        x, value, gradient = found
-        if bounds.abandon(x, value):
-            return Result(x, value, iteration, Status.AT_BOUNDARY)
-        recent.append(value)
-        if len(recent) > 5 + len(x) and value - recent[-6 - len(x)] <= tol:
-            return Result(x, value, iteration, Status.STALLED, inverse_hessian)
-        # H += ((1 + y'Hy / s'y) s s' - H y s' - s y'H) / s'y, as a matrix plus its transpose.
-        if (curvature := s @ y) > 0:
-            image = inverse_hessian @ y
-            half = np.outer(s * (1 + y @ image / curvature) / 2 - image, s) / curvature
-            inverse_hessian = inverse_hessian + half + half.T
-    return Result(x, value, max_iter, Status.OUT_OF_ITERATIONS, inverse_hessian)
+        step = inverse_hessian @ point.gradient  # (1)
+        promised = point.gradient @ step / 2
+        if 0 <= promised <= tol:
+            return Result(point.x, point.value, iteration, Status.CONVERGED, inverse_hessian)
+
+        better = _wolfe_search(objective, point, step, bounds.longest(point.x, step), tol)
+        if better is None:
+            return Result(point.x, point.value, iteration, Status.STALLED, inverse_hessian)
+        move = better.x - point.x
+        gradient_fall = point.gradient - better.gradient
+        point = better
+        if bounds.abandon(point.x, point.value):
+            return Result(point.x, point.value, iteration, Status.AT_BOUNDARY)
+
+        # At a kink the promise stays large, so it is the gain of late that shows the end.
+        values.append(point.value)
+        if len(values) > patience and point.value - values[-1 - patience] <= tol:
+            return Result(point.x, point.value, iteration, Status.STALLED, inverse_hessian)
+        inverse_hessian = _bfgs_update(inverse_hessian, move, gradient_fall)
+    return Result(point.x, point.value, max_iter, Status.OUT_OF_ITERATIONS, inverse_hessian)
+
+
+def not_started(x: Floats, inverse_hessian: Floats | None = None) -> Result[Floats]:
+    """A start for ``restarted_bfgs`` that no search has led to."""
+    return Result(x, -np.inf, 0, Status.STALLED, inverse_hessian)
+
+
+def restarted_bfgs(
+    objective: Callable[[Floats], tuple[float, Floats]],
+    start: Result[Floats],
+    inverse_information: Callable[[Floats], Floats],
+    bounds: Bounds,
+    tol: float,
+    max_iter: int,
+    *,
+    has_failed: Callable[[], bool] = lambda: False,
+) -> Result[Floats]:
+    """While a search stalls, run BFGS afresh from there, until that gains next to nothing.
+
+    A search stalls where its H has gone stale, or at a maximum that is a kink; a fresh H tells
+    the two apart. ``start`` is the outcome of an earlier search, whose iterations count towards
+    ``max_iter``, or else ``not_started(x)``. The first run takes its H if it has one, and all
+    others take ``inverse_information(x)``. ``has_failed`` is asked after each run whether the
+    objective can no longer be trusted.
+    """
+    result = start
+    inverse_hessian = start.inverse_hessian
+    while result.status is Status.STALLED:
+        if inverse_hessian is None:
+            inverse_hessian = inverse_information(result.estimate)
+        steps_left = max_iter - result.n_iter
+        run = bfgs(objective, result.estimate, inverse_hessian, bounds, tol, steps_left)
+        inverse_hessian = None
+
+        status = run.status
+        if has_failed() or not np.isfinite(run.value):
+            status = Status.FAILED
+        elif status is Status.STALLED and run.value - result.value <= _NEGLIGIBLE_RESTART * tol:
+            status = Status.CONVERGED
+        result = run._replace(n_iter=result.n_iter + run.n_iter, status=status)
+    return result
+
+
+def _bfgs_update(inverse_hessian: Floats, s: Floats, y: Floats) -> Floats:
+    """H after (4). It stays as it is unless s'y > 0, which keeps it positive definite."""
+    curvature = s @ y
+    if not curvature > 0:
+        return inverse_hessian
+    H_y = inverse_hessian @ y
+    stretch = 1 + y @ H_y / curvature
+    # The update is this matrix plus its transpose.
+    half = np.outer(s * stretch / 2 - H_y, s) / curvature
+    return np.asarray(inverse_hessian + half + half.T)
 
 
 def _wolfe_search(
     objective: Callable[[Floats], tuple[float, Floats]],
-    x: Floats,
-    value: float,
-    gradient: Floats,
+    start: _Point,
     step: Floats,
     longest: float,
     tol: float,
-) -> tuple[Floats, float, Floats] | None:
-    slope = float(gradient @ step)
-    low, high, length, best = 0.0, np.inf, min(1.0, longest), None
-    for _ in range(_MOST_TRIALS if slope > 0 else 0):
-        trial_value, trial_gradient = objective(x + length * step)
-        gain = trial_value - value
-        if _gains_enough(gain, length * slope, value):
-            low, best = length, (x + length * step, trial_value, trial_gradient)
-            if trial_gradient @ step <= _FLATTENING * slope or length >= longest:
+) -> _Point | None:
+    """A point along ``step`` that meets (2) and, if one can be found, (3). None if none gains."""
+    slope = float(start.gradient @ step)
+    if not slope > 0:
+        return None
+
+    # The length sought lies between one that met (2) but not (3), and one that failed (2).
+    too_short = 0.0
+    too_long = np.inf
+    length = min(1.0, longest)
+    best = None
+    for _ in range(_MOST_TRIALS):
+        x = start.x + length * step
+        value, gradient = objective(x)
+        gain = value - start.value
+        if _gains_enough(gain, length * slope, start.value):
+            too_short = length
+            best = _Point(x, value, gradient)
+            has_flattened = gradient @ step <= _FLATTENING * slope  # (3)
+            if has_flattened or length >= longest:
                 break
         else:
-            high = length
-        if (high - low) * slope < tol / 10:
+            too_long = length
+
+        gain_at_stake = (too_long - too_short) * slope
+        if gain_at_stake < tol / _BRACKETS_A_TOLERANCE:
             break
-        if high == np.inf:
-            length = min(3 * length, longest)
-        elif low:
-            length = (low + high) / 2
+        if too_long == np.inf:
+            length = min(_WOLFE_GROWTH * length, longest)
+        elif too_short > 0:
+            length = (too_short + too_long) / 2
         else:
             length = _shortened(length, slope, gain)
     return best
+
+
+def _gains_enough(gain: float, linear_gain: float, value: float) -> bool:
+    """Whether (2) holds, to within the rounding of ``value``. ``linear_gain`` is t g'd."""
+    return gain >= _SUFFICIENT_GAIN * linear_gain - _ROUNDING * abs(value)
+
+
+def _shortened(length: float, slope: float, gain: float) -> float:
+    """The top of the parabola with this slope at 0 and this gain at ``length``, within limits."""
+    linear_gain = length * slope
+    shortfall = linear_gain - gain
+    # A trial that had no value gives NaN, which counts as 0 and so keeps the least.
+    share = np.nan_to_num(np.divide(linear_gain, 2 * shortfall))
+    return float(length * np.clip(share, _LEAST_KEPT, _MOST_KEPT))
