@@ -24,7 +24,7 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs
 	$(BIN)/sphinx-build -W --keep-going -q docs build/html
 
-benchmark: $(VENV)/.built
+benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks
 
 dist: $(VENV)/.dist
@@ -65,6 +65,6 @@ $(VENV)/.built: $(BUILD_INPUTS) | $(BIN)/python
 	$(BIN)/python -m pip install -q --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.dist: $(VENV)/.%: $(VENV)/.built
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.benchmark $(VENV)/.dist: $(VENV)/.%: $(VENV)/.built
 	$(BIN)/python -m pip install -q --group $*
 	touch $@

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from sklearn.metrics import mean_pinball_loss
 
@@ -14,28 +13,11 @@ from benchmarks.section import Section
 from benchmarks.tables import Row, change, mean_and_largest, share
 from lqreg import QuantileMixedRegressor, QuantileMixtureRegressor
 from lqreg.datasets import _workloads as workloads
-from lqreg.datasets import load_sleepstudy, make_clustered
+from lqreg.datasets import load_sleepstudy
 from lqreg.model_selection import LastOccasionsSplit, WithinGroupKFold
 
 QUANTILES = (0.1, 0.5, 0.9)
 RIVALS = ("lqmm", "gpboost")
-N_GROUPS, HELD_OUT = 2_000, 5
-N_NEW = 20_000  # enough that chance moves no band by more than about 0.02
-
-
-def simulate(size: int | str, errors: str, slope: bool, seed: int) -> tuple[pd.DataFrame, ...]:
-    """Training rows, later rows of the same groups, and rows of new groups."""
-    rng = np.random.default_rng(seed)
-    sizes = (
-        rng.integers(1, 31, N_GROUPS + N_NEW) if size == "1-30" else np.full(N_GROUPS + N_NEW, size)
-    )
-    std = (2.0, 0.7)[: 1 + slope]
-    data = make_clustered(
-        N_GROUPS + N_NEW, sizes + HELD_OUT, random_std=std, errors=errors, random_state=seed
-    )
-    data["size"] = sizes[data["id"]]
-    known, later = data["id"] < N_GROUPS, data["time"] > data["size"]
-    return data[known & ~later], data[known & later], data[~known & later]
 
 
 def worst_band(rows: pd.DataFrame, covered: Any, tau: float) -> float:
@@ -78,7 +60,7 @@ def simulated() -> Iterator[Row]:
     misses, ratios = [], []
     settings = itertools.product((3, 10, "1-30"), ("normal", "t", "chi2"), (False, True))
     for seed, (size, errors, slope) in enumerate(settings):
-        train, known, new = simulate(size, errors, slope, seed)
+        train, known, new = workloads.held_out_clusters(size, errors, slope=slope, seed=seed)
         for tau in QUANTILES:
             model, found = losses(train, known, ["x0", "x1"], ["x0"] * slope, tau, rivals=True)
             ratios.append(found)

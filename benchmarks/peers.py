@@ -37,12 +37,19 @@ writeBin(as.numeric(c(median(times), peak, {result})), "{folder}/result")
 """
 
 
+def python_version(package: str) -> str | None:
+    """None if the Python package is not installed."""
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return None
+
+
 @functools.cache
 def version(peer: str) -> str | None:
     """None if the peer is not installed."""
     if peer in _PYTHON_PEERS:
-        found = importlib.metadata.distributions(name=peer)
-        return next((distribution.version for distribution in found), None)
+        return python_version(peer)
     if not shutil.which("Rscript"):
         return None
     command = ["Rscript", "-e", f'cat(format(packageVersion("{peer}")))']

@@ -12,6 +12,7 @@ from benchmarks import (
     integration,
     intervals,
     limitations,
+    real_panels,
     row_kinds,
     search_accuracy,
     speed,
@@ -28,6 +29,7 @@ SCRIPTS = (
     classes,
     calibration,
     row_kinds,
+    real_panels,
     intervals,
     search_accuracy,
     integration,
@@ -37,12 +39,14 @@ SECTIONS = {name: section for script in SCRIPTS for name, section in script.SECT
 GROUPS = {
     "timed": [name for name, section in SECTIONS.items() if section.timed],
     "statistical": [name for name, section in SECTIONS.items() if not section.timed],
+    "real-panels": list(real_panels.SECTIONS),
 }
 
 
 def select(words: list[str]) -> list[str]:
     """The sections that these names and groups stand for, each once; all if there are none."""
     names = [name for word in words or SECTIONS for name in GROUPS.get(word, [word])]
-    if unknown := [name for name in names if name not in SECTIONS]:
+    unknown = [name for name in names if name not in SECTIONS]
+    if unknown:
         raise LookupError(f"there is no section {', '.join(unknown)}; --help lists them")
     return list(dict.fromkeys(names))

@@ -35,23 +35,7 @@ MODELS = {
     "debiased": DebiasedQuantileMixedRegressor,
     "additive": AdditiveQuantileRegressor,
 }
-TAILS, N_GROUPS, N_NEW, LATER = (0.1, 0.9), 2_000, 6_000, 4
-
-
-def panel(case: str, size: int, seed: int = 0) -> tuple[pd.DataFrame, ...]:
-    """Training rows, later rows of the same groups, and rows of new groups."""
-    rng, n_groups = np.random.default_rng([seed, 3]), N_GROUPS + N_NEW
-    data = workloads.unequal_spread(n_groups, size + LATER, by_group=case == "arms", seed=seed)
-    x, u, ids, e = data["x1"], data["u"], data["id"], rng.normal(size=len(data))
-    if case == "a scale for each group":
-        data["y"] = x + u + rng.lognormal(0, 0.5, n_groups)[ids] * e
-    elif case == "lognormal":
-        data["y"] = np.exp(0.3 * x + u + 0.5 * e)
-    elif case == "correlated effects":
-        data["x1"] = x + (means := rng.normal(size=n_groups)[ids])
-        data["y"] = data["x1"] + 2 * means + u + e
-    known, later = ids < N_GROUPS, data.index % (size + LATER) >= size
-    return data[known & ~later], data[known & later], data[~known & later]
+TAILS = (0.1, 0.9)
 
 
 def fit(
@@ -81,7 +65,7 @@ def kinds() -> Iterator[Row]:
     for name in MODELS:
         errors = []
         for case, size in itertools.product(("uniform", "arms"), (3, 10)):
-            train, *tests = panel(case, size)
+            train, *tests = workloads.held_out_kinds(case, size)
             errors += [
                 worst_coverage(model, test)
                 for model in (fit(name, tau, train) for tau in TAILS)
@@ -92,13 +76,13 @@ def kinds() -> Iterator[Row]:
             ("a scale for each group", "A spread for each group", TAILS),
             ("lognormal", "A lognormal response, at 0.9", [0.9]),
         ]:
-            train, known, _ = panel(case, 10)
+            train, known, _ = workloads.held_out_kinds(case, 10)
             found = [
                 losses(fit(name, tau, train), known)[0] / losses(fit("mixed", tau, train), known)[1]
                 for tau in tails
             ]
             row[heading] = change(max(found))
-        (train, _, new), found = panel("correlated effects", 10), []
+        (train, _, new), found = workloads.held_out_kinds("correlated effects", 10), []
         for tau in TAILS:
             plain = LaplaceQuantileRegressor(tau).fit(train[["x0", "x1"]], train["y"]).predict(new)
             found.append(
@@ -114,7 +98,7 @@ def simulated_price() -> Iterator[Row]:
     for seed, (size, errors, slope) in enumerate(
         itertools.product((3, 10, "1-30"), ("normal", "t", "chi2"), (False, True))
     ):
-        train, known, new = calibration.simulate(size, errors, slope, seed)
+        train, known, new = workloads.held_out_clusters(size, errors, slope=slope, seed=seed)
         subsets = [train["id"] >= 0, *(train["id"] // 30 == k for k in range(3))]
         for chosen, tau in itertools.product(subsets, calibration.QUANTILES):
             model = fit(
@@ -127,7 +111,7 @@ def simulated_price() -> Iterator[Row]:
                 ratios.setdefault((len(model.groups_), kind), []).append(
                     np.divide(*losses(model, test))
                 )
-    for n_groups in (calibration.N_GROUPS, 30):
+    for n_groups in (workloads.N_KNOWN_GROUPS, 30):
         yield {"Data": f"Simulated, {n_groups:,} groups"} | {
             f"{kind.capitalize()} groups": mean_and_span(ratios[n_groups, kind], change)
             for kind in ("known", "new")

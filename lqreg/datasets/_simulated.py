@@ -7,24 +7,49 @@ import pandas as pd
 
 from lqreg import _options
 from lqreg._typing import Data, Floats, Indices, Seed
+from lqreg.datasets._frames import group_ids, occasions, simulated_frame
 
 
-def _errors(rng: np.random.Generator, kind: str, size: int) -> Floats:
+def _draw_errors(rng: np.random.Generator, kind: str, size: int) -> Floats:
     _options.check_choice("errors", kind, ("normal", "t", "chi2"))
     if kind == "normal":
         return rng.normal(size=size)
-    return rng.standard_t(3, size) if kind == "t" else rng.chisquare(2, size)
+    if kind == "t":
+        return rng.standard_t(df=3, size=size)
+    return rng.chisquare(df=2, size=size)
 
 
-def _frame(y: Floats, X: Floats, **more: Data) -> pd.DataFrame:
-    return pd.DataFrame({"y": y, **{f"x{j}": column for j, column in enumerate(X.T)}, **more})
+def _draw_states(
+    rng: np.random.Generator, initial_prob: Floats, transition: Floats, n_groups: int, n_times: int
+) -> Indices:
+    """A Markov chain for each group: (groups, occasions)."""
+    states = np.empty((n_groups, n_times), dtype=np.intp)
+    states[:, 0] = rng.choice(len(transition), n_groups, p=initial_prob)
+    cumulative = transition.cumsum(axis=1)
+    for t in range(1, n_times):
+        # The next state is the number of cumulative probabilities that a uniform draw exceeds.
+        thresholds = cumulative[states[:, t - 1], :-1]
+        uniform = rng.random((n_groups, 1))
+        states[:, t] = np.count_nonzero(uniform > thresholds, axis=1)
+    return states
 
 
-def _group_ids(n_groups: int, group_size: int | Sequence[int]) -> Indices:
+def _checked_transition(transition: Sequence[Sequence[float]], n_states: int) -> Floats:
+    matrix = np.asarray(transition, dtype=float)
+    is_square = matrix.shape == (n_states, n_states)
+    if not is_square or matrix.min() < 0 or not np.allclose(matrix.sum(axis=1), 1):
+        raise ValueError(
+            f"transition must be {n_states} by {n_states}, with rows of probabilities that sum "
+            "to 1."
+        )
+    return matrix
+
+
+def _checked_group_ids(n_groups: int, group_size: int | Sequence[int]) -> Indices:
     _options.check_count("n_groups", n_groups, 1)
     if np.size(group_size) not in (1, n_groups) or np.min(group_size) < 1:
         raise ValueError("group_size must be one positive size, or one for each group.")
-    return np.repeat(np.arange(n_groups), group_size)
+    return group_ids(n_groups, group_size)
 
 
 def make_clustered(
@@ -60,15 +85,23 @@ def make_clustered(
         The response ``y``, the covariates, the group ``id``, and ``time``, which counts a group's
         rows from 1.
     """
-    ids = _group_ids(n_groups, group_size)
-    if not 1 <= len(random_std) <= len(coef) + 1:
+    ids = _checked_group_ids(n_groups, group_size)
+    n_effects = len(random_std)
+    if not 1 <= n_effects <= len(coef) + 1:
         raise ValueError("random_std needs a value for the intercept, and at most one a slope.")
+
     rng = np.random.default_rng(_options.draw_seed(random_state))
     X = rng.normal(size=(len(ids), len(coef)))
-    effects = (rng.normal(size=(n_groups, len(random_std))) * np.asarray(random_std))[ids]
-    slopes = (X[:, : len(random_std) - 1] * effects[:, 1:]).sum(axis=1)
-    y = X @ np.asarray(coef) + effects[:, 0] + slopes + _errors(rng, errors, len(ids))
-    return _frame(y, X, id=ids, time=np.arange(len(ids)) - np.searchsorted(ids, ids) + 1)
+    effects = rng.normal(size=(n_groups, n_effects)) * np.asarray(random_std)
+    noise = _draw_errors(rng, errors, len(ids))
+
+    # y = x'β + u₀ + Σⱼ xⱼ uⱼ₊₁ + e
+    slope_part = (X[:, : n_effects - 1] * effects[ids, 1:]).sum(axis=1)
+    y = X @ np.asarray(coef) + effects[ids, 0] + slope_part + noise
+
+    first_row_of_group = np.searchsorted(ids, ids)
+    time = np.arange(len(ids)) - first_row_of_group + 1
+    return simulated_frame(X, y, id=ids, time=time)
 
 
 def make_unequal_spread(
@@ -109,14 +142,24 @@ def make_unequal_spread(
     DataFrame
         The response ``y``, the covariates ``x0`` and ``x1``, and the group ``id``.
     """
-    ids = _group_ids(n_groups, group_size)
+    ids = _checked_group_ids(n_groups, group_size)
     if not growth > -1:
         raise ValueError(f"growth must be more than -1, for a positive spread; got {growth!r}.")
+
     rng = np.random.default_rng(_options.draw_seed(random_state))
-    x0 = rng.integers(2, size=n_groups)[ids] if by_group else rng.random(len(ids))
-    x1, effects = rng.normal(size=len(ids)), random_std * rng.normal(size=n_groups)
-    y = x0 + x1 + effects[ids] + (1 + growth * x0) * _errors(rng, errors, len(ids))
-    return _frame(y, np.column_stack([x0, x1]), id=ids)
+    x0: Data
+    if by_group:
+        arms = rng.integers(2, size=n_groups)
+        x0 = arms[ids]
+    else:
+        x0 = rng.random(len(ids))
+    x1 = rng.normal(size=len(ids))
+    effects = random_std * rng.normal(size=n_groups)
+    noise = _draw_errors(rng, errors, len(ids))
+
+    scale = 1 + growth * x0
+    y = x0 + x1 + effects[ids] + scale * noise
+    return simulated_frame(np.column_stack([x0, x1]), y, id=ids)
 
 
 def make_latent(
@@ -173,24 +216,24 @@ def make_latent(
     """
     _options.check_count("n_groups", n_groups, 1)
     _options.check_count("n_times", n_times, 1)
-    moves, m = np.asarray(transition, dtype=float), len(state_intercepts)
-    if moves.shape != (m, m) or moves.min() < 0 or not np.allclose(moves.sum(axis=1), 1):
-        raise ValueError(
-            f"transition must be {m} by {m}, with rows of probabilities that sum to 1."
-        )
+    matrix = _checked_transition(transition, len(state_intercepts))
     if not 0 <= missing_rate < 1:
         raise ValueError(f"missing_rate must be at least 0 and below 1; got {missing_rate!r}.")
+
     rng = np.random.default_rng(_options.draw_seed(random_state))
-    states = np.empty((n_groups, n_times), dtype=int)
-    states[:, 0] = rng.choice(m, n_groups, p=np.asarray(initial_prob))
-    for t in range(1, n_times):
-        thresholds = moves.cumsum(axis=1)[states[:, t - 1], :-1]
-        states[:, t] = (rng.random((n_groups, 1)) > thresholds).sum(axis=1)
-    ids = np.repeat(np.arange(n_groups), n_times)
-    classes = rng.choice(len(class_slopes), n_groups, p=np.asarray(class_prob))[ids]
+    ids = group_ids(n_groups, n_times)
+    states = _draw_states(rng, np.asarray(initial_prob), matrix, n_groups, n_times).ravel()
+    group_classes = rng.choice(len(class_slopes), n_groups, p=np.asarray(class_prob))
+    classes = group_classes[ids]
     X = rng.normal(size=(len(ids), len(coef) + 1))
-    y = np.asarray(state_intercepts)[states.ravel()] + np.asarray(class_slopes)[classes] * X[:, 0]
-    y = y + X[:, 1:] @ np.asarray(coef, dtype=float) + _errors(rng, errors, len(ids))
-    latent = {"class": classes, "state": states.ravel()} if return_latent else {}
-    frame = _frame(y, X, id=ids, time=np.tile(np.arange(1, n_times + 1), n_groups), **latent)
-    return frame[rng.random(len(ids)) >= missing_rate].reset_index(drop=True)
+    noise = _draw_errors(rng, errors, len(ids))
+
+    intercepts = np.asarray(state_intercepts)[states]
+    slopes = np.asarray(class_slopes)[classes]
+    common_part = X[:, 1:] @ np.asarray(coef, dtype=float)
+    y = intercepts + slopes * X[:, 0] + common_part + noise
+
+    latent = {"class": classes, "state": states} if return_latent else {}
+    frame = simulated_frame(X, y, id=ids, time=occasions(n_groups, n_times), **latent)
+    is_attended = rng.random(len(ids)) >= missing_rate
+    return frame[is_attended].reset_index(drop=True)

@@ -1,67 +1,99 @@
-"""The synthetic data that the benchmarks and the tests run on. All are deterministic."""
+"""The synthetic data that the benchmarks and the tests run on. All are deterministic.
 
-from typing import Any
+The order of the draws fixes the data, and with them every figure that was measured on them.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import stats
+
+from lqreg.datasets._frames import group_ids, occasions, simulated_frame
+from lqreg.datasets._simulated import make_clustered
+
+_LAWS = {
+    "normal": stats.norm(),
+    "t3": stats.t(3),
+    "chi2": stats.chi2(2, loc=-1, scale=0.5),  # with mean 0 and variance 1
+    "cauchy": stats.cauchy(),
+}
+
+CURVES = {  # the location and the scale; the hump is that of Geraci and Bottai (2014)
+    "hump": lambda x: (np.exp(5 * x / (1 + 2 * x**2)), 0.2 + x),
+    "sine": lambda x: (np.sin(2 * np.pi * x), 0.5),
+    "line": lambda x: (x, 0.5),
+}
+
+N_KNOWN_GROUPS = 2_000  # in the training rows of a `HeldOut`
+
+
+class HeldOut(NamedTuple):
+    """Rows to fit, and two kinds of row to predict."""
+
+    train: pd.DataFrame
+    known: pd.DataFrame  # later rows of the groups in `train`
+    new: pd.DataFrame  # rows of other groups
 
 
 def covariates(data: pd.DataFrame) -> pd.DataFrame:
+    """The columns x0, x1, ..."""
     return data.filter(regex=r"^x\d+$")
-
-
-def _frame(X: NDArray[np.float64], y: NDArray[np.float64], **more: object) -> pd.DataFrame:
-    return pd.DataFrame({"y": y, **{f"x{j}": column for j, column in enumerate(X.T)}, **more})
 
 
 def independent(n_rows: int, n_columns: int, seed: int = 0) -> pd.DataFrame:
     """Unit coefficients and t(3) errors."""
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(n_rows, n_columns))
-    return _frame(X, 1 + X.sum(axis=1) + rng.standard_t(3, n_rows))
+    errors = rng.standard_t(3, n_rows)
+    return simulated_frame(X, 1 + X.sum(axis=1) + errors)
 
 
 def clustered(n_groups: int, size: int, n_slopes: int = 0, seed: int = 0) -> pd.DataFrame:
     """Four unit coefficients, N(0, 1) errors, a random intercept (sd 2) and slopes (sd 0.7)."""
     rng = np.random.default_rng(seed)
-    ids = np.repeat(np.arange(n_groups), size)
+    ids = group_ids(n_groups, size)
     X = rng.normal(size=(len(ids), 4))
-    slopes = 0.7 * rng.normal(size=(n_groups, n_slopes))[ids]
-    intercepts = 2 * rng.normal(size=n_groups)[ids]
-    y = 10 + X.sum(axis=1) + intercepts + (X[:, :n_slopes] * slopes).sum(axis=1)
-    return _frame(X, y + rng.normal(size=len(ids)), id=ids)
+    slopes = 0.7 * rng.normal(size=(n_groups, n_slopes))
+    intercepts = 2 * rng.normal(size=n_groups)
+    errors = rng.normal(size=len(ids))
+
+    fixed_part = 10 + X.sum(axis=1)
+    slope_part = (X[:, :n_slopes] * slopes[ids]).sum(axis=1)
+    y = fixed_part + intercepts[ids] + slope_part + errors
+    return simulated_frame(X, y, id=ids)
 
 
 def latent(n_groups: int, n_times: int, seed: int = 0) -> pd.DataFrame:
     """Classes of slope -1 (60%) and 2 on x0, sticky states of intercept 0 and 6, t(5) errors."""
     rng = np.random.default_rng(seed)
-    flips = [rng.random(n_groups) < (0.1 if t else 0.3) for t in range(n_times)]
+    # A chain starts in state 1 with chance 0.3, and then changes state with chance 0.1.
+    flip_chances = [0.3] + [0.1] * (n_times - 1)
+    flips = [rng.random(n_groups) < chance for chance in flip_chances]
     states = np.cumsum(flips, axis=0).T.ravel() % 2
-    ids = np.repeat(np.arange(n_groups), n_times)
+
+    ids = group_ids(n_groups, n_times)
     X = rng.normal(size=(len(ids), 3))
-    slopes = np.where(rng.random(n_groups) < 0.4, 2.0, -1.0)[ids]
-    y = 6 * states + slopes * X[:, 0] + X[:, 1] - X[:, 2] + rng.standard_t(5, len(ids))
-    return _frame(X, y, id=ids, time=np.tile(np.arange(1, n_times + 1), n_groups))
+    slopes = np.where(rng.random(n_groups) < 0.4, 2.0, -1.0)
+    errors = rng.standard_t(5, len(ids))
+
+    latent_part = 6 * states + slopes[ids] * X[:, 0]
+    y = latent_part + X[:, 1] - X[:, 2] + errors
+    return simulated_frame(X, y, id=ids, time=occasions(n_groups, n_times))
 
 
-_LAWS = {
-    "normal": stats.norm(),
-    "t3": stats.t(3),
-    "chi2": stats.chi2(2, -1, 0.5),
-    "cauchy": stats.cauchy(),
-}
-
-
-def spread_truth(errors: str, level: Any, growth: float = 1.0) -> Any:
-    """The intercept of ``unequal_spread`` at a quantile, and its slopes on x0 and x1.
+def spread_truth(errors: str, tau: Any, growth: float = 1.0) -> Any:
+    """The intercept of ``unequal_spread`` at the quantile τ, and its slopes on x0 and x1.
 
     With "upper_tail", x0 acts on the top 40% alone, which no location and scale describe.
     """
-    quantile = _LAWS.get(errors, _LAWS["normal"]).ppf(level)
-    gain = 5 * np.maximum(level - 0.6, 0) if errors == "upper_tail" else quantile
-    return np.array([1 + quantile, 1 + growth * gain, np.ones_like(gain)])
+    if errors == "upper_tail":
+        error_quantile = _LAWS["normal"].ppf(tau)
+        gain = 5 * np.maximum(tau - 0.6, 0)
+    else:
+        error_quantile = _LAWS[errors].ppf(tau)
+        gain = error_quantile
+    return np.array([1 + error_quantile, 1 + growth * gain, np.ones_like(gain)])
 
 
 def unequal_spread(
@@ -75,48 +107,56 @@ def unequal_spread(
 ) -> pd.DataFrame:
     """A random intercept ``u`` (sd 1). x0 is uniform, or with ``by_group`` a trial arm."""
     rng = np.random.default_rng(seed)
-    ids = np.repeat(np.arange(n_groups), size)
-    x0 = 1.0 * rng.integers(2, size=n_groups)[ids] if by_group else rng.random(len(ids))
+    ids = group_ids(n_groups, size)
+    if by_group:
+        arms = rng.integers(2, size=n_groups)
+        x0 = arms[ids].astype(float)
+    else:
+        x0 = rng.random(len(ids))
     x1 = rng.normal(size=len(ids))
-    intercepts, slopes, _ = spread_truth(errors, rng.random(len(ids)), growth)
-    u = rng.normal(size=n_groups)[ids]
-    return _frame(np.c_[x0, x1], intercepts + slopes * x0 + x1 + u, id=ids, u=u)
+
+    # A row is its own quantile function at a uniform rank.
+    ranks = rng.random(len(ids))
+    intercepts, slopes, _ = spread_truth(errors, ranks, growth)
+    effects = rng.normal(size=n_groups)
+    y = intercepts + slopes * x0 + x1 + effects[ids]
+    return simulated_frame(np.column_stack([x0, x1]), y, id=ids, u=effects[ids])
 
 
 def crossed(n_rows: int, n_first: int, n_second: int, seed: int = 0) -> pd.DataFrame:
     """Four unit coefficients, N(0, 1) errors, and intercepts for ``a`` (sd 2) and ``b`` (sd 1)."""
     rng = np.random.default_rng(seed)
-    a, b = rng.integers(n_first, size=n_rows), rng.integers(n_second, size=n_rows)
+    a = rng.integers(n_first, size=n_rows)
+    b = rng.integers(n_second, size=n_rows)
     X = rng.normal(size=(n_rows, 4))
-    y = 10 + X.sum(axis=1) + 2 * rng.normal(size=n_first)[a] + rng.normal(size=n_second)[b]
-    return _frame(X, y + rng.normal(size=n_rows), a=a, b=b)
+    effects_of_a = 2 * rng.normal(size=n_first)
+    effects_of_b = rng.normal(size=n_second)
+    errors = rng.normal(size=n_rows)
+
+    fixed_part = 10 + X.sum(axis=1)
+    y = fixed_part + effects_of_a[a] + effects_of_b[b] + errors
+    return simulated_frame(X, y, a=a, b=b)
 
 
 def nested(n_sites: int, groups_a_site: int, size: int, seed: int = 0) -> pd.DataFrame:
     """``clustered``, with its groups in sites that have an intercept too (sd 1)."""
     data = clustered(n_sites * groups_a_site, size, seed=seed)
     sites = data["id"] // groups_a_site
-    return data.assign(
-        site=sites, y=data["y"] + np.random.default_rng([seed, 1]).normal(size=n_sites)[sites]
-    )
-
-
-CURVES = {  # the location and the scale; the hump is that of Geraci and Bottai (2014)
-    "hump": lambda x: (np.exp(5 * x / (1 + 2 * x**2)), 0.2 + x),
-    "sine": lambda x: (np.sin(2 * np.pi * x), 0.5),
-    "line": lambda x: (x, 0.5),
-}
+    site_effects = np.random.default_rng([seed, 1]).normal(size=n_sites)
+    return data.assign(site=sites, y=data["y"] + site_effects[sites])
 
 
 def curve(n_rows: int, shape: str, errors: str = "normal", seed: int = 0) -> pd.DataFrame:
     """One of ``CURVES`` on a uniform x0, with "normal" or "t3" errors."""
     rng = np.random.default_rng(seed)
-    location, scale = CURVES[shape](x := rng.random(n_rows))
+    x = rng.random(n_rows)
+    location, scale = CURVES[shape](x)
     noise = rng.normal(size=n_rows) if errors == "normal" else rng.standard_t(3, n_rows)
-    return _frame(x[:, None], location + scale * noise)
+    return simulated_frame(x[:, None], location + scale * noise)
 
 
 def curve_truth(x: Any, shape: str, errors: str, tau: float) -> Any:
+    """The quantile τ of ``curve`` at x."""
     location, scale = CURVES[shape](x)
     return location + scale * _LAWS[errors].ppf(tau)
 
@@ -125,9 +165,10 @@ def censored(n_rows: int, seed: int = 0) -> pd.DataFrame:
     """Unit coefficients, but 1 + z(quantile) for the intercept and x0; 22% are right-censored."""
     rng = np.random.default_rng(seed)
     X = rng.random((n_rows, 5))
-    event = 1 + X.sum(axis=1) + (1 + X[:, 0]) * rng.normal(size=n_rows)
+    errors = (1 + X[:, 0]) * rng.normal(size=n_rows)
+    event = 1 + X.sum(axis=1) + errors
     limit = rng.normal(5.5, 2, n_rows)
-    return _frame(X, np.minimum(event, limit), observed=event <= limit)
+    return simulated_frame(X, np.minimum(event, limit), observed=event <= limit)
 
 
 def predicted_classes(
@@ -135,11 +176,75 @@ def predicted_classes(
 ) -> pd.DataFrame:
     """Classes whose intercepts are ``gap`` apart, from a logit on ``age`` and ``arm`` being "b"."""
     rng = np.random.default_rng(seed)
-    age, arm = rng.normal(size=n_groups), rng.integers(2, size=n_groups)
-    scores = np.column_stack([np.ones(n_groups), age, arm]) @ np.transpose(log_odds)
-    classes = (scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
-    ids = np.repeat(np.arange(n_groups), n_times)
+    age = rng.normal(size=n_groups)
+    arm = rng.integers(2, size=n_groups)
+
+    # The largest of the logits plus Gumbel noise is a draw from their softmax.
+    logits = np.column_stack([np.ones(n_groups), age, arm]) @ np.transpose(log_odds)
+    classes = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
+
+    ids = group_ids(n_groups, n_times)
     X = rng.normal(size=(len(ids), 1))
     y = gap * classes[ids] + X[:, 0] + rng.normal(size=len(ids))
-    times = np.tile(np.arange(n_times), n_groups)
-    return _frame(X, y, id=ids, time=times, age=age[ids], arm=np.array(["a", "b"])[arm][ids])
+    times_from_zero = occasions(n_groups, n_times) - 1
+    arm_labels = np.array(["a", "b"])[arm]
+    return simulated_frame(X, y, id=ids, time=times_from_zero, age=age[ids], arm=arm_labels[ids])
+
+
+def held_out_clusters(size: int | str, errors: str, *, slope: bool, seed: int) -> HeldOut:
+    """``make_clustered``, with five rows of each group held out, and perhaps a slope on x0.
+
+    ``size`` is a group's number of training rows, or "1-30" for a uniform draw. It is kept in the
+    column ``size``.
+    """
+    n_later_rows = 5
+    n_new_groups = 20_000  # so many that chance moves no band's coverage by more than about 0.02
+    n_groups = N_KNOWN_GROUPS + n_new_groups
+    if size == "1-30":
+        sizes = np.random.default_rng(seed).integers(1, 31, n_groups)
+    else:
+        sizes = np.full(n_groups, size)
+
+    data = make_clustered(
+        n_groups,
+        (sizes + n_later_rows).tolist(),
+        random_std=(2.0, 0.7) if slope else (2.0,),
+        errors=errors,
+        random_state=seed,
+    )
+    data["size"] = sizes[data["id"]]
+    return _hold_out(data, is_later=data["time"] > data["size"])
+
+
+def held_out_kinds(case: str, size: int, seed: int = 0) -> HeldOut:
+    """Panels in which some kinds of row need predictions of their own; four rows are held out.
+
+    The cases "uniform" and "arms" are ``unequal_spread``. The others replace its response.
+    """
+    n_later_rows = 4
+    n_new_groups = 6_000
+    n_groups = N_KNOWN_GROUPS + n_new_groups
+    rows_a_group = size + n_later_rows
+    data = unequal_spread(n_groups, rows_a_group, by_group=case == "arms", seed=seed)
+
+    rng = np.random.default_rng([seed, 3])
+    errors = rng.normal(size=len(data))
+    if case == "a scale for each group":
+        scales = rng.lognormal(0, 0.5, n_groups)
+        data["y"] = data["x1"] + data["u"] + scales[data["id"]] * errors
+    elif case == "lognormal":
+        data["y"] = np.exp(0.3 * data["x1"] + data["u"] + 0.5 * errors)
+    elif case == "correlated effects":
+        group_means = rng.normal(size=n_groups)[data["id"]]
+        data["x1"] += group_means
+        data["y"] = data["x1"] + 2 * group_means + data["u"] + errors
+    return _hold_out(data, is_later=data.index % rows_a_group >= size)
+
+
+def _hold_out(data: pd.DataFrame, is_later: Any) -> HeldOut:
+    is_known = data["id"] < N_KNOWN_GROUPS
+    return HeldOut(
+        train=data[is_known & ~is_later],
+        known=data[is_known & is_later],
+        new=data[~is_known & is_later],
+    )

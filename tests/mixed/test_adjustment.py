@@ -1,5 +1,8 @@
 """Predictions that hold for each kind of row."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,14 +11,43 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.metrics import mean_pinball_loss
 
-from benchmarks import row_kinds
-from benchmarks.row_kinds import fit, losses, panel
-from lqreg import LaplaceQuantileRegressor, QuantileMixedRegressor
+from lqreg import (
+    AdditiveQuantileRegressor,
+    DebiasedQuantileMixedRegressor,
+    LaplaceQuantileRegressor,
+    QuantileMixedRegressor,
+)
 from lqreg._effects.prediction.history import HistoryScale
+from lqreg._model.estimator import fitted_model
 from lqreg._solvers.stepwise import stepwise_fit
 from lqreg.datasets import _workloads as workloads
 
-every_kind = pytest.mark.parametrize("name", row_kinds.MODELS)
+MODELS = {
+    "mixed": QuantileMixedRegressor,
+    "debiased": DebiasedQuantileMixedRegressor,
+    "additive": AdditiveQuantileRegressor,
+}
+every_kind = pytest.mark.parametrize("name", MODELS)
+
+
+def fit(name, tau, train, columns=("x0", "x1")):
+    model = MODELS[name](tau, group_col="id")
+    with warnings.catch_warnings(action="ignore"):  # the panels break its assumptions on purpose
+        return model.fit(train[[*columns, "id"]], train["y"])
+
+
+def losses(model, test):
+    """The pinball loss of the default prediction, and of one that is calibrated on average only."""
+    unadjusted = replace(fitted_model(model), adjustments={})
+    predictions = [model.predict(test), unadjusted.predict(test)]
+    return np.array([mean_pinball_loss(test["y"], q, alpha=model.quantile) for q in predictions])
+
+
+def worst_coverage(model, test):
+    """The largest error of coverage among the thirds of x0's range, which is 0 to 1."""
+    covered = test["y"] <= model.predict(test)
+    thirds = np.minimum(np.floor(3 * test["x0"]), 2)
+    return (covered.groupby(thirds).mean() - model.quantile).abs().max()
 
 
 @settings(max_examples=20, derandomize=True, deadline=None)
@@ -51,14 +83,14 @@ def test_a_few_groups_or_rows_bring_in_no_feature():
 
 @pytest.mark.parametrize("tau", [0.1, 0.9])
 def test_each_arm_is_covered(tau):
-    train, *tests = panel("arms", 3, seed=1)
+    train, *tests = workloads.held_out_kinds("arms", 3, seed=1)
     model = fit("mixed", tau, train)
-    assert max(row_kinds.worst_coverage(model, test) for test in tests) < 0.025
+    assert max(worst_coverage(model, test) for test in tests) < 0.025
 
 
 @every_kind
 def test_an_erratic_history_widens_the_band(name):
-    train, known, _ = panel("a scale for each group", 10, seed=1)
+    train, known, _ = workloads.held_out_kinds("a scale for each group", 10, seed=1)
     model = fit(name, 0.9, train)
     assert np.divide(*losses(model, known)) < 0.93
     rows = pd.DataFrame({"x0": 0.5, "x1": 0.0, "id": np.repeat([-1, -2], 10)})
@@ -72,13 +104,13 @@ def test_an_erratic_history_widens_the_band(name):
 
 
 def test_the_spread_follows_the_level():
-    train, known, _ = panel("lognormal", 10, seed=1)
+    train, known, _ = workloads.held_out_kinds("lognormal", 10, seed=1)
     assert np.divide(*losses(fit("mixed", 0.9, train), known)) < 0.85
 
 
 @every_kind
 def test_new_groups_do_not_lose_to_a_plain_regression(name):
-    train, _, new = panel("correlated effects", 10, seed=1)
+    train, _, new = workloads.held_out_kinds("correlated effects", 10, seed=1)
     plain = LaplaceQuantileRegressor(0.1).fit(train[["x0", "x1"]], train["y"]).predict(new)
     adjusted, unadjusted = losses(fit(name, 0.1, train), new) / mean_pinball_loss(
         new["y"], plain, alpha=0.1
@@ -104,7 +136,7 @@ def test_several_factors_are_adjusted_for_each_mix_of_labels():
     model = QuantileMixedRegressor(0.9, formula="y ~ x0 + x1 + (1 | id) + (1 | site)").fit(
         data[~new & ~held]
     )
-    assert max(row_kinds.worst_coverage(model, data[rows]) for rows in (new, held & ~new)) < 0.03
+    assert max(worst_coverage(model, data[rows]) for rows in (new, held & ~new)) < 0.03
 
 
 def test_well_behaved_data_are_left_alone():

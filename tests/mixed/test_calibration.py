@@ -1,12 +1,20 @@
 """The mixed model's calibrated predictions."""
 
+import pandas as pd
 import pytest
+from sklearn.metrics import mean_pinball_loss
 
-from benchmarks import calibration
-from lqreg import (
-    QuantileMixedRegressor,
-)
+from lqreg import QuantileMixedRegressor
+from lqreg.datasets import _workloads as workloads
 from lqreg.datasets import make_clustered
+
+
+def worst_band(rows, covered, tau):
+    """The largest error of coverage, among bands of the group's size and bands of x0."""
+    by_size = pd.cut(rows["size"], [0, 2, 5, 15, 30])
+    by_x0 = pd.cut(rows["x0"], [-9, -1.3, -0.5, 0.5, 1.3, 9])
+    shares = [covered.groupby(bands, observed=True).mean() for bands in (by_size, by_x0)]
+    return (pd.concat(shares, ignore_index=True) - tau).abs().max()
 
 
 @pytest.mark.parametrize(
@@ -14,20 +22,25 @@ from lqreg.datasets import make_clustered
 )
 @pytest.mark.parametrize("tau", [0.1, 0.9])
 def test_mixed_predictions_are_calibrated(size, errors, slope, tau):
-    train, known, new = calibration.simulate(size, errors, slope, seed=101)
-    model, ratios = calibration.losses(
-        train, known, ["x0", "x1"], ["x0"] * slope, tau, rivals=False
-    )
-    assert ratios["loss / own BLP"] < 1.01
+    """Held-out rows lie below the prediction a share τ of the time, at no cost in loss."""
+    train, known, new = workloads.held_out_clusters(size, errors, slope=slope, seed=101)
+    options = {"random_effects": ["intercept", "x0"] if slope else ["intercept"], "group_col": "id"}
+    X = train[["x0", "x1", "id"]]
+    model = QuantileMixedRegressor(tau, **options).fit(X, train["y"])
+    linear = QuantileMixedRegressor(tau, effects_predictor="blp", **options).fit(X, train["y"])
+
+    calibrated_loss = mean_pinball_loss(known["y"], model.predict(known), alpha=tau)
+    uncalibrated = linear.predict(known, kind="conditional")
+    assert calibrated_loss < 1.01 * mean_pinball_loss(known["y"], uncalibrated, alpha=tau)
     for test in (known, new):
         covered = test["y"] <= model.predict(test)
         assert abs(covered.mean() - tau) < 0.03
-        assert calibration.worst_band(test, covered, tau) < 0.05
+        assert worst_band(test, covered, tau) < 0.05
 
 
 @pytest.mark.parametrize(("errors", "predictor"), [("normal", "blp"), ("chi2", "posterior_mean")])
 def test_auto_takes_the_better_predictor(errors, predictor):
-    train = calibration.simulate(10, errors, False, seed=0)[0]
+    train = workloads.held_out_clusters(10, errors, slope=False, seed=0).train
     model = QuantileMixedRegressor(0.1).fit(train[["x0", "x1"]], train["y"], groups=train["id"])
     assert model.effects_predictor_ == predictor
 
