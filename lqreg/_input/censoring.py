@@ -12,21 +12,23 @@ from lqreg.exceptions import DataWarning
 
 _MEANING = "true or 1 where y is the value itself, and false or 0 where y is censored"
 
-# Fewer rows than these can fall into any of the patterns below by chance.
+# Fewer than these can fall into any of the patterns below by chance.
 _FEWEST_ROWS = 5
-_FEWEST_ROWS_TO_RANK = 20
+_FEWEST_VALUES_TO_RANK = 20
 _FEWEST_ROWS_AT_END = 10
 
 # Limits repeat and measurements vary, so measurements take this many times as many values.
 _VARIETY_RATIO = 4
 # Observed rows on more values than this may be a coarse measurement, and no set of limits.
-_MOST_LIMITS = 5
+_MOST_LIMITS = 4
+# A value is taken for a limit if this many rows share it, on average.
+_ROWS_A_LIMIT = 3
 # Above the highest of some lower limits lies at least this share of the measurements.
 _SHARE_PAST_LIMITS = 0.05
 # The end of a study holds this many times the rows of any tie that rounding makes.
 _HEAP_RATIO = 5
 # Random censoring takes the early rows more often, but seldom orders this share of the pairs.
-_SEPARATED_PAIRS = 0.98
+_SEPARATED_PAIRS = 0.99
 # Chance, or a covariate that bears on both, seldom drops censored rows this much more often.
 _DROP_RATIO = 5
 
@@ -153,11 +155,13 @@ def check_side_and_flag(y: Floats, observed: Mask, side: str) -> None:
     observed_are_upper_limits = has_few_observed_values and _are_upper_limits(
         observed_values, censored_values
     )
+    # At the low end, a heap among other observed values is most often a true zero.
+    observed_end_a_study = side == "right" and _ends_in_a_heap(observed_values, censored_values)
 
     if _are_lower_limits(censored_values, observed_values):
         pattern = f"The censored rows share a few values of y, among them the {near_end}"
         remedy = f"If those are limits on the {other_side}, {set_side}"
-    elif observed_are_upper_limits or _ends_in_a_heap(observed_values, censored_values):
+    elif observed_are_upper_limits or observed_end_a_study:
         pattern = f"The rows flagged as observed pile up at the {far_end} value of y"
         remedy = f"If that is a limit, {reverse_flag}"
     elif has_few_observed_values and _are_lower_limits(observed_values, censored_values):
@@ -184,7 +188,7 @@ def _are_lower_limits(limits: Floats, measurements: Floats) -> bool:
     n_limits = _n_distinct(limits)
     if n_limits == 1:
         return True
-    repeat = len(limits) >= _FEWEST_ROWS * n_limits
+    repeat = len(limits) >= _ROWS_A_LIMIT * n_limits
     return repeat and _n_distinct(measurements) >= _VARIETY_RATIO * n_limits
 
 
@@ -207,8 +211,11 @@ def _ends_in_a_heap(values: Floats, other_values: Floats) -> bool:
 
 
 def _lie_below(values: Floats, other_values: Floats) -> bool:
-    """Whether in nearly all pairs, the one of ``values`` is the smaller. Both ascend."""
-    if min(len(values), len(other_values)) < _FEWEST_ROWS_TO_RANK:
+    """Whether in nearly all pairs, the one of ``values`` is the smaller."""
+    # Each value counts once, or one heap of true zeros would decide the matter.
+    values = np.unique(values)
+    other_values = np.unique(other_values)
+    if min(len(values), len(other_values)) < _FEWEST_VALUES_TO_RANK:
         return False
     n_smaller = np.searchsorted(values, other_values)
     return bool(n_smaller.mean() >= _SEPARATED_PAIRS * len(values))
