@@ -69,3 +69,12 @@ def check_dense_part(n_columns: int) -> None:
             f"Beside its largest factor, X has {n_columns:,} columns; without a penalty the limit "
             f"is {COLUMNS:,}. Use fewer, or set alpha."
         )
+
+
+def check_random_effects(n_effects: int) -> None:
+    if n_effects > RANDOM_EFFECTS:
+        raise ValueError(
+            f"A grouping factor must have from 1 to {RANDOM_EFFECTS} effects; random_effects or "
+            f"the formula would give it {n_effects:,}. Use fewer; for a slope that is a factor f "
+            "with many levels, write (1 | g:f) in place of (f | g)."
+        )

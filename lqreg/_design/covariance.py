@@ -7,6 +7,7 @@ The four structures are those of Geraci (2014, section 3.2).
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -15,7 +16,9 @@ from lqreg._design.linalg import triangular_root
 from lqreg._process import cached_property
 from lqreg._typing import Floats
 
-_SMALL_DEVIATION = 0.05  # of the errors' scale and of the largest one; only such may be zero
+# A principal deviation may be set to zero only if it is below this share of both the errors' scale
+# and the largest deviation.
+_SMALL_DEVIATION = 0.05
 
 # The structures that each one contains directly.
 NESTED = {
@@ -24,30 +27,50 @@ NESTED = {
     "compound_symmetry": ("identity",),
     "full": ("diagonal", "compound_symmetry"),
 }
+BLOCK_DIAGONAL = "block_diagonal"  # of a factor with several bars in a formula
+
+
+class Part(NamedTuple):
+    """Some effects that are independent of all others."""
+
+    structure: "CovarianceStructure"
+    span: slice  # of these effects among all
 
 
 @dataclass(frozen=True)
 class CovarianceStructure:
+    """The covariances of q effects that ``name`` allows."""
+
     name: str
     q: int
 
     @property
-    def parts(self) -> list[tuple["CovarianceStructure", slice]]:
-        """The structure of each grouping factor, and its effects among all."""
-        return [(self, slice(0, self.q))]
+    def parts(self) -> list[Part]:
+        """One for each grouping factor."""
+        return [Part(self, slice(0, self.q))]
+
+    @property
+    def diagonal_blocks(self) -> list[Part]:
+        """The parts into which L is cut, whether they belong to one factor or to several."""
+        return [Part(self, slice(0, self.q))]
 
     @cached_property
     def basis(self) -> Floats:
-        """Mutually orthogonal matrices that span the factors, flattened: (parameters, q * q)."""
+        """The Bₖ, which are mutually orthogonal, flattened: (parameters, q * q)."""
         q = self.q
         if self.name == "identity" or q == 1:
             return np.eye(q).reshape(1, -1)
         if self.name == "compound_symmetry":
             # Projections on the two eigenspaces: the mean of the effects, and their contrasts.
-            mean = np.full((q, q), 1 / q)
-            return np.array([mean.ravel(), (np.eye(q) - mean).ravel()])
-        free = np.flatnonzero(np.eye(q) if self.name == "diagonal" else np.tri(q))
-        return (free[:, None] == np.arange(q * q)).astype(float)
+            on_mean = np.full((q, q), 1 / q)
+            on_contrasts = np.eye(q) - on_mean
+            return np.array([on_mean.ravel(), on_contrasts.ravel()])
+        # Each free entry of L, on the diagonal or in the lower triangle, is a parameter.
+        is_free = np.eye(q) if self.name == "diagonal" else np.tri(q)
+        entries = np.flatnonzero(is_free)
+        basis = np.zeros((len(entries), q * q))
+        basis[np.arange(len(entries)), entries] = 1
+        return basis
 
     @property
     def n_parameters(self) -> int:
@@ -55,106 +78,164 @@ class CovarianceStructure:
 
     @property
     def nested(self) -> list["CovarianceStructure"]:
-        return [CovarianceStructure(name, self.q) for name in NESTED[self.name] if self.q > 1]
+        """The simpler structures that this one contains directly."""
+        if self.q == 1:
+            return []
+        return [CovarianceStructure(name, self.q) for name in NESTED[self.name]]
 
     @property
     def distinct_entries(self) -> list[tuple[int, int]]:
-        """Entries of the covariance that determine the rest."""
-        diagonal = [(k, k) for k in range(self.q)]
-        if self.name == "full":
-            return diagonal + [(i, j) for i in range(self.q) for j in range(i + 1, self.q)]
-        return diagonal if self.name == "diagonal" else [(0, 0), (0, 1)][: self.n_parameters]
+        """Entries of Ψ that determine the rest: the variances, and then the covariances."""
+        if self.name == "identity" or self.q == 1:
+            return [(0, 0)]
+        if self.name == "compound_symmetry":
+            return [(0, 0), (0, 1)]
+        variances = [(k, k) for k in range(self.q)]
+        if self.name == "diagonal":
+            return variances
+        covariances = [(i, j) for i in range(self.q) for j in range(i + 1, self.q)]
+        return variances + covariances
 
     def cov_factor(self, theta: Floats) -> Floats:
+        """L = Σ θₖ Bₖ."""
         return np.asarray(theta @ self.basis).reshape(self.q, self.q)
 
     def parameters(self, cov_factor: Floats) -> Floats:
-        """θ for the covariance of any factor, or for a near one that has this structure."""
+        """θ for Ψ = F F', or for a near Ψ that has this structure. F is any (q, m) matrix."""
         if self.name == "full" or self.q == 1:
+            # Cholesky's factor: a triangular root, with each column signed to make its pivot >= 0.
             lower = triangular_root(cov_factor.T).T
-            return np.asarray(self.basis @ (lower * np.where(lower.diagonal() < 0, -1, 1)).ravel())
-        # The other bases are projections; a parameter is the factor's size in its subspace.
-        parts = self.basis.reshape(-1, self.q, self.q) @ cov_factor
-        return np.asarray(np.sqrt((parts**2).sum(axis=(1, 2)) / (self.basis**2).sum(axis=1)))
+            signs = np.where(lower.diagonal() < 0, -1, 1)
+            return np.asarray(self.basis @ (lower * signs).ravel())
+        # The other Bₖ are projections, and θₖ² = |Bₖ F|² / |Bₖ|² is the mean variance in one.
+        projected = self.basis.reshape(-1, self.q, self.q) @ cov_factor
+        total_variances = (projected**2).sum(axis=(1, 2))
+        dimensions = (self.basis**2).sum(axis=1)
+        return np.asarray(np.sqrt(total_variances / dimensions))
 
     def project(self, cov_factor: Floats) -> Floats:
+        """The L of this structure that ``parameters`` finds."""
         return self.cov_factor(self.parameters(cov_factor))
 
     def reduced(self, cov_factor: Floats, scale: float) -> Iterator[Floats]:
-        """The factor without its small principal deviations: all of them first, then fewer."""
+        """L without its small principal deviations: all of them first, and then fewer."""
         axes, deviations, _ = np.linalg.svd(cov_factor)
-        small = deviations < _SMALL_DEVIATION * min(scale, deviations[0])
-        if deviations[0] < _SMALL_DEVIATION**2 * scale:
-            small[:] = True
-        for rank in np.flatnonzero(small):
-            yield self.project(axes * np.where(np.arange(self.q) < rank, deviations, 0))
+        largest = deviations[0]
+        is_small = deviations < _SMALL_DEVIATION * min(scale, largest)
+        if largest < _SMALL_DEVIATION**2 * scale:  # even the largest is negligible
+            is_small[:] = True
+        for rank in np.flatnonzero(is_small):
+            kept = np.where(np.arange(self.q) < rank, deviations, 0)
+            yield self.project(axes * kept)
 
     def z_map(self, Z: Floats) -> Floats:
-        """The best standardisation of Z under which this structure keeps its meaning."""
+        """The best standardisation M of Z under which this structure keeps its meaning.
+
+        Z is (effects, rows), and M' Z is the standardised design.
+        """
         if self.name == "full" and self.q > 1:
-            # Shift by a constant row first: calendar years would make the Gram matrix singular.
-            shift = np.eye(self.q)
-            for k in np.flatnonzero((Z == 1).all(axis=1))[:1]:
-                shift[k] -= np.where(np.arange(self.q) == k, 0, Z.mean(axis=1))
-            upper = triangular_root((shift.T @ Z).T) / np.sqrt(Z.shape[1])
-            return np.asarray(shift @ np.linalg.inv(upper * np.sign(upper.diagonal())[:, None]))
-        sizes = np.sqrt(np.einsum("kn,kn->k", Z, Z) / Z.shape[1])
-        return np.diag(1 / sizes) if self.name == "diagonal" else np.eye(self.q) / sizes.max()
+            return _whitening(Z)
+        root_mean_squares = np.sqrt(np.einsum("kn,kn->k", Z, Z) / Z.shape[1])
+        if self.name == "diagonal":
+            return np.diag(1 / root_mean_squares)
+        # Effects that share a variance must share their unit.
+        return np.asarray(np.eye(self.q) / root_mean_squares.max())
+
+
+def _whitening(Z: Floats) -> Floats:
+    """M for which the rows of M' Z are orthogonal, each with a mean square of 1."""
+    n_effects, n_rows = Z.shape
+    # Centre on any intercept first: calendar years would make the Gram matrix singular.
+    centring = np.eye(n_effects)
+    intercepts = np.flatnonzero((Z == 1).all(axis=1))
+    if len(intercepts):
+        intercept = intercepts[0]
+        centring[intercept] = -Z.mean(axis=1)
+        centring[intercept, intercept] = 1
+    centred = centring.T @ Z
+    # R' R is the centred design's Gram matrix over n, and M = centring R⁻¹.
+    upper = triangular_root(centred.T) / np.sqrt(n_rows)
+    upper *= np.sign(upper.diagonal())[:, None]
+    return np.asarray(centring @ np.linalg.inv(upper))
 
 
 @dataclass(frozen=True)
-class JointStructure(CovarianceStructure):
-    """The effects of several grouping factors, which are independent: L is block diagonal."""
+class BlockDiagonalStructure(CovarianceStructure):
+    """One factor's effects, in sets that are independent of each other: L is block diagonal."""
 
     members: tuple[CovarianceStructure, ...]
 
-    @staticmethod
-    def of(members: Sequence[CovarianceStructure]) -> CovarianceStructure:
+    @classmethod
+    def of(cls, members: Sequence[CovarianceStructure]) -> CovarianceStructure:
         if len(members) == 1:
             return members[0]
-        return JointStructure("joint", sum(member.q for member in members), tuple(members))
+        return cls(BLOCK_DIAGONAL, sum(member.q for member in members), tuple(members))
 
     @property
-    def parts(self) -> list[tuple[CovarianceStructure, slice]]:
-        stops = np.cumsum([member.q for member in self.members]).tolist()
-        return [
-            (one, slice(stop - one.q, stop)) for one, stop in zip(self.members, stops, strict=True)
-        ]
+    def diagonal_blocks(self) -> list[Part]:
+        blocks = []
+        start = 0
+        for member in self.members:
+            blocks.append(Part(member, slice(start, start + member.q)))
+            start += member.q
+        return blocks
 
     @cached_property
     def basis(self) -> Floats:
-        matrices = [
-            np.pad(
-                one.basis.reshape(-1, one.q, one.q), [(0, 0), *[(at.start, self.q - at.stop)] * 2]
-            )
-            for one, at in self.parts
-        ]
+        matrices = []
+        for member, span in self.diagonal_blocks:
+            padded = np.zeros((member.n_parameters, self.q, self.q))
+            padded[:, span, span] = member.basis.reshape(-1, member.q, member.q)
+            matrices.append(padded)
         return np.concatenate(matrices).reshape(-1, self.q**2)
 
     @property
     def nested(self) -> list[CovarianceStructure]:
-        return []
+        return [CovarianceStructure("diagonal", self.q)]
 
     @property
     def distinct_entries(self) -> list[tuple[int, int]]:
         return [
-            (at.start + i, at.start + j) for one, at in self.parts for i, j in one.distinct_entries
+            (span.start + i, span.start + j)
+            for member, span in self.diagonal_blocks
+            for i, j in member.distinct_entries
         ]
 
     def parameters(self, cov_factor: Floats) -> Floats:
-        return np.concatenate([one.parameters(cov_factor[at]) for one, at in self.parts])
+        thetas = [member.parameters(cov_factor[span]) for member, span in self.diagonal_blocks]
+        return np.concatenate(thetas)
 
     def reduced(self, cov_factor: Floats, scale: float) -> Iterator[Floats]:
-        """All factors reduced as far as they go, and then one at a time."""
-        blocks = [cov_factor[at, at] for _, at in self.parts]
-        options = [
-            list(one.reduced(own, scale)) for one, own in zip(self.members, blocks, strict=True)
-        ]
-        if sum(map(bool, options)) > 1:
-            yield block_diag(*([*some, own][0] for some, own in zip(options, blocks, strict=True)))
-        for k, some in enumerate(options):
-            for option in some:
-                yield block_diag(*blocks[:k], option, *blocks[k + 1 :])
+        """All blocks reduced as far as they go, and then one block at a time."""
+        blocks = []
+        reductions = []  # of each block, from the most reduced to the least
+        for member, span in self.diagonal_blocks:
+            blocks.append(cov_factor[span, span])
+            reductions.append(list(member.reduced(cov_factor[span, span], scale)))
+
+        reducible = [k for k in range(len(blocks)) if reductions[k]]
+        if len(reducible) > 1:
+            most_reduced = list(blocks)
+            for k in reducible:
+                most_reduced[k] = reductions[k][0]
+            yield block_diag(*most_reduced)
+        for k in reducible:
+            for reduction in reductions[k]:
+                yield block_diag(*blocks[:k], reduction, *blocks[k + 1 :])
 
     def z_map(self, Z: Floats) -> Floats:
-        return np.asarray(block_diag(*(one.z_map(Z[at]) for one, at in self.parts)))
+        maps = [member.z_map(Z[span]) for member, span in self.diagonal_blocks]
+        return np.asarray(block_diag(*maps))
+
+
+@dataclass(frozen=True)
+class JointStructure(BlockDiagonalStructure):
+    """The effects of several grouping factors, each of which has a block of L."""
+
+    @property
+    def parts(self) -> list[Part]:
+        return self.diagonal_blocks
+
+    @property
+    def nested(self) -> list[CovarianceStructure]:
+        return []

@@ -26,20 +26,24 @@ class RandomTerm:
 
     @cached_property
     def elimination(self) -> Elimination:
-        return Elimination(self.factors, [self.Z[at] for _, at in self.structure.parts])
+        """The order in which the factors' effects are eliminated."""
+        return Elimination(self.factors, [self.Z[part.span] for part in self.structure.parts])
 
     @classmethod
     def in_user_units(cls, Z: Floats, covariance: str) -> "RandomTerm":
-        return cls(Z, CovarianceStructure(covariance, len(Z)), np.eye(len(Z)))
+        n_effects = len(Z)
+        return cls(Z, CovarianceStructure(covariance, n_effects), z_map=np.eye(n_effects))
 
     def standardised(self, structure: CovarianceStructure | None = None) -> "RandomTerm":
         """The term in the coordinates that suit its structure, or another one."""
-        structure, own = structure or self.structure, self.Z
-        if not np.array_equal(self.z_map, np.eye(len(own))):
-            own = np.linalg.solve(self.z_map.T, own)
-        z_map = structure.z_map(own)
-        Z = np.linalg.solve(self.z_map, z_map).T @ self.Z
-        return replace(self, Z=Z, structure=structure, z_map=z_map)
+        structure = structure or self.structure
+        user_Z = self.Z
+        if not np.array_equal(self.z_map, np.eye(len(self.Z))):
+            user_Z = np.linalg.solve(self.z_map.T, self.Z)
+        z_map = structure.z_map(user_Z)
+        # With the old map M and the new one N, the new design is N' (M')⁻¹ Z = (M⁻¹ N)' Z.
+        old_to_new = np.linalg.solve(self.z_map, z_map)
+        return replace(self, Z=old_to_new.T @ self.Z, structure=structure, z_map=z_map)
 
     def on_rows(self, rows: Indices) -> "RandomTerm":
         factors = tuple(factor.on_rows(rows) for factor in self.factors)

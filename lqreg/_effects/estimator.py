@@ -239,9 +239,11 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
         return replace(super()._reader(), takes_factors=True, factors=factors or None)
 
     def _specification(self) -> Specification:
-        effects = [effect for request in self._requests().values() for effect in request.effects]
+        requests = self._requests().values()
+        effects = [effect for request in requests for effect in request.effects]
         effects = effects or listed_effects(self.random_effects, "random_effects")
-        return replace(super()._specification(), effects=effects, free_effects=effects)
+        bars = [bar.effects for request in requests for bar in request.bars]
+        return replace(super()._specification(), effects=effects, free_effects=effects, bars=bars)
 
     def _check_options(self) -> None:
         super()._check_options()

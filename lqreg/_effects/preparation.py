@@ -8,7 +8,7 @@ import numpy as np
 
 from lqreg._design.blocks import Blocks, in_order, sort_into_groups
 from lqreg._design.covariance import CovarianceStructure, JointStructure
-from lqreg._design.factors import nested_order, outermost
+from lqreg._design.factors import Levels, nested_order, outermost
 from lqreg._design.linalg import independent_columns, triangular_root
 from lqreg._design.scaling import Scaling, response_center_and_scale
 from lqreg._design.terms import RandomTerm
@@ -28,44 +28,64 @@ class Arrangement(NamedTuple):
     term: RandomTerm
 
     def residual_design(self, residuals: Floats, tau: float, n_threads: int) -> MixedDesign:
-        """A design without a fixed part."""
+        """A design without a fixed part, whose response is the residuals."""
         y = in_order(residuals, self.order)
-        return MixedDesign(np.empty((0, len(y))), y, self.term, self.blocks, tau, False, n_threads)
+        no_columns = np.empty((0, len(y)))
+        return MixedDesign(
+            no_columns, y, self.term, self.blocks, tau, laplace=False, n_threads=n_threads
+        )
 
 
 def arrange(
     sample: Sample, terms: Sequence[Term], groupings: Sequence[Grouping], Z: Floats | None = None
 ) -> Arrangement:
-    """Crossed factors make a single block. ``Z`` takes the place of the terms' columns."""
-    codes, within, factors = groupings[0].codes, None, []
-    if len(terms) > 1 or terms[0].between is not None:
+    """Sort the rows into independent blocks. ``Z`` takes the place of the terms' columns."""
+    factors: list[Levels] = []
+    if len(terms) == 1 and terms[0].between is None:
+        # The groups of a lone factor are the blocks themselves.
+        block_codes = groupings[0].codes
+        order_in_blocks = None
+    else:
         factors = [term.levels(grouping) for term, grouping in zip(terms, groupings, strict=True)]
-        top, within = outermost(factors), nested_order(factors)
-        codes = np.zeros(len(codes), np.intp) if top is None else top.codes
-        if top is None and sample.group_weights is not None:
-            raise ValueError(
-                "group_weight needs independent groups, and crossed or correlated factors have "
-                "none. Use sample_weight."
-            )
-    blocks, order = sort_into_groups(codes, sample.weights, sample.group_weights, within)
+        block_codes = _block_codes(sample, factors)
+        order_in_blocks = nested_order(factors)
+    blocks, order = sort_into_groups(
+        block_codes, sample.weights, sample.group_weights, order_in_blocks
+    )
+
     if Z is None:
-        Z = sample.columns([column for term in terms for column in term.columns], order)
+        columns = [column for term in terms for column in term.columns]
+        Z = sample.columns(columns, order)
     elif order is not None:
         Z = Z.take(order, axis=1)
-    structure = JointStructure.of(
-        [CovarianceStructure(t.covariance, len(t.columns)) for t in terms]
-    )
-    levels = tuple(replace(factor, codes=in_order(factor.codes, order)) for factor in factors)
-    return Arrangement(blocks, order, RandomTerm(Z, structure, np.eye(len(Z)), levels))
+    structure = JointStructure.of([term.structure for term in terms])
+    ordered = tuple(replace(factor, codes=in_order(factor.codes, order)) for factor in factors)
+    random_term = RandomTerm(Z, structure, z_map=np.eye(len(Z)), factors=ordered)
+    return Arrangement(blocks, order, random_term)
+
+
+def _block_codes(sample: Sample, factors: list[Levels]) -> Indices:
+    """Each row's level of the outermost factor. Crossed factors make a single block."""
+    outer = outermost(factors)
+    if outer is not None:
+        return outer.codes
+    if sample.group_weights is not None:
+        raise ValueError(
+            "group_weight needs independent groups, and crossed or correlated factors have none. "
+            "Use sample_weight."
+        )
+    return np.zeros(len(factors[0].codes), np.intp)
 
 
 def arrange_for_fit(sample: Sample, terms: Sequence[Term]) -> Arrangement:
-    """Without groups, all rows make one."""
+    """The arrangement by the sample's own factors. Without groups, all rows make one."""
     if sample.codes is None:
-        return arrange(sample, terms, [Grouping(np.zeros(len(sample.y), np.intp), sample.labels)])
+        one_group = Grouping(np.zeros(len(sample.y), np.intp), sample.labels)
+        return arrange(sample, terms, [one_group])
     if len(terms) == 1:
         return arrange(sample, terms, list(sample.factors.values()))
-    if absent := [term.factor for term in terms if term.factor not in sample.factors]:
+    absent = [term.factor for term in terms if term.factor not in sample.factors]
+    if absent:
         raise ValueError(f"summary needs the same data as the fit, which had the factors {absent}.")
     return arrange(sample, terms, [sample.factors[term.factor] for term in terms])
 
@@ -73,29 +93,48 @@ def arrange_for_fit(sample: Sample, terms: Sequence[Term]) -> Arrangement:
 def standardise(
     sample: Sample, scaling: Scaling, terms: Sequence[Term], tau: float, laplace: bool
 ) -> tuple[MixedDesign, Standardisation]:
-    """The design for fitting."""
-    blocks, order, term = arrange_for_fit(sample, terms)
+    """The design for fitting, and the way back from its units to the user's."""
+    blocks, order, random_term = arrange_for_fit(sample, terms)
     y_center, y_scale = response_center_and_scale(sample.y, scaling.intercept)
     y = (in_order(sample.y, order) - y_center) / y_scale
-    if any(own.columns != [INTERCEPT_COLUMN] for own in terms) and sample.codes is not None:
-        for own, (structure, at) in zip(terms, term.structure.parts, strict=True):
-            _check_effects(term.Z[at], sample.encoding.column_names(own.columns), structure)
-        term = term.standardised()
+
+    has_slopes = any(term.columns != [INTERCEPT_COLUMN] for term in terms)
+    if has_slopes and sample.codes is not None:
+        for term, part in zip(terms, random_term.structure.parts, strict=True):
+            names = sample.encoding.column_names(term.columns)
+            factor_Z = random_term.Z[part.span]
+            for structure, span in part.structure.diagonal_blocks:
+                _check_effects(factor_Z[span], names[span], structure)
+        random_term = random_term.standardised()
+
     n_threads = sample.reader.n_threads
-    design = MixedDesign(
-        scaling.design(sample.X, order, n_threads), y, term, blocks, tau, laplace, n_threads
-    )
-    return design, Standardisation(scaling, y_center, y_scale, term.z_map, order)
+    X = scaling.design(sample.X, order, n_threads)
+    design = MixedDesign(X, y, random_term, blocks, tau, laplace, n_threads)
+    return design, Standardisation(scaling, y_center, y_scale, random_term.z_map, order)
 
 
 def _check_effects(Z: Floats, names: list[str], structure: CovarianceStructure) -> None:
-    usable = np.flatnonzero(Z.any(axis=1))
+    """Refuse an effect whose column is zero; or, among correlated ones, depends on the others."""
     if structure.name == "full":
-        constant = (Z[:, :1] == Z).all(axis=1)
-        centred = Z - Z.mean(axis=1, keepdims=True) * (constant.any() & ~constant)[:, None]
-        usable = independent_columns(triangular_root(centred.T))
-    if len(usable) < len(names):
+        usable = independent_columns(triangular_root(_centred_slopes(Z).T))
+    else:
+        usable = np.flatnonzero(Z.any(axis=1))
+    unusable = np.setdiff1d(np.arange(len(names)), usable)
+    if len(unusable):
         raise ValueError(
-            f"The random effect {np.delete(names, usable).tolist()[0]!r} is zero, or repeats those "
-            "before it, so its variance cannot be estimated. Drop it from random_effects."
+            f"The random effect {names[unusable[0]]!r} is zero, or repeats those before it, so its "
+            "variance cannot be estimated. Drop it from random_effects, or from its term in the "
+            "formula."
         )
+
+
+def _centred_slopes(Z: Floats) -> Floats:
+    """Z with its varying rows centred, if a constant one can take up their means.
+
+    That keeps the rank, and stops a column such as calendar years from looking like the intercept.
+    """
+    is_constant = (Z[:, :1] == Z).all(axis=1)
+    if not is_constant.any():
+        return Z
+    means = np.where(is_constant, 0, Z.mean(axis=1))
+    return np.asarray(Z - means[:, None])

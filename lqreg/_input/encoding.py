@@ -15,6 +15,8 @@ from lqreg._input.messages import unknown_name
 from lqreg._input.tables import Table
 from lqreg._storage import stored
 from lqreg._typing import Floats
+from lqreg._warnings import warn
+from lqreg.exceptions import DataWarning
 
 INTERCEPT = "intercept"
 INTERCEPT_COLUMN = -1
@@ -28,6 +30,8 @@ class Specification:
     intercept: bool
     effects: Sequence[Any] = ()  # names or positions; they may name group_col or time_col
     free_effects: Sequence[Any] = ()  # those that need no fixed term
+    bars: Sequence[str] = ()  # the effects of each random term, as in "1 + x" of (1 + x | g)
+    takes_offset: bool = False  # whether the formula may have offset(...)
 
 
 @stored("encoding")
@@ -43,6 +47,9 @@ class Encoding:
     extras: list[Coding]  # for effects that have no fixed term
     label_columns: list[str] = field(default_factory=list)  # from which the groups came
     wall_clock: bool = False  # see `interchange.from_narwhals`
+    bar_columns: dict[str, list[int]] = field(default_factory=dict)  # by `Specification.bars`
+    has_offset: bool = False  # if so, the last extra coding has the formula's offset(...) terms
+    had_offset_argument: bool = False  # whether ``fit`` was given offset=
 
     @property
     def intercept(self) -> bool:
@@ -60,6 +67,24 @@ class Encoding:
         if self.extras:
             covariates = as_frame(covariates, self.covariates)
         return [coding.transform(covariates, wide) for coding in [self.fixed, *self.extras]]
+
+    def formula_offset(self, extras: list[Floats]) -> Floats:
+        """The sum of the formula's offset(...) terms, from the extra designs."""
+        return np.asarray(extras[-1].sum(axis=1))
+
+    def total_offset(self, extras: list[Floats], given: Floats | None) -> Floats | None:
+        """The formula's offset plus the one that was given as an argument, or None if neither."""
+        if not self.has_offset:
+            return given
+        if given is not None:
+            return self.formula_offset(extras) + given
+        if self.had_offset_argument:
+            warn(
+                "The fit had offset= beside the formula's offset, but it is not given now, so 0 is "
+                "used for it.",
+                DataWarning,
+            )
+        return self.formula_offset(extras)
 
     def effect_columns(self, effects: Any, argument: str) -> list[int]:
         """The columns that a list of effects means."""
@@ -136,8 +161,9 @@ class EncodingPlan:
             self.fixed_uses = self._uses(specification.formula)
             for effect in specification.free_effects:
                 self._plan_effect(effect)
+        self.bar_uses = {bar: self._uses(bar) for bar in specification.bars}
         uses = dict(self.fixed_uses)
-        for _, more in self.effect_uses.values():
+        for more in [*(more for _, more in self.effect_uses.values()), *self.bar_uses.values()]:
             uses |= {name: use | uses.get(name, use) for name, use in more.items()}
         self.covariates = [name for name in table.names if name in uses]
         self.nullable = [name for name, use in uses.items() if use is Use.NULL_AWARE]
@@ -162,7 +188,7 @@ class EncodingPlan:
     ) -> tuple[Encoding, list[Floats]]:
         """The encoding, and the designs that its ``transform`` would give."""
         specification, table = self.specification, self.table
-        if self.effect_uses:
+        if self.effect_uses or self.bar_uses:
             covariates = as_frame(covariates, self.covariates)
         learnt = [
             learn_coding(
@@ -177,8 +203,41 @@ class EncodingPlan:
         for effect, (formula, uses) in self.effect_uses.items():
             if _find(learnt[0][0], effect) is None:
                 learnt.append(learn_coding(covariates, uses, formula, self.unreserved, True, False))
+        bar_columns = {}
+        for bar, uses in self.bar_uses.items():
+            coding, design = learn_coding(covariates, uses, bar, self.unreserved, True, False)
+            n_earlier = sum(len(earlier.names) for earlier, _ in learnt)
+            columns = _column_numbers(learnt, coding.names, design)
+            if any(column >= n_earlier for column in columns):
+                learnt.append((coding, design))
+            bar_columns[bar] = [INTERCEPT_COLUMN, *columns] if coding.intercept else columns
         fixed, *extras = (coding for coding, _ in learnt)
         encoding = Encoding(
-            table.names, table.named, table.labels, self.nullable, fixed, extras, label_columns
+            table.names,
+            table.named,
+            table.labels,
+            self.nullable,
+            fixed,
+            extras,
+            label_columns,
+            bar_columns=bar_columns,
         )
         return encoding, [design for _, design in learnt]
+
+
+def _column_numbers(
+    learnt: list[tuple[Coding, Floats]], names: list[str], design: Floats
+) -> list[int]:
+    """Each column's number: that of its twin among those learnt already, or else a new one."""
+    known: dict[str, tuple[int, Floats]] = {}
+    n_earlier = 0
+    for coding, earlier in learnt:
+        for position, name in enumerate(coding.names):
+            known.setdefault(name, (n_earlier + position, earlier[:, position]))
+        n_earlier += len(coding.names)
+    numbers = []
+    for position, name in enumerate(names):
+        number, values = known.get(name, (0, np.empty(0)))
+        is_twin = np.array_equal(values, design[:, position])
+        numbers.append(number if is_twin else n_earlier + position)
+    return numbers

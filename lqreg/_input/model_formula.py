@@ -18,8 +18,7 @@ class Bar(NamedTuple):
     """A term such as ``(1 + age | pupil)``."""
 
     columns: tuple[str, ...]  # whose labels together make a level
-    intercept: bool
-    slopes: str  # a formula, or ""
+    effects: str  # the formula before the bar
     correlated: bool
 
     @property
@@ -32,8 +31,11 @@ class SmoothCall(NamedTuple):
 
     variables: tuple[str, ...]
     by: str | None = None
-    k: int | None = None
+    k: int | tuple[int, int] | None = None
     period: float | None = None
+    monotone: str | None = None
+    tensor: bool = False
+    by_group: str | None = None
 
     @property
     def linear_terms(self) -> str:
@@ -170,9 +172,7 @@ def _cut_bar(formula: str, text: str, position: int, depth: int) -> tuple[str, l
             f"formula {formula!r} needs effects before each '|', and bare column names after it, "
             f"without C() or factor(). {_FORM}"
         )
-    intercept = str(terms[0]) == "1"
-    slopes = effects if len(terms) > intercept else ""
     # The innermost level of school/class comes first, as in lme4.
     factors = factors[::-1] if "/" in groups else factors
-    bars = [Bar(tuple(f.expr for f in term), intercept, slopes, correlated) for term in factors]
+    bars = [Bar(tuple(f.expr for f in term), effects, correlated) for term in factors]
     return _joined(before, after), bars

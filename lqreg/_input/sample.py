@@ -125,6 +125,15 @@ class Sample:
             codes=None if self.codes is None else self.codes[rows],
         )
 
+    def with_designs(self, designs: list[Floats]) -> "Sample":
+        """The same rows with other covariates. ``designs`` are those of ``Encoding.transform``."""
+        X, *extras = designs
+        offset = self.offset
+        if offset is not None and self.encoding.has_offset:
+            old_part = self.encoding.formula_offset(self.extras)
+            offset = (offset - old_part) + self.encoding.formula_offset(extras)
+        return replace(self, X=X, extras=extras, offset=offset)
+
     def dense(self) -> "Sample":
         if not isinstance(self.X, SparseRows):
             return self
@@ -188,6 +197,7 @@ def read_sample(reader: Reader, X: Data, model: Encoding | Specification, **give
                 covariates, plan.covariates, factor.codes, factor.labels, effects
             )
         encoding, designs = plan.learn(covariates, sources, reader.takes_wide)
+        encoding = replace(encoding, had_offset_argument="offset" in vectors)
     return Sample(
         reader=reader,
         encoding=encoding,
@@ -200,7 +210,7 @@ def read_sample(reader: Reader, X: Data, model: Encoding | Specification, **give
         labels=labels,
         group_weights=_one_a_group(vectors.get("group_weight"), codes, labels),
         time=vectors.get("time"),
-        offset=vectors.get("offset"),
+        offset=encoding.total_offset(designs[1:], vectors.get("offset")),
         observed=vectors["observed"] == 1 if "observed" in vectors else None,
         n_input_rows=table.n_rows,
         kept=kept,

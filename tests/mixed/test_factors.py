@@ -280,7 +280,7 @@ def test_debiased_slopes_are_right(design):
         ({"formula": "y ~ (1 | id) + (1 | sight)"}, "'sight'"),
         ({"formula": "y ~ x0 | id"}, "out of place"),
         ({"formula": "y ~ x0:(1 | id)"}, "out of place"),
-        ({"formula": "y ~ (x0 | id) + (0 + x1 | id)"}, "two terms"),
+        ({"formula": "y ~ (x0 | id) + (x1 | id)"}, "two terms"),
         ({"covariance": {"sight": "full"}}, "'sight'"),
         ({"group_col": "id"}, "leave group_col"),
         ({"random_effects": ["x0"]}, "leave random_effects"),
