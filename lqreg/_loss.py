@@ -14,34 +14,62 @@ from lqreg._warnings import warn
 
 # The scale of a perfect fit, relative to the response's scale; 0 would have no likelihood.
 LEAST_SCALE = 1e-13
-_SORTED_ROWS, _PROBE_ROWS = 50_000, 5_000
+
+# These place a quantile to within about half a percent of coverage.
+_CALIBRATION_ROWS = 10_000
+_CALIBRATION_TAIL_ROWS = 1_000  # beyond the quantile
 CALIBRATION_GROUPS = 1_000  # as many groups are used too, however large, since new ones vary
+
+# Where τ n is a whole number, rounding must not push it on to the next value.
+_RANK_ROUNDING = 1e-9  # of a rank
+_WEIGHT_ROUNDING = 1e-12  # of a sum of weights
+
+_SORTED_ROWS = 50_000  # up to here, sorting all values is as quick as bracketing a quantile
+_MOST_BRACKETS = 2  # for more quantiles, one sort is quicker than a bracket for each
+_PROBE_ROWS = 5_000  # of the sample that gives a bracket's ends
+_BRACKET_DEVIATIONS = 3  # of a sample quantile's rank, on each side
+_BRACKET_SPARE_RANKS = 2  # for the far tails, where the rank is not near to normal
+_BRACKET_GROWTH = 4  # of a bracket that missed, as uneven weights can make it do
+
+
+def check_slopes(residuals: Floats, tau: float | Floats) -> Floats:
+    """ρ'(e) = τ - [e < 0]. At 0, it is the slope on the right."""
+    return np.asarray(tau - (residuals < 0))
 
 
 def check_loss(residuals: Floats, tau: float | Floats) -> Floats:
-    return np.asarray(residuals * (tau - (residuals < 0)))
+    """ρ(e) at each residual."""
+    return np.asarray(residuals * check_slopes(residuals, tau))
 
 
 def total_loss(residuals: Floats, weights: Floats | None, tau: float) -> float:
-    flat = None if weights is None else np.ascontiguousarray(weights, float)
-    return sums.check_loss(np.ascontiguousarray(residuals, float).ravel(), flat, tau)
+    """Σ w ρ(e)."""
+    flat_residuals = np.ascontiguousarray(residuals, float).ravel()
+    if weights is not None:
+        weights = np.ascontiguousarray(weights, float)
+    return sums.check_loss(flat_residuals, weights, tau)
 
 
 def typical_size(values: Floats) -> float:
-    """The median size, or failing that the mean one, or 1."""
+    """The median size, or if that is 0 the mean one, or 1."""
     sizes = np.abs(values)
-    return float(weighted_quantile(sizes, None, 0.5) or sizes.mean() or 1)
+    median = weighted_quantile(sizes, None, 0.5)
+    return float(median or sizes.mean() or 1)
 
 
 def laplace_log_likelihood(loss: float, weight: float, scale: float, tau: float) -> float:
-    return weight * math.log(tau * (1 - tau) / scale) - loss / scale
+    """Of rows with this total loss and total weight."""
+    log_constant = math.log(tau * (1 - tau) / scale)
+    return weight * log_constant - loss / scale
 
 
 def laplace_mean(scale: float, tau: float) -> float:
+    """σ (1 - 2τ) / (τ (1 - τ))."""
     return scale * (1 - 2 * tau) / (tau * (1 - tau))
 
 
 def laplace_std(scale: float, tau: float) -> float:
+    """σ √(τ² + (1 - τ)²) / (τ (1 - τ))."""
     return scale * math.hypot(tau, 1 - tau) / (tau * (1 - tau))
 
 
@@ -55,53 +83,71 @@ def profile_likelihood(
 
 def rows_to_calibrate(tau: float) -> int:
     """Rows enough to place a quantile to within about half a percent of coverage."""
-    return max(10_000, int(1_000 / min(tau, 1 - tau)))
+    tail_share = min(tau, 1 - tau)
+    return max(_CALIBRATION_ROWS, int(_CALIBRATION_TAIL_ROWS / tail_share))
 
 
-def interpolated_quantiles(values: Floats, levels: Floats | list[float]) -> Floats:
+def interpolated_quantiles(values: Floats, taus: Floats | list[float]) -> Floats:
     """As ``np.quantile``. For thousands of values, a vectorised sort is far quicker than that."""
-    places = np.multiply(levels, len(values) - 1)
-    ordered, below = np.sort(values), places.astype(np.intp)
-    low, high = ordered[below], ordered[np.minimum(below + 1, len(values) - 1)]
-    return np.asarray(low + (places - below) * (high - low))
+    ordered = np.sort(values)
+    last_rank = len(values) - 1
+    # The quantile lies at the rank τ (n - 1), on the line between its two neighbours.
+    ranks = np.multiply(taus, last_rank)
+    whole_ranks = ranks.astype(np.intp)
+    low = ordered[whole_ranks]
+    high = ordered[np.minimum(whole_ranks + 1, last_rank)]
+    return np.asarray(low + (ranks - whole_ranks) * (high - low))
 
 
-def weighted_quantiles(values: Floats, weights: Floats | None, levels: Floats) -> Floats:
-    """For each level, a value that minimises the weighted check loss."""
-    if weights is None:
-        ranks = np.clip(np.ceil(levels * len(values) - 1e-9).astype(int) - 1, 0, len(values) - 1)
-        return np.asarray(np.sort(values)[ranks])
-    if len(values) > _SORTED_ROWS and len(levels) < 3:
-        return np.array([_bracketed_quantile(values, weights, level) for level in levels])
-    order = np.argsort(values)
-    mass = np.cumsum(weights[order])
-    return np.asarray(values[order[np.searchsorted(mass, levels * mass[-1] * (1 - 1e-12))]])
-
-
-def _bracketed_quantile(values: Floats, weights: Floats, level: float) -> float:
-    """Sort only the values between two of a sample's, widening that until it holds the level."""
-    values, weights = np.ascontiguousarray(values, float), np.ascontiguousarray(weights, float)
-    bounds = np.r_[-np.inf, np.sort(values[:: len(values) // _PROBE_ROWS]), np.inf]
-    wanted = level * weights.sum() * (1 - 1e-12)
-    reach = (3 * math.sqrt(level * (1 - level) * len(bounds)) + 2) / len(bounds)  # 3 deviations
-    while True:
-        places = (level + np.array([-reach, reach])) * len(bounds)
-        below, inside = sums.between(
-            values, weights, *bounds[places.clip(0, len(bounds) - 1).astype(int)]
-        )
-        inside = inside[np.argsort(values[inside])]
-        mass = np.cumsum(np.r_[below, weights[inside]])
-        if mass[0] < wanted <= mass[-1] or reach > 1:
-            rank = np.clip(np.searchsorted(mass, wanted) - 1, 0, len(inside) - 1)
-            return float(values[inside[rank]])
-        reach *= 4
-
-
-def weighted_quantile(values: Floats, weights: Floats | None, level: float) -> float:
+def weighted_quantile(values: Floats, weights: Floats | None, tau: float) -> float:
+    """The least value at or below which lies the share τ of the weight. It minimises the loss."""
     if weights is not None:
-        return float(weighted_quantiles(values, weights, np.array([level]))[0])
-    rank = min(max(math.ceil(level * len(values) - 1e-9), 1), len(values)) - 1
+        return float(weighted_quantiles(values, weights, np.array([tau])).item())
+    count = math.ceil(tau * len(values) - _RANK_ROUNDING)
+    rank = min(max(count, 1), len(values)) - 1
     return float(np.partition(values, rank)[rank])
+
+
+def weighted_quantiles(values: Floats, weights: Floats | None, taus: Floats) -> Floats:
+    """``weighted_quantile`` at each of several τ."""
+    if weights is None:
+        counts = np.ceil(taus * len(values) - _RANK_ROUNDING).astype(np.intp)
+        ranks = np.clip(counts, 1, len(values)) - 1
+        return np.asarray(np.sort(values)[ranks])
+    if len(values) > _SORTED_ROWS and len(taus) <= _MOST_BRACKETS:
+        return np.array([_bracketed_quantile(values, weights, tau) for tau in taus])
+    order = np.argsort(values)
+    running_weight = np.cumsum(weights[order])
+    wanted_weights = taus * running_weight[-1] * (1 - _WEIGHT_ROUNDING)
+    ranks = np.searchsorted(running_weight, wanted_weights)
+    return np.asarray(values[order[ranks]])
+
+
+def _bracketed_quantile(values: Floats, weights: Floats, tau: float) -> float:
+    """Sort only the values between two of a sample's, widening that until it holds the quantile."""
+    values = np.ascontiguousarray(values, float)
+    weights = np.ascontiguousarray(weights, float)
+    wanted_weight = tau * weights.sum() * (1 - _WEIGHT_ROUNDING)
+
+    sample = values[:: len(values) // _PROBE_ROWS]
+    ends = np.r_[-np.inf, np.sort(sample), np.inf]
+    # The number of sampled values below the quantile is binomial.
+    rank_std = math.sqrt(tau * (1 - tau) * len(ends))
+    half_width = (_BRACKET_DEVIATIONS * rank_std + _BRACKET_SPARE_RANKS) / len(ends)  # in τ
+    while True:
+        end_ranks = np.array([tau - half_width, tau + half_width]) * len(ends)
+        low, high = ends[end_ranks.clip(0, len(ends) - 1).astype(np.intp)]
+        weight_below, inside = sums.between(values, weights, low, high)
+        inside = inside[np.argsort(values[inside])]
+        running_weight = np.cumsum(np.r_[weight_below, weights[inside]])
+        holds_quantile = weight_below < wanted_weight <= running_weight[-1]
+        holds_all = half_width > 1
+        if holds_quantile or holds_all:
+            # The first running weight is that of no value inside.
+            rank = np.searchsorted(running_weight, wanted_weight) - 1
+            row = inside[np.clip(rank, 0, len(inside) - 1)]
+            return float(values[row])
+        half_width *= _BRACKET_GROWTH
 
 
 def d2_score(y: Floats, predicted: Floats, weights: Floats | None, tau: float) -> float:
@@ -110,12 +156,16 @@ def d2_score(y: Floats, predicted: Floats, weights: Floats | None, tau: float) -
     Its own ``d2_pinball_score`` swaps the process's warning filters, which threads cannot share.
     """
     loss = total_loss(y - predicted, weights, tau)
-    least = total_loss(y - weighted_quantile(y, weights, tau), weights, tau)
-    return share_saved(loss, least, len(y))
+    best_constant = weighted_quantile(y, weights, tau)
+    of_best_constant = total_loss(y - best_constant, weights, tau)
+    return share_saved(loss, of_best_constant, len(y))
 
 
 def share_saved(loss: float, of_best_constant: float, n_rows: int) -> float:
+    """D² = 1 - loss / that of the best constant. Of a constant response, it is 1 or 0."""
     if n_rows < 2:
         warn("D² is not well-defined with fewer than two rows.", UndefinedMetricWarning)
         return math.nan
-    return 1 - loss / of_best_constant if of_best_constant else float(loss == 0)
+    if of_best_constant == 0:
+        return 1.0 if loss == 0 else 0.0
+    return 1 - loss / of_best_constant

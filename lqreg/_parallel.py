@@ -15,7 +15,10 @@ from lqreg._core.arrays import has_openmp, openmp_thread_limit
 from lqreg._process import numerics
 
 Task = TypeVar("Task")
-Result = TypeVar("Result")
+Outcome = TypeVar("Outcome")
+
+_BATCHES_A_WORKER = 8  # enough to even out the workers' loads
+_BATCHES_WITH_PROGRESS = 20  # for each worker, so that the bar moves in small steps
 
 
 @cache
@@ -34,52 +37,60 @@ def kernel_threads(n_jobs: int | None) -> int:
         return 1
     if n_jobs is None:
         return min(openmp_thread_limit(), _n_cores())
-    return min(int(n_jobs), _n_cores()) if n_jobs > 0 else max(1, _n_cores() + 1 + int(n_jobs))
+    if n_jobs > 0:
+        return min(int(n_jobs), _n_cores())
+    # As in joblib, -1 is all cores, -2 is all but one, and so on.
+    return max(1, _n_cores() + 1 + int(n_jobs))
 
 
 def _run_batch(
-    function: Callable[[Task], Result], batch: Sequence[Task], config: dict[str, Any]
-) -> list[Result]:
+    function: Callable[[Task], Outcome], batch: Sequence[Task], config: dict[str, Any]
+) -> list[Outcome]:
+    """A worker has neither the caller's scikit-learn settings nor its limit on BLAS."""
     with sklearn.config_context(**config), numerics():
         return [function(task) for task in batch]
 
 
 def parallel_map(
-    function: Callable[[Task], Result],
+    function: Callable[[Task], Outcome],
     tasks: Sequence[Task],
     n_jobs: int | None,
     progress: str | None = None,
-) -> list[Result]:
+) -> list[Outcome]:
     """Apply ``function`` on the active joblib back end; ``progress`` labels a progress bar.
 
     Tasks go in batches, so that the data inside ``function`` travel a few times only.
     """
     n_workers = joblib.effective_n_jobs(n_jobs)
-    size = max(1, len(tasks) // (20 if progress else 8) // n_workers)
+    batches_a_worker = _BATCHES_WITH_PROGRESS if progress else _BATCHES_A_WORKER
+    size = max(1, len(tasks) // (batches_a_worker * n_workers))
     batches = [tasks[start : start + size] for start in range(0, len(tasks), size)]
     config = sklearn.get_config()
-    outcomes: Iterable[list[Result]]
+
+    finished: Iterable[list[Outcome]]
     if n_workers == 1:
-        outcomes = (_run_batch(function, batch, config) for batch in batches)
+        finished = (_run_batch(function, batch, config) for batch in batches)
     else:
+        backend, _ = get_active_backend()
+        streams = progress is not None and backend.supports_return_generator
         # Not scikit-learn's Parallel, whose threads swap the process's warning filters.
-        streams = progress is not None and get_active_backend()[0].supports_return_generator
-        outcomes = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")(
-            joblib.delayed(_run_batch)(function, batch, config) for batch in batches
-        )
+        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
+        run_batch = joblib.delayed(_run_batch)
+        finished = parallel(run_batch(function, batch, config) for batch in batches)
+
     if progress is None:
-        return [result for outcome in outcomes for result in outcome]
-    results: list[Result] = []
+        return [outcome for batch in finished for outcome in batch]
+    outcomes: list[Outcome] = []
     with tqdm(total=len(tasks), desc=progress) as bar:
-        for outcome in outcomes:
-            results += outcome
-            bar.update(len(outcome))
-    return results
+        for batch in finished:
+            outcomes += batch
+            bar.update(len(batch))
+    return outcomes
 
 
 def thread_map(
-    function: Callable[[Task], Result], items: Sequence[Task], n_threads: int
-) -> Iterator[Result]:
+    function: Callable[[Task], Outcome], items: Sequence[Task], n_threads: int
+) -> Iterator[Outcome]:
     """For calls that release the GIL. The results come in order, and few are held at once."""
     if min(n_threads, len(items)) <= 1:
         yield from map(function, items)

@@ -1,6 +1,7 @@
 """The process-wide state that lqreg has to touch, made safe for threads and forks."""
 
 import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -13,7 +14,9 @@ from threadpoolctl import ThreadpoolController
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_KEPT_BYTES = 32 << 20
+# Builds of OpenBLAS mark their symbols with these, so that several can share a process.
+_OPENBLAS_PREFIXES = ("", "scipy_")
+_OPENBLAS_SUFFIXES = ("", "64_", "_64")
 
 
 class _BlasLimit(NamedTuple):
@@ -21,41 +24,60 @@ class _BlasLimit(NamedTuple):
 
     get: Callable[[], int]
     set: Callable[[int], object]
-    per_thread: bool
+    per_thread: bool  # whether each calling thread has a limit of its own, or the process has one
+
+
+class _LoweredLimit(NamedTuple):
+    limit: _BlasLimit
+    former_count: int
 
 
 @functools.cache
 def _blas_limits() -> list[_BlasLimit]:
+    """One for each BLAS library that is loaded."""
     limits = []
     for library in ThreadpoolController().select(user_api="blas").lib_controllers:
-        per_thread = (
-            library.internal_api == "mkl" or library.info().get("threading_layer") == "openmp"
-        )
-        # threadpoolctl 3.8 lets only the thread that lowered OpenBLAS's limit restore it. Here
-        # that falls to the last thread out, so OpenBLAS's own function is called.
-        names = [
-            f"{a}openblas_set_num_threads{b}" for a in ("", "scipy_") for b in ("", "64_", "_64")
-        ]
-        own = [getattr(library.dynlib, name) for name in names if hasattr(library.dynlib, name)]
-        setter = own[0] if own and not per_thread else library.set_num_threads
+        uses_openmp = library.info().get("threading_layer") == "openmp"
+        per_thread = library.internal_api == "mkl" or uses_openmp
+        setter = library.set_num_threads if per_thread else _process_wide_setter(library)
         limits.append(_BlasLimit(library.get_num_threads, setter, per_thread))
     return limits
 
 
-def _lower(per_thread: bool) -> list[tuple[_BlasLimit, int]]:
+def _process_wide_setter(library: Any) -> Any:
+    """The function with which any thread can set the limit of one of threadpoolctl's libraries.
+
+    threadpoolctl 3.8 lets only the thread that lowered OpenBLAS's limit restore it. Here that falls
+    to the last thread out, so OpenBLAS's own function is called.
+    """
+    for prefix, suffix in itertools.product(_OPENBLAS_PREFIXES, _OPENBLAS_SUFFIXES):
+        name = f"{prefix}openblas_set_num_threads{suffix}"
+        if hasattr(library.dynlib, name):
+            return getattr(library.dynlib, name)
+    return library.set_num_threads
+
+
+def _lower(*, per_thread: bool) -> list[_LoweredLimit]:
     """Set the limits of this scope to 1, and return what they were."""
-    before = [(limit, limit.get()) for limit in _blas_limits() if limit.per_thread == per_thread]
-    # A limit of 1 may be another thread's passing one, so it is not ours to restore.
-    before = [(limit, count) for limit, count in before if count not in (None, 1)]
-    for limit, _ in before:
+    lowered = []
+    for limit in _blas_limits():
+        if limit.per_thread != per_thread:
+            continue
+        count = limit.get()
+        # A limit of 1 may be another thread's passing one, so it is not ours to restore.
+        if count not in (None, 1):
+            lowered.append(_LoweredLimit(limit, count))
+    # All are read before any is set, since two libraries may share one OpenMP runtime's limit.
+    for limit, _ in lowered:
         limit.set(1)
-    return before
+    return lowered
 
 
-def _restore(before: list[tuple[_BlasLimit, int]]) -> None:
-    while before:
-        limit, count = before.pop()
-        limit.set(count)
+def _restore(lowered: list[_LoweredLimit]) -> None:
+    """Undo ``_lower``. The list is emptied, so that a second call does nothing."""
+    while lowered:
+        limit, former_count = lowered.pop()
+        limit.set(former_count)
 
 
 class _SharedBlasLimit:
@@ -64,19 +86,20 @@ class _SharedBlasLimit:
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.n_inside = 0
-        self.before: list[tuple[_BlasLimit, int]] = []
+        self.lowered: list[_LoweredLimit] = []
 
     def __enter__(self) -> None:
         with self.lock:
             if not self.n_inside:
-                self.before = _lower(per_thread=False)
+                self.lowered = _lower(per_thread=False)
             self.n_inside += 1
 
     def __exit__(self, *_: object) -> None:
         with self.lock:
+            # A fork from inside has set the child's count to 0 already.
             self.n_inside = max(self.n_inside - 1, 0)
             if not self.n_inside:
-                _restore(self.before)
+                _restore(self.lowered)
 
 
 _BLAS = _SharedBlasLimit()
@@ -86,17 +109,6 @@ _BLAS = _SharedBlasLimit()
 FILTERS_LOCK = threading.RLock()
 
 
-@functools.cache
-def _keep_freed_memory() -> None:
-    """Spare small fits the page faults that would take up to a seventh of their time.
-
-    glibc returns free memory to the system once it exceeds twice the largest array freed so far
-    (see mallopt(3)), so each step would fault its temporary arrays in again. This array is never
-    written to, and takes no memory.
-    """
-    np.empty(_KEPT_BYTES // 2, np.uint8)
-
-
 @contextmanager
 def numerics() -> Iterator[None]:
     """The setting in which solvers run.
@@ -104,13 +116,12 @@ def numerics() -> Iterator[None]:
     BLAS gets one thread: its idle threads spin on the cores that the kernels need, and its sums
     depend on their number. Searches may overflow at a trial point, and test for that themselves.
     """
-    _keep_freed_memory()
     with _BLAS, np.errstate(all="ignore"):
-        before = _lower(per_thread=True)
+        lowered = _lower(per_thread=True)
         try:
             yield
         finally:
-            _restore(before)
+            _restore(lowered)
 
 
 def uses_pandas(function: Callable[P, T]) -> Callable[P, T]:
@@ -128,16 +139,20 @@ class cached_property(Generic[T]):
     """As in functools, but without Python 3.11's lock, which a fork can leave held."""
 
     def __init__(self, compute: Callable[[Any], T]) -> None:
-        self.compute, self.__doc__ = compute, compute.__doc__
+        self.compute = compute
+        self.__doc__ = compute.__doc__
 
     def __get__(self, instance: Any, owner: type | None = None) -> T:
         if instance is None:
             return self  # type: ignore[return-value]
-        value = vars(instance)[self.compute.__name__] = self.compute(instance)
+        value = self.compute(instance)
+        # The instance's entry hides this descriptor from now on, even in a frozen dataclass.
+        vars(instance)[self.compute.__name__] = value
         return value
 
 
 def _before_fork() -> None:
+    """Wait for the locks, so that no thread which the child lacks holds one."""
     FILTERS_LOCK.acquire()
     _BLAS.lock.acquire()
 
@@ -149,7 +164,7 @@ def _after_fork() -> None:
 
 def _after_fork_in_child() -> None:
     _BLAS.n_inside = 0  # the threads that were inside do not exist here
-    _restore(_BLAS.before)
+    _restore(_BLAS.lowered)
     _after_fork()
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lqreg._design.subsample import subsample
 from lqreg._process import cached_property
-from lqreg._typing import Floats, Indices
+from lqreg._typing import Floats, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,8 @@ class Blocks:
 
     @cached_property
     def codes(self) -> Indices:
-        return np.repeat(np.arange(self.n_groups), self.sizes)
+        """The group of each row."""
+        return np.repeat(np.arange(self.n_groups, dtype=np.intp), self.sizes)
 
     @cached_property
     def row_weights(self) -> Floats | None:
@@ -53,7 +54,8 @@ class Blocks:
     def total(self, by_group: Floats) -> Floats:
         """The weighted sum over groups, which are the first axis."""
         weights = np.ones(self.n_groups) if self.group_weights is None else self.group_weights
-        return np.asarray(weights @ by_group.reshape(self.n_groups, -1)).reshape(by_group.shape[1:])
+        flat_total = weights @ by_group.reshape(self.n_groups, -1)
+        return np.asarray(flat_total).reshape(by_group.shape[1:])
 
     def sum_rows(self, by_row: Floats) -> Floats:
         """Sums within groups, along the last axis."""
@@ -62,8 +64,10 @@ class Blocks:
     def select(self, groups: Indices) -> tuple["Blocks", Indices]:
         """Some of the groups, and their rows."""
         sizes = self.sizes[groups]
-        offsets = np.concatenate([[0], np.cumsum(sizes)])
-        rows = np.arange(offsets[-1]) + np.repeat(self.offsets[groups] - offsets[:-1], sizes)
+        offsets = bounds_of(sizes)
+        # All rows of a group move by as much as its first does.
+        shifts = self.offsets[groups] - offsets[:-1]
+        rows = np.arange(offsets[-1], dtype=np.intp) + np.repeat(shifts, sizes)
         weights = None if self.weights is None else self.weights[rows]
         group_weights = None if self.group_weights is None else self.group_weights[groups]
         return Blocks(offsets, weights, group_weights), rows
@@ -74,14 +78,23 @@ class Blocks:
 
     def groups_for(self, n_rows: int) -> int:
         """How many of the groups have about this many rows."""
-        return self.n_groups * n_rows // self.n_rows
+        return self.n_groups * int(n_rows) // self.n_rows
 
     def resample(self, counts: Floats) -> tuple["Blocks", Indices]:
         """The groups that a bootstrap drew, weighted by how often, and their rows."""
         drawn = np.flatnonzero(counts)
         blocks, rows = self.select(drawn)
-        weights = counts[drawn] * (1 if blocks.group_weights is None else blocks.group_weights)
-        return Blocks(blocks.offsets, blocks.weights, weights), rows
+        group_weights = counts[drawn]
+        if blocks.group_weights is not None:
+            group_weights = group_weights * blocks.group_weights
+        return Blocks(blocks.offsets, blocks.weights, group_weights), rows
+
+
+def bounds_of(sizes: Indices | Mask) -> Indices:
+    """Where each of some runs of these sizes starts, and then where the last one ends."""
+    bounds = np.zeros(len(sizes) + 1, np.intp)
+    np.cumsum(sizes, dtype=np.intp, out=bounds[1:])
+    return bounds
 
 
 def sort_into_groups(
@@ -94,15 +107,21 @@ def sort_into_groups(
 
     Within a group, rows go by ``within``, or stay in their order.
     """
-    key = codes if within is None else codes * (int(within.max()) + 1) + within
-    order = None if (key[1:] >= key[:-1]).all() else np.argsort(key, kind="stable")
-    offsets = np.concatenate([[0], np.cumsum(np.bincount(codes))])
-    if weights is not None and order is not None:
-        weights = weights[order]
-    return Blocks(offsets, weights, group_weights), order
+    offsets = bounds_of(np.bincount(codes))
+    key: Any = codes
+    if within is not None:
+        n_within = int(within.max()) + 1
+        key = codes.astype(np.int64, copy=False) * n_within + within  # it may pass 2³¹
+    is_sorted = (key[1:] >= key[:-1]).all()
+    if is_sorted:
+        return Blocks(offsets, weights, group_weights), None
+    order = np.argsort(key, kind="stable")
+    sorted_weights = None if weights is None else weights[order]
+    return Blocks(offsets, sorted_weights, group_weights), order
 
 
 def in_order(values: Any, order: Indices | None) -> Any:
+    """Values of the input's rows, in the order of the blocks."""
     return values if order is None else values[order]
 
 
@@ -110,6 +129,6 @@ def unsorted(values: Any, order: Indices | None) -> Any:
     """Values of sorted rows, back in the order of the input."""
     if order is None:
         return values
-    result = np.empty_like(values)
-    result[order] = values
-    return result
+    as_given = np.empty_like(values)
+    as_given[order] = values
+    return as_given

@@ -23,14 +23,14 @@ class Levels:
     shares: Floats | None = None
 
     def on_rows(self, rows: Indices) -> "Levels":
+        """The factor at some rows. Independent levels that have no row left are dropped."""
+        codes = self.codes[rows]
         if self.root is not None:
-            return replace(
-                self,
-                codes=self.codes[rows],
-                shares=None if self.shares is None else self.shares[rows],
-            )
-        present = np.bincount(self.codes[rows], minlength=self.count) > 0
-        return Levels((np.cumsum(present) - 1)[self.codes[rows]], int(present.sum()))
+            shares = None if self.shares is None else self.shares[rows]
+            return replace(self, codes=codes, shares=shares)
+        is_present = np.bincount(codes, minlength=self.count) > 0
+        new_codes = np.cumsum(is_present, dtype=np.intp) - 1  # of each level
+        return Levels(new_codes[codes], int(is_present.sum()))
 
     def of_each(self, by_row: Indices) -> Indices:
         """For each level, the value at one of its rows."""
@@ -42,21 +42,30 @@ class Levels:
         """Whether all rows of each level share one level of ``outer``."""
         if self.count < outer.count:
             return False
-        return bool((self.of_each(outer.codes)[self.codes] == outer.codes).all())
+        parents = self.of_each(outer.codes)
+        return bool((parents[self.codes] == outer.codes).all())
 
 
 def outermost(factors: Sequence[Levels]) -> Levels | None:
     """The factor that contains all the others, whose levels are then independent blocks."""
-    top = min(factors, key=lambda factor: factor.count)
-    independent = all(factor.root is None for factor in factors)
-    return top if independent and all(f is top or f.lie_in(top) for f in factors) else None
+    if any(factor.root is not None for factor in factors):
+        return None  # correlated effects tie the rows of different levels together
+    coarsest = min(factors, key=lambda factor: factor.count)
+    if all(factor is coarsest or factor.lie_in(coarsest) for factor in factors):
+        return coarsest
+    return None
 
 
 def nested_chain(factors: Sequence[Levels]) -> list[int]:
-    """The factor with most levels, and those around it, each inside the next."""
+    """The factor with most levels, and those around it, each inside the next.
+
+    Only factors with independent effects count. The result holds positions in ``factors``.
+    """
+    independent = [k for k, factor in enumerate(factors) if factor.root is None]
+    finest_first = sorted(independent, key=lambda k: -factors[k].count)
     chain: list[int] = []
-    for k in sorted(range(len(factors)), key=lambda k: -factors[k].count):
-        if factors[k].root is None and (not chain or factors[chain[-1]].lie_in(factors[k])):
+    for k in finest_first:
+        if not chain or factors[chain[-1]].lie_in(factors[k]):
             chain.append(k)
     return chain
 
@@ -66,6 +75,10 @@ def nested_order(factors: Sequence[Levels]) -> Indices:
     chain = [factors[k] for k in nested_chain(factors)]
     if not chain:
         return np.zeros(len(factors[0].codes), np.intp)
-    rank = np.empty(chain[0].count, np.intp)
-    rank[np.lexsort([chain[0].of_each(factor.codes) for factor in chain])] = np.arange(len(rank))
-    return np.asarray(rank[chain[0].codes])
+    innermost = chain[0]
+    # Sort the innermost levels by their ancestors. lexsort's last key, the outermost, leads.
+    ancestors = [innermost.of_each(factor.codes) for factor in chain]
+    order = np.lexsort(ancestors)
+    ranks = np.empty(innermost.count, np.intp)
+    ranks[order] = np.arange(innermost.count)
+    return np.asarray(ranks[innermost.codes])
