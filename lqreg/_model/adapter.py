@@ -19,11 +19,22 @@ from lqreg._model.fitted import FittedModel, LikelihoodFit
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices, Mask
 
-COEFFICIENTS, LOG_ODDS = "Coefficients", "Log odds against class 0"  # the sections with p-values
+# The sections of a report that have p-values.
+COEFFICIENTS = "Coefficients"
+LOG_ODDS = "Log odds against class 0"
+
+NOT_CONVERGED = "the fit did not converge"
+
 TIE = 1e-9  # of the response's scale: a residual this small is zero
-_TIED_DEVIATIONS = 2.0
-_FEW_TIES = 4
+_MOTIONLESS = TIE / 100  # of the response's scale: a coefficient that moves less does not vary
+_TIED_DEVIATIONS = 2.0  # of a quantile's rank; an atom of y this wide holds it still
+_FEW_TIES = 4  # beyond the rows that any fit passes through; rounding gives that many
 _PROBE_ROWS = 10_000  # if these are all distinct, no value of y is common
+_GROUP_PROBE_ROWS = 100  # enough to show that a common column is in several groups
+_MAGNITUDE_ROWS = 1_000  # enough for the typical size of a fit's terms
+_TERM_ROUNDING = 2e-15  # relative, of the terms that are subtracted to make a residual
+_SUM_ROUNDING = 1e-11  # relative, of a long sum whose terms come in another order
+_ROW_ROUNDING = 1e-8  # of a mean row's weight: the least difference that means other data
 
 # From how often each unit was drawn, and a seed, to the estimate: NaN where the resample has none.
 Resampler: TypeAlias = Callable[[Floats, int], Floats]
@@ -31,9 +42,6 @@ Resampler: TypeAlias = Callable[[Floats, int], Floats]
 
 class ResampleFailure(Exception):
     """A resample gave no estimate at all; the message says why."""
-
-
-NOT_CONVERGED = "the fit did not converge"
 
 
 @stored("parameter")
@@ -63,15 +71,25 @@ class InferenceAdapter(ABC):
     estimate: Floats
     resolution: Floats  # for each parameter, the standard error that is rounding error alone
     n_units: int  # independent ones, which the bootstrap draws
-    unit: str  # what they are called
-    df: float
+    unit: str  # what they are called: "groups" or "rows"
+    df: float  # the most degrees of freedom that a standard error from those units has
     methods: tuple[str, ...]  # those that are valid; "auto" takes the first
     refusal = ""  # why the others are not
     root_has_units = True  # whether it has `influences`
-    sandwich_units: tuple[str, float] | None = (
-        None  # their name and df, if they are not those above
-    )
+    # The name and the degrees of freedom of the sandwich's units, if they are not those above.
+    sandwich_units: tuple[str, float] | None = None
     joint_method = "bootstrap"  # what "auto" takes for several quantiles
+
+    def count_units(self, sample: Sample, n_coefs: int) -> None:
+        """Take the groups as the units, or else the rows."""
+        if sample.codes is None:
+            self.unit = "rows"
+            self.n_units = len(sample.y)
+            self.df = self.n_units - n_coefs
+        else:
+            self.unit = "groups"
+            self.n_units = len(sample.labels)
+            self.df = self.n_units - 1
 
     def covariance_root(self, method: str) -> CovarianceRoot:
         """By any of ``methods`` but the bootstrap."""
@@ -107,34 +125,33 @@ class InferenceAdapter(ABC):
 
 
 class ModelAdapter(InferenceAdapter):
-    """The adapter of one fit. A subclass adds any parameters after the coefficients."""
+    """The adapter of one fit. A subclass adds any parameters after the coefficients.
+
+    ``n_coefs`` counts the coefficients that were fitted, if a penalty held some at zero.
+    """
 
     def __init__(self, fit: FittedModel, sample: Sample, n_coefs: int | None = None) -> None:
-        self.fit, self.sample = fit, sample
-        intercept = fit.encoding.intercept
-        # Leave out the columns that the fit did.
+        self.fit = fit
+        self.sample = sample
+        self._ties_caution: str | None = None
+
+        has_intercept = fit.encoding.intercept
         if isinstance(sample.X, SparseRows):
-            scaling = sparse_scaling(sample.X, intercept)
+            scaling = sparse_scaling(sample.X, has_intercept)
         else:
-            scaling = learn_scaling(sample.X, intercept, drop_aliased=False)
+            scaling = learn_scaling(sample.X, has_intercept, drop_aliased=False)
+        # Leave out the columns that the fit did.
         self.scaling = replace(scaling, columns=np.delete(scaling.columns, fit.aliased))
-        self.y_scale = response_center_and_scale(sample.y, intercept)[1]
+        _, self.y_scale = response_center_and_scale(sample.y, has_intercept)
 
-        names, aliased = (
-            [INTERCEPT] * intercept + fit.encoding.fixed.names,
-            set(fit.aliased + intercept),
-        )
-        self.parameters = [
-            ReportedParameter(name, COEFFICIENTS, aliased=k in aliased)
-            for k, name in enumerate(names)
-        ]
+        self.parameters = _coefficients(fit)
         self.estimate = self.scaling.reported(fit.coefs)
-        self.resolution = np.zeros(len(names))
+        self.resolution = np.zeros(len(self.parameters))
 
-        n_rows, n_coefs = len(sample.y), self.scaling.n_coefs if n_coefs is None else n_coefs
-        grouped = sample.codes is not None
-        self.n_units, self.unit = (len(sample.labels), "groups") if grouped else (n_rows, "rows")
-        self.df = self.n_units - (1 if grouped else n_coefs)
+        if n_coefs is None:
+            n_coefs = self.scaling.n_coefs
+        self.count_units(sample, n_coefs)
+        n_rows = len(sample.y)
         if n_rows < n_coefs + 2:
             raise ValueError(
                 f"There are too few rows for standard errors: {n_rows} rows for {n_coefs} "
@@ -142,7 +159,6 @@ class ModelAdapter(InferenceAdapter):
             )
         if self.n_units < 2:
             raise ValueError("There are too few groups for standard errors: at least 2 are needed.")
-        self._tied: str | None = None
 
     def add_parameters(self, parameters: list[ReportedParameter], estimate: Floats) -> None:
         self.parameters = self.parameters + parameters
@@ -155,17 +171,22 @@ class ModelAdapter(InferenceAdapter):
         The rank of a sample quantile has the deviation sqrt(n τ (1 - τ)). An atom of y that is
         wider than that holds the estimate still, and no normal approximation applies.
         """
-        n_rows, tau = len(residuals), self.fit.tau
+        n_rows = len(residuals)
         n_tied = len(check_loss.near(residuals, TIE * self.y_scale, 1))
         if n_tied == n_rows:  # a perfect fit, whose errors are truly zero
             return
-        slopes = np.abs(self.scaling.reported_map()).sum(axis=1)
-        self.resolution[: len(slopes)] = TIE / 100 * self.y_scale * slopes
-        wide = n_coefs + max(_FEW_TIES, _TIED_DEVIATIONS * math.sqrt(n_rows * tau * (1 - tau)))
-        if n_tied <= wide:
-            n_tied = _rows_on_one_step(self.sample.y, residuals, wide)
-        if n_tied > wide:
-            self._tied = (
+
+        # How far each reported coefficient moves when all the standardised ones move by 1.
+        sensitivities = np.abs(self.scaling.reported_map()).sum(axis=1)
+        self.resolution[: len(sensitivities)] = _MOTIONLESS * self.y_scale * sensitivities
+
+        tau = self.fit.tau
+        rank_deviation = math.sqrt(n_rows * tau * (1 - tau))
+        most_harmless = n_coefs + max(_FEW_TIES, _TIED_DEVIATIONS * rank_deviation)
+        if n_tied <= most_harmless:
+            n_tied = _rows_on_one_step(self.sample.y, residuals, most_harmless)
+        if n_tied > most_harmless:
+            self._ties_caution = (
                 f"{n_tied:,} of the {n_rows:,} rows are tied on the fit or next to it, as happens "
                 "when y has few distinct values. The standard errors and p-values are then not to "
                 "be trusted. For counts or ratings use CountQuantileRegressor; for rounded values, "
@@ -174,23 +195,21 @@ class ModelAdapter(InferenceAdapter):
 
     def in_one_group(self) -> Mask:
         """Which coefficients have a column that is zero in all groups but one."""
-        X, codes, first = self.sample.X, self.sample.codes, int(self.scaling.intercept)
-        lone = np.zeros(first + X.shape[1], dtype=bool)
-        if codes is not None and isinstance(X, SparseRows):
-            columns = compressed_columns(X)[:, self.scaling.columns]
-            groups, starts = codes[columns.indices], columns.indptr[:-1]
-            same = np.minimum.reduceat(groups, starts) == np.maximum.reduceat(groups, starts)
-            lone[first + self.scaling.columns] = same
-            return lone
-        for j in self.scaling.columns if codes is not None else ():
-            # A few rows are enough to clear most columns.
-            parts = (slice(None, None, len(X) // _PROBE_ROWS * 100 + 1), slice(None))
-            found = (np.asarray(codes)[rows][X[rows, j] != 0] for rows in parts)
-            lone[first + j] = all((groups == groups[:1]).all() for groups in found)
-        return lone
+        X = self.sample.X
+        codes = self.sample.codes
+        columns = self.scaling.columns
+        n_intercepts = int(self.scaling.intercept)
+        is_lone = np.zeros(n_intercepts + X.shape[1], dtype=bool)
+        if codes is None:
+            return is_lone
+        if isinstance(X, SparseRows):
+            is_lone[n_intercepts + columns] = _sparse_in_one_group(X, columns, codes)
+        else:
+            is_lone[n_intercepts + columns] = [_is_in_one_group(X[:, j], codes) for j in columns]
+        return is_lone
 
     def cautions(self, std_errors: Floats) -> list[str]:
-        return [self._tied] if self._tied else []
+        return [self._ties_caution] if self._ties_caution else []
 
     def bands(self) -> list[Band]:
         return [Band(self.fit)]
@@ -199,10 +218,41 @@ class ModelAdapter(InferenceAdapter):
         return fit_facts(self.fit, self.sample)
 
 
+def _coefficients(fit: FittedModel) -> list[ReportedParameter]:
+    """The table's rows for any intercept and for the slopes."""
+    aliased = set(fit.aliased)
+    slopes = [
+        ReportedParameter(name, COEFFICIENTS, aliased=column in aliased)
+        for column, name in enumerate(fit.encoding.fixed.names)
+    ]
+    if fit.encoding.intercept:
+        return [ReportedParameter(INTERCEPT, COEFFICIENTS), *slopes]
+    return slopes
+
+
+def _is_in_one_group(column: Floats, codes: Indices) -> bool:
+    """Whether the rows at which a dense column is not zero all have the same code."""
+    # A few rows are enough to clear most columns.
+    for stride in (len(column) // _GROUP_PROBE_ROWS + 1, 1):
+        groups = codes[::stride][column[::stride] != 0]
+        if (groups != groups[:1]).any():
+            return False
+    return True
+
+
+def _sparse_in_one_group(X: SparseRows, columns: Indices, codes: Indices) -> Mask:
+    """The same for some columns of a sparse design, none of which is empty."""
+    compressed = compressed_columns(X)[:, columns]
+    groups = codes[compressed.indices]
+    starts = compressed.indptr[:-1]
+    return np.asarray(np.minimum.reduceat(groups, starts) == np.maximum.reduceat(groups, starts))
+
+
 def fit_facts(fit: FittedModel, sample: Sample) -> dict[str, str]:
+    """The lines that every report starts with."""
     size = f"{fit.n_samples_:,} rows"
-    if sample.codes is not None:
-        size += f" in {len(sample.labels):,} groups" * (len(sample.factors) == 1)
+    if sample.codes is not None and len(sample.factors) == 1:
+        size += f" in {len(sample.labels):,} groups"
     if fit.n_dropped_:
         size += f" ({fit.n_dropped_:,} dropped for missing values)"
     facts = {"Data": size}
@@ -211,23 +261,28 @@ def fit_facts(fit: FittedModel, sample: Sample) -> dict[str, str]:
             f"{fit.log_likelihood_:.2f} with {fit.n_parameters_} parameters; "
             f"AIC {fit.aic_:.2f}, BIC {fit.bic_:.2f}"
         )
-    facts["Converged"] = f"{'yes' if fit.converged_ else 'NO'}, after {fit.n_iter_} iterations"
+    verdict = "yes" if fit.converged_ else "NO"
+    facts["Converged"] = f"{verdict}, after {fit.n_iter_} iterations"
     return facts
 
 
-def _rows_on_one_step(y: Floats, residuals: Floats, enough: float) -> int:
+def _rows_on_one_step(y: Floats, residuals: Floats, most_harmless: float) -> int:
     """The rows that share the value nearest to the fit, if the fit spans under a step of y.
 
     A nearly flat fit can tilt from one value of y to the next, and then few rows lie on it.
+    The result is 0 if it spans more, or if those rows are no more than ``most_harmless``.
     """
     probe = y[:: len(y) // _PROBE_ROWS + 1]
     if len(np.unique(probe)) == len(probe):
         return 0
-    distances = np.abs(y - y[np.argmin(np.abs(residuals))])
-    others = distances[distances > 0]
-    if len(y) - len(others) <= enough or not len(others):
+    nearest_value = y[np.argmin(np.abs(residuals))]
+    distances = np.abs(y - nearest_value)
+    steps = distances[distances > 0]
+    n_sharing = len(y) - len(steps)
+    if n_sharing <= most_harmless or not len(steps):
         return 0
-    return len(y) - len(others) if 2 * (y - residuals).std() < others.min() else 0
+    fit_span = 2 * (y - residuals).std()
+    return n_sharing if fit_span < steps.min() else 0
 
 
 def check_has_groups(sample: Sample) -> None:
@@ -245,27 +300,39 @@ def check_same_data(
 ) -> None:
     """Refuse other data than the fit's, by a sum over the rows of a loss in units of ``scale``.
 
-    ``precision`` is that of each row's term. A residual also carries the rounding error of the
-    terms that were subtracted to make it.
+    That sum is ``now`` on these data, and was ``then`` in the fit. ``precision`` is that of each
+    row's term.
     """
-    reason = None
-    terms = np.abs(sample.y).mean() + abs(fit.intercept_)
-    terms += abs(sample.X[:: len(sample.X) // 1000 + 1]).mean(axis=0) @ np.abs(fit.coef_)
-    rounding = sample.total_weight * (precision + 2e-15 * terms / scale) + 1e-11 * abs(then)
-    if len(sample.y) != fit.n_samples_:
-        reason = f"the fit had {fit.n_samples_:,} rows, and these have {len(sample.y):,}"
-    elif not abs(now - then) <= rounding + 1e-8 * sample.total_weight / len(sample.y):
+    n_rows = len(sample.y)
+    if n_rows != fit.n_samples_:
+        reason = f"the fit had {fit.n_samples_:,} rows, and these have {n_rows:,}"
+    elif abs(now - then) <= _loss_tolerance(fit, sample, then, scale, precision):
+        return
+    else:
         reason = "they give another loss, so some values, groups, times or weights differ"
-    if reason:
-        raise ValueError(
-            f"summary needs the same data as the fit, but {reason}. Pass what fit was given, "
-            "weights included, or fit the model to these data."
-        )
+    raise ValueError(
+        f"summary needs the same data as the fit, but {reason}. Pass what fit was given, "
+        "weights included, or fit the model to these data."
+    )
+
+
+def _loss_tolerance(
+    fit: FittedModel, sample: Sample, loss: float, scale: float, precision: float
+) -> float:
+    """By how much rounding alone can change a sum of losses."""
+    # A residual carries the rounding error of the terms that were subtracted to make it.
+    probe = sample.X[:: len(sample.X) // _MAGNITUDE_ROWS + 1]
+    term_size = np.abs(sample.y).mean() + abs(fit.intercept_)
+    term_size += abs(probe).mean(axis=0) @ np.abs(fit.coef_)
+    of_rows = sample.total_weight * (precision + _TERM_ROUNDING * term_size / scale)
+    mean_weight = sample.total_weight / len(sample.y)
+    return float(of_rows + _SUM_ROUNDING * abs(loss) + _ROW_ROUNDING * mean_weight)
 
 
 def resampled_weights(counts: Floats, codes: Indices | None, weights: Floats | None) -> Floats:
     """The rows' weights in a resample, whose units are the groups or the rows themselves."""
-    return (counts if codes is None else counts[codes]) * (1 if weights is None else weights)
+    row_counts = counts if codes is None else counts[codes]
+    return row_counts.copy() if weights is None else row_counts * weights
 
 
 def _resample_all(resamplers: list[Resampler], counts: Floats, seed: int) -> Floats:

@@ -16,6 +16,8 @@ from lqreg._typing import Data, Floats
 
 
 class Linearised(NamedTuple):
+    """Some predictions or their changes, and how they move with the parameters."""
+
     estimate: Floats
     gradient: Any  # (rows, the first few parameters), which is sparse if the design is
     latent_variance: Floats  # from not knowing the group's effects, class or state
@@ -24,7 +26,8 @@ class Linearised(NamedTuple):
     def take(self, rows: slice) -> "Linearised":
         """Some of the rows, with a dense gradient."""
         gradient = self.gradient[rows]
-        gradient = gradient.toarray() if sparse.issparse(gradient) else gradient
+        if sparse.issparse(gradient):
+            gradient = gradient.toarray()
         return Linearised(self.estimate[rows], gradient, self.latent_variance[rows], self.link)
 
 
@@ -41,17 +44,20 @@ class Band:
         return True
 
     def linearise(self, sample: Sample, kind: str) -> Linearised:
-        """``kind`` is "fixed" or "conditional"."""
-        ones = np.ones((len(sample.X), int(self.fit.encoding.intercept)))
-        join = side_by_side if sparse.issparse(sample.X) else np.hstack
-        gradient = join([ones, sample.X])
-        return Linearised(self.fit.fixed_part(sample), gradient, np.zeros(len(ones)))
+        """The predictions at these rows. ``kind`` is "fixed" or "conditional"."""
+        n_rows = len(sample.X)
+        # The gradient of x β is x, after a one for any intercept.
+        columns = [np.ones((n_rows, int(self.fit.encoding.intercept))), sample.X]
+        gradient = side_by_side(columns) if sparse.issparse(sample.X) else np.hstack(columns)
+        return Linearised(self.fit.fixed_part(sample), gradient, np.zeros(n_rows))
 
     def change(self, low: Sample, high: Sample, shares: Any) -> Linearised:
         """``shares`` times the fixed part in ``high``, less that in ``low``."""
-        moved = product(shares, high.X - low.X)
-        gradient = np.pad(moved, [(0, 0), (int(self.fit.encoding.intercept), 0)])
-        return Linearised(moved @ self.fit.coef_, gradient, np.zeros(len(moved)))
+        design_change = product(shares, high.X - low.X)
+        # Any intercept cancels, so its part of the gradient is zero.
+        n_intercepts = int(self.fit.encoding.intercept)
+        gradient = np.pad(design_change, [(0, 0), (n_intercepts, 0)])
+        return Linearised(design_change @ self.fit.coef_, gradient, np.zeros(len(gradient)))
 
     def terms(self) -> dict[str, list[str]]:
         """The names of each term's parameters."""

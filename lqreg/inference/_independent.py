@@ -5,13 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from lqreg._core import check_loss
 from lqreg._design.scaling import Scaling
 from lqreg._input.sample import Sample
 from lqreg._loss import laplace_log_likelihood, profile_likelihood, total_loss, weighted_quantile
 from lqreg._model.adapter import (
     NOT_CONVERGED,
-    TIE,
     CovarianceRoot,
     ModelAdapter,
     ReportedParameter,
@@ -26,31 +24,44 @@ from lqreg._solvers import exact
 from lqreg._solvers.path import solve_path
 from lqreg._solvers.problem import Problem
 from lqreg._typing import Floats, Indices
-from lqreg.inference import _sandwich
+from lqreg.inference import _sandwich, _unit_dummies
+from lqreg.inference._density import rows_on_fit
+from lqreg.inference._sparse_sandwich import SparseSandwich
 
 SCALE = ReportedParameter("scale", "Errors", low=0)
 
 
 class IndependentAdapter(ModelAdapter):
+    """A linear quantile regression on a dense design. ``alpha`` is its L1 penalty."""
+
     title = "Quantile regression"
     fit: LikelihoodFit
 
     def __init__(self, fit: LikelihoodFit, sample: Sample, alpha: float = 0.0) -> None:
         residuals = sample.y - fit.fixed_part(sample)
         loss = total_loss(residuals, sample.row_weights, fit.tau)
-        value = laplace_log_likelihood(loss, sample.total_weight, fit.scale_, fit.tau)
-        check_same_data(fit, sample, value, fit.log_likelihood_, fit.scale_)
-        super().__init__(fit, sample, fit.n_parameters_ - 1)
-        self.add_parameters([SCALE], np.array([fit.scale_]))
-        self.look_for_ties(residuals, fit.n_parameters_ - 1)
+        log_likelihood = laplace_log_likelihood(loss, sample.total_weight, fit.scale_, fit.tau)
+        check_same_data(fit, sample, log_likelihood, fit.log_likelihood_, fit.scale_)
 
-        self.alpha, self.residuals, self.reported = alpha, residuals, self.scaling.reported_map()
-        self.methods = ("sandwich", "bootstrap", *["nid"] * (sample.codes is None))
+        n_coefs = fit.n_parameters_ - 1  # all but the scale
+        super().__init__(fit, sample, n_coefs)
+        self.add_parameters([SCALE], np.array([fit.scale_]))
+        self.look_for_ties(residuals, n_coefs)
+        self.alpha = alpha
+        self.residuals = residuals
+        self.reported = self.scaling.reported_map()
+
         if alpha:
-            self.methods, self.refusal = ("bootstrap",), "a penalised fit has no sandwich."
+            self.methods = ("bootstrap",)
+            self.refusal = "a penalised fit has no sandwich."
+        elif sample.codes is None:
+            self.methods = ("sandwich", "bootstrap", "nid")
+        else:
+            self.methods = ("sandwich", "bootstrap")
 
     @cached_property
     def problem(self) -> Problem:
+        """On one thread, as the bootstrap's workers need it."""
         sample = self.sample
         return Problem.from_data(
             sample.X, sample.y, sample.row_weights, self.scaling, self.fit.tau, 1
@@ -58,24 +69,51 @@ class IndependentAdapter(ModelAdapter):
 
     @property
     def theta(self) -> Floats:
-        fit = self.fit
-        return self.scaling.to_solver(np.r_[fit.intercept_ - self.problem.y_center, fit.coef_])
+        """The fit's coefficients in the units of ``problem``."""
+        centred_intercept = self.fit.intercept_ - self.problem.y_center
+        return self.scaling.to_solver(np.r_[centred_intercept, self.fit.coef_])
 
-    @property
-    def is_at_vertex(self) -> bool:
-        """A search ends beside the rows that an exact fit passes through, and so may rounding."""
-        n_met = len(check_loss.near(self.residuals, TIE * self.y_scale, 1))
-        return self.fit.converged_ and n_met == self.scaling.n_coefs
+    def exact_residuals(self) -> Floats:
+        """Those of a fit that passes through a row for each coefficient.
+
+        A search ends beside those rows, and so may rounding. The problem is then solved again.
+        """
+        n_on_fit = len(rows_on_fit(self.residuals, self.y_scale))
+        if self.fit.converged_ and n_on_fit == self.scaling.n_coefs:
+            return self.residuals
+        return self.solve_exactly(self.fit.tau)
+
+    def solve_exactly(self, tau: float) -> Floats:
+        """The residuals of the exact fit at a quantile."""
+        problem = replace(self.problem, tau=tau, n_threads=self.sample.reader.n_threads)
+        return exact.solve(problem, self.theta).estimate.residuals
 
     def covariance_root(self, method: str) -> CovarianceRoot:
         problem = replace(self.problem, n_threads=self.sample.reader.n_threads)
         if method == "nid":
             return CovarianceRoot(_sandwich.nid_root(problem, self.theta) @ self.reported.T)
-        residuals: Floats = self.residuals
-        if not self.is_at_vertex:
-            residuals = exact.solve(problem, self.theta).estimate.residuals
-        root, df = _sandwich.kernel_sandwich(problem, residuals, self.sample.codes, self.reported)
-        return CovarianceRoot(root, np.where(self.in_one_group(), _sandwich.LONE_UNIT_DF, df))
+
+        residuals = self.exact_residuals()
+        in_one_group = self.in_one_group()
+        with_dummies = self.sandwich_with_dummies(residuals)
+        if with_dummies is None:
+            root, df = _sandwich.kernel_sandwich(
+                problem, residuals, self.sample.codes, self.reported, int(in_one_group.sum())
+            )
+        else:
+            root = with_dummies.influences()
+            df = with_dummies.df
+        return CovarianceRoot(root, np.where(in_one_group, _sandwich.LONE_UNIT_DF, df))
+
+    def sandwich_with_dummies(self, residuals: Floats) -> SparseSandwich | None:
+        """The sandwich for many dummies with few rows each; None where Powell's own holds."""
+        design = _unit_dummies.crowded_design(self.sample, self.scaling, self.fit.tau)
+        if design is None:
+            return None
+        parts = _unit_dummies.profile(design, self.sample, residuals, self.fit.tau, self.y_scale)
+        if parts is None:
+            return None
+        return _unit_dummies.sandwich_with_dummies(parts, design, self.scaling)
 
     def resampler(self) -> Resampler:
         return partial(
@@ -83,11 +121,14 @@ class IndependentAdapter(ModelAdapter):
         )
 
     def facts(self) -> dict[str, str]:
-        penalty = f", with an L1 penalty of {self.alpha:g}" if self.alpha else ""
-        return super().facts() | {"Scale": f"{self.fit.scale_:.5g}{penalty}"}
+        scale = f"{self.fit.scale_:.5g}"
+        if self.alpha:
+            scale += f", with an L1 penalty of {self.alpha:g}"
+        return super().facts() | {"Scale": scale}
 
     def gain_over_null(self) -> tuple[float, int] | None:
-        n_slopes = self.fit.n_parameters_ - 1 - self.scaling.intercept
+        n_coefs = self.fit.n_parameters_ - 1
+        n_slopes = n_coefs - int(self.scaling.intercept)
         if self.alpha or not n_slopes:
             return None
         null = null_log_likelihood(self.sample, self.fit.tau, self.y_scale)
@@ -95,12 +136,12 @@ class IndependentAdapter(ModelAdapter):
 
 
 def null_log_likelihood(sample: Sample, tau: float, y_scale: float) -> float:
-    """Of independent rows with an intercept at most."""
-    y, weights = sample.y, sample.row_weights
-    level = weighted_quantile(y, weights, tau) if sample.encoding.intercept else 0.0
-    return profile_likelihood(
-        total_loss(y - level, weights, tau), sample.total_weight, tau, y_scale
-    )[1]
+    """The log-likelihood of independent rows with an intercept at most."""
+    weights = sample.row_weights
+    intercept = weighted_quantile(sample.y, weights, tau) if sample.encoding.intercept else 0.0
+    loss = total_loss(sample.y - intercept, weights, tau)
+    _, log_likelihood = profile_likelihood(loss, sample.total_weight, tau, y_scale)
+    return log_likelihood
 
 
 def _refit(
@@ -112,12 +153,14 @@ def _refit(
     counts: Floats,
     seed: int,
 ) -> Floats:
+    """The coefficients and the scale of one resample, starting from the fit's ``theta``."""
     weights = resampled_weights(counts, codes, problem.weights)
     problem = replace(problem, weights=weights)
     result = next(solve_path(problem, scaling, alpha, [problem.tau], exact.solve, theta))
     if not result.converged:
         raise ResampleFailure(NOT_CONVERGED)
     coefs = scaling.reported(result.estimate.coefs)
-    if not alpha:
-        coefs[scaling.undetermined_by(problem.X, np.flatnonzero(weights))] = np.nan
+    if not alpha:  # a penalty determines every coefficient
+        drawn_rows = np.flatnonzero(weights)
+        coefs[scaling.undetermined_by(problem.X, drawn_rows)] = np.nan
     return np.r_[coefs, result.estimate.scale]

@@ -11,18 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from lqreg._core import check_loss
-from lqreg._design.linalg import gram_root
 from lqreg._design.sparse import SparseDesign, product, standardised
-from lqreg._model.adapter import TIE, CovarianceRoot, Resampler
+from lqreg._model.adapter import CovarianceRoot, Resampler
 from lqreg._process import cached_property
 from lqreg._typing import Floats
-from lqreg.inference import _sandwich
+from lqreg.inference import _density, _sandwich
 from lqreg.inference._independent import IndependentAdapter
+from lqreg.inference._sparse_sandwich import SparseSandwich, sparse_df
 from lqreg.linear._fitted import LinearFit, solve_wide
 from lqreg.linear._wide.refit import reported_refit
-
-_CHUNK_CELLS = 1 << 20  # of the influences, which are dense
 
 
 class WideAdapter(IndependentAdapter):
@@ -32,15 +29,22 @@ class WideAdapter(IndependentAdapter):
         return partial(reported_refit, self.fit, self.sample)
 
     def covariance_root(self, method: str) -> CovarianceRoot:
-        scores, inverse, df = self._nid() if method == "nid" else self._kernel_sandwich()
-        return CovarianceRoot(gram_root(product(scores.T, scores)) @ inverse.T, df)
+        sandwich = self._nid_sandwich() if method == "nid" else self._kernel_sandwich()
+        return CovarianceRoot(sandwich.square_root(), sandwich.df)
 
     def influences(self) -> CovarianceRoot:
-        scores, inverse, df = self._kernel_sandwich()
-        return CovarianceRoot(scores @ inverse.T, df)
+        sandwich = self._kernel_sandwich()
+        return CovarianceRoot(sandwich.influences(), sandwich.df)
+
+    def solve_exactly(self, tau: float) -> Floats:
+        sample = replace(self.sample, X=self.sample.X[:, self.scaling.columns])
+        design = SparseDesign.of(sample.X, self.scaling.intercept)
+        coefs = solve_wide(sample, design, tau, 0.0, None).estimate.coefs
+        return np.asarray(sample.y - sample.X @ coefs[1:] - coefs[0])
 
     @cached_property
     def _design(self) -> Any:
+        """Standardised and sparse: (rows, coefficients)."""
         return standardised(self.sample.X, self.scaling)
 
     @cached_property
@@ -49,40 +53,42 @@ class WideAdapter(IndependentAdapter):
         weights = self.sample.weights
         return np.ones(len(self.sample.y)) if weights is None else weights / weights.max()
 
-    def _exact_residuals(self, tau: float) -> Floats:
-        sample = replace(self.sample, X=self.sample.X[:, self.scaling.columns])
-        design = SparseDesign.of(sample.X, self.scaling.intercept)
-        coefs = solve_wide(sample, design, tau, 0.0, None).estimate.coefs
-        return np.asarray(sample.y - sample.X @ coefs[1:] - coefs[0])
+    def _kernel_sandwich(self) -> SparseSandwich:
+        residuals = self.exact_residuals()
+        in_one_group = self.in_one_group()
+        sandwich = self.sandwich_with_dummies(residuals)
+        if sandwich is None:
+            sandwich = self._powell_sandwich(residuals, int(in_one_group.sum()))
+        return sandwich._replace(df=np.where(in_one_group, _sandwich.LONE_UNIT_DF, sandwich.df))
 
-    def _kernel_sandwich(self) -> tuple[Any, Floats, Floats | float]:
-        """The units' scores, the matrix that makes influences of them, and the errors' df."""
-        X, codes, tau, reported = self._design, self.sample.codes, self.fit.tau, self.reported
-        residuals = self.residuals if self.is_at_vertex else self._exact_residuals(tau)
-        fitted = check_loss.near(residuals, TIE * self.y_scale, 1)
-        if len(fitted) == len(residuals) or not X.shape[1]:
-            return _sandwich.by_unit(0 * X.T, codes), reported, math.inf
-        near, densities = _sandwich.kernel_densities(
-            residuals, self._weights, fitted, X.shape[1], tau, self.y_scale
+    def _powell_sandwich(self, residuals: Floats, n_in_one_group: int) -> SparseSandwich:
+        """The scores are w x (τ - [r < 0]), and the bread is Σ w K(r) x x'."""
+        X = self._design
+        n_rows, n_coefs = X.shape
+        codes = self.sample.codes
+        tau = self.fit.tau
+        on_fit = _density.rows_on_fit(residuals, self.y_scale)
+        if len(on_fit) == n_rows or not n_coefs:
+            return SparseSandwich(_sandwich.by_unit(0 * X.T, codes), self.reported, math.inf)
+
+        kernel = _density.kernel_densities(
+            residuals, self._weights, on_fit, n_coefs, tau, self.y_scale
         )
-        band = (X[near] * np.sqrt(densities)[:, None]).tocsr()
-        inverse = _sandwich.solve_bread(product(band.T, band), reported)
-        slopes = self._weights * _sandwich.loss_slopes(residuals, fitted, tau)
+        bread_root = (X[kernel.rows] * np.sqrt(kernel.values)[:, None]).tocsr()
+        directions = _sandwich.solve_bread(product(bread_root.T, bread_root), self.reported)
+
+        slopes = self._weights * _sandwich.loss_slopes(residuals, on_fit, tau)
         scores = _sandwich.by_unit(X.T * slopes, codes).tocsr()
-        step = _CHUNK_CELLS // len(residuals) + 1
-        df = [
-            _sandwich.kernel_df(scores @ some.T, ((band @ some.T) ** 2).T, near, codes)
-            for some in np.split(inverse, np.arange(step, len(inverse), step))
-        ]
-        return (
-            scores,
-            inverse * _sandwich.small_sample_factor(*scores.shape),
-            np.where(self.in_one_group(), _sandwich.LONE_UNIT_DF, np.concatenate(df)),
-        )
+        inflation = _sandwich.small_sample_factor(scores.shape[0], n_coefs - n_in_one_group)
+        df = sparse_df(scores, directions, bread_root, kernel.rows, codes)
+        return SparseSandwich(scores, directions * inflation, df)
 
-    def _nid(self) -> tuple[Any, Floats, float]:
-        X, tau = self._design, self.fit.tau
-        densities = _sandwich.nid_densities(self._exact_residuals, X.shape[0], tau, self.y_scale)
-        scores = X * self._weights[:, None]
-        inverse = _sandwich.solve_bread(product(scores.T * densities, X), self.reported)
-        return scores, inverse * math.sqrt(tau * (1 - tau)), math.inf
+    def _nid_sandwich(self) -> SparseSandwich:
+        """The meat is τ (1 - τ) Σ w² x x', and the bread is Σ w f x x'."""
+        X = self._design
+        tau = self.fit.tau
+        densities = _density.nid_densities(self.solve_exactly, X.shape[0], tau, self.y_scale)
+        meat_root = X * self._weights[:, None]
+        bread = product(meat_root.T * densities, X)
+        directions = _sandwich.solve_bread(bread, self.reported)
+        return SparseSandwich(meat_root, directions * math.sqrt(tau * (1 - tau)), math.inf)

@@ -1,0 +1,206 @@
+"""The sandwich of a design with a dummy for each of many small sets of rows, as in a short panel.
+
+Each dummy's coefficient puts the fit through one of its rows, the *anchor*. Those rows have no
+residual and say nothing of the other coefficients β, yet in Powell's sandwich they would fill the
+kernel. So the dummies are profiled out. With x the other columns:
+
+- The anchor's slope of the loss is whatever makes the slopes a of its dummy's rows sum to zero.
+- The score of β is Σ w a (x - x̄), where x̄ is the mean over the dummy's rows.
+- When a change in β takes a row past its anchor, the two swap slopes. So the bread of β is
+  Σ w K(r) |a - a₀| (x - x₀)(x - x₀)', where a₀ and x₀ are the anchor's.
+
+A "dummy" is any of a set of columns that share no row. Its values z need not be 1.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lqreg._design.linalg import gram_root
+from lqreg._design.scaling import Scaling
+from lqreg._design.sparse import SparseDesign, product
+from lqreg._input.sample import Sample
+from lqreg._solvers.sparse import anchors
+from lqreg._typing import Floats, Indices
+from lqreg.inference import _density
+from lqreg.inference._sandwich import by_unit, loss_slopes, small_sample_factor, solve_bread
+from lqreg.inference._sparse_sandwich import SparseSandwich, sparse_df
+
+# Powell's sandwich holds while each dummy has about this many rows between τ - h and τ + h.
+_WINDOW_ROWS_A_DUMMY = 4
+
+
+class Profile(NamedTuple):
+    """The parts of the sandwich, in a ``SparseDesign``'s units. All matrices are sparse."""
+
+    rest_scores: Any  # each unit's Σ w a x
+    dummy_scores: Any  # each unit's Σ w a z
+    means: Any  # x̄, with a row for each dummy
+    near_rows: Indices  # those that the kernel reaches, in the design's order
+    rest_bread_root: Any  # sqrt(w K(r) |a - a₀|) (x - x₀) at those rows
+    dummy_bread_root: Any  # sqrt(w K(r)) z at those rows
+    codes: Indices  # each row's unit, in the design's order
+    inflation: float  # the small-sample factor
+
+
+def crowded_design(sample: Sample, scaling: Scaling, tau: float) -> SparseDesign | None:
+    """The columns that ``scaling`` keeps, if they hold too many dummies for Powell's sandwich."""
+    n_rows = len(sample.y)
+    too_many = max(_density.rows_in_window(n_rows, tau) / _WINDOW_ROWS_A_DUMMY, _density.MANY_COEFS)
+    if len(scaling.columns) < too_many:
+        return None
+    # Of columns that share no row, at most one fills more than half of the rows.
+    n_filled = (sample.X != 0).sum(axis=0)
+    if np.count_nonzero(n_filled <= n_rows / 2) + 1 < too_many:
+        return None
+    design = SparseDesign.of(sample.X[:, scaling.columns], scaling.intercept)
+    has_all_columns = design.scaling.n_coefs == scaling.n_coefs
+    return design if has_all_columns and len(design.block_columns) >= too_many else None
+
+
+def profile(
+    design: SparseDesign, sample: Sample, residuals: Floats, tau: float, y_scale: float
+) -> Profile | None:
+    """The sandwich's parts, from the residuals of an exact fit; None if all of those are zero."""
+    n_rows, n_rest = design.rest.shape
+    n_dummies = len(design.block_columns)
+    weights = np.ones(n_rows)
+    if sample.weights is not None:
+        # A sandwich does not depend on their unit, and in this one their squares stay in range.
+        weights = sample.weights[design.order] / sample.weights.max()
+    # Units keep the data's numbers, whatever the design's order.
+    codes = design.order if sample.codes is None else sample.codes[design.order]
+
+    # A dummy's best coefficient may be any in an interval. Move it to the end where its anchor is.
+    residuals = residuals[design.order]
+    anchor_rows = anchors(design, residuals, weights, tau)
+    to_anchor = design.shares_of(anchor_rows)
+    residuals = residuals - to_anchor @ residuals
+    on_fit = _density.rows_on_fit(residuals, y_scale)
+    if len(on_fit) == n_rows:
+        return None
+
+    # The weighted slopes w a, for which Σ w a z = 0 at each dummy.
+    slopes = weights * loss_slopes(residuals, on_fit, tau)
+    slopes[anchor_rows] = 0
+    slopes[anchor_rows] = -design.block_sums(slopes) / design.own[anchor_rows]
+
+    kernel = _density.kernel_densities(
+        residuals, weights, on_fit, n_rest + n_dummies, tau, y_scale, is_crowded=True
+    )
+    swaps = _swapped_slopes(design, slopes, weights, anchor_rows, tau)
+    differences = design.rest[kernel.rows] - to_anchor[kernel.rows] @ design.rest
+    dummy_columns = _dummy_columns(design)
+
+    # x̄ = Σ w z x / Σ w z², which for a true dummy is the weighted mean.
+    weighted_dummies = dummy_columns.T * weights
+    dummy_norms = design.block_sums(weights * design.block_times(np.ones(n_dummies)))
+    means = _scaled_rows(weighted_dummies @ design.rest, 1 / dummy_norms)
+
+    return Profile(
+        rest_scores=by_unit(design.rest.T * slopes, codes).tocsr(),
+        dummy_scores=by_unit(dummy_columns.T * slopes, codes).tocsr(),
+        means=means,
+        near_rows=kernel.rows,
+        rest_bread_root=_scaled_rows(differences, np.sqrt(kernel.values * swaps[kernel.rows])),
+        dummy_bread_root=_scaled_rows(dummy_columns[kernel.rows], np.sqrt(kernel.values)),
+        codes=codes,
+        inflation=_inflation(design, codes),
+    )
+
+
+def root_beside_dummies(parts: Profile) -> Floats:
+    """A square root of the covariance of β alone. It needs no dense matrix over the dummies."""
+    # The units' scores are S - D x̄. With rows as units that is far less sparse than its terms, so
+    # the meat is multiplied out: S'S - S'D x̄ - x̄' D'S + x̄' D'D x̄.
+    rest, dummy, means = parts.rest_scores, parts.dummy_scores, parts.means
+    cross = product(rest.T @ dummy, means)
+    of_means = product(means.T, (dummy.T @ dummy) @ means)
+    meat = product(rest.T, rest) - cross - cross.T + of_means
+    bread = product(parts.rest_bread_root.T, parts.rest_bread_root)
+    return solve_bread(bread, gram_root(meat)) * parts.inflation
+
+
+def sandwich_with_dummies(parts: Profile, design: SparseDesign, scaling: Scaling) -> SparseSandwich:
+    """The sandwich of every coefficient in the table. ``design`` is from ``crowded_design``.
+
+    The fit x β + z α equals (x - z x̄) β + z γ, for γ = α + x̄ β. In β and γ the bread is block
+    diagonal, and that of γ is Powell's.
+    """
+    n_dummies, n_rest = parts.means.shape
+    # J takes (β, γ) to (β, α). So it also takes the scores of (β, α) to those of (β, γ).
+    jacobian = sparse.bmat(
+        [[sparse.identity(n_rest), None], [-parts.means, sparse.identity(n_dummies)]], format="csr"
+    )
+    jacobian = sparse.csr_array(jacobian)
+    scores = sparse.csr_array(sparse.hstack([parts.rest_scores, parts.dummy_scores])) @ jacobian
+    reported = _reported_map(design, scaling) @ jacobian
+
+    bread_root = sparse.csr_array(
+        sparse.block_diag([parts.rest_bread_root, parts.dummy_bread_root])
+    )
+    directions = solve_bread(product(bread_root.T, bread_root), reported)
+    df = sparse_df(scores, directions, bread_root, np.tile(parts.near_rows, 2), parts.codes)
+    return SparseSandwich(scores, directions * parts.inflation, df)
+
+
+def _reported_map(design: SparseDesign, scaling: Scaling) -> Floats:
+    """The matrix from the design's coefficients to the table's, which has aliased ones too."""
+    n_intercepts = int(scaling.intercept)
+    # The design puts the dummies last, where its scaling has the columns in their own order.
+    slope_positions = n_intercepts + np.r_[design.rest_columns, design.block_columns]
+    positions = np.r_[np.arange(n_intercepts), slope_positions]
+    matrix = np.zeros((1 + len(scaling.scale), len(positions)))
+    matrix[np.r_[0, 1 + scaling.columns]] = design.scaling.raw_map()[:, positions]
+    return scaling.reported(matrix)
+
+
+def _dummy_columns(design: SparseDesign) -> Any:
+    """The values z, as a matrix of rows by dummies."""
+    positions = (np.arange(len(design.own)), design.block.codes)
+    shape = (len(design.order), len(design.block_columns))
+    return sparse.csr_array((design.own, positions), shape)
+
+
+def _scaled_rows(matrix: Any, factors: Floats) -> Any:
+    return sparse.csr_array(matrix * factors[:, None])
+
+
+def _swapped_slopes(
+    design: SparseDesign, slopes: Floats, weights: Floats, anchor_rows: Indices, tau: float
+) -> Floats:
+    """How far each row's slope a moves as the row passes its anchor; 1 for a row without a dummy.
+
+    It moves towards its value on the other side of the fit, which is 1 away. The anchor's moves
+    the other way to keep Σ w a z = 0, and stops it on reaching τ or τ - 1. With equal weights,
+    that makes the move |a - a₀|.
+    """
+    with_dummy = slice(len(design.own))
+    anchor_of = anchor_rows[design.block.codes]
+    row_slopes = slopes[with_dummy] / weights[with_dummy]
+    anchor_slopes = row_slopes[anchor_of]
+
+    # The anchor's slope moves by this much for each unit that the row's moves.
+    leverage = weights[with_dummy] * design.own / (weights[anchor_of] * design.own[anchor_of])
+    row_falls = row_slopes > tau - 0.5
+    anchor_rises = row_falls == (leverage > 0)
+    anchor_room = np.where(anchor_rises, tau - anchor_slopes, anchor_slopes - (tau - 1))
+
+    moves = np.ones(len(slopes))
+    moves[with_dummy] = np.clip(anchor_room / np.abs(leverage), 0, 1)
+    return moves
+
+
+def _inflation(design: SparseDesign, codes: Indices) -> float:
+    """The small-sample factor: that of β over the units, times that of the dummies.
+
+    A dummy inside one unit takes nothing from the variation between units. Any other uses up one
+    of its *cells*, which are its rows in each of the units.
+    """
+    n_units = codes.max() + 1
+    cells = np.unique(design.block.codes.astype(np.int64) * n_units + codes[: len(design.own)])
+    cells_of_dummy = np.bincount((cells // n_units).astype(np.intp))
+    n_across_units = int(np.count_nonzero(cells_of_dummy > 1))
+    of_dummies = small_sample_factor(max(len(cells), 1), n_across_units)
+    return small_sample_factor(n_units, design.rest.shape[1]) * of_dummies
