@@ -11,10 +11,10 @@ from lqreg._model.estimator import QuantileEstimator, inference_adapter
 from lqreg._typing import Data, Floats, Seed
 from lqreg.inference._methods import summarise
 from lqreg.inference.summary import Summary
-from lqreg.linear._absorbed import AbsorbedAdapter, is_too_wide
 from lqreg.linear._counts.fitted import CountFit, fit_counts
 from lqreg.linear._counts.inference import CountAdapter
 from lqreg.linear._counts.jitter import JitterOptions
+from lqreg.linear._wide.absorbed import AbsorbedAdapter, is_too_wide
 
 
 class CountQuantileRegressor(QuantileEstimator[CountFit]):

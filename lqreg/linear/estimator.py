@@ -15,9 +15,9 @@ from lqreg._typing import Data, Floats, Seed
 from lqreg.inference._independent import IndependentAdapter
 from lqreg.inference._methods import summarise
 from lqreg.inference.summary import Summary
-from lqreg.linear._absorbed import AbsorbedAdapter, is_too_wide
 from lqreg.linear._fitted import LinearFit, fit_linear, is_wide
-from lqreg.linear._wide_inference import WideAdapter
+from lqreg.linear._wide.absorbed import AbsorbedAdapter, is_too_wide
+from lqreg.linear._wide.inference import WideAdapter
 
 
 class LaplaceQuantileRegressor(QuantileEstimator[LinearFit]):
