@@ -1,8 +1,22 @@
 """The exact weighted quantile regression, in a few passes over the data.
 
-Newton steps, first on subsamples, come close to the optimum. Only rows near that fit can still
-change sides, so a vertex is found for them, with the others reduced to their summed gradient
-(after Portnoy and Koenker 1997). A last pass confirms that none of the others did change sides,
+problem.py defines the loss L(θ), its descent g and the residuals r. There are two stages.
+
+*The approach* takes Newton steps, first on subsamples. L has no curvature but at its kinks, so the
+kinks are spread over the *band* of rows with |rᵢ| ≤ h, where h is the band's *reach*. That gives
+
+    H = Σ_band wᵢ xᵢ xᵢ' / 2h,   and the step   d = H⁻¹ g.                              (1)
+
+The step's *movement* is the root mean square of its change to the band's fits:
+
+    m² = Σ_band wᵢ (xᵢ'd)² / Σ_band wᵢ = 2h d'g / Σ_band wᵢ.                            (2)
+
+*The finish* starts once m is well below h, since only rows near the fit can then change sides. A
+vertex is found for that *working set*, with the other rows reduced to their summed descent
+
+    g_outside = g - Σ_working wᵢ (τ - [rᵢ < 0]) xᵢ,                                     (3)
+
+after Portnoy and Koenker (1997). A last pass confirms that none of the others did change sides,
 which proves the optimum; if some did, they join and that is done again.
 """
 
@@ -14,20 +28,66 @@ import numpy as np
 from scipy.linalg import lapack
 
 from lqreg._core import check_loss
-from lqreg._design.linalg import upper_gram
+from lqreg._design.linalg import clear_cholesky, upper_gram
+from lqreg._loss import check_slopes
 from lqreg._solvers import vertex
 from lqreg._solvers.problem import Point, Problem
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats, Indices
 
+# Subsamples
 _THINNING = 12  # each subsample has this many times fewer rows than the next
 _SMALL_PROBLEM = 1_500  # rows on which the simplex alone is the quickest
-_MAX_NEWTON_STEPS = 20
-_SAFETY = 4.0  # the working set reaches this many times as far as the fit is expected to move
-_SAME_WIDTH = 1.5  # bands within this factor of each other see the same density
-_SLACK = 1e-12  # of the response's scale: a residual this small is a tie
-_LEVEL = 1e-12  # of the total weight: a slope this small is rounding error
+_LEAST_SAMPLE_ROWS = 4  # for each parameter; a fit to fewer is no better a start than 0
+
+# The band
+_LEAST_BAND_ROWS = 200
+_BAND_ROWS_A_PARAMETER = 30  # at least, for H to be well estimated
+_BAND_FACTOR = 1.5  # on sqrt(n p)
+_REACH_ROWS = 40  # a sample that has this many rows in the band places its reach well enough
+_TIED_BAND = 8  # times the rows asked for: a band so full is made of ties
+_SAME_REACH = 1.5  # bands within this factor of each other see the same density
+_SINGULAR = 1e-12  # the share of a column's squared norm in the band that is rounding error
+
+# Newton's steps
+_MOST_NEWTON_STEPS = 20
+_MOST_TRIALS = 4  # lengths of one step
 _OVERSHOOT = 0.6  # a step may end on a slope this steep, relative to the one that it began on
+_LEAST_KEPT = 0.1  # of a length that overshot
+_SAFETY = 4.0  # the approach ends when the band reaches this many movements
+
+# The working set
+_WORKING_REACH = 5.0  # movements
+_WORKING_ROWS_A_PARAMETER = 8  # at least, after an approach
+_NEAR_ROWS_A_PARAMETER = 3  # from a point that is all but optimal
+_NEAR_SPARE_ROWS = 200  # and so many more
+
+# Far more pivots than any problem has been seen to need:
+_BASE_PIVOTS = 10_000
+_PIVOTS_A_PARAMETER = 1_000
+
+_TIE = 1e-12  # of the response's scale: a residual this small is on neither side
+_FLAT = 1e-12  # of the total weight: a slope this small is rounding error
+_RAY_ROUNDING = 1e3  # ties: a row that a ray moves by less is at right angles to it
+_FAR_ALONG_RAY = 1e8  # times the response's scale
+
+
+class _Band(NamedTuple):
+    rows: Indices  # those with any weight and |r| ≤ reach
+    reach: float
+
+
+class _Step(NamedTuple):
+    change: Floats  # d in (1)
+    movement: float  # m in (2)
+
+
+class _Approach(NamedTuple):
+    """Where Newton's steps ended."""
+
+    point: Point
+    band: _Band  # around that point
+    next_step: _Step | None  # which stays well inside the band; None if the steps gave up
 
 
 def solve(
@@ -38,31 +98,32 @@ def solve(
     A tilted loss may fall without end. The status is then AT_BOUNDARY, and θ is the direction.
     """
     if problem.n_parameters == 0:
-        return _solution(problem.evaluate(np.empty(0)), 0, True)
-    point = problem.evaluate(_coarse_start(problem) if start is None else start)
+        return _solution(problem.evaluate(np.empty(0)), n_pivots=0)
+    if start is None:
+        start = _coarse_start(problem)
+    max_pivots = max_iter or pivot_limit(problem.n_parameters)
     if _is_small(problem):
-        working = problem.weighted(np.arange(problem.size))
-    else:
-        point, working = _approach(problem, point, _SAFETY)
-    return _finish(
-        problem, point, working, max_iter or pivot_limit(problem.n_parameters), _is_small(problem)
-    )
-
-
-def pivot_limit(n_parameters: int) -> int:
-    return 10_000 + 1_000 * n_parameters
+        return _finish(problem, problem.evaluate(start), None, max_pivots)
+    approach = _approach(problem, start, _SAFETY)
+    return _finish(problem, approach.point, _working_set(approach), max_pivots)
 
 
 def finish_near(problem: Problem, theta: Floats) -> Result[Point]:
     """An optimal vertex, from a point that is optimal or all but."""
-    point, p = problem.evaluate(theta), problem.n_parameters
-    if not p:
-        return _solution(point, 0, True)
-    working = _nearest(problem, point.residuals, 3 * p + 200)[0]
-    return _finish(problem, point, working, pivot_limit(p), complete=False, is_near=True)
+    p = problem.n_parameters
+    point = problem.evaluate(theta)
+    if p == 0:
+        return _solution(point, n_pivots=0)
+    band = _band(problem, point.residuals, _NEAR_ROWS_A_PARAMETER * p + _NEAR_SPARE_ROWS)
+    return _finish(problem, point, band.rows, pivot_limit(p), is_near=True)
 
 
-def _solution(point: Point, n_pivots: int, optimal: bool) -> Result[Point]:
+def pivot_limit(n_parameters: int) -> int:
+    """The default of ``max_iter``."""
+    return _BASE_PIVOTS + _PIVOTS_A_PARAMETER * n_parameters
+
+
+def _solution(point: Point, n_pivots: int, *, optimal: bool = True) -> Result[Point]:
     return Result(point, -point.loss, n_pivots, Status.of(optimal))
 
 
@@ -72,177 +133,226 @@ def _band_size(problem: Problem) -> int:
     A fit to n rows is uncertain by about sqrt(p / n), so about sqrt(n p) rows may change sides.
     """
     p = problem.n_parameters
-    return max(200, 30 * p, int(1.5 * math.sqrt(problem.size * p)))
+    n_in_doubt = int(_BAND_FACTOR * math.sqrt(problem.size * p))
+    return max(_LEAST_BAND_ROWS, _BAND_ROWS_A_PARAMETER * p, n_in_doubt)
 
 
 def _is_small(problem: Problem) -> bool:
-    return (
-        problem.size <= max(_SMALL_PROBLEM, 2 * _band_size(problem))
-        or len(problem.y) < 2 * _THINNING
-    )
+    """Whether an approach would save nothing, as when a band holds half of the rows."""
+    few_rows = problem.size <= max(_SMALL_PROBLEM, 2 * _band_size(problem))
+    # Many copies of a few rows have no subsample of two rows.
+    cannot_thin = len(problem.y) < 2 * _THINNING
+    return few_rows or cannot_thin
 
 
 def _coarse_start(problem: Problem) -> Floats:
+    """About the optimum of a subsample, or 0 if there is no useful one."""
     zeros = np.zeros(problem.n_parameters)
     if _is_small(problem):
         return zeros
     sample = problem.thinned(_THINNING)
-    if len(sample.y) <= 2 * sample.n_penalty_rows or sample.size < 4 * len(zeros):
+    mostly_penalty = len(sample.y) <= 2 * sample.n_penalty_rows
+    if mostly_penalty or sample.size < _LEAST_SAMPLE_ROWS * problem.n_parameters:
         return zeros
     if _is_small(sample):
         return solve(sample).estimate.theta
-    return _approach(sample, sample.evaluate(_coarse_start(sample)), 0.0)[0].theta
+
+    # A start needs no safety, and its last step is taken without a look at where it lands.
+    approach = _approach(sample, _coarse_start(sample), safety=1.0)
+    if approach.next_step is None:
+        return approach.point.theta
+    return approach.point.theta + approach.next_step.change
 
 
-def _nearest(problem: Problem, residuals: Floats, count: int) -> tuple[Indices, float]:
-    """About ``count`` rows nearest to the fit, and how far they reach."""
-    stride = max(1, count // 40) | 1
+def _band(problem: Problem, residuals: Floats, count: int) -> _Band:
+    """About ``count`` rows nearest to the fit."""
+    # The reach is a quantile of a sample of |r|. An odd stride misses no half of paired rows.
+    stride = count // _REACH_ROWS
+    if stride % 2 == 0:
+        stride += 1
     sizes = np.abs(residuals[::stride])
     rank = min(count // stride, len(sizes) - 1)
     sizes.partition(rank)
-    reach = max(float(sizes[rank]), _SLACK * problem.y_scale)
-    return problem.weighted(check_loss.near(residuals, reach, problem.n_threads)), reach
+    reach = max(float(sizes[rank]), _TIE * problem.y_scale)
+    rows = check_loss.near(residuals, reach, problem.n_threads)
+    return _Band(problem.weighted(rows), reach)
 
 
 class _Curvature(NamedTuple):
-    """With the band |r| <= h, the smoothed loss has the Hessian Σ w x x' / 2h over its rows."""
+    """H in (1), as its parts."""
 
-    gram: Floats  # its upper half
+    gram: Floats  # the upper half of Σ_band w x x', which is 2h H
     root: Floats | None  # its Cholesky factor, unless it is singular
-    weight: float
-    reach: float
+    weight: float  # Σ_band w
+    reach: float  # h
 
     @classmethod
-    def of(cls, problem: Problem, band: Indices, reach: float) -> "_Curvature":
-        design, weights = problem.rows(band)
-        gram = upper_gram(design if problem.weights is None else design * np.sqrt(weights))
-        root, failed = lapack.dpotrf(gram)
-        singular = failed or (root.diagonal() ** 2 <= 1e-12 * gram.diagonal()).any()
-        return cls(gram, None if singular else root, float(weights.sum()), reach)
+    def of(cls, problem: Problem, band: _Band) -> "_Curvature":
+        design, weights = problem.rows(band.rows)
+        if problem.weights is not None:
+            design *= np.sqrt(weights)
+        gram = upper_gram(design)
+        return cls(gram, clear_cholesky(gram, _SINGULAR), float(weights.sum()), band.reach)
 
-    def step(self, descent: Floats) -> tuple[Floats, float]:
-        """Newton's step, and how far it moves the fit at a typical row of the band.
-
-        It takes none in a direction that the band says nothing of.
-        """
+    def step(self, descent: Floats) -> _Step:
+        """Newton's step. It takes none in a direction that the band says nothing of."""
         if self.root is None:
-            whole = np.triu(self.gram) + np.triu(self.gram, 1).T
-            solved = np.linalg.lstsq(whole, descent, rcond=1e-12)[0]
+            symmetric = np.triu(self.gram) + np.triu(self.gram, 1).T
+            solved, *_ = np.linalg.lstsq(symmetric, descent, rcond=_SINGULAR)
         else:
-            solved = lapack.dpotrs(self.root, descent)[0]
-        step = 2 * self.reach * solved
-        return step, math.sqrt(max(2 * self.reach * float(step @ descent), 0) / self.weight)
+            solved, _ = lapack.dpotrs(self.root, descent)
+        width = 2 * self.reach
+        change = width * solved  # (1)
+        sum_of_squares = max(width * float(change @ descent), 0)
+        return _Step(change, math.sqrt(sum_of_squares / self.weight))  # (2)
 
 
-def _approach(problem: Problem, point: Point, safety: float) -> tuple[Point, Indices]:
-    """Take Newton steps until the next would stay well inside the band of nearest rows.
-
-    With ``safety`` 0 the aim is a start for a larger sample, and the last step is taken without a
-    look at where it lands.
-    """
-    count, margin, curvature = _band_size(problem), safety or 1, None
-    for _ in range(_MAX_NEWTON_STEPS):
-        band, reach = _nearest(problem, point.residuals, count)
-        if not 0 < len(band) < 8 * count:  # ties: the loss is far from smooth here
+def _approach(problem: Problem, start: Floats, safety: float) -> _Approach:
+    """Take Newton steps until the band reaches ``safety`` times as far as the next would move."""
+    count = _band_size(problem)
+    point = problem.evaluate(start)
+    band = _band(problem, point.residuals, count)
+    curvature = None
+    for _ in range(_MOST_NEWTON_STEPS):
+        # Where rows tie, the loss is far from smooth, and the simplex must do the rest.
+        if not 0 < len(band.rows) < _TIED_BAND * count:
             break
-        movement = math.inf
-        if curvature is not None and curvature.reach < _SAME_WIDTH * reach:
-            step, movement = curvature.step(point.descent)  # good enough to stop on
-        if not margin * movement < reach:
-            curvature = _Curvature.of(problem, band, reach)
-            step, movement = curvature.step(point.descent)
-        if margin * movement < reach:
-            if not safety:
-                return point._replace(theta=point.theta + step), band
-            needed = max(1.25 * safety * movement, 8 * len(step) / len(band) * reach)
-            return point, band[np.abs(point.residuals[band]) <= needed]
-        if (better := _line_search(problem, point, step)) is None:
+
+        # The last band's curvature is good enough to stop on, unless that band was far wider.
+        if curvature is not None and curvature.reach < _SAME_REACH * band.reach:
+            step = curvature.step(point.descent)
+            if safety * step.movement < band.reach:
+                return _Approach(point, band, step)
+
+        curvature = _Curvature.of(problem, band)
+        step = curvature.step(point.descent)
+        if safety * step.movement < band.reach:
+            return _Approach(point, band, step)
+
+        better = _line_search(problem, point, step.change)
+        if better is None:
             break
         point = better
-    else:
-        band, _ = _nearest(problem, point.residuals, count)
-    return point, band
+        band = _band(problem, point.residuals, count)
+    return _Approach(point, band, None)
 
 
 def _line_search(problem: Problem, point: Point, step: Floats) -> Point | None:
-    """Shorten the step until it does not overshoot much.
+    """Shorten the step until it does not overshoot much; None if it still does.
 
     It looks at slopes alone, since one huge outlier drowns any change in the loss itself.
     """
-    first_slope = float(point.descent @ step)
+    first_slope = float(point.descent @ step)  # the rate at which the loss falls along the step
     length = 1.0
-    for _ in range(4):
+    for _ in range(_MOST_TRIALS):
         trial = problem.evaluate(point.theta + length * step)
         slope = float(trial.descent @ step)
         if slope > -_OVERSHOOT * first_slope:
             return trial
-        length *= max(0.1, first_slope / (first_slope - slope)) if first_slope > 0 else 0.1
+        # The secant's guess at where the slope is 0, as a share of this length.
+        share = first_slope / (first_slope - slope) if first_slope > 0 else 0.0
+        length *= max(_LEAST_KEPT, share)
     return None
+
+
+def _working_set(approach: _Approach) -> Indices:
+    """The rows of the band that the next step could bring to the other side."""
+    band = approach.band
+    if approach.next_step is None:
+        return band.rows
+    # Residuals are spread about evenly over the band, so a share of its reach has as many rows.
+    least_rows = _WORKING_ROWS_A_PARAMETER * len(approach.point.theta)
+    least_reach = least_rows / len(band.rows) * band.reach
+    reach = max(_WORKING_REACH * approach.next_step.movement, least_reach)
+    return band.rows[np.abs(approach.point.residuals[band.rows]) <= reach]
 
 
 def _finish(
     problem: Problem,
     point: Point,
-    working: Indices,
+    working: Indices | None,
     max_pivots: int,
-    complete: bool,
+    *,
     is_near: bool = False,
 ) -> Result[Point]:
-    """Run the simplex on a working set that grows until its optimum is that of all rows."""
+    """Run the simplex on a working set that grows until its optimum is that of all rows.
+
+    Without a working set, or with an empty one, it runs on all rows.
+    """
+    has_all_rows = False
+    if working is None or len(working) == 0:
+        working = problem.weighted(np.arange(problem.size, dtype=np.intp))
+        has_all_rows = True
+    if len(working) == 0:
+        return _solution(point, n_pivots=0)
+
     n_pivots = 0
-    if not len(working):
-        working, complete = problem.weighted(np.arange(problem.size)), True
-    while len(working):
-        design, weights = problem.rows(working)
-        residuals = point.residuals[working]
-        # Minus the gradient of the rows that are not in the working set:
-        outside_descent = np.zeros(len(design)) if problem.tilt is None else problem.tilt
-        if not complete:
-            outside_descent = point.descent - design @ (weights * (problem.tau - (residuals < 0)))
-        rows = vertex.Rows(
-            design, residuals, weights, problem.tau, outside_descent, problem.y_scale
-        )
-        step, ray, pivots, optimal, _ = vertex.minimise(
-            rows, max_pivots - n_pivots, problem.n_threads, is_near=is_near
-        )
-        n_pivots += pivots
-        candidate = problem.evaluate(point.theta + step)
-        if ray is not None and _falls_without_end(problem, ray):
-            return Result(candidate._replace(theta=ray), math.inf, n_pivots, Status.AT_BOUNDARY)
-        if complete or not optimal:
-            return _solution(candidate, n_pivots, optimal)
-        missed = _first_crossed(problem, point, candidate, ray, working)
-        if not len(missed):
-            return _solution(candidate, n_pivots, True)
-        working = np.concatenate([working, missed])
+    while True:
+        rows = _reduced(problem, point, working, has_all_rows=has_all_rows)
+        best = vertex.minimise(rows, max_pivots - n_pivots, problem.n_threads, is_near=is_near)
+        n_pivots += best.n_pivots
+        candidate = problem.evaluate(point.theta + best.step)
+        if best.ray is not None and _falls_without_end(problem, best.ray):
+            direction = candidate._replace(theta=best.ray)
+            return Result(direction, math.inf, n_pivots, Status.AT_BOUNDARY)
+        if has_all_rows or not best.optimal:
+            return _solution(candidate, n_pivots, optimal=best.optimal)
+
+        crossed = _first_crossed(problem, point, candidate, best.ray, working)
+        if len(crossed) == 0:
+            return _solution(candidate, n_pivots)
+        working = np.concatenate([working, crossed])
         if candidate.loss < point.loss:
             point = candidate
-    return _solution(point, n_pivots, True)
+
+
+def _reduced(
+    problem: Problem, point: Point, working: Indices, *, has_all_rows: bool
+) -> vertex.Rows:
+    """The problem in the step from ``point``, if all rows but the working set keep their sides."""
+    design, weights = problem.rows(working)
+    residuals = point.residuals[working]
+    outside_descent: Floats
+    if not has_all_rows:
+        slopes = weights * check_slopes(residuals, problem.tau)
+        outside_descent = point.descent - design @ slopes  # (3)
+    elif problem.tilt is not None:
+        outside_descent = problem.tilt  # which (3) would give only to within rounding
+    else:
+        outside_descent = np.zeros(len(design))
+    return vertex.Rows(design, residuals, weights, problem.tau, outside_descent, problem.y_scale)
 
 
 def _falls_without_end(problem: Problem, ray: Floats) -> bool:
     """Far along a ray, the loss has the slope that it would have from 0 if y were 0."""
     if problem.tilt is None:
-        return False
-    slope = replace(problem, y=np.zeros(len(problem.y)), y_center=0.0).evaluate(ray).loss
-    return bool(slope < -_LEVEL * problem.total_weight * np.abs(ray).max())
+        return False  # the loss is then never negative
+    without_y = replace(problem, y=np.zeros(len(problem.y)), y_center=0.0)
+    slope = without_y.evaluate(ray).loss
+    rounding = _FLAT * problem.total_weight * np.abs(ray).max()
+    return bool(slope < -rounding)
 
 
 def _first_crossed(
     problem: Problem, point: Point, candidate: Point, ray: Floats | None, working: Indices
 ) -> Indices:
-    """Rows outside ``working`` that change sides on the way to the candidate, or past it.
+    """Rows outside ``working`` that change sides on the way to the candidate, or on its ray.
 
-    Where there are many, the first ones met: at most enough to double the working set.
+    Where there are many, the first ones met: enough to double the working set, or to fill a band.
     """
-    before, after, slack = point.residuals, candidate.residuals, _SLACK * problem.y_scale
+    before = point.residuals
+    after = candidate.residuals
+    tie = _TIE * problem.y_scale
     if ray is not None:
         # Follow the ray far out; a row at right angles to it moves by rounding error alone.
-        along = problem.evaluate(candidate.theta + problem.y_scale * ray).residuals - after
-        after = after + 1e8 * np.where(np.abs(along) > 1e3 * slack, along, 0)
-    crossed = problem.weighted(check_loss.crossed(before, after, slack, working, problem.n_threads))
+        rates = problem.evaluate(candidate.theta + problem.y_scale * ray).residuals - after
+        rates = np.where(np.abs(rates) > _RAY_ROUNDING * tie, rates, 0)
+        after = after + _FAR_ALONG_RAY * rates
+    crossed = problem.weighted(check_loss.crossed(before, after, tie, working, problem.n_threads))
+
     most = max(len(working), _band_size(problem))
-    if len(crossed) > most:
-        when = before[crossed] / (before[crossed] - after[crossed])
-        crossed = crossed[np.argpartition(when, most)[:most]]
-    return crossed
+    if len(crossed) <= most:
+        return crossed
+    # Each residual passes 0 at this share of the way.
+    shares = before[crossed] / (before[crossed] - after[crossed])
+    return crossed[np.argpartition(shares, most)[:most]]

@@ -1,7 +1,8 @@
 """The gradient search of Bottai, Orsini and Geraci (2015, section 2), for any objective.
 
 From θ it tries θ + δ s, where s is a subgradient. If that is no better, δ shrinks; otherwise the
-step is kept, and δ grows or is reset.
+step is kept, and δ grows or is reset. It ends on a step that gains less than the tolerance, or once
+δ is too small to move θ. The loop is in _core/search.pyx.
 """
 
 import math
@@ -21,11 +22,11 @@ SEARCH_KEYS = ("first_step", "shrink", "growth", "reset_step", "parameter_tol")
 class SearchOptions:
     """Steps and tolerances are in standardised units."""
 
-    growth: float
-    first_step: float = 1.0
-    shrink: float = 0.5
-    reset_step: bool = False
-    parameter_tol: float = math.inf
+    growth: float  # the factor on δ after a step that gains
+    first_step: float = 1.0  # the first δ
+    shrink: float = 0.5  # the factor on δ after a trial that does not gain
+    reset_step: bool = False  # whether δ goes back to its first value, and does not grow
+    parameter_tol: float = math.inf  # the last step must also move no parameter by this much
     smoothing: float | None = None  # in the response's units; None narrows it step by step
 
     @classmethod
@@ -33,8 +34,11 @@ class SearchOptions:
         """Validate ``solver_options``; ``growth`` is its default."""
         given = _options.check_keys("solver_options", given, keys)
         for key, value in given.items():
-            check = _options.check_flag if key == "reset_step" else _options.check_non_negative
-            check(f"solver_options[{key!r}]", value)
+            name = f"solver_options[{key!r}]"
+            if key == "reset_step":
+                _options.check_flag(name, value)
+            else:
+                _options.check_non_negative(name, value)
         options = cls(**{"growth": growth, **given})
         if not (options.first_step > 0 and 0 < options.shrink < 1 <= options.growth):
             raise ValueError(

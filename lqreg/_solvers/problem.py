@@ -1,4 +1,14 @@
-"""A weighted quantile regression, as the solvers see it."""
+"""A weighted quantile regression, as the solvers see it.
+
+The problem is to minimise the loss
+
+    L(θ) = Σ wᵢ ρ(rᵢ) - t'θ,   with the residuals rᵢ = yᵢ - xᵢ'θ,                       (1)
+
+where ρ is the check loss at the quantile τ, and the *tilt* t is usually 0. The *descent* is minus
+a subgradient of L:
+
+    g(θ) = Σ wᵢ (τ - [rᵢ < 0]) xᵢ + t.                                                  (2)
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,7 +22,7 @@ from lqreg._design.scaling import Scaling, response_center_and_scale
 from lqreg._design.subsample import subsample
 from lqreg._typing import Floats, Indices
 
-_RUN = 16  # neighbouring rows share cache lines, so a subsample takes up to this many together
+_LONGEST_RUN = 16  # neighbouring rows share cache lines, so a subsample takes this many together
 _LEAST_RUNS = 500  # with fewer, neighbours that are alike would make too poor a sample
 
 
@@ -20,9 +30,22 @@ class Point(NamedTuple):
     """Parameters, and what one pass over the data says of them."""
 
     theta: Floats
-    loss: float
-    descent: Floats  # minus the gradient
+    loss: float  # (1)
+    descent: Floats  # (2)
     residuals: Floats
+
+
+class Gathered(NamedTuple):
+    """Some of a problem's stacked rows, as arrays of their own."""
+
+    design: Floats  # (parameters, rows)
+    weights: Floats
+
+
+def identity_maps(n_parameters: int) -> Floats:
+    """A problem's ``maps`` where θ holds the slopes on X themselves, and no intercept is added."""
+    no_intercept = np.zeros((1, n_parameters))
+    return np.vstack([no_intercept, np.eye(n_parameters)])[None]
 
 
 @dataclass(frozen=True)
@@ -30,20 +53,21 @@ class Problem:
     """Minimise the check loss of ``y - y_center - [1, X - center] @ maps[k] @ theta``.
 
     The sum runs over rows and over copies ``k``, of which only a mixture has more than one.
-    Weights and residuals are flat, copy after copy. X is never copied or stacked.
+    Weights and residuals are flat, copy after copy: those are the *stacked* rows. X is never copied
+    or stacked.
     """
 
-    X: Floats
+    X: Floats  # (rows, columns)
     center: Floats
     y: Floats
     y_center: float
-    y_scale: float
-    maps: Floats
+    y_scale: float  # the unit in which tolerances on residuals are given
+    maps: Floats  # (copies, 1 + columns, parameters)
     weights: Floats | None
     tau: float
     n_threads: int
     n_penalty_rows: int = 0  # at the end; they stand for no data, so a subsample keeps them all
-    tilt: Floats | None = None  # the loss has the further term -tilt @ theta
+    tilt: Floats | None = None  # t in (1)
 
     @classmethod
     def from_data(
@@ -55,6 +79,7 @@ class Problem:
         tau: float,
         n_threads: int,
     ) -> "Problem":
+        """For data in their own units. θ is in those of ``scaling``."""
         y_center, y_scale = response_center_and_scale(y, scaling.intercept)
         maps = scaling.centred_map()[None]
         return cls(X, scaling.center, y, y_center, y_scale, maps, weights, tau, n_threads)
@@ -64,12 +89,21 @@ class Problem:
         cls, design: Floats, y: Floats, weights: Floats | None, tau: float, n_threads: int
     ) -> "Problem":
         """For a transposed design that holds any intercept, and a response of scale about 1."""
-        p = len(design)
-        maps = np.eye(p + 1, p, -1)[None]
-        return cls(design.T, np.zeros(p), y, 0.0, 1.0, maps, weights, tau, n_threads)
+        return cls(
+            X=design.T,
+            center=np.zeros(len(design)),
+            y=y,
+            y_center=0.0,
+            y_scale=1.0,
+            maps=identity_maps(len(design)),
+            weights=weights,
+            tau=tau,
+            n_threads=n_threads,
+        )
 
     @property
     def size(self) -> int:
+        """The number of stacked rows."""
         return len(self.maps) * len(self.y)
 
     @property
@@ -81,6 +115,10 @@ class Problem:
         return float(self.size if self.weights is None else self.weights.sum())
 
     def evaluate(self, theta: Floats, smoothing: float = 0.0) -> Point:
+        """One pass over the data.
+
+        With ``smoothing`` h, a parabola replaces the kink of ρ from (τ - 1) h to τ h.
+        """
         loss, descent, residuals = check_loss.evaluate(
             self.X,
             self.center,
@@ -94,22 +132,26 @@ class Problem:
             self.n_threads,
         )
         if self.tilt is not None:
-            loss, descent = loss - float(self.tilt @ theta), descent + self.tilt
+            loss -= float(self.tilt @ theta)
+            descent = descent + self.tilt
         return Point(theta, loss, descent, residuals)
 
-    def rows(self, index: Indices) -> tuple[Floats, Floats]:
+    def rows(self, index: Indices) -> Gathered:
         """The transposed design and the weights of some stacked rows."""
         design = check_loss.gather(self.X, self.center, self.maps, index, self.n_threads)
-        return design, np.ones(len(index)) if self.weights is None else self.weights[index]
+        weights = np.ones(len(index)) if self.weights is None else self.weights[index]
+        return Gathered(design, weights)
 
     def weighted_fits(self, thetas: Floats, factors: Floats) -> Floats:
         """``thetas @ design``, times each row's weight and factor. There must be one copy."""
-        factors = factors if self.weights is None else factors * self.weights
+        if self.weights is not None:
+            factors = factors * self.weights
         if self.X.shape[1] <= NARROW:
             coefs = thetas @ self.maps[0].T
             return check_loss.weighted_fits(self.X, self.center, coefs, factors, self.n_threads)
-        fits = thetas @ self.rows(np.arange(self.size))[0]
-        return np.multiply(fits, factors, out=fits)
+        fits = thetas @ self.rows(np.arange(self.size, dtype=np.intp)).design
+        fits *= factors
+        return fits
 
     def weighted(self, index: Indices) -> Indices:
         """Those of the stacked rows that have any weight."""
@@ -118,26 +160,46 @@ class Problem:
     def coefficients(self, theta: Floats) -> Floats:
         """For each copy, the intercept and the slopes on X as it was given."""
         coefs = self.maps @ theta
+        # The intercept takes up the centres of y and X.
         coefs[:, 0] += self.y_center - coefs[:, 1:] @ self.center
         return coefs
 
     def thinned(self, ratio: int) -> "Problem":
         """The same problem on about one row in ``ratio``."""
         n_rows, n_columns = self.X.shape
-        n_data = n_rows - self.n_penalty_rows
-        run = min(max(n_data // ratio // _LEAST_RUNS, 1), _RUN)
-        starts = run * subsample(n_data // run, max(1, n_data // run // ratio))
-        index = np.concatenate(
-            [(starts[:, None] + np.arange(run)).ravel(), np.arange(n_data, n_rows)]
+        index = self._thinned_rows(ratio)
+
+        weights = None
+        if self.weights is not None:
+            by_copy = self.weights.reshape(-1, n_rows)[:, index]
+            # A penalty and a tilt must shrink with the data, to leave the optimum where it is.
+            first_penalty_row = len(index) - self.n_penalty_rows
+            by_copy[:, first_penalty_row:] /= ratio
+            weights = by_copy.ravel()
+
+        # With centres of 0 and scales of 1, the kernel only copies the rows.
+        columns = np.arange(n_columns, dtype=np.intp)
+        transposed = standardised_columns(
+            self.X,
+            index,
+            columns,
+            center=np.zeros(n_columns),
+            scale=np.ones(n_columns),
+            intercept=False,
+            n_threads=self.n_threads,
         )
-        weights = self.weights
-        if weights is not None:
-            weights = weights.reshape(-1, n_rows)[:, index]
-            weights[:, len(index) - self.n_penalty_rows :] /= ratio
-            weights = weights.ravel()
-        everything, zeros, ones = np.arange(n_columns), np.zeros(n_columns), np.ones(n_columns)
-        X = standardised_columns(self.X, index, everything, zeros, ones, False, self.n_threads)
-        thinned = replace(self, X=X.T, y=self.y[index], weights=weights)
+        thinned = replace(self, X=transposed.T, y=self.y[index], weights=weights)
         if self.tilt is None:
             return thinned
         return replace(thinned, tilt=self.tilt * thinned.total_weight / self.total_weight)
+
+    def _thinned_rows(self, ratio: int) -> Indices:
+        """One in ``ratio`` of the data's short runs of neighbours, and then the penalty's rows."""
+        n_data_rows = len(self.y) - self.n_penalty_rows
+        n_wanted = n_data_rows // ratio
+        run_length = min(max(n_wanted // _LEAST_RUNS, 1), _LONGEST_RUN)
+        n_runs = n_data_rows // run_length
+        starts = run_length * subsample(n_runs, max(1, n_runs // ratio))
+        data_rows = starts[:, None] + np.arange(run_length, dtype=np.intp)
+        penalty_rows = np.arange(n_data_rows, len(self.y), dtype=np.intp)
+        return np.concatenate([data_rows.ravel(), penalty_rows])

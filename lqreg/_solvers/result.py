@@ -8,10 +8,12 @@ import numpy as np
 from lqreg._typing import Floats
 
 Estimate = TypeVar("Estimate", covariant=True)
-Other = TypeVar("Other")
+NewEstimate = TypeVar("NewEstimate")
 
 
 class Status(Enum):
+    """Why a solver stopped."""
+
     CONVERGED = auto()
     OUT_OF_ITERATIONS = auto()
     STALLED = auto()  # no step gains, though the gradient says that one should
@@ -37,7 +39,7 @@ class Result(NamedTuple, Generic[Estimate]):
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
 
-    def with_estimate(self, estimate: Other) -> "Result[Other]":
+    def with_estimate(self, estimate: NewEstimate) -> "Result[NewEstimate]":
         """The same outcome, with its estimate in another form."""
         return Result(estimate, self.value, self.n_iter, self.status, self.inverse_hessian)
 

@@ -1,26 +1,52 @@
 """A quantile regression on the features that clustered data clearly support, and on no others.
 
-A feature enters when its score, beyond those already in, is large beside its standard error. That
-is the larger of the cluster-robust one and the one for independent rows, so that neither a few
-groups nor a few rows can bring a feature in. The slopes are then shrunk as by James and Stein.
+Let ψᵢ = τ - [rᵢ < 0] at the fit so far, less its mean, and let f be the part of a feature that
+those already in do not explain. With weights w whose mean is 1, cluster c has the score
+
+    S_c = Σ_{i in c} wᵢ fᵢ ψᵢ.                                                          (1)
+
+The feature's statistic is the squared total over its variance. That is the larger of the
+cluster-robust one and the one for independent rows, so that neither a few groups nor a few rows can
+bring a feature in:
+
+    T = (Σ S_c)² / max(Σ S_c², τ (1 - τ) Σ wᵢ² fᵢ²).                                    (2)
+
+The best of k features enters if T is over 2 log k, which chance reaches, by a margin. Some features
+may instead enter together. With S_c and fᵢ as vectors over m of those, their statistic is
+
+    T = (Σ S_c)' (Σ S_c S_c' + κ τ (1 - τ) Σ wᵢ² fᵢ fᵢ')⁻¹ (Σ S_c),                     (3)
+
+and it has to pass 2m. In the end, the slopes are shrunk as by James and Stein, by the factor
+
+    1 - (the number of features in) / (the sum of the T with which they entered).       (4)
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from lqreg._core import sums
 from lqreg._design.linalg import independent_columns, positive_inverse, triangular_root
-from lqreg._loss import weighted_quantile
+from lqreg._loss import check_slopes, weighted_quantile
 from lqreg._solvers import exact
 from lqreg._solvers.problem import Problem
 from lqreg._typing import Floats, Indices
 
-_MARGIN = 3.0  # of a squared score, over the 2 log k that the largest of k reaches by chance
+_MARGIN = 3.0  # of a statistic, over what chance reaches
 _MOST_STEPS = 8
 _TAIL_ROWS = 4  # beyond the quantile, for each coefficient
-_OWN_SHARE = 1e-6  # of a feature's variance; with less, it repeats those already in
-_INDEPENDENT_SHARE = 0.25  # of the covariance for independent rows, added in the joint test
+_UNEXPLAINED = 1e-6  # of a feature's variance; with less left, it repeats those already in
+_INDEPENDENT_SHARE = 0.25  # κ in (3)
+_ON_THE_FIT = 1e-9  # a smaller residual is on neither side, and has ψ = 0
+_DECIMALS = 6  # statistics that agree to these are those of one feature, given twice
+
+
+class _Entry(NamedTuple):
+    """Features that enter in one step."""
+
+    features: list[int]
+    statistic: float  # T
 
 
 def stepwise_fit(
@@ -31,54 +57,83 @@ def stepwise_fit(
     ``features`` are standardised, with a row each; the first ``n_joint`` may also enter together.
     The rows are sorted by cluster, which runs from one of ``bounds`` to the next.
     """
-    shares = np.ones(len(y)) if weights is None else weights / weights.mean()
-    most = int(len(y) ** 2 / (shares @ shares) * min(tau, 1 - tau) / _TAIL_ROWS)
+    n_rows = len(y)
+    w = np.ones(n_rows) if weights is None else weights / weights.mean()
+    effective_rows = n_rows**2 / (w @ w)  # Kish's (Σ w)² / Σ w²
+    most_coefs = int(effective_rows * min(tau, 1 - tau) / _TAIL_ROWS)
+
     chosen: list[int] = []
+    evidence = 0.0
     slopes: Floats = np.empty(0)
-    own, evidence = features, 0.0
+    unexplained = features
     residuals = y - weighted_quantile(y, weights, tau)
     for _ in range(_MOST_STEPS):
-        signs = np.where(np.abs(residuals) < 1e-9, 0, tau - (residuals < 0))
-        weighted = own if weights is None else own * shares
-        scores = sums.by_segment(weighted, signs - shares @ signs / len(y), bounds)
-        entering, statistic = _best(weighted, scores, n_joint, most - len(chosen) - 1, tau)
-        if not entering:
+        psi = check_slopes(residuals, tau)
+        psi[np.abs(residuals) < _ON_THE_FIT] = 0
+        psi -= w @ psi / n_rows
+        weighted = unexplained if weights is None else unexplained * w
+        scores = sums.by_segment(weighted, psi, bounds)  # (1), as (features, clusters)
+
+        room = most_coefs - len(chosen) - 1  # the intercept takes one
+        entry = _next_entry(weighted, scores, n_joint, room, tau)
+        if entry is None:
             break
-        chosen, evidence = chosen + entering, evidence + statistic
-        design = np.vstack([np.ones(len(y)), features[chosen]])
-        point = exact.solve(Problem.standardised(design, y, weights, tau, 1)).estimate
-        residuals, slopes = point.residuals, point.theta[1:]
-        own = (
-            features
-            - features
-            @ (design * shares).T
-            @ positive_inverse((design * shares) @ design.T)
-            @ design
-        )
+        chosen += entry.features
+        evidence += entry.statistic
+
+        design = np.vstack([np.ones(n_rows), features[chosen]])
+        fit = exact.solve(Problem.standardised(design, y, weights, tau, n_threads=1)).estimate
+        residuals = fit.residuals
+        slopes = fit.theta[1:]
+        unexplained = _unexplained(features, design, w)
     if not chosen:
         return None
+
+    shrinkage = 1 - len(chosen) / evidence  # (4)
     coefs = np.zeros(len(features))
-    coefs[chosen] = slopes * (1 - len(chosen) / evidence)
-    return np.r_[weighted_quantile(y - coefs @ features, weights, tau), coefs]
+    coefs[chosen] = slopes * shrinkage
+    intercept = weighted_quantile(y - coefs @ features, weights, tau)
+    return np.r_[intercept, coefs]
 
 
-def _best(
+def _unexplained(features: Floats, design: Floats, weights: Floats) -> Floats:
+    """The residuals of each feature's weighted least squares on the transposed ``design``."""
+    weighted_design = design * weights
+    inverse_gram = positive_inverse(weighted_design @ design.T)
+    coefs = features @ weighted_design.T @ inverse_gram
+    fits = coefs @ design
+    return np.subtract(features, fits, out=fits)
+
+
+def _next_entry(
     weighted: Floats, scores: Floats, n_joint: int, room: int, tau: float
-) -> tuple[list[int], float]:
-    """The features that enter next, if any, and their chi-squared statistic."""
-    squares = sums.powers(weighted, None)[1]
-    usable, totals = squares > _OWN_SHARE * weighted.shape[1], scores.sum(axis=1)
-    if room < 1 or not usable.any():
-        return [], 0.0
-    variances = np.maximum(np.einsum("kg,kg->k", scores, scores), tau * (1 - tau) * squares)
-    statistics = np.where(usable, totals**2 / variances, 0)
-    best = int(np.argmax(np.round(statistics, 6)))  # of two that are the same feature, the first
-    entering, statistic = [best], float(statistics[best])
-    surplus = statistic - 2 * math.log(usable.sum()) - _MARGIN
-    if 1 < len(joint := np.flatnonzero(usable[:n_joint])) <= room:
-        gram = (weighted[:n_joint] @ weighted[:n_joint].T)[np.ix_(joint, joint)]
-        covariance = scores[joint] @ scores[joint].T + _INDEPENDENT_SHARE * tau * (1 - tau) * gram
-        together = float(totals[joint] @ positive_inverse(covariance) @ totals[joint])
-        if together - 2 * len(joint) - _MARGIN > max(surplus, 0):
-            return joint[independent_columns(triangular_root(weighted[joint].T))].tolist(), together
-    return (entering, statistic) if surplus > 0 else ([], 0.0)
+) -> _Entry | None:
+    """The best feature or the joint ones, whichever passes its bar by more; None if neither does.
+
+    ``weighted`` holds w f, and at most ``room`` features may enter.
+    """
+    _, squares, _ = sums.powers(weighted, None)
+    is_usable = squares > _UNEXPLAINED * weighted.shape[1]
+    if room < 1 or not is_usable.any():
+        return None
+
+    totals = scores.sum(axis=1)
+    robust_variances = np.einsum("kc,kc->k", scores, scores)
+    independent_variances = tau * (1 - tau) * squares
+    variances = np.maximum(robust_variances, independent_variances)
+    statistics = np.where(is_usable, totals**2 / variances, 0)  # (2)
+    best = int(np.argmax(np.round(statistics, _DECIMALS)))  # the first of any that tie
+    single = _Entry([best], float(statistics[best]))
+    single_surplus = single.statistic - 2 * math.log(is_usable.sum()) - _MARGIN
+
+    joint = np.flatnonzero(is_usable[:n_joint])
+    if 1 < len(joint) <= room:
+        gram = weighted[:n_joint] @ weighted[:n_joint].T
+        independent_part = _INDEPENDENT_SHARE * tau * (1 - tau) * gram[np.ix_(joint, joint)]
+        covariance = scores[joint] @ scores[joint].T + independent_part
+        statistic = float(totals[joint] @ positive_inverse(covariance) @ totals[joint])  # (3)
+        joint_surplus = statistic - 2 * len(joint) - _MARGIN
+        if joint_surplus > max(single_surplus, 0):
+            distinct = independent_columns(triangular_root(weighted[joint].T))
+            return _Entry(joint[distinct].tolist(), statistic)
+    return single if single_surplus > 0 else None

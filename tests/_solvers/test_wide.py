@@ -82,20 +82,21 @@ def test_a_screening_leaves_few_rows_in_doubt(tau):
     X, y, _ = awkward_data(3000, 80, {"heavy"}, 0)
     exact = LaplaceQuantileRegressor(tau).fit(X, y).residuals(X, y)
     design = DenseDesign(np.ascontiguousarray(with_ones(X, True).T), 1)
-    margins = screening.margins(design, y, np.ones(len(y)), tau, np.zeros(81))[1]
+    margins = screening.screen(design, y, np.ones(len(y)), tau, np.zeros(81)).margins
     clear = np.argsort(np.abs(margins))[200:]
     assert (np.sign(margins[clear]) * exact[clear] > 1e-9).all()
 
 
 def test_a_wrong_screening_changes_no_fit(monkeypatch):
     X, y, _ = awkward_data(2000, 70, set(), 0)
-    expected, honest = coefs(LaplaceQuantileRegressor().fit(X, y)), screening.margins
+    expected, honest = coefs(LaplaceQuantileRegressor().fit(X, y)), screening.screen
 
     def wrong(*arguments):
-        theta, margins = honest(*arguments)
-        return theta, margins * np.where(np.arange(len(y)) % 100, 1, -9)
+        screened = honest(*arguments)
+        margins = screened.margins * np.where(np.arange(len(y)) % 100, 1, -9)
+        return screened._replace(margins=margins)
 
-    monkeypatch.setattr(screening, "margins", wrong)
+    monkeypatch.setattr(screening, "screen", wrong)
     assert_allclose(coefs(LaplaceQuantileRegressor().fit(X, y)), expected, atol=1e-9)
 
 
