@@ -1,1 +1,11 @@
-"""The law of the errors: its scale, its mixture, and the deconvolution that learns them."""
+"""The law of the errors: its scale, its mixture, and the deconvolution that learns them.
+
+The symbols are those of docs/methods/deconvolution.md.
+
+- Step 1 is ``normal_model``, with the scale s(x) from ``scale`` and the screen of ``wild_rows``.
+- Step 2 is ``mixture_fit``, which fits the components of ``mixture``.
+- Step 3 is ``quantile``.
+
+``preparation`` makes their design, and ``deconvolution`` joins them. A model keeps the ``law``, from
+which ``offsets`` and ``fitted`` make its predictions.
+"""

@@ -1,10 +1,11 @@
-"""The three steps of the debiased estimator, on a standardised design.
+"""The three steps of the deconvolution, joined, on a standardised design.
 
 The model is y = x β(U) + z u, with U uniform and independent of the effects u.
 
 1. A normal mixed model predicts each row's z u from its group's other rows. What is left of y is
    x β(U) plus a noise of known variance that is independent of the row's own error.
-2. Deconvolution gives the law of the errors, and so the law of each row's x β(U) given its value.
+2. A mixture that is fitted through this noise gives the law of the errors, and so the law of each
+   row's x β(U) given its value.
 3. With F that law's distribution function, β solves Σ x (τ - F(x β)) = 0. As groups grow, the noise
    vanishes, and this is the quantile regression of y less the effects, whatever step 2 assumed.
 
@@ -13,139 +14,141 @@ Only the last step depends on τ.
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from lqreg._design.linalg import positive_inverse
 from lqreg._effects.design import MixedDesign
 from lqreg._effects.starts import independent_fit
-from lqreg._errors import mixture as _deconvolution
-from lqreg._errors.mixture import NoisyErrors, RowMixtures
-from lqreg._errors.normal_model import WILD, NormalModel, NormalState
-from lqreg._loss import weighted_quantile
-from lqreg._solvers import smooth
+from lqreg._errors.mixture import NoisyErrors, RowMixtures, posterior_mixtures
+from lqreg._errors.mixture_fit import fit_mixture
+from lqreg._errors.normal_model import NormalModel, NormalParameters, NormalState, fit_normal_model
+from lqreg._errors.quantile import RowLaws, minimise_expected_loss
+from lqreg._errors.wild_rows import WILD
 from lqreg._solvers.result import Result, Status
-from lqreg._typing import Floats
+from lqreg._typing import Floats, Mask
 
 # Step 3 smooths the check loss by at least this times sqrt(p / n) of a row's scale. That keeps
 # Newton's method regular where the noise is tiny, and its bias is of the order of p / n.
 _LEAST_SMOOTHING = 0.5
-_MOST_STEPS = 200
-_START_ROWS = 2_000
+# Of log-likelihood. Its rounding error grows with the rows, and the tolerance must stay above that.
+_TOL_PER_ROW = 1e-11
+_LEAST_TOL = 1e-10
 
 
-def tolerance(design: MixedDesign) -> float:
+def default_tolerance(design: MixedDesign) -> float:
     """The gain in log-likelihood that is not worth another step."""
-    return max(1e-10, 1e-11 * design.blocks.total_weight)
+    return max(_LEAST_TOL, _TOL_PER_ROW * design.blocks.total_weight)
 
 
-def noisy_errors(state: NormalState, scale: float) -> tuple[NoisyErrors, Floats]:
-    """The left-out errors in their rows' units, with wild ones bounded; and what that takes off."""
-    w, v = state.errors / state.stds, state.posterior.variances / state.stds**2
-    reach = WILD * np.sqrt(1 + v)
-    bounded = np.clip(w, -reach, reach)
-    return NoisyErrors(bounded, v, np.log(state.stds / scale)), w - bounded
+class ClippedErrors(NamedTuple):
+    errors: NoisyErrors  # with w clipped to ±5 sqrt(1 + v)
+    excess: Floats  # what that took off w
+
+
+def _clipped_errors(state: NormalState, scale: float) -> ClippedErrors:
+    """What step 1 hands to step 2: each row's w, v and h. ``scale`` is σ."""
+    w = state.errors / state.stds
+    v = state.posterior.variances / state.stds**2
+    h = np.log(state.stds / scale)
+    bounds = WILD * np.sqrt(1 + v)
+    clipped_w = np.clip(w, -bounds, bounds)
+    return ClippedErrors(NoisyErrors(clipped_w, v, h), w - clipped_w)
+
+
+def _row_weights(design: MixedDesign) -> Floats:
+    weights = design.blocks.row_weights
+    return np.ones(len(design.y)) if weights is None else weights
 
 
 @dataclass(frozen=True)
-class Deconvolved:
-    """The outcome of steps 1 and 2."""
+class Deconvolution:
+    """The outcome of steps 1 and 2, from which step 3 gives any quantile."""
 
-    design: MixedDesign
     normal: NormalModel
-    x: Floats  # the normal model's parameters
-    state: NormalState
+    point: Floats  # the normal model's parameters
+    state: NormalState  # the normal model at that point
     errors: NoisyErrors
+    is_tame: Mask  # the rows whose w was not clipped, to which the components are fitted
     components: Floats
-    rows: RowMixtures  # the law of each row's (x β(U) - x γ) / s(x), given its value
+    laws: RowLaws  # of each row's x β(U), given its w
 
     @classmethod
-    def at(
-        cls, normal: NormalModel, x: Floats, state: NormalState, components: Floats
-    ) -> "Deconvolved":
-        design = normal.given
-        errors, excess = noisy_errors(state, normal.unpack(x).scale)
-        shares, means, stds = _deconvolution.posterior_mixtures(components, errors)
-        least = _LEAST_SMOOTHING * math.sqrt(max(len(design.X), 1) / design.blocks.total_weight)
-        return cls(
-            design,
-            normal,
-            x,
-            state,
-            errors,
-            components,
-            RowMixtures(shares, means + excess, np.maximum(stds, least)),
+    def from_estimates(
+        cls, normal: NormalModel, point: Floats, state: NormalState, components: Floats
+    ) -> "Deconvolution":
+        """Work out each row's law from the parameters of steps 1 and 2."""
+        errors, excess = _clipped_errors(state, normal.unpack(point).scale)
+        posterior = posterior_mixtures(components, errors)
+
+        design = normal.given_design
+        n_coefs = max(len(design.X), 1)
+        least_std = _LEAST_SMOOTHING * math.sqrt(n_coefs / design.blocks.total_weight)
+        # A wild row has the mixture of a row at the bound, shifted by its excess.
+        mixtures = RowMixtures(
+            shares=posterior.shares,
+            means=posterior.means + excess,
+            stds=np.maximum(posterior.stds, least_std),
         )
+        return cls(
+            normal=normal,
+            point=point,
+            state=state,
+            errors=errors,
+            is_tame=excess == 0,
+            components=components,
+            laws=RowLaws(state.means, state.stds, mixtures),
+        )
+
+    @property
+    def design(self) -> MixedDesign:
+        return self.normal.given_design
 
     @property
     def weights(self) -> Floats:
-        weights = self.design.blocks.row_weights
-        return np.ones(len(self.design.y)) if weights is None else weights
+        """Each row's weight in steps 2 and 3."""
+        return _row_weights(self.design)
 
     @property
-    def cov_factor(self) -> Floats:
-        return self.normal.unpack(self.x).cov_factor
+    def parameters(self) -> NormalParameters:
+        return self.normal.unpack(self.point)
 
-    def standardised(self, beta: Floats) -> Floats:
-        return (beta @ self.design.X - self.state.means) / self.state.stds
-
-    def quantile(self, tau: float) -> Result[Floats]:
-        """Step 3. Its equation is the gradient of the expected check loss, which is convex."""
-        X, stds, weights, n_threads = (
-            self.design.X,
-            self.state.stds,
+    def fit_quantile(self, tau: float) -> Result[Floats]:
+        """Step 3: the coefficients β(τ)."""
+        design = self.design
+        parameters = self.parameters
+        if not len(design.X) or not parameters.cov_factor.any():
+            # With Ψ = 0 there is no noise, and without columns there is nothing to solve for.
+            independent = independent_fit(replace(design, tau=tau))
+            return independent.with_estimate(independent.estimate.beta)
+        return minimise_expected_loss(
+            design.X,
+            self.laws,
             self.weights,
-            self.design.n_threads,
-        )
-        if not len(X) or not self.cov_factor.any():
-            exact = independent_fit(replace(self.design, tau=tau))
-            return exact.with_estimate(exact.estimate.beta)
-        unit = float(np.average(stds, weights=weights))
-        weighted = X * (weights / unit)
-        # Past all rows the loss is linear, so a little curvature is added that no row gives.
-        gram = (weighted / stds) @ X.T
-        floor = 1e-6 * tau * (1 - tau) * gram
-
-        def terms(beta: Floats) -> tuple[float, Floats, Floats]:
-            values = self.standardised(beta)
-            below, density, integral = self.rows.at(values, n_threads)
-            loss = (weights * stds) @ (integral - tau * values) / unit
-            return (
-                -float(loss),
-                weighted @ (tau - below),
-                -(weighted * (density / stds)) @ X.T - floor,
-            )
-
-        # Start where every row is at the same point of its errors' law.
-        some = slice(None, None, len(weights) // _START_ROWS + 1)
-        level = weighted_quantile(
-            self.rows.means[:, some].ravel(),
-            (self.rows.shares[:, some] * weights[some]).ravel(),
             tau,
-        )
-        start = self.normal.unpack(self.x).beta + level * positive_inverse(gram) @ weighted.sum(
-            axis=1
-        )
-        bounds = smooth.Bounds(lambda *_: np.inf, lambda *_: False)
-        result = smooth.newton(terms, start, bounds, tolerance(self.design), _MOST_STEPS)
-        return (
-            result._replace(status=Status.CONVERGED) if result.status is Status.STALLED else result
+            gamma=parameters.gamma,
+            tol=default_tolerance(design),
+            n_threads=design.n_threads,
         )
 
 
 def deconvolve(
     normal: NormalModel, start: Floats, n_components: int, tol: float, max_iter: int
-) -> Result[Deconvolved]:
-    """Steps 1 and 2."""
-    first, design = normal.fit(start, tol, max_iter), normal.given
-    state = normal.state(first.estimate)
-    errors, excess = noisy_errors(state, normal.unpack(first.estimate).scale)
-    weights = (excess == 0) * (
-        1.0 if design.blocks.row_weights is None else design.blocks.row_weights
-    )
-    second = _deconvolution.deconvolve(errors, weights, n_components, tol, design.n_threads)
-    found = Deconvolved.at(normal, first.estimate, state, second.estimate)
-    status = (
-        first.status if not first.converged or second.status is Status.STALLED else second.status
-    )
-    return Result(found, first.value, first.n_iter + second.n_iter, status)
+) -> Result[Deconvolution]:
+    """Steps 1 and 2. ``start`` and ``max_iter`` are those of step 1."""
+    step_1 = fit_normal_model(normal, start, tol, max_iter)
+    point = step_1.estimate
+    state = normal.state(point)
+
+    design = normal.given_design
+    errors, excess = _clipped_errors(state, normal.unpack(point).scale)
+    tame_weights = np.where(excess == 0, _row_weights(design), 0.0)
+    step_2 = fit_mixture(errors, tame_weights, n_components, tol, design.n_threads)
+
+    # Step 2 stalls where no step gains any more, and its components then serve as they are.
+    if step_1.converged and step_2.status is not Status.STALLED:
+        status = step_2.status
+    else:
+        status = step_1.status
+    deconvolution = Deconvolution.from_estimates(normal, point, state, step_2.estimate)
+    return Result(deconvolution, step_1.value, step_1.n_iter + step_2.n_iter, status)

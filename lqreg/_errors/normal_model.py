@@ -1,320 +1,305 @@
-"""A normal mixed model whose errors' standard deviation is linear in the covariates.
+"""Step 1: a normal mixed model whose errors' standard deviation is linear in the covariates.
 
 It is y = x γ + z u + s(x) e. Its estimates of γ, Ψ and s need only the first two moments to be
 right, whatever the distributions are. So do the mean and variance of z u given a group's other
-rows, which is what the debiased estimator takes from it. Being linear in y, it leaves out wild
-values.
+rows, which is what the later steps take from it.
+
+The covariance of y is V = Z Ψ Z' + diag(s²). With g = V⁻¹ (y - X γ), the log-likelihood is
+-(log |V| + (y - X γ)' g) / 2. Arrays of columns are (columns, rows).
 """
 
-import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from lqreg._design.linalg import ALIASED, positive_inverse
+from lqreg._design.linalg import positive_inverse
 from lqreg._effects.design import MixedDesign, MixedParameters
 from lqreg._effects.parameter_vector import ParameterVector
 from lqreg._effects.posterior.factors import FactorPosterior
-from lqreg._effects.posterior.normal import NormalEffects, NormalPosterior, normal_effects
+from lqreg._effects.posterior.normal import NormalPosterior, normal_effects
 from lqreg._effects.sandwich import has_many_blocks, level_scores, unit_sums
 from lqreg._effects.starts import normal_moments, widened
+from lqreg._errors.scale import Penalty, ScaleBasis, relative_scale, slope_penalty, slope_precision
+from lqreg._errors.wild_rows import leave_out_wild_rows
 from lqreg._solvers import smooth
 from lqreg._solvers.result import Result, Status
-from lqreg._typing import Floats, Mask
+from lqreg._typing import Floats
 
-WILD = 5.0  # standard deviations; a normal value lies so far out once in two million rows
-_AGREEMENT = 3.0  # standard deviations
-_LOOSE = 1e3  # times the effects' deviation: a prior that says next to nothing
-_SOFT_FLOOR = 0.1  # the relative scale where its linear predictor is zero
-_SLOPE_PRIOR = 1.0  # the prior deviation of the linear predictor, shared among at least
-_LEAST_DIRECTIONS = 4  # so many columns
-_BUMP_HEIGHT, _BUMP_WIDTH = (
-    1.2,
-    6.0,
-)  # noise shrinks by a fifth; no slope by over 0.3 standard errors
+_LEAST_START = 0.2  # of σ, for the effects' deviations: at zero, their gradient is zero too
 _MOST_SCREENINGS = 8
 _STEADY = 1e-3  # a screening that changes a smaller share of the rows is the last
+_TINY_STEP = 1e-6  # stands for a step of zero, by which one cannot divide
 _VANISHING_SCALE = 1e-7  # of the effects' size: below it, rounding swamps the derivatives
+_RESTART_GAIN = 100  # tolerances: a search that stalls after a smaller gain has converged
 _NEGLIGIBLE_LOSS = 1e-6  # of log-likelihood, for setting a variance to zero
 
 
 class NormalParameters(NamedTuple):
-    beta: Floats  # γ
-    cov_factor: Floats
-    scale: float  # s(x) is this times `relative_scale(1 + scale_slopes @ columns)`
-    scale_slopes: Floats
+    gamma: Floats
+    cov_factor: Floats  # L, with Ψ = L L'
+    scale: float  # σ
+    scale_slopes: Floats  # α
+
+    @property
+    def without_slopes(self) -> MixedParameters:
+        return MixedParameters(self.gamma, self.cov_factor, self.scale)
 
 
-def relative_scale(predictor: Floats) -> Floats:
-    """The predictor itself, bent smoothly near zero so that it stays positive."""
-    root = np.sqrt(predictor**2 + 4 * _SOFT_FLOOR**2)
-    return np.where(
-        predictor > 0, (root + predictor) / 2, 2 * _SOFT_FLOOR**2 / (root + np.abs(predictor))
-    )
+class RowScores(NamedTuple):
+    """The log-likelihood's derivatives in three values of each row."""
 
-
-class ScaleBasis(NamedTuple):
-    """Columns of mean 0 and identity covariance that span X's: ``matrix @ (X - mean)``.
-
-    A prior that is the same for each of them does not depend on how X is coded.
-    """
-
-    mean: Floats
-    matrix: Floats
-
-    @classmethod
-    def of(cls, X: Floats, weights: Floats | None) -> "ScaleBasis":
-        mean = np.average(X, axis=1, weights=weights) if len(X) else np.zeros(0)
-        centred = X - mean[:, None]
-        weighted = centred / X.shape[1] if weights is None else centred * (weights / weights.sum())
-        covariance = weighted @ centred.T
-        sizes = np.sqrt(covariance.diagonal())
-        sizes = np.where(sizes > ALIASED * np.abs(mean), sizes, np.inf)
-        values, vectors = np.linalg.eigh(covariance / sizes / sizes[:, None])
-        own = values > 100 * ALIASED**2
-        return cls(mean, (vectors[:, own] / np.sqrt(values[own])).T / sizes)
-
-    def columns(self, X: Floats) -> Floats:
-        return self.matrix @ (X - self.mean[:, None])
-
-
-class Screen(NamedTuple):
-    kept: Mask
-    excess: Floats  # what is taken off a wild value that is its group's last, and so is kept
-
-
-def screen(
-    effects: NormalEffects[Any], residuals: Floats, stds: Floats, cov_factor: Floats
-) -> tuple[Screen, NormalPosterior]:
-    """Leave out the rows that lie ``WILD`` deviations from what the other rows predict.
-
-    A wild value makes its group's other rows look wild too, though less so. So each pass takes
-    only those near the worst of each group.
-    """
-    kept, precisions = np.ones(len(residuals), dtype=bool), stds**-2.0
-    while True:
-        posterior = effects.posterior(np.where(kept, residuals, 0), precisions * kept, cov_factor)
-        reach = WILD * np.sqrt(stds**2 + posterior.variances)
-        sizes = kept * np.abs(posterior.left_out) / reach
-        if sizes.max() > 1:
-            # Rows that agree with each other are not wild, however far out their group lies.
-            loose = effects.posterior(
-                np.where(kept, residuals, 0), precisions * kept, _LOOSE * cov_factor
-            )
-            agree = loose.left_out**2 < _AGREEMENT**2 * (stds**2 + loose.variances)
-            sizes[agree & (loose.variances < (_LOOSE * 1e-2 * stds) ** 2)] = 0
-        if sizes.max() <= 1:
-            return Screen(kept, np.zeros(len(kept))), posterior
-        wild, worst = (sizes > 1) & ~effects.alone(kept), effects.worst(sizes)
-        if not wild.any():
-            bounded = np.where(sizes > 1, np.clip(residuals, -reach, reach), residuals)
-            posterior = effects.posterior(np.where(kept, bounded, 0), precisions * kept, cov_factor)
-            return Screen(kept, residuals - bounded), posterior
-        # Where that would leave one row or none, only the worst goes.
-        many = wild & (2 * sizes > worst)
-        kept &= ~np.where(effects.alone(kept & ~many), wild & (sizes == worst), many)
+    in_mean: Floats  # x γ
+    in_log_std: Floats  # log s(x)
+    in_predictor: Floats  # η
 
 
 @dataclass(frozen=True)
 class NormalState:
-    """The model at one point."""
+    """The model at one point. Its scores are without weights."""
 
     means: Floats  # x γ
     stds: Floats  # s(x)
-    errors: Floats  # y - x γ, less the effects that the other rows predict; wild ones too
-    posterior: NormalPosterior
-    value: float
-    row_scores: Floats  # the derivatives in each row's mean, log s, and linear predictor of s
-    theta_scores: Floats
+    errors: Floats  # y - x γ - c, where the other rows predict c for z u; of wild rows too
+    posterior: NormalPosterior  # its variances are those of the error of c
+    value: float  # the log-likelihood, less the penalty
+    row_scores: RowScores
+    theta_scores: Floats  # each block's derivatives in the parameters θ of L
 
 
 class NormalModel:
-    """The likelihood of the rows that a screen keeps, as a function of one vector.
+    """The penalised likelihood of the rows that are not wild, as a function of a point.
 
-    That has the blocks of ``ParameterVector``, and then the scale's slopes. Only the groups'
-    weights count, since a row's would change the variances that the model is there to give.
+    A point is the vector (γ, θ, log σ, α). Each row counts with the mean weight of its group,
+    since a weight of its own would change the variances that the model is there to give.
     """
 
     def __init__(self, design: MixedDesign) -> None:
-        self.given, blocks = design, design.blocks
-        if blocks.weights is not None and blocks.row_weights is not None:
-            group_weights = blocks.sum_rows(blocks.row_weights) / blocks.sizes
-            blocks = replace(blocks, weights=None, group_weights=group_weights)
-        self.design, self.weights = replace(design, blocks=blocks), blocks.row_weights
+        self.given_design = design
+        self.design = _with_group_weights(design)
+        self.weights = self.design.blocks.row_weights
         self.effects = normal_effects(self.design)
         self.basis = ScaleBasis.of(design.X, self.weights)
-        self.columns = self.basis.columns(design.X)
+        self.scale_columns = self.basis.columns(design.X)  # x̃
         self.vector = ParameterVector(len(design.X), design.term.structure)
-        self.slopes = slice(self.vector.log_scale + 1, None)
-        self.prior = max(len(self.columns), _LEAST_DIRECTIONS) / _SLOPE_PRIOR**2
-        self.screen = Screen(np.ones(len(design.y), dtype=bool), np.zeros(len(design.y)))
+
+        # As in `TamedRows`. Only `screen_rows` changes them.
+        self.kept = np.ones(len(design.y), dtype=bool)
+        self.excess = np.zeros(len(design.y))
 
     def pack(self, parameters: NormalParameters) -> Floats:
-        return np.concatenate(
-            [self.vector.pack(MixedParameters(*parameters[:3])), parameters.scale_slopes]
-        )
+        head = self.vector.pack(parameters.without_slopes)
+        return np.concatenate([head, parameters.scale_slopes])
 
-    def unpack(self, x: Floats) -> NormalParameters:
-        return NormalParameters(*self.vector.unpack(x), x[self.slopes])
+    def unpack(self, point: Floats) -> NormalParameters:
+        gamma, cov_factor, scale = self.vector.unpack(point)
+        return NormalParameters(gamma, cov_factor, scale, self._scale_slopes(point))
 
-    def vector_for(self, parameters: MixedParameters, predictor: Floats) -> Floats:
-        """The vector under which s(x) has this linear predictor at the rows."""
-        weighted = predictor if self.weights is None else predictor * self.weights
-        level = float(weighted.sum()) / self.design.blocks.total_weight
-        slopes = self.columns @ weighted / weighted.sum()
-        return self.pack(
-            NormalParameters(
-                parameters.beta, parameters.cov_factor, parameters.scale * level, slopes
-            )
-        )
+    def point_for(self, parameters: MixedParameters, predictor: Floats) -> Floats:
+        """The point at which the rows have this linear predictor η, whose mean should be 1."""
+        # The columns x̃ are orthonormal, so a regression on them takes only weighted means.
+        weighted = self._weighted(predictor)
+        mean_predictor = float(weighted.sum()) / self.design.blocks.total_weight
+        slopes = self.scale_columns @ weighted / weighted.sum()
+        scale = parameters.scale * mean_predictor
+        return self.pack(NormalParameters(parameters.beta, parameters.cov_factor, scale, slopes))
 
-    def rescreen(self, x: Floats) -> int:
-        """Screen the rows at this point, and return how many changed sides."""
-        beta, cov_factor, scale, slopes = self.unpack(x)
-        stds, before = scale * relative_scale(1 + slopes @ self.columns), self.screen
-        self.screen, _ = screen(self.effects, self.design.residuals(beta), stds, cov_factor)
-        return int(
-            np.count_nonzero(
-                (before.kept != self.screen.kept)
-                | ((before.excess == 0) != (self.screen.excess == 0))
-            )
-        )
+    def screen_rows(self, point: Floats) -> int:
+        """Decide at this point which rows are wild, and return for how many that is a change."""
+        parameters = self.unpack(point)
+        stds = parameters.scale * relative_scale(self._predictor(parameters))
+        residuals = self.design.residuals(parameters.gamma)
+        tamed = leave_out_wild_rows(self.effects, residuals, stds, parameters.cov_factor)
 
-    def penalty(self, slopes: Floats) -> tuple[float, Floats]:
-        """Minus the log prior of the scale's slopes, and its gradient.
+        kept_changed = tamed.kept != self.kept
+        clipped_changed = (tamed.excess == 0) != (self.excess == 0)
+        self.kept = tamed.kept
+        self.excess = tamed.excess
+        return int(np.count_nonzero(kept_changed | clipped_changed))
 
-        It is wide, with a low bump at equal spreads. The rows times the squared slopes are about
-        the chi-squared statistic of a test for those, so the bump shrinks only slopes that may be
-        noise.
-        """
-        squares, narrowness = float(slopes @ slopes), self.design.blocks.total_weight / _BUMP_WIDTH
-        bump = _BUMP_HEIGHT * math.exp(-narrowness * squares)
-        return 0.5 * self.prior * squares - bump, (self.prior + 2 * narrowness * bump) * slopes
+    def penalty(self, point: Floats) -> Penalty:
+        """The penalty on the scale's slopes α, and its gradient in them."""
+        return slope_penalty(self._scale_slopes(point), self.design.blocks.total_weight)
 
-    def state(self, x: Floats) -> NormalState:
-        """With t = s² + v, the left-out residual e gives V⁻¹ r = e / t, and diag(V⁻¹) = 1 / t."""
-        (beta, cov_factor, scale, slopes), (kept, excess) = self.unpack(x), self.screen
-        predictor, means = 1 + slopes @ self.columns, beta @ self.design.X
+    def state(self, point: Floats) -> NormalState:
+        """The value at this point, with the left-out errors and the scores."""
+        parameters = self.unpack(point)
+        means = parameters.gamma @ self.design.X
+        predictor = self._predictor(parameters)
         relative = relative_scale(predictor)
-        stds, residuals = scale * relative, self.design.y - means
-        used, variances = np.where(kept, (self.design.y - excess) - means, 0), stds**2
-        precisions = kept / variances
-        posterior = self.effects.posterior(used, precisions, cov_factor)
-        inverse_totals = kept / (variances + posterior.variances)
-        in_mean = posterior.left_out * inverse_totals
-        in_log_std = variances * (in_mean**2 - inverse_totals)
-        terms = kept * np.log(variances) + used * in_mean
-        value = -0.5 * (
-            self.effects.log_det(posterior)
-            + (terms.sum() if self.weights is None else terms @ self.weights)
-        )
+        stds = parameters.scale * relative
+        variances = stds**2
+
+        # A row that is left out has the precision 0, so it says nothing but is still predicted.
+        tamed_residuals = np.where(self.kept, (self.design.y - self.excess) - means, 0)
+        precisions = self.kept / variances
+        posterior = self.effects.posterior(tamed_residuals, precisions, parameters.cov_factor)
+        errors = posterior.left_out + ((self.design.y - means) - tamed_residuals)
+
+        # With t = s² + var(z u - c), the diagonal of V⁻¹ is 1 / t, and g = (y - x γ - c) / t.
+        inverse_diagonal = self.kept / (variances + posterior.variances)
+        in_mean = posterior.left_out * inverse_diagonal
+        in_log_std = variances * (in_mean**2 - inverse_diagonal)
+        # d log s / dη = 1 / sqrt(η² + 0.04), and that root is 2 r(η) - η.
+        in_predictor = in_log_std / (2 * relative - predictor)
+        in_theta = self.effects.theta_scores(posterior, precisions, in_mean, parameters.cov_factor)
+
+        # `log_det` is log |V| - Σ log s², so the rows add log s² to their terms of (y - X γ)' g.
+        row_terms = self.kept * np.log(variances) + tamed_residuals * in_mean
+        row_total = row_terms.sum() if self.weights is None else row_terms @ self.weights
+        log_likelihood = -0.5 * (self.effects.log_det(posterior) + row_total)
+
         return NormalState(
-            means,
-            stds,
-            posterior.left_out + (residuals - used),
-            posterior,
-            float(value - self.penalty(slopes)[0]),
-            np.array([in_mean, in_log_std, in_log_std / (2 * relative - predictor)]),
-            self.effects.theta_scores(posterior, precisions, in_mean, cov_factor),
+            means=means,
+            stds=stds,
+            errors=errors,
+            posterior=posterior,
+            value=float(log_likelihood - self.penalty(point).value),
+            row_scores=RowScores(in_mean, in_log_std, in_predictor),
+            theta_scores=in_theta,
         )
 
-    def gradient(self, x: Floats, state: NormalState) -> Floats:
-        in_mean, in_log_std, in_predictor = state.row_scores * (
-            1 if self.weights is None else self.weights
-        )
-        in_slopes = self.columns @ in_predictor - self.penalty(x[self.slopes])[1]
+    def gradient(self, point: Floats, state: NormalState) -> Floats:
+        """The gradient of the penalised log-likelihood, from the state at this point."""
+        rows = self._weighted_row_scores(state)
+        in_gamma = self.design.X @ rows.in_mean
         in_theta = self.design.blocks.total(state.theta_scores)
-        return np.concatenate([self.design.X @ in_mean, in_theta, [in_log_std.sum()], in_slopes])
+        in_log_scale = rows.in_log_std.sum()
+        in_slopes = self.scale_columns @ rows.in_predictor - self.penalty(point).gradient
+        return np.concatenate([in_gamma, in_theta, [in_log_scale], in_slopes])
 
-    def __call__(self, x: Floats) -> tuple[float, Floats]:
-        state = self.state(x)
-        return state.value, self.gradient(x, state)
+    def value_and_gradient(self, point: Floats) -> tuple[float, Floats]:
+        state = self.state(point)
+        return state.value, self.gradient(point, state)
 
-    def scores(self, state: NormalState) -> Floats:
-        """Each unit's gradient, with its weight: (units, parameters)."""
-        design, weights = self.design, self.design.blocks.group_weights
-        in_mean, in_log_std, in_predictor = state.row_scores * (
-            1 if self.weights is None else self.weights
-        )
-        in_theta = state.theta_scores * (1 if weights is None else weights[:, None])
+    def unit_scores(self, state: NormalState) -> Floats:
+        """The weighted gradient of each unit of a sandwich: (units, parameters)."""
+        design = self.design
+        group_weights = design.blocks.group_weights
         if isinstance(state.posterior, FactorPosterior) and not has_many_blocks(design):
             in_theta = level_scores(state.posterior)
-        in_scale = np.vstack([in_log_std, self.columns * in_predictor])
-        return np.hstack(
-            [unit_sums(design, design.X * in_mean), in_theta, unit_sums(design, in_scale)]
-        )
+        elif group_weights is None:
+            in_theta = state.theta_scores
+        else:
+            in_theta = state.theta_scores * group_weights[:, None]
 
-    def information(self, x: Floats, state: NormalState) -> Floats:
-        """Fisher's information: exact in γ, and otherwise without the terms between rows."""
-        _, cov_factor, scale, slopes = self.unpack(x)
-        kept, posterior = self.screen.kept, state.posterior
-        precisions = kept / state.stds**2
-        in_log_std = np.vstack(
-            [
-                np.ones(len(kept)),
-                self.columns / (2 * state.stds / scale - 1 - slopes @ self.columns),
-            ]
-        )
-        weights = (
-            2
-            * kept
-            / (1 + precisions * posterior.variances)
-            * (1 if self.weights is None else self.weights)
-        )
-        return np.asarray(
-            linalg.block_diag(
-                self.effects.information(posterior, precisions, cov_factor, self.design.X),
-                np.diag(self.effects.theta_information(posterior, precisions, cov_factor)),
-                (in_log_std * weights) @ in_log_std.T
-                + np.diag(np.r_[0, np.full(len(slopes), self.prior)]),
-            )
-        )
+        rows = self._weighted_row_scores(state)
+        in_gamma = unit_sums(design, design.X * rows.in_mean)
+        in_slopes = self.scale_columns * rows.in_predictor
+        in_scale = unit_sums(design, np.vstack([rows.in_log_std, in_slopes]))
+        return np.hstack([in_gamma, in_theta, in_scale])
 
-    def start(self, median: MixedParameters) -> Floats:
-        """From a median regression, with its residuals winsorised."""
-        moments = normal_moments(self.design, median, robust=True).parameters
-        moments = widened(moments, self.design.term.structure, 0.2 * moments.scale)
-        return self.pack(NormalParameters(*moments, np.zeros(len(self.columns))))
+    def information(self, point: Floats, state: NormalState) -> Floats:
+        """Fisher's information: exact in γ, and rough in θ and in (log σ, α)."""
+        cov_factor = self.unpack(point).cov_factor
+        precisions = self.kept / state.stds**2
+        in_gamma = self.effects.information(state.posterior, precisions, cov_factor, self.design.X)
+        in_theta = self.effects.theta_information(state.posterior, precisions, cov_factor)
+        in_scale = self._scale_information(point, state, precisions)
+        return np.asarray(linalg.block_diag(in_gamma, np.diag(in_theta), in_scale))
 
-    def fit(self, x: Floats, tol: float, max_iter: int) -> Result[Floats]:
-        """Screen and maximise in turn, until the same rows are left out."""
-        vector, n_iter = self.vector, 0
+    def _scale_information(self, point: Floats, state: NormalState, precisions: Floats) -> Floats:
+        """The information on (log σ, α), without the terms between rows."""
+        parameters = self.unpack(point)
+        slopes = parameters.scale_slopes
 
-        def longest(_: Floats, step: Floats) -> float:
-            return float(1 / max(np.abs(step[vector.log_scale :]).max(), 1e-6))
+        # The derivatives of log s are 1 in log σ, and x̃ / (2 s / σ - η) in α.
+        root = 2 * state.stds / parameters.scale - 1 - slopes @ self.scale_columns
+        jacobian = np.vstack([np.ones(len(root)), self.scale_columns / root])
 
-        def vanishes(point: Floats, _: float) -> bool:
-            return bool(
-                np.exp(point[vector.log_scale])
-                < _VANISHING_SCALE * np.abs(point[vector.theta]).max()
-            )
+        # An independent row has the information 2 on its log s. The effects leave s² / t of it.
+        total_over_error = 1 + precisions * state.posterior.variances
+        row_information = self._weighted(2 * self.kept / total_over_error)
 
-        self.rescreen(x)
-        for _ in range(_MOST_SCREENINGS):
-            status, value = Status.STALLED, -np.inf
-            while status is Status.STALLED:  # far from the maximum, the information goes stale
-                inverse, before = positive_inverse(self.information(x, self.state(x))), value
-                x, value, steps, status, _ = smooth.bfgs(
-                    self, x, inverse, smooth.Bounds(longest, vanishes), tol, max_iter - n_iter
-                )
-                n_iter += steps
-                status = (
-                    Status.CONVERGED
-                    if status is Status.STALLED and not value > before + 100 * tol
-                    else status
-                )
-            x = self._on_boundary(x, value)
-            if self.rescreen(x) <= _STEADY * len(self.design.y) or status is not Status.CONVERGED:
-                break
-        return Result(x, value, n_iter, status if np.isfinite(value) else Status.FAILED)
+        prior_precisions = np.r_[0, np.full(len(slopes), slope_precision(len(slopes)))]
+        return np.asarray((jacobian * row_information) @ jacobian.T + np.diag(prior_precisions))
 
-    def _on_boundary(self, x: Floats, value: float) -> Floats:
-        """Set the smallest principal deviations of Ψ to exactly zero, where that costs nothing."""
-        parameters = self.unpack(x)
-        for reduced in self.design.term.structure.reduced(parameters.cov_factor, parameters.scale):
-            trial = self.pack(parameters._replace(cov_factor=reduced))
-            if self.state(trial).value >= value - _NEGLIGIBLE_LOSS:
-                return trial
-        return x
+    def _scale_slopes(self, point: Floats) -> Floats:
+        return point[self.vector.log_scale + 1 :]
+
+    def _predictor(self, parameters: NormalParameters) -> Floats:
+        """η = 1 + x̃ α."""
+        return 1 + parameters.scale_slopes @ self.scale_columns
+
+    def _weighted(self, by_row: Floats) -> Floats:
+        return by_row if self.weights is None else by_row * self.weights
+
+    def _weighted_row_scores(self, state: NormalState) -> RowScores:
+        return RowScores(*(self._weighted(scores) for scores in state.row_scores))
+
+
+def _with_group_weights(design: MixedDesign) -> MixedDesign:
+    """The design in which each row has the mean weight of its group."""
+    blocks = design.blocks
+    if blocks.weights is not None and blocks.row_weights is not None:
+        group_weights = blocks.sum_rows(blocks.row_weights) / blocks.sizes
+        blocks = replace(blocks, weights=None, group_weights=group_weights)
+    return replace(design, blocks=blocks)
+
+
+def start_from_median(model: NormalModel, median: MixedParameters) -> Floats:
+    """A point with equal spreads, from the winsorised residuals of a median regression."""
+    moments = normal_moments(model.design, median, robust=True).parameters
+    start = widened(moments, model.design.term.structure, _LEAST_START * moments.scale)
+    no_slopes = np.zeros(len(model.scale_columns))
+    return model.pack(NormalParameters(start.beta, start.cov_factor, start.scale, no_slopes))
+
+
+def fit_normal_model(
+    model: NormalModel, start: Floats, tol: float, max_iter: int
+) -> Result[Floats]:
+    """Screen the rows and maximise in turn, until the same rows are left out."""
+    point = start
+    n_iter = 0
+    model.screen_rows(point)
+    for _ in range(_MOST_SCREENINGS):
+        maximum = _maximise(model, point, tol, max_iter - n_iter)
+        n_iter += maximum.n_iter
+        point = _on_boundary(model, maximum.estimate, maximum.value)
+        n_changed = model.screen_rows(point)
+        if n_changed <= _STEADY * len(model.design.y) or not maximum.converged:
+            break
+    status = maximum.status if np.isfinite(maximum.value) else Status.FAILED
+    return Result(point, maximum.value, n_iter, status)
+
+
+def _maximise(model: NormalModel, start: Floats, tol: float, max_iter: int) -> Result[Floats]:
+    """BFGS from Fisher's information, which is renewed whenever it has gone stale."""
+    vector = model.vector
+
+    def longest(_point: Floats, step: Floats) -> float:
+        """No step changes log σ or a slope α by more than 1."""
+        largest = np.abs(step[vector.log_scale :]).max()
+        return float(1 / max(largest, _TINY_STEP))
+
+    def scale_vanishes(point: Floats, _value: float) -> bool:
+        scale = np.exp(point[vector.log_scale])
+        effects_size = np.abs(point[vector.theta]).max()
+        return bool(scale < _VANISHING_SCALE * effects_size)
+
+    bounds = smooth.Bounds(longest, scale_vanishes)
+    point = start
+    last_value = -np.inf
+    n_iter = 0
+    while True:
+        inverse = positive_inverse(model.information(point, model.state(point)))
+        run = smooth.bfgs(model.value_and_gradient, point, inverse, bounds, tol, max_iter - n_iter)
+        point = run.estimate
+        n_iter += run.n_iter
+        if run.status is not Status.STALLED:
+            return Result(point, run.value, n_iter, run.status)
+        if not run.value > last_value + _RESTART_GAIN * tol:
+            return Result(point, run.value, n_iter, Status.CONVERGED)
+        last_value = run.value
+
+
+def _on_boundary(model: NormalModel, point: Floats, value: float) -> Floats:
+    """Set the smallest principal deviations of Ψ to exactly zero, where that costs nothing."""
+    parameters = model.unpack(point)
+    structure = model.design.term.structure
+    for reduced in structure.reduced(parameters.cov_factor, parameters.scale):
+        trial = model.pack(parameters._replace(cov_factor=reduced))
+        if model.state(trial).value >= value - _NEGLIGIBLE_LOSS:
+            return trial
+    return point

@@ -9,6 +9,7 @@ from scipy import special
 
 from lqreg import _options
 from lqreg._design.splines import tensor_rows
+from lqreg._errors.fitted import ErrorLawFit
 from lqreg._input.columns import as_numbers
 from lqreg._input.messages import unknown_name
 from lqreg._input.sample import Sample, read_sample
@@ -18,12 +19,11 @@ from lqreg._storage import stored
 from lqreg._typing import Data, Floats
 from lqreg.additive._location_scale import relative_scale
 from lqreg.additive._smooths import Smooth, as_matrix
-from lqreg.debiased._fitted import DebiasedFit
 
 
 @stored("additive fit")
 @dataclass(frozen=True, kw_only=True)
-class AdditiveFit(DebiasedFit):
+class AdditiveFit(ErrorLawFit):
     """Here ``law`` has the linear parts of the mean and of log s(x)."""
 
     edf_: dict[str, float]

@@ -17,9 +17,12 @@ from lqreg._effects.fitting import adjusted, effects_fields
 from lqreg._effects.posterior.normal import normal_effects
 from lqreg._effects.starts import independent_fit
 from lqreg._effects.terms import Term
-from lqreg._errors import mixture as _deconvolution
-from lqreg._errors.law import ErrorLaw, LeftOut
-from lqreg._errors.normal_model import WILD, screen
+from lqreg._errors.law import ErrorLaw
+from lqreg._errors.mixture import NoisyErrors
+from lqreg._errors.mixture_fit import count_components, fit_mixture
+from lqreg._errors.offsets import LeftOut, fit_offset_multipliers
+from lqreg._errors.preparation import FAILURES, PERFECT, standardise
+from lqreg._errors.wild_rows import WILD, leave_out_wild_rows
 from lqreg._input.sample import Sample
 from lqreg._loss import LEAST_SCALE
 from lqreg._model.fitted import common_fields
@@ -36,7 +39,6 @@ from lqreg.additive._location_scale import (
 )
 from lqreg.additive._penalised import PenalisedModel
 from lqreg.additive._smooths import Smooth
-from lqreg.debiased import _fitting
 
 MOST_STEPS = 300
 _FEWEST_SPARE_ROWS = 8  # beyond the fixed columns, for any smoothing to be learnt
@@ -70,7 +72,9 @@ def left_out_rows(
         return LeftOut(nothing, nothing, stds), Posteriors(
             [np.zeros(shape)], [np.broadcast_to(np.eye(shape[1]), (*shape, shape[1]))]
         )
-    (kept, excess), posterior = screen(normal_effects(design), residuals, stds, cov_factor)
+    kept, excess, posterior = leave_out_wild_rows(
+        normal_effects(design), residuals, stds, cov_factor
+    )
     effects = np.where(kept, residuals - excess, 0) - posterior.left_out
     return LeftOut(effects, posterior.variances, stds), posterior.of_levels
 
@@ -83,9 +87,9 @@ def fit_additive(
     with numerics():
         scaling = learn_scaling(sample.X, sample.encoding.intercept)
         smooths = options.choose_smooths(scaling.aliased)
-        design, units = _fitting.standardise(sample, scaling, options.terms)
+        design, units = standardise(sample, scaling, options.terms)
         median = independent_fit(design).estimate
-        imperfect = np.abs(design.residuals(median.beta)).max() > _fitting.PERFECT
+        imperfect = np.abs(design.residuals(median.beta)).max() > PERFECT
         fitter = _Fitter(sample, design, units, options, smooths)
         if (
             (smooths or grouped)
@@ -185,8 +189,13 @@ class _Fitter:
                 model, target, target.first_kernel(mean_edf), curve, start, free, tol, max_iter
             )
             fit = result.estimate
-            levels, held_out = replace(law, scale=found.scale).calibrate(
-                replace(design, tau=tau), cov_factor, rows, fit.curve, units.y_scale
+            levels, held_out = fit_offset_multipliers(
+                replace(law, scale=found.scale),
+                replace(design, tau=tau),
+                cov_factor,
+                rows,
+                fit.curve,
+                units.y_scale,
             )
             along = model.refit(fit.system, found.stds).coefs
             covariance = model.covariance(fit) + target.level_variance(kernel) * np.outer(
@@ -238,7 +247,7 @@ class _Fitter:
         )
 
     def _common_fields(self, tau: float, beta: Floats, result: Result[Any]) -> dict[str, Any]:
-        failure = _fitting.FAILURES[result.status]
+        failure = FAILURES[result.status]
         return common_fields(
             self.sample, tau, self.units.scaling, self.units.coefs(beta), result.n_iter, failure
         )
@@ -268,10 +277,8 @@ def _error_shape(residuals: Floats, rows: LeftOut, weights: Floats, n_threads: i
     w, v = (residuals - rows.effects) / rows.stds, rows.variances / rows.stds**2
     some = np.argsort(w)[(stride := len(w) // _SHAPE_ROWS + 1) // 2 :: stride]
     w, v, reach = w[some], v[some], WILD * np.sqrt(1 + v[some])
-    errors = _deconvolution.NoisyErrors(np.clip(w, -reach, reach), v, np.zeros(len(w)))
-    found = _deconvolution.deconvolve(
-        errors, weights[some], _deconvolution.count_components(len(w)), _SHAPE_TOL, n_threads
-    )
+    errors = NoisyErrors(np.clip(w, -reach, reach), v, np.zeros(len(w)))
+    found = fit_mixture(errors, weights[some], count_components(len(w)), _SHAPE_TOL, n_threads)
     return found.estimate * [1, 0, 1, 1]
 
 

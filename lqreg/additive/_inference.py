@@ -20,6 +20,7 @@ from lqreg._effects.inference import (
     sandwich_without_effects,
 )
 from lqreg._effects.starts import independent_fit
+from lqreg._errors.preparation import standardise
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import (
     NOT_CONVERGED,
@@ -39,7 +40,6 @@ from lqreg.additive._fitting import MOST_STEPS, effective_weights, left_out_rows
 from lqreg.additive._penalised import PenalisedModel
 from lqreg.additive._quantile import Scores
 from lqreg.additive._smooths import as_matrix
-from lqreg.debiased import _fitting
 
 _FULL, _SMALL_BASIS = 0.9, 15  # a basis with fewer functions has as many as its values allow
 
@@ -121,7 +121,7 @@ class AdditiveAdapter(RandomEffectsAdapter):
             1e-8,
         )
         super().__init__(fit, sample)
-        design, self.units = _fitting.standardise(sample, self.scaling, fit.chosen)
+        design, self.units = standardise(sample, self.scaling, fit.chosen)
         self.design = replace(design, tau=fit.tau, n_threads=1)
         if self.grouped:
             self.allow_methods(design)

@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from lqreg._design.factors import Levels
 from lqreg._effects.design import MixedDesign
 from lqreg._effects.starts import winsorised
-from lqreg._errors.normal_model import ScaleBasis
+from lqreg._errors.scale import ScaleBasis
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats
 from lqreg.additive._penalised import FLAT, Fit, PenalisedModel, Variances

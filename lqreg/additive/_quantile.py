@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from lqreg._errors.law import LeftOut
 from lqreg._errors.mixture import noisy_mixtures
+from lqreg._errors.offsets import LeftOut
 from lqreg._process import cached_property
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats, Indices
@@ -83,9 +83,9 @@ class Target:
 
     def _at_quantile(self, variances: Floats) -> Floats:
         """The distribution function and the density of the errors, with this noise added."""
-        return noisy_mixtures(self.components, variances, 0 * variances).at(
-            np.full(len(variances), self.quantile), 1
-        )[:2]
+        mixtures = noisy_mixtures(self.components, variances, 0 * variances)
+        at_quantile = mixtures.distribution(np.full(len(variances), self.quantile), 1)
+        return np.array([at_quantile.cdf, at_quantile.density])
 
     def first_kernel(self, edf: float) -> Kernel:
         # The deviation of a normal distribution that has the same density at this quantile:

@@ -20,8 +20,9 @@ from lqreg._effects.inference import (
     mixed_band,
     sandwich_without_effects,
 )
-from lqreg._errors.deconvolution import Deconvolved
+from lqreg._errors.deconvolution import Deconvolution
 from lqreg._errors.normal_model import NormalModel
+from lqreg._errors.preparation import standardise
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import (
     NOT_CONVERGED,
@@ -35,9 +36,8 @@ from lqreg._model.adapter import (
 from lqreg._model.bands import Band
 from lqreg._process import cached_property, numerics
 from lqreg._typing import Floats
-from lqreg.debiased import _fitting
 from lqreg.debiased._fitted import DebiasedFit
-from lqreg.debiased._fitting import DebiasedOptions
+from lqreg.debiased._fitting import DebiasedOptions, fit_first_steps
 from lqreg.debiased._sandwich import StackedSandwich
 
 _REPLICATE_TOL = 1e-4  # of log-likelihood, which is about a hundredth of a standard error
@@ -47,45 +47,58 @@ class SharedSteps:
     """Steps 1 and 2 of a fit, on its data again. The adapters of all its quantiles use one."""
 
     def __init__(self, adapter: ModelAdapter, fit: DebiasedFit) -> None:
-        self.fit, self.sample, law = fit, adapter.sample, fit.law
-        now = fingerprint(self.sample, fit.centre(self.sample), law.scale, len(fit.groups_) > 0)
-        check_same_data(fit, self.sample, now, fit.fingerprint, law.scale)
-        design, self.units = _fitting.standardise(self.sample, adapter.scaling, fit.chosen)
+        self.fit = fit
+        self.sample = adapter.sample
+
+        scale = fit.law.scale
+        means = fit.centre(self.sample)
+        data_fingerprint = fingerprint(self.sample, means, scale, grouped=len(fit.groups_) > 0)
+        check_same_data(fit, self.sample, data_fingerprint, fit.fingerprint, scale)
+
+        design, self.units = standardise(self.sample, adapter.scaling, fit.chosen)
         self.design = replace(design, n_threads=1)
-        self.parameters = self.units.to_solver(
-            MixedParameters(law.mean_coefs, fit.cov_factor, law.scale)
-        )
 
     @cached_property
-    def found(self) -> Deconvolved:
-        normal, predictor = NormalModel(self.design), self.fit.law.predictor(self.sample.X)
-        x = normal.vector_for(self.parameters, in_order(predictor, self.units.order))
-        normal.rescreen(x)
-        return Deconvolved.at(normal, x, normal.state(x), self.fit.law.components)
+    def deconvolution(self) -> Deconvolution:
+        """The outcome of the two steps, rebuilt from the stored law without a search."""
+        law = self.fit.law
+        in_user_units = MixedParameters(law.mean_coefs, self.fit.cov_factor, law.scale)
+        parameters = self.units.to_solver(in_user_units)
+        predictor = in_order(law.predictor(self.sample.X), self.units.order)
+
+        normal = NormalModel(self.design)
+        point = normal.point_for(parameters, predictor)
+        normal.screen_rows(point)
+        return Deconvolution.from_estimates(normal, point, normal.state(point), law.components)
 
     @cached_property
     def sandwich(self) -> StackedSandwich:
-        return StackedSandwich(self.found)
+        return StackedSandwich(self.deconvolution)
 
     @cached_property
     def band(self) -> MixedBand:
+        """The linearised predictions, with effects from the normal model of step 1."""
         with numerics():
-            found = self.found
-            precisions = found.normal.screen.kept / found.state.stds**2
-            predict = partial(
-                found.normal.effects.posterior, precisions=precisions, cov_factor=found.cov_factor
+            deconvolution = self.deconvolution
+            normal = deconvolution.normal
+            predict_effects = partial(
+                normal.effects.posterior,
+                precisions=normal.kept / deconvolution.state.stds**2,
+                cov_factor=deconvolution.parameters.cov_factor,
             )
-            return mixed_band(self.fit, self.sample, self.units, predict)
+            return mixed_band(self.fit, self.sample, self.units, predict_effects)
 
 
 class DebiasedAdapter(RandomEffectsAdapter):
+    """A debiased fit with its data. ``shared`` may come from another quantile of the same fit."""
+
     title = "Debiased quantile mixed model"
     methods = ("sandwich", "bootstrap")
     joint_method = "sandwich"
     fit: DebiasedFit
 
     def __init__(self, fit: DebiasedFit, sample: Sample, shared: SharedSteps | None) -> None:
-        self.grouped = bool(len(fit.groups_))
+        self.grouped = len(fit.groups_) > 0
         if self.grouped:
             check_has_groups(sample)
         super().__init__(fit, sample)
@@ -93,35 +106,40 @@ class DebiasedAdapter(RandomEffectsAdapter):
         if self.grouped:
             self.adopt(self.shared.design)
         if not fit.cov_factor.any():
+            # This is the independent model, whose sandwich needs a density that ties would spoil.
             self.look_for_ties(sample.y - fit.fixed_part(sample), self.scaling.n_coefs)
 
     def covariance_root(self, method: str) -> CovarianceRoot:
-        design, units = self.shared.design, self.shared.units
-        reported = units.y_scale * self.scaling.reported_map()
-        beta = units.to_solver(MixedParameters(self.fit.coefs, self.fit.cov_factor, 1.0)).beta
-        if not self.fit.cov_factor.any():
-            return sandwich_without_effects(replace(design, tau=self.fit.tau), beta, reported)
-        jacobian = covariance_jacobian(design.term.structure, units, self.shared.found.cov_factor)
-        return self.shared.sandwich.root(beta, self.fit.tau, reported, jacobian)
+        fit = self.fit
+        design = self.shared.design
+        units = self.shared.units
+        beta = units.to_solver(MixedParameters(fit.coefs, fit.cov_factor, scale=1.0)).beta
+        reported = units.y_scale * self.scaling.reported_map()  # from β to the table's rows
+        if not fit.cov_factor.any():
+            return sandwich_without_effects(replace(design, tau=fit.tau), beta, reported)
+
+        cov_factor = self.shared.deconvolution.parameters.cov_factor
+        jacobian = covariance_jacobian(design.term.structure, units, cov_factor)
+        return self.shared.sandwich.root(beta, fit.tau, reported, jacobian)
 
     def resampler(self) -> Resampler:
         return self.joint_resampler([self])
 
     def joint_resampler(self, adapters: Sequence[Self]) -> Resampler:
-        fit = self.fit
         options = DebiasedOptions(
-            terms=fit.chosen,
-            n_components=fit.n_components_,
+            terms=self.fit.chosen,
+            n_components=self.fit.n_components_,
             max_iter=None,
             tol=_REPLICATE_TOL,
         )
         quantiles = [adapter.fit.tau for adapter in adapters]
-        return partial(
-            _refit, self.shared.design, self.shared.units, options, self.grouped, quantiles
-        )
+        shared = self.shared
+        return partial(_refit, shared.design, shared.units, options, self.grouped, quantiles)
 
     def bands(self) -> list[Band]:
-        return [replace(self.shared.band, fit=self.fit)] if self.grouped else super().bands()
+        if not self.grouped:
+            return super().bands()
+        return [replace(self.shared.band, fit=self.fit)]
 
     def facts(self) -> dict[str, str]:
         if not self.grouped:
@@ -142,13 +160,22 @@ def _refit(
     counts: Floats,
     seed: int,
 ) -> Floats:
+    """Refit a resample. For each quantile in turn, give its coefficients and the entries of Ψ."""
     resample = Resample.draw(design, counts)
-    shared = _fitting.first_steps(resample.design, options, grouped)
-    results = [shared.estimate.quantile(tau) for tau in quantiles] if shared.converged else []
-    if not results or not all(result.converged for result in results):
+    first_steps = fit_first_steps(resample.design, options, grouped=grouped)
+    if not first_steps.converged:
         raise ResampleFailure(NOT_CONVERGED)
-    cov_factor = units.y_scale * units.z_map @ shared.estimate.cov_factor
-    entries = covariance_entries(design.term.structure, cov_factor) if grouped else np.empty(0)
-    return np.concatenate(
-        [np.r_[resample.reported(result.estimate, units), entries] for result in results]
-    )
+    deconvolution = first_steps.estimate
+
+    entries = np.empty(0)
+    if grouped:
+        cov_factor = units.y_scale * units.z_map @ deconvolution.parameters.cov_factor
+        entries = covariance_entries(design.term.structure, cov_factor)
+
+    estimates = []
+    for tau in quantiles:
+        last_step = deconvolution.fit_quantile(tau)
+        if not last_step.converged:
+            raise ResampleFailure(NOT_CONVERGED)
+        estimates += [resample.reported(last_step.estimate, units), entries]
+    return np.concatenate(estimates)

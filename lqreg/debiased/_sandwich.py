@@ -1,9 +1,14 @@
 """The sandwich of the three steps' stacked estimating equations.
 
-Each step depends only on those before it. So a group's influence on a step is the inverse of that
-step's bread times the sum of the group's own score and of the change in all the scores that its
-influence on the earlier steps brings.
+Step a has the bread Bₐ and the centred scores sₐ, and D_ab is the derivative of its total score in
+the parameters of step b. Each step depends only on those before it, so a unit's influence is
+
+    φₐ = Bₐ⁻¹ (sₐ + Σ D_ab φ_b), with the sum over b < a.
+
+Influences are (units, parameters). The other symbols are those of docs/methods/deconvolution.md.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
@@ -11,152 +16,265 @@ from scipy import linalg, special
 from lqreg._design.linalg import positive_inverse
 from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._effects.sandwich import block_root, has_many_blocks, linearised_root, unit_sums
-from lqreg._errors import mixture as _deconvolution
-from lqreg._errors.deconvolution import Deconvolved, noisy_errors
-from lqreg._errors.mixture import NoisyErrors
-from lqreg._errors.normal_model import NormalModel, NormalState
+from lqreg._errors.deconvolution import Deconvolution
+from lqreg._errors.mixture import ComponentColumns
+from lqreg._errors.mixture_fit import log_posterior
 from lqreg._model.adapter import CovarianceRoot
 from lqreg._typing import Floats
 from lqreg.inference._sandwich import hall_sheather, solve_bread
 
-_PARAMETER_STEP = 1e-4  # of a standard error
-_DIFFERENCE_STEP = 1e-6
+_PARAMETER_STEP = 1e-4  # of a standard error, for differences in the parameters of step 1
+_LEAST_INFORMATION = 1e-100  # keeps that step finite for a parameter that nothing informs
+_ROW_STEP = 1e-6  # for differences in w, v and h, which are of the order of 1
+_VAST_ERROR = 1e3  # times s(x): the difference of such an error is rounding error
+_LARGEST_Z = 40  # the normal density underflows before this, and z² cannot overflow
+_LEAST_NOISE = 1e-300  # stands for v = 0, by which one cannot divide
+_COLLINEAR = 1e-4  # of the largest singular value: the two halves of a basis may nearly coincide
 
 
-def _linearise(model: NormalModel, x: Floats, state: NormalState) -> tuple[Floats, Floats]:
-    """Each unit's influence on step 1; and the derivatives of the rows' errors, variances and s."""
-    information, gradient, beta = (
-        model.information(x, state),
-        model.gradient(x, state),
-        model.vector.beta,
-    )
-    steps = _PARAMETER_STEP / np.sqrt(np.maximum(information.diagonal(), 1e-100))
-    changes, bread = np.empty((3, len(x), len(state.errors))), np.empty_like(information)
-    for k, step in enumerate(steps):
-        other = model.state(moved := x + step * (np.arange(len(x)) == k))
-        bread[k] = (gradient - model.gradient(moved, other)) / step
-        changes[:, k] = (
-            other.errors - state.errors,
-            other.posterior.variances - state.posterior.variances,
-            other.stds - state.stds,
-        )
-    changes[0] *= np.abs(state.errors) < 1e3 * state.stds  # a vast value's change is rounding error
-    # Between γ and the variances the expected bread is zero, and the observed one is noise.
-    rest = bread[beta.stop :, beta.stop :]
-    bread, scores = (
-        linalg.block_diag(information[beta, beta], (rest + rest.T) / 2),
-        model.scores(state),
-    )
-    return (scores - scores.mean(axis=0)) @ positive_inverse(bread), changes / steps[:, None]
+class RowDerivatives(NamedTuple):
+    """The derivatives of each row's values in the parameters of step 1: (parameters, rows)."""
+
+    w: Floats
+    v: Floats
+    h: Floats
+    log_std: Floats  # log s(x)
+
+
+class FirstStep(NamedTuple):
+    influence: Floats  # φ₁
+    row_derivatives: RowDerivatives
+
+
+class CdfDerivatives(NamedTuple):
+    """The derivatives of each row's F(q)."""
+
+    in_q: Floats  # its density
+    in_w: Floats
+    in_v: Floats
+    in_h: Floats
+    in_components: Floats  # (parameters of step 2, rows)
+
+
+class LastStep(NamedTuple):
+    influence: Floats  # φ₃
+    densities: Floats  # each row's weight times F'(q) / s(x), so that B₃ = Σ density x' x
 
 
 class StackedSandwich:
-    """The influences on steps 1 and 2, which all quantiles share."""
+    """It holds the influences on steps 1 and 2, which all quantiles share."""
 
-    def __init__(self, found: Deconvolved) -> None:
-        self.found, errors, stds = found, found.errors, found.state.stds
-        self.first, (in_errors, in_variances, in_stds) = _linearise(
-            found.normal, found.x, found.state
-        )
-        self.tame = noisy_errors(found.state, 1.0)[1] == 0
-
-        # The derivatives of w, v and h in the normal model's parameters: (parameters, rows).
-        self.log_stds = in_stds / stds
-        in_h = self.log_stds.copy()
-        in_h[found.normal.vector.log_scale] = 0
-        self.moves = NoisyErrors(
-            in_errors / stds - errors.w * self.log_stds,
-            in_variances / stds**2 - 2 * errors.v * self.log_stds,
-            in_h,
-        )
-
-        weights, x, n_threads = (
-            found.weights * self.tame,
-            found.components.ravel(),
-            found.design.n_threads,
-        )
-        _, _, hessian, scores = _deconvolution.log_posterior(errors, weights, x, n_threads, True)
-        coupling = np.zeros((len(found.x), len(x)))
-        for name, move in self.moves._asdict().items():
-            # A row's score depends on its own w, v and h alone, so all rows can move at once.
-            moved = errors._replace(**{name: getattr(errors, name) + _DIFFERENCE_STEP})
-            changes = _deconvolution.log_posterior(moved, weights, x, n_threads, True)[3] - scores
-            coupling += (move * weights) @ changes.T / _DIFFERENCE_STEP
-        own = unit_sums(found.design, scores * weights)
-        self.second = (own - own.mean(axis=0) + self.first @ coupling) @ positive_inverse(-hessian)
+    def __init__(self, deconvolution: Deconvolution) -> None:
+        self.deconvolution = deconvolution
+        self.step_1 = _linearise_normal_model(deconvolution)
+        self.step_2_influence = _influence_on_components(deconvolution, self.step_1)
 
     def root(self, beta: Floats, tau: float, reported: Floats, jacobian: Floats) -> CovarianceRoot:
-        """Of the ``reported`` coefficients, and of θ times ``jacobian``."""
-        found, design, (influence, densities) = (
-            self.found,
-            self.found.design,
-            self._influence(beta, tau),
-        )
-        X, influence, posterior = design.X, influence @ reported.T, found.state.posterior
-        both = np.hstack([influence, self.first[:, found.normal.vector.theta] @ jacobian])
-        curvature = (reported @ np.linalg.solve((X * densities) @ X.T, X)) ** 2 * densities
+        """The covariance of ``reported @ β`` and of ``θ @ jacobian``, as its root."""
+        design = self.deconvolution.design
+        X = design.X
+        step_3 = self._influence_on_beta(beta, tau)
+        on_coefs = step_3.influence @ reported.T
+        theta = self.deconvolution.normal.vector.theta
+        on_covariance = self.step_1.influence[:, theta] @ jacobian
+        influence = np.hstack([on_coefs, on_covariance])
+
+        # Each row's part of the bread in the direction B₃⁻¹ l, for each reported coefficient l' β.
+        bread = (X * step_3.densities) @ X.T
+        directions = reported @ np.linalg.solve(bread, X)
+        curvature = directions**2 * step_3.densities
+
+        posterior = self.deconvolution.state.posterior
         if has_many_blocks(design) or not isinstance(posterior, FactorPosterior):
-            return block_root(design, both, curvature)
-        # A row's slope reaches β through γ, and through its own left-out error.
-        totals, weights = found.state.stds**2 + posterior.variances, found.normal.weights
-        basis = np.vstack(
-            [
-                X * (1 if weights is None else weights),
-                X * (found.weights * totals / found.state.stds),
-            ]
-        )
-        loadings = np.linalg.lstsq(
-            (basis * posterior.slopes).T, influence[: len(totals)], rcond=1e-4
-        )[0].T
-        return linearised_root(posterior, posterior.slopes, both, basis, loadings, curvature)
+            return block_root(design, influence, curvature)
 
-    def _influence(self, beta: Floats, tau: float) -> tuple[Floats, Floats]:
-        """Each unit's influence on β, and each row's density, of which the bread is made."""
-        found, X, (w, v, h) = self.found, self.found.design.X, self.found.errors
-        shares, means, stds = found.rows
-        values, weighted = found.standardised(beta), X * found.weights
-        below = found.rows.at(values, found.design.n_threads)[0]
+        # With few blocks, each row's influence is written as a multiple of its score g.
+        basis = self._score_basis()
+        of_rows = on_coefs[: len(design.y)]
+        loadings, *_ = np.linalg.lstsq((basis * posterior.slopes).T, of_rows, rcond=_COLLINEAR)
+        return linearised_root(posterior, posterior.slopes, influence, basis, loadings.T, curvature)
 
-        # F = Σ pₖ Φ(zₖ). Where the noise is small, its derivatives need a kernel's width.
-        width = hall_sheather(len(w), tau)
-        least = (special.ndtri(tau + width) - special.ndtri(tau - width)) / np.sqrt(12)
-        z = np.clip((values - means) / np.maximum(stds, least), -40, 40)
-        heights = shares * np.exp(-0.5 * z**2) / (np.maximum(stds, least) * np.sqrt(2 * np.pi))
-        cumulative = special.ndtr(z)
-        in_log_share = shares * (cumulative - (shares * cumulative).sum(axis=0)) * self.tame
-        in_log_std = -heights * z * stds**2 / np.maximum(stds, least)
+    def _score_basis(self) -> Floats:
+        """The columns by which a row's score g = V⁻¹ (y - X γ) reaches β: (2 p, rows)."""
+        deconvolution = self.deconvolution
+        X = deconvolution.design.X
+        state = deconvolution.state
 
-        # By the chain rule through the posterior: with t = b² + v, u = w - μ and κ = v / t, its
-        # mean is w - κ u, its variance b² κ, and the log of its share -(u² / t + log t) / 2 + log
-        # π.
-        a, d, log_b, _ = found.components.T[..., None]
-        variances = np.exp(2 * log_b)
-        precisions = 1 / (variances + v)
-        pulls, noise_shares = (w - a - d * h) * precisions, v * precisions
-        in_mean = in_log_share * pulls - heights * noise_shares
-        in_total = in_log_share * (pulls**2 - precisions) / 2
-        in_log_b = (
-            2 * variances * (in_total - heights * pulls * noise_shares) + in_log_std * noise_shares
-        )
-        in_v = (
-            in_total
-            + (heights * pulls + in_log_std / (2 * np.maximum(v, 1e-300))) * (1 - noise_shares)
-        ).sum(axis=0)
-        density = heights.sum(axis=0)
-        in_rows = -density - in_mean.sum(axis=0), in_v, (d * in_mean).sum(axis=0)
+        # The score of γ is x g.
+        normal_weights = deconvolution.normal.weights
+        through_gamma = X if normal_weights is None else X * normal_weights
 
-        in_components = np.stack([in_mean, in_mean * h, in_log_b, in_log_share], axis=1).reshape(
-            -1, len(w)
-        )
-        in_first = sum(move * slope for move, slope in zip(self.moves, in_rows, strict=True))
-        in_first -= self.log_stds * (values * density)
-        in_first[found.normal.vector.beta] -= X * (density / found.state.stds)
-        own = unit_sums(found.design, weighted * (tau - below))
-        total = (
-            own
-            - own.mean(axis=0)
-            - self.first @ (in_first @ weighted.T)
-            - self.second @ (in_components @ weighted.T)
-        )
-        densities = found.weights * density / found.state.stds
-        return solve_bread((X * densities) @ X.T, total), densities
+        # The row's own left-out error is w = g t / s, with t = s² + var(z u - c).
+        total_variances = state.stds**2 + state.posterior.variances
+        through_error = X * (deconvolution.weights * total_variances / state.stds)
+        return np.vstack([through_gamma, through_error])
+
+    def _influence_on_beta(self, beta: Floats, tau: float) -> LastStep:
+        """φ₃, for the score Σ x (τ - F(q)) with q = (x β - x γ) / s(x)."""
+        deconvolution = self.deconvolution
+        design = deconvolution.design
+        laws = deconvolution.laws
+        X = design.X
+        weighted_X = X * deconvolution.weights
+
+        q = laws.standardised(beta @ X)
+        cdf = laws.mixtures.distribution(q, design.n_threads).cdf
+        scores = unit_sums(design, weighted_X * (tau - cdf))
+
+        # Step 1 moves F through the row's w, v and h, and through the s(x) and x γ in q.
+        of_cdf = _cdf_derivatives(deconvolution, q, tau)
+        rows = self.step_1.row_derivatives
+        in_step_1 = rows.w * of_cdf.in_w
+        in_step_1 += rows.v * of_cdf.in_v
+        in_step_1 += rows.h * of_cdf.in_h
+        in_step_1 -= rows.log_std * (q * of_cdf.in_q)
+        in_step_1[deconvolution.normal.vector.beta] -= X * (of_cdf.in_q / laws.stds)
+
+        # The score falls as F rises, so D₃₁ and D₃₂ are minus these sums over the rows.
+        total = scores - scores.mean(axis=0)
+        total -= self.step_1.influence @ (in_step_1 @ weighted_X.T)
+        total -= self.step_2_influence @ (of_cdf.in_components @ weighted_X.T)
+
+        densities = deconvolution.weights * of_cdf.in_q / laws.stds
+        bread = (X * densities) @ X.T
+        return LastStep(solve_bread(bread, total), densities)
+
+
+def _linearise_normal_model(deconvolution: Deconvolution) -> FirstStep:
+    """φ₁ = B₁⁻¹ s₁, and how the parameters of step 1 move the rows, by forward differences."""
+    model = deconvolution.normal
+    point = deconvolution.point
+    state = deconvolution.state
+    information = model.information(point, state)
+    gradient = model.gradient(point, state)
+    steps = _PARAMETER_STEP / np.sqrt(np.maximum(information.diagonal(), _LEAST_INFORMATION))
+
+    minus_hessian = np.empty_like(information)
+    of_errors, of_variances, of_stds = np.empty((3, len(point), len(state.errors)))
+    for k, step in enumerate(steps):
+        moved_point = point.copy()
+        moved_point[k] += step
+        moved = model.state(moved_point)
+        minus_hessian[k] = (gradient - model.gradient(moved_point, moved)) / step
+        of_errors[k] = (moved.errors - state.errors) / step
+        of_variances[k] = (moved.posterior.variances - state.posterior.variances) / step
+        of_stds[k] = (moved.stds - state.stds) / step
+    is_vast = np.abs(state.errors) >= _VAST_ERROR * state.stds
+    of_errors[:, is_vast] = 0
+
+    # Between γ and the variances the expected bread is zero, and the observed one is noise.
+    gamma = model.vector.beta
+    in_variances = minus_hessian[gamma.stop :, gamma.stop :]
+    bread = linalg.block_diag(information[gamma, gamma], (in_variances + in_variances.T) / 2)
+    scores = model.unit_scores(state)
+    influence = (scores - scores.mean(axis=0)) @ positive_inverse(bread)
+
+    # The chain rule for w = error / s, v = variance / s² and h = log s - log σ.
+    errors = deconvolution.errors
+    of_log_std = of_stds / state.stds
+    of_w = of_errors / state.stds - errors.w * of_log_std
+    of_v = of_variances / state.stds**2 - 2 * errors.v * of_log_std
+    of_h = of_log_std.copy()
+    of_h[model.vector.log_scale] = 0
+    return FirstStep(influence, RowDerivatives(of_w, of_v, of_h, of_log_std))
+
+
+def _influence_on_components(deconvolution: Deconvolution, step_1: FirstStep) -> Floats:
+    """φ₂ = B₂⁻¹ (s₂ + D₂₁ φ₁), where B₂ is minus the Hessian of the log posterior."""
+    errors = deconvolution.errors
+    weights = np.where(deconvolution.is_tame, deconvolution.weights, 0.0)
+    point = deconvolution.components.ravel()
+    n_threads = deconvolution.design.n_threads
+    fitted = log_posterior(errors, weights, point, n_threads, by_row=True)
+
+    # A row's score depends on its own w, v and h alone, so all rows can move at once.
+    rows = step_1.row_derivatives
+    moves = [
+        (errors._replace(w=errors.w + _ROW_STEP), rows.w),
+        (errors._replace(v=errors.v + _ROW_STEP), rows.v),
+        (errors._replace(h=errors.h + _ROW_STEP), rows.h),
+    ]
+    coupling = np.zeros((len(deconvolution.point), len(point)))  # D₂₁, transposed
+    for moved_errors, in_step_1 in moves:
+        moved = log_posterior(moved_errors, weights, point, n_threads, by_row=True)
+        score_changes = moved.row_scores - fitted.row_scores
+        coupling += (in_step_1 * weights) @ score_changes.T / _ROW_STEP
+
+    scores = unit_sums(deconvolution.design, fitted.row_scores * weights)
+    total = scores - scores.mean(axis=0) + step_1.influence @ coupling
+    return total @ positive_inverse(-fitted.hessian)
+
+
+class PosteriorDerivatives(NamedTuple):
+    """The derivatives of each row's F(q) in its posterior components: (components, rows)."""
+
+    heights: Floats  # each component's part of the density, and minus the derivative in its mean
+    in_log_std: Floats
+    in_log_share: Floats  # before the shares are normalised
+
+
+def _posterior_derivatives(
+    deconvolution: Deconvolution, q: Floats, tau: float
+) -> PosteriorDerivatives:
+    """Differentiate F(q) = Σ shareₖ Φ(zₖ), where zₖ = (q - meanₖ) / stdₖ."""
+    shares, means, stds = deconvolution.laws.mixtures
+
+    # Where the noise is small, the derivatives need a kernel's width. This is the deviation of a
+    # uniform kernel that spans Hall and Sheather's bandwidth.
+    bandwidth = hall_sheather(len(q), tau)
+    span = special.ndtri(tau + bandwidth) - special.ndtri(tau - bandwidth)
+    widths = np.maximum(stds, span / np.sqrt(12))
+
+    z = np.clip((q - means) / widths, -_LARGEST_Z, _LARGEST_Z)
+    heights = shares * np.exp(-0.5 * z**2)
+    heights /= widths * np.sqrt(2 * np.pi)
+    # A width is taken as sqrt(std² + a constant), whose derivative in log std is std² / width.
+    in_log_std = -heights * z * stds**2 / widths
+
+    component_cdfs = special.ndtr(z)
+    cdf = (shares * component_cdfs).sum(axis=0)
+    in_log_share = shares * (component_cdfs - cdf)
+    in_log_share[:, ~deconvolution.is_tame] = 0
+    return PosteriorDerivatives(heights, in_log_std, in_log_share)
+
+
+def _cdf_derivatives(deconvolution: Deconvolution, q: Floats, tau: float) -> CdfDerivatives:
+    """The derivatives of each row's F(q), by the chain rule through its posterior.
+
+    With t = b² + v and κ = v / t, a component of the posterior has the mean w - κ (w - μ), the
+    variance κ b², and the log share log π - ((w - μ)² / t + log t) / 2.
+    """
+    heights, in_log_std, in_log_share = _posterior_derivatives(deconvolution, q, tau)
+    w, v, h = deconvolution.errors
+    prior = ComponentColumns.of(deconvolution.components)
+    precisions = 1 / (prior.variances + v)  # 1 / t
+    kappa = v * precisions
+    scaled_deviations = (w - prior.a - prior.d * h) * precisions  # (w - μ) / t
+
+    # μ moves the log share by (w - μ) / t, and the mean by κ.
+    in_mu = in_log_share * scaled_deviations - heights * kappa
+
+    # Both b² and v move the log share through t.
+    through_share = in_log_share * (scaled_deviations**2 - precisions) / 2
+
+    # b² moves the mean by κ (w - μ) / t, and log b moves the log std by κ.
+    in_variance = through_share - heights * scaled_deviations * kappa
+    in_log_b = 2 * prior.variances * in_variance + in_log_std * kappa
+
+    # v moves the mean by -(1 - κ) (w - μ) / t, and the log std by (1 - κ) / (2 v).
+    through_std = in_log_std / (2 * np.maximum(v, _LEAST_NOISE))
+    in_v = through_share + (heights * scaled_deviations + through_std) * (1 - kappa)
+
+    # Moving q, w and all μ together leaves F as it is, which gives the derivative in w.
+    density = heights.sum(axis=0)
+    in_w = -density - in_mu.sum(axis=0)
+
+    # μ = a + d h. The parameters are in the order of step 2: a, d, log b and log π for each k.
+    in_components = np.stack([in_mu, in_mu * h, in_log_b, in_log_share], axis=1)
+    return CdfDerivatives(
+        in_q=density,
+        in_w=in_w,
+        in_v=in_v.sum(axis=0),
+        in_h=(prior.d * in_mu).sum(axis=0),
+        in_components=in_components.reshape(-1, len(w)),
+    )

@@ -5,7 +5,7 @@ from typing import Any
 
 from lqreg import _options
 from lqreg._effects.estimator import RandomEffectsEstimator
-from lqreg._errors.mixture import MOST_COMPONENTS, count_components
+from lqreg._errors.mixture_fit import MOST_COMPONENTS, count_components
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import InferenceAdapter
 from lqreg.debiased._fitted import DebiasedFit
@@ -169,23 +169,29 @@ class DebiasedQuantileMixedRegressor(RandomEffectsEstimator[DebiasedFit]):
             )
 
     def _fit_model(self, sample: Sample, tau: float) -> DebiasedFit:
-        return self._fit_models(sample, [tau], None, False)[0]
+        (fit,) = self._fit_models(sample, [tau], n_jobs=None, verbose=False)
+        return fit
 
     def _fit_models(
         self, sample: Sample, quantiles: Sequence[float], n_jobs: int | None, verbose: bool
     ) -> list[DebiasedFit]:
-        count = self.n_components
+        if isinstance(self.n_components, str):
+            n_components = count_components(len(sample.y))
+        else:
+            n_components = int(self.n_components)
         options = DebiasedOptions(
             terms=self._chosen_terms(sample),
-            n_components=count_components(len(sample.y)) if isinstance(count, str) else int(count),
+            n_components=n_components,
             max_iter=self.max_iter,
             tol=self.tol,
         )
         return fit_debiased(sample, quantiles, options)
 
     def _adapter(self, fit: DebiasedFit, sample: Sample) -> InferenceAdapter:
-        return self._adapters([fit], sample)[0]
+        return DebiasedAdapter(fit, sample, shared=None)
 
     def _adapters(self, fits: Sequence[DebiasedFit], sample: Sample) -> Sequence[InferenceAdapter]:
-        first = DebiasedAdapter(fits[0], sample, None)
-        return [first, *(DebiasedAdapter(fit, sample, first.shared) for fit in fits[1:])]
+        # Steps 1 and 2 are the same at all quantiles, so the first adapter lends them to the rest.
+        first = DebiasedAdapter(fits[0], sample, shared=None)
+        rest = [DebiasedAdapter(fit, sample, first.shared) for fit in fits[1:]]
+        return [first, *rest]

@@ -1,0 +1,93 @@
+"""Step 3: the quantile of rows that are each known only as a mixture of normals.
+
+Without its effects, a row's response is x γ + s(x) e, where e has the distribution function F of
+that row's mixture. With q = (x β - x γ) / s(x), the row's expected check loss is
+
+    s(x) E ρ_τ(e - q) = s(x) (∫ F - τ q) + a constant,
+
+where the integral runs up to q. This is smooth and convex in β. Its gradient is -x (τ - F(q)), and
+its Hessian is x' x F'(q) / s(x).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lqreg._design.linalg import positive_inverse
+from lqreg._errors.mixture import RowMixtures
+from lqreg._loss import weighted_quantile
+from lqreg._solvers import smooth
+from lqreg._solvers.result import Result, Status
+from lqreg._typing import Floats
+
+_LEAST_DENSITY = 1e-6  # times τ (1 - τ): far below any density at the τ-quantile
+_START_ROWS = 2_000  # enough to place the start within a few hundredths of s(x)
+_MOST_STEPS = 200
+
+
+class RowLaws(NamedTuple):
+    """The law of each row's response without its effects, x γ + s(x) e."""
+
+    means: Floats  # x γ
+    stds: Floats  # s(x)
+    mixtures: RowMixtures  # of e
+
+    def standardised(self, fitted: Floats) -> Floats:
+        """q = (x β - x γ) / s(x), for the fitted values x β."""
+        return (fitted - self.means) / self.stds
+
+
+def minimise_expected_loss(
+    X: Floats,
+    laws: RowLaws,
+    weights: Floats,
+    tau: float,
+    *,
+    gamma: Floats,
+    tol: float,
+    n_threads: int,
+) -> Result[Floats]:
+    """The β that solves Σ x (τ - F(q)) = 0, by Newton's method. X is (columns, rows).
+
+    The result's value is minus the expected check loss, less a constant. It is in units of the mean
+    s(x), so that ``tol`` has the size that it has for a log-likelihood.
+    """
+    stds = laws.stds
+    mean_std = float(np.average(stds, weights=weights))
+    weighted_X = X * (weights / mean_std)
+    loss_weights = weights * stds
+
+    # Past all rows the loss is linear, so a little curvature is added that no row gives.
+    gram = (weighted_X / stds) @ X.T
+    least_curvature = _LEAST_DENSITY * tau * (1 - tau) * gram
+
+    def negated_loss(beta: Floats) -> tuple[float, Floats, Floats]:
+        """Minus the loss, with its gradient and Hessian."""
+        q = laws.standardised(beta @ X)
+        at_q = laws.mixtures.distribution(q, n_threads)
+        loss = loss_weights @ (at_q.cdf_integral - tau * q) / mean_std
+        gradient = weighted_X @ (tau - at_q.cdf)
+        curvature = (weighted_X * (at_q.density / stds)) @ X.T
+        return -float(loss), gradient, -curvature - least_curvature
+
+    # Start where all rows have about the same q, with x β = x γ + q s(x). The coefficients of s(x)
+    # are gram⁻¹ Σ x, by least squares with the weights 1 / s(x).
+    pooled_q = _pooled_quantile(laws.mixtures, weights, tau)
+    start = gamma + pooled_q * positive_inverse(gram) @ weighted_X.sum(axis=1)
+
+    unbounded = smooth.Bounds(
+        longest=lambda _point, _step: np.inf, abandon=lambda _point, _value: False
+    )
+    result = smooth.newton(negated_loss, start, unbounded, tol, _MOST_STEPS)
+    if result.status is Status.STALLED:
+        # The loss is convex, so a point from which no step gains is its minimum.
+        return result._replace(status=Status.CONVERGED)
+    return result
+
+
+def _pooled_quantile(mixtures: RowMixtures, weights: Floats, tau: float) -> float:
+    """Roughly the τ-quantile of e over all rows: that of the components' means in some rows."""
+    stride = len(weights) // _START_ROWS + 1
+    means = mixtures.means[:, ::stride]
+    masses = mixtures.shares[:, ::stride] * weights[::stride]
+    return weighted_quantile(means.ravel(), masses.ravel(), tau)
