@@ -6,6 +6,6 @@ The symbols are those of docs/methods/deconvolution.md.
 - Step 2 is ``mixture_fit``, which fits the components of ``mixture``.
 - Step 3 is ``quantile``.
 
-``preparation`` makes their design, and ``deconvolution`` joins them. A model keeps the ``law``, from
-which ``offsets`` and ``fitted`` make its predictions.
+``preparation`` makes their design, and ``deconvolution`` joins them. A model keeps the ``law``,
+from which ``offsets`` and ``fitted`` make its predictions.
 """

@@ -79,17 +79,14 @@ class Deconvolution:
     ) -> "Deconvolution":
         """Work out each row's law from the parameters of steps 1 and 2."""
         errors, excess = _clipped_errors(state, normal.unpack(point).scale)
-        posterior = posterior_mixtures(components, errors)
+        shares, means, stds = posterior_mixtures(components, errors)
+        # A wild row has the mixture of a row at the bound, shifted by its excess.
+        means += excess
 
         design = normal.given_design
         n_coefs = max(len(design.X), 1)
         least_std = _LEAST_SMOOTHING * math.sqrt(n_coefs / design.blocks.total_weight)
-        # A wild row has the mixture of a row at the bound, shifted by its excess.
-        mixtures = RowMixtures(
-            shares=posterior.shares,
-            means=posterior.means + excess,
-            stds=np.maximum(posterior.stds, least_std),
-        )
+        np.maximum(stds, least_std, out=stds)
         return cls(
             normal=normal,
             point=point,
@@ -97,7 +94,7 @@ class Deconvolution:
             errors=errors,
             is_tame=excess == 0,
             components=components,
-            laws=RowLaws(state.means, state.stds, mixtures),
+            laws=RowLaws(state.means, state.stds, RowMixtures(shares, means, stds)),
         )
 
     @property
@@ -146,9 +143,8 @@ def deconvolve(
     step_2 = fit_mixture(errors, tame_weights, n_components, tol, design.n_threads)
 
     # Step 2 stalls where no step gains any more, and its components then serve as they are.
+    status = step_1.status
     if step_1.converged and step_2.status is not Status.STALLED:
         status = step_2.status
-    else:
-        status = step_1.status
     deconvolution = Deconvolution.from_estimates(normal, point, state, step_2.estimate)
     return Result(deconvolution, step_1.value, step_1.n_iter + step_2.n_iter, status)

@@ -42,10 +42,6 @@ class ComponentColumns(NamedTuple):
         a, d, log_b, log_shares = components.T[..., None]
         return cls(a, d, np.exp(2 * log_b), log_shares)
 
-    def means(self, h: Floats) -> Floats:
-        """μ = a + d h: (components, rows)."""
-        return self.a + self.d * h
-
 
 class Distribution(NamedTuple):
     """Each row's mixture at one value q."""
@@ -99,7 +95,8 @@ def noisy_mixtures(components: Floats, v: Floats, h: Floats) -> RowMixtures:
     """The law of each row's w, which is Σ πₖ N(μₖ, bₖ² + v)."""
     prior = ComponentColumns.of(components)
     shares = np.repeat(special.softmax(prior.log_shares), len(v), axis=1)
-    return RowMixtures(shares, prior.means(h), np.sqrt(prior.variances + v))
+    means = prior.a + prior.d * h
+    return RowMixtures(shares, means, np.sqrt(prior.variances + v))
 
 
 def posterior_mixtures(components: Floats, errors: NoisyErrors) -> RowMixtures:
@@ -108,17 +105,22 @@ def posterior_mixtures(components: Floats, errors: NoisyErrors) -> RowMixtures:
     With κ = v / (b² + v), a component becomes N(w - κ (w - μ), κ b²).
     """
     prior = ComponentColumns.of(components)
-    precisions = 1 / (prior.variances + errors.v)
-    deviations = errors.w - prior.means(errors.h)
+    w, v, h = errors
+    shares, means, stds = np.empty((3, len(components), len(w)))
 
-    # The shares go as π N(w; μ, b² + v). Without its largest exponent, no row underflows.
-    exponents = prior.log_shares - 0.5 * deviations**2 * precisions
-    exponents -= exponents.max(axis=0)
-    shares = np.exp(exponents, out=exponents)
+    # One component at a time, so that no temporary is larger than w.
+    precisions = 1 / (prior.variances + v)
+    for k, precision in enumerate(precisions):
+        deviations = w - (prior.a[k] + prior.d[k] * h)
+        kappa = v * precision
+        means[k] = w - kappa * deviations
+        stds[k] = np.sqrt(prior.variances[k] * kappa)
+        shares[k] = prior.log_shares[k] - 0.5 * deviations**2 * precision
+
+    # The shares go as π N(w; μ, b² + v), and so far hold its exponent. Without its largest
+    # exponent, no row underflows.
+    shares -= shares.max(axis=0)
+    np.exp(shares, out=shares)
     shares *= np.sqrt(precisions)
     shares /= shares.sum(axis=0)
-
-    kappa = errors.v * precisions
-    means = errors.w - kappa * deviations
-    stds = np.sqrt(prior.variances * kappa)
     return RowMixtures(shares, means, stds)

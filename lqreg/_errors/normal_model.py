@@ -24,7 +24,7 @@ from lqreg._effects.starts import normal_moments, widened
 from lqreg._errors.scale import Penalty, ScaleBasis, relative_scale, slope_penalty, slope_precision
 from lqreg._errors.wild_rows import leave_out_wild_rows
 from lqreg._solvers import smooth
-from lqreg._solvers.result import Result, Status
+from lqreg._solvers.result import Result
 from lqreg._typing import Floats
 
 _LEAST_START = 0.2  # of σ, for the effects' deviations: at zero, their gradient is zero too
@@ -32,7 +32,6 @@ _MOST_SCREENINGS = 8
 _STEADY = 1e-3  # a screening that changes a smaller share of the rows is the last
 _TINY_STEP = 1e-6  # stands for a step of zero, by which one cannot divide
 _VANISHING_SCALE = 1e-7  # of the effects' size: below it, rounding swamps the derivatives
-_RESTART_GAIN = 100  # tolerances: a search that stalls after a smaller gain has converged
 _NEGLIGIBLE_LOSS = 1e-6  # of log-likelihood, for setting a variance to zero
 
 
@@ -86,7 +85,7 @@ class NormalModel:
 
         # As in `TamedRows`. Only `screen_rows` changes them.
         self.kept = np.ones(len(design.y), dtype=bool)
-        self.excess = np.zeros(len(design.y))
+        self.excess: Floats = np.zeros(len(design.y))
 
     def pack(self, parameters: NormalParameters) -> Floats:
         head = self.vector.pack(parameters.without_slopes)
@@ -260,8 +259,7 @@ def fit_normal_model(
         n_changed = model.screen_rows(point)
         if n_changed <= _STEADY * len(model.design.y) or not maximum.converged:
             break
-    status = maximum.status if np.isfinite(maximum.value) else Status.FAILED
-    return Result(point, maximum.value, n_iter, status)
+    return Result(point, maximum.value, n_iter, maximum.status)
 
 
 def _maximise(model: NormalModel, start: Floats, tol: float, max_iter: int) -> Result[Floats]:
@@ -278,20 +276,17 @@ def _maximise(model: NormalModel, start: Floats, tol: float, max_iter: int) -> R
         effects_size = np.abs(point[vector.theta]).max()
         return bool(scale < _VANISHING_SCALE * effects_size)
 
-    bounds = smooth.Bounds(longest, scale_vanishes)
-    point = start
-    last_value = -np.inf
-    n_iter = 0
-    while True:
-        inverse = positive_inverse(model.information(point, model.state(point)))
-        run = smooth.bfgs(model.value_and_gradient, point, inverse, bounds, tol, max_iter - n_iter)
-        point = run.estimate
-        n_iter += run.n_iter
-        if run.status is not Status.STALLED:
-            return Result(point, run.value, n_iter, run.status)
-        if not run.value > last_value + _RESTART_GAIN * tol:
-            return Result(point, run.value, n_iter, Status.CONVERGED)
-        last_value = run.value
+    def inverse_information(point: Floats) -> Floats:
+        return positive_inverse(model.information(point, model.state(point)))
+
+    return smooth.restarted_bfgs(
+        model.value_and_gradient,
+        smooth.not_started(start),
+        inverse_information,
+        smooth.Bounds(longest, scale_vanishes),
+        tol,
+        max_iter,
+    )
 
 
 def _on_boundary(model: NormalModel, point: Floats, value: float) -> Floats:

@@ -42,10 +42,7 @@ class ScaleBasis(NamedTuple):
         n_columns, n_rows = X.shape
         mean = np.average(X, axis=1, weights=weights) if n_columns else np.zeros(0)
         centred = X - mean[:, None]
-        if weights is None:
-            weighted = centred / n_rows
-        else:
-            weighted = centred * (weights / weights.sum())
+        weighted = centred / n_rows if weights is None else centred * (weights / weights.sum())
         covariance = weighted @ centred.T
 
         # An infinite deviation takes a constant column, such as the intercept, out of the basis.

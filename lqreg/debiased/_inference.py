@@ -167,7 +167,7 @@ def _refit(
         raise ResampleFailure(NOT_CONVERGED)
     deconvolution = first_steps.estimate
 
-    entries = np.empty(0)
+    entries: Floats = np.empty(0)
     if grouped:
         cov_factor = units.y_scale * units.z_map @ deconvolution.parameters.cov_factor
         entries = covariance_entries(design.term.structure, cov_factor)

@@ -1,4 +1,4 @@
-"""Each step of the debiased estimator against a slower way to the same number."""
+"""Each step of the deconvolution against a slower way to the same number."""
 
 import numpy as np
 import pytest
@@ -11,83 +11,139 @@ from support import differences
 from lqreg._design.blocks import Blocks
 from lqreg._design.terms import RandomTerm
 from lqreg._effects.design import MixedDesign
-from lqreg._errors import mixture as _deconvolution
-from lqreg._errors.mixture import NoisyErrors
-from lqreg._errors.normal_model import NormalModel, relative_scale
+from lqreg._errors.mixture import NoisyErrors, RowMixtures, noisy_mixtures, posterior_mixtures
+from lqreg._errors.mixture_fit import log_posterior
+from lqreg._errors.normal_model import NormalModel
+from lqreg._errors.quantile import RowLaws, minimise_expected_loss
+from lqreg._errors.scale import relative_scale
 
+# A skewed mixture whose shape depends on h. The columns are a, d, log b and log π.
 COMPONENTS = np.array([[-0.8, 0.3, -0.7, 0.2], [0.1, -0.5, 0.1, 0.0], [1.5, 1.0, -0.2, -0.9]])
 
 
-def noisy_errors(n):
+def noisy_errors(n_rows):
     rng = np.random.default_rng(0)
-    return NoisyErrors(rng.normal(size=n), rng.uniform(0.05, 1, n), rng.normal(0, 0.3, n))
+    w = rng.normal(size=n_rows)
+    v = rng.uniform(0.05, 1, n_rows)
+    h = rng.normal(0, 0.3, n_rows)
+    return NoisyErrors(w, v, h)
 
 
 def error_density(e, h):
+    """Σ πₖ N(e; aₖ + dₖ h, bₖ²), by scipy."""
     a, d, log_b, log_shares = COMPONENTS.T
-    return np.average(stats.norm.pdf(e, a + d * h, np.exp(log_b)), weights=np.exp(log_shares))
+    densities = stats.norm.pdf(e, a + d * h, np.exp(log_b))
+    return np.average(densities, weights=np.exp(log_shares))
+
+
+def mixture_cdf(mixtures, values):
+    """Each row's distribution function at its value, by scipy."""
+    component_cdfs = stats.norm.cdf(values, mixtures.means, mixtures.stds)
+    return (mixtures.shares * component_cdfs).sum(axis=0)
 
 
 @pytest.mark.parametrize("covariance", ["identity", "diagonal", "compound_symmetry", "full"])
 def test_the_normal_model_equals_dense_algebra(covariance):
-    rng, blocks = (
-        np.random.default_rng(1),
-        Blocks(np.array([0, 1, 4, 9, 11, 17]), None, np.array([1, 2, 0.5, 1, 3])),
-    )
+    """The likelihood, the left-out errors and their variances follow from each group's V⁻¹."""
+    rng = np.random.default_rng(1)
+    blocks = Blocks(np.array([0, 1, 4, 9, 11, 17]), group_weights=np.array([1, 2, 0.5, 1, 3]))
     X = np.vstack([np.ones(17), rng.normal(size=(2, 17))])
-    term = RandomTerm.in_user_units(X[:2], covariance)
-    model = NormalModel(MixedDesign(X, rng.normal(size=17), term, blocks, 0.5, False, 1))
-    x = rng.normal(0.3, 0.2, 3 + term.structure.n_parameters + 3)
-    beta, cov_factor, scale, slopes = model.unpack(x)
-    stds, residuals = (
-        scale * relative_scale(1 + slopes @ model.columns),
-        model.design.residuals(beta),
-    )
-    state, value = model.state(x), -model.penalty(slopes)[0]
+    Z = X[:2]
+    y = rng.normal(size=17)
+    term = RandomTerm.in_user_units(Z, covariance)
+    model = NormalModel(MixedDesign(X, y, term, blocks, tau=0.5, laplace=False, n_threads=1))
+    # Three coefficients, θ, log σ and two slopes of the scale.
+    point = rng.normal(0.3, 0.2, 3 + term.structure.n_parameters + 3)
+    state = model.state(point)
+
+    gamma, cov_factor, scale, slopes = model.unpack(point)
+    stds = scale * relative_scale(1 + slopes @ model.scale_columns)
+    residuals = y - gamma @ X
+    log_likelihood = 0.0
     for group, weight in enumerate(blocks.group_weights):
         rows = blocks.codes == group
-        loadings = X[:2, rows].T @ cov_factor
-        cov = loadings @ loadings.T + np.diag(stds[rows] ** 2)
-        value += weight * (
-            stats.multivariate_normal.logpdf(residuals[rows], cov=cov)
-            + rows.sum() * np.log(2 * np.pi) / 2
-        )
-        precision = np.linalg.inv(cov)
-        assert_allclose(state.errors[rows], precision @ residuals[rows] / precision.diagonal())
-        assert_allclose(state.posterior.variances[rows], 1 / precision.diagonal() - stds[rows] ** 2)
-    assert_allclose(state.value, value)
-    assert_allclose(model(x)[1], differences(lambda point: model(point)[0], x), atol=1e-6)
+        loadings = Z[:, rows].T @ cov_factor
+        V = loadings @ loadings.T + np.diag(stds[rows] ** 2)
+        log_density = stats.multivariate_normal.logpdf(residuals[rows], cov=V)
+        constant = rows.sum() * np.log(2 * np.pi) / 2  # the model leaves it out
+        log_likelihood += weight * (log_density + constant)
+
+        inverse = np.linalg.inv(V)
+        total_variances = 1 / inverse.diagonal()
+        assert_allclose(state.errors[rows], total_variances * (inverse @ residuals[rows]))
+        assert_allclose(state.posterior.variances[rows], total_variances - stds[rows] ** 2)
+
+    assert_allclose(state.value, log_likelihood - model.penalty(point).value)
+    numerical_gradient = differences(lambda moved: model.state(moved).value, point)
+    assert_allclose(model.gradient(point, state), numerical_gradient, atol=1e-6)
 
 
-def test_derivatives_of_the_deconvolution():
-    errors, weights, x = noisy_errors(300), np.linspace(0.5, 2, 300), COMPONENTS.ravel()
+def test_the_mixtures_gradient_and_hessian_equal_differences():
+    errors = noisy_errors(300)
+    weights = np.linspace(0.5, 2, 300)
+    point = COMPONENTS.ravel()
 
-    def terms(point):
-        return _deconvolution.log_posterior(errors, weights, point, 1)
+    def objective(moved):
+        return log_posterior(errors, weights, moved, n_threads=1)
 
-    assert_allclose(terms(x)[1], differences(lambda point: terms(point)[0], x), atol=1e-5)
-    assert_allclose(terms(x)[2], differences(lambda point: terms(point)[1], x), atol=1e-5)
+    numerical_gradient = differences(lambda moved: objective(moved).value, point)
+    numerical_hessian = differences(lambda moved: objective(moved).gradient, point)
+    assert_allclose(objective(point).gradient, numerical_gradient, atol=1e-5)
+    assert_allclose(objective(point).hessian, numerical_hessian, atol=1e-5)
 
 
 def test_a_rows_posterior_equals_bayes_rule():
-    errors, values = noisy_errors(4), np.array([-0.5, 0.0, 0.4, 1.0])
-    below, density, _ = _deconvolution.posterior_mixtures(COMPONENTS, errors).at(values, 1)
-    for k, (w, v, h) in enumerate(zip(*errors, strict=True)):
+    """The density of e given w is that of e times that of the noise w - e, over its integral."""
+    errors = noisy_errors(4)
+    values = np.array([-0.5, 0.0, 0.4, 1.0])
+    posterior = posterior_mixtures(COMPONENTS, errors).distribution(values, n_threads=1)
 
-        def joint(e, w=w, v=v, h=h):
-            return error_density(e, h) * stats.norm.pdf(w, e, np.sqrt(v))
+    def joint(e, w, v, h):
+        return error_density(e, h) * stats.norm.pdf(w, e, np.sqrt(v))
 
-        mass = integrate.quad(joint, -9, 9, points=[w])[0]
-        assert_allclose(below[k], integrate.quad(joint, -9, values[k])[0] / mass, atol=1e-8)
-        assert_allclose(density[k], joint(values[k]) / mass, rtol=1e-7)
+    for row, (w, v, h) in enumerate(zip(*errors, strict=True)):
+        mass, _ = integrate.quad(joint, -9, 9, args=(w, v, h), points=[w])
+        mass_below, _ = integrate.quad(joint, -9, values[row], args=(w, v, h))
+        assert_allclose(posterior.cdf[row], mass_below / mass, atol=1e-8)
+        assert_allclose(posterior.density[row], joint(values[row], w, v, h) / mass, rtol=1e-7)
 
 
 @settings(max_examples=30, derandomize=True, deadline=None)
 @given(st.floats(0.001, 0.999), st.floats(0.1, 30))
 def test_quantiles_invert_the_distribution_function(tau, separation):
-    _, v, h = noisy_errors(50)
-    mixtures = _deconvolution.noisy_mixtures(COMPONENTS * [separation, 1, 1, 1], v, h)
-    below = (
-        mixtures.shares * stats.norm.cdf(mixtures.quantiles(tau, 1), mixtures.means, mixtures.stds)
-    ).sum(axis=0)
-    assert_allclose(below, tau, atol=1e-8)
+    """Components that lie far apart leave flat stretches, where Newton's method alone fails."""
+    errors = noisy_errors(50)
+    mixtures = noisy_mixtures(COMPONENTS * [separation, 1, 1, 1], errors.v, errors.h)
+    quantiles = mixtures.quantiles(tau, n_threads=1)
+    assert_allclose(mixture_cdf(mixtures, quantiles), tau, atol=1e-8)
+
+
+@pytest.mark.parametrize("tau", [0.05, 0.5, 0.8])
+def test_the_last_step_solves_its_estimating_equation(tau):
+    """Σ weight x (τ - F(q)) = 0, with F from scipy."""
+    rng = np.random.default_rng(2)
+    X = np.vstack([np.ones(200), rng.uniform(size=200)])
+    weights = rng.uniform(0.5, 2, 200)
+    gamma = np.array([1.0, -2.0])
+    stds = 1 + X[1] ** 2
+    mixtures = posterior_mixtures(COMPONENTS, noisy_errors(200))
+    laws = RowLaws(gamma @ X, stds, mixtures)
+
+    result = minimise_expected_loss(X, laws, weights, tau, gamma=gamma, tol=1e-12, n_threads=1)
+
+    q = (result.estimate - gamma) @ X / stds
+    assert result.converged
+    assert_allclose(X @ (weights * (tau - mixture_cdf(mixtures, q))), 0, atol=1e-6)
+
+
+def test_the_last_step_gives_the_quantile_of_a_normal_location_scale_model():
+    """If each row is N(x γ, s(x)²) with s(x) = x α, then β = γ + Φ⁻¹(τ) α."""
+    X = np.vstack([np.ones(50), np.linspace(0, 1, 50)])
+    gamma = np.array([1.0, -2.0])
+    alpha = np.array([0.5, 1.5])
+    standard_normal = RowMixtures(np.ones((1, 50)), np.zeros((1, 50)), np.ones((1, 50)))
+    laws = RowLaws(gamma @ X, alpha @ X, standard_normal)
+
+    result = minimise_expected_loss(X, laws, np.ones(50), 0.9, gamma=gamma, tol=1e-12, n_threads=1)
+
+    assert_allclose(result.estimate, gamma + stats.norm.ppf(0.9) * alpha, atol=1e-7)
