@@ -9,8 +9,9 @@ from formulaic.parser.types import Token
 from formulaic.utils.code import sanitize_variable_names
 
 from lqreg._input import formula_syntax as syntax
+from lqreg._input.formula_smooths import SMOOTH_FUNCTIONS, RandomEffectCall, read_smooth
+from lqreg._input.formula_smooths import SmoothCall as SmoothCall
 
-_SMOOTH_FORMS = "Write s(x), s(x, k=30), s(x, by=sex), s(day, period=365) or s(lon, lat)."
 _FORM = "Write each random term as (effects | groups), and add it to the rest with '+'."
 
 
@@ -24,26 +25,6 @@ class Bar(NamedTuple):
     @property
     def factor(self) -> str:
         return ":".join(self.columns)
-
-
-class SmoothCall(NamedTuple):
-    """A term such as ``s(x, by=sex, k=30)``. Each variable is a formula of one column."""
-
-    variables: tuple[str, ...]
-    by: str | None = None
-    k: int | tuple[int, int] | None = None
-    period: float | None = None
-    monotone: str | None = None
-    tensor: bool = False
-    by_group: str | None = None
-
-    @property
-    def linear_terms(self) -> str:
-        """The part of the smooth that its penalty leaves free."""
-        terms = " + ".join(self.variables if self.period is None else [])
-        if self.by is None:
-            return terms
-        return f"{self.by} * ({terms})" if terms else self.by
 
 
 class ModelFormula(NamedTuple):
@@ -102,8 +83,15 @@ def _split(formula: str) -> ModelFormula:
                     f"formula {formula!r} has a smooth inside another term. Add it with '+'; for a "
                     "curve in each level of a factor, write s(x, by=factor)."
                 )
-            smooths.append(_smooth_call(token.token))
-            linear = smooths[-1].linear_terms
+            call = _smooth_call(token.token)
+            if isinstance(call, RandomEffectCall):
+                bars.append(Bar((call.group.strip("`"),), call.effects, True))
+                text = _joined(before, after)
+                continue
+            smooths.append(call)
+            linear = call.linear_terms
+            if linear and _operators(after, "-"):
+                after += f" + {linear}"  # s(x) - x takes nothing from the smooth
             text = f"{before} {linear} {after}".strip() if linear else _joined(before, after)
     fixed = (text.strip() or "1") if bars or smooths else text
     return ModelFormula(response, fixed, tuple(bars), tuple(smooths))
@@ -115,10 +103,10 @@ def _joined(before: str, after: str) -> str:
 
 
 def _is_smooth(token: Token) -> bool:
-    return token.kind is Token.Kind.PYTHON and token.token.startswith("s(")
+    return token.kind is Token.Kind.PYTHON and token.token.split("(")[0] in SMOOTH_FUNCTIONS
 
 
-def _smooth_call(text: str) -> SmoothCall:
+def _smooth_call(text: str) -> SmoothCall | RandomEffectCall:
     quoted: dict[str, str] = {}
     call = ast.parse(
         sanitize_variable_names(text, {}, quoted, template="_quoted_{}_"), mode="eval"
@@ -130,27 +118,7 @@ def _smooth_call(text: str) -> SmoothCall:
             source = source.replace(alias, f"`{name}`")
         return source if isinstance(node, ast.Name | ast.Call) else f"I({source})"
 
-    forms = f"{text!r} is not a smooth. {_SMOOTH_FORMS}"
-    if (
-        not isinstance(call, ast.Call)
-        or len(call.args) not in (1, 2)
-        or any(isinstance(a, ast.Constant) for a in call.args)
-    ):
-        raise ValueError(forms)
-    options: dict[str, Any] = {}
-    for keyword in call.keywords:
-        match keyword:
-            case ast.keyword("by", ast.Name() | ast.Call() as by):
-                options["by"] = term(by)
-            case ast.keyword("k", ast.Constant(int(k))):
-                options["k"] = k
-            case ast.keyword("period", ast.Constant(int(period) | float(period))) if (
-                period > 0 and len(call.args) == 1
-            ):
-                options["period"] = float(period)
-            case _:
-                raise ValueError(f"{forms} k and period are positive numbers, written out.")
-    return SmoothCall(tuple(map(term, call.args)), **options)
+    return read_smooth(text, call, term)
 
 
 def _cut_bar(formula: str, text: str, position: int, depth: int) -> tuple[str, list[Bar]]:

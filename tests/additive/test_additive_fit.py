@@ -269,7 +269,7 @@ def test_warnings(data):
         ({"formula": "s(x, by=z)"}, "must be a factor"),
         ({"formula": "s(x):sex"}, "by=factor"),
         ({"formula": "s(x, df=4)"}, "not a smooth"),
-        ({"formula": "s(x, k=2)"}, "from 5 to"),
+        ({"formula": "s(x, k=2)"}, "from 3"),
         ({"formula": "s(x, z, k=200)"}, "lower k"),
         ({"formula": "s(x)", "smooth": ["x"]}, "Leave smooth"),
         ({"smooth": ["ex"]}, "'ex'"),
