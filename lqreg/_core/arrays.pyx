@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lqreg._core.records import Medians
 from lqreg._core.threads import usable_threads
 
 from cython.parallel cimport prange
@@ -149,7 +150,7 @@ def medians_and_distances(const double[:, :] X, const Py_ssize_t[::1] rows, bint
                 n_apart += values[n_apart] > 0
             if n_apart:
                 distances[j] = select(&values[0], n_apart, (n_apart - 1) // 2)
-    return centers.base, distances.base
+    return Medians(centers.base, distances.base)
 
 
 cdef vectorised _order_segments(

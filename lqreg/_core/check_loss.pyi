@@ -1,3 +1,4 @@
+from lqreg._core.records import LossEvaluation
 from lqreg._typing import Floats, Indices
 
 def evaluate(
@@ -11,7 +12,7 @@ def evaluate(
     tau: float,
     smoothing: float,
     n_threads: int,
-) -> tuple[float, Floats, Floats]: ...
+) -> LossEvaluation: ...
 def weighted_fits(
     X: Floats, center: Floats, coefs: Floats, weights: Floats, n_threads: int
 ) -> Floats: ...

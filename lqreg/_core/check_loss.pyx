@@ -7,6 +7,7 @@ A stacked row is numbered ``copy * n_rows + row``.
 
 import numpy as np
 
+from lqreg._core.records import LossEvaluation
 from lqreg._core.threads import usable_threads
 
 from cython.parallel cimport prange, threadid
@@ -155,7 +156,7 @@ def evaluate(
             add_scaled(&sums[0, 0], 1, &sums[task, 0], 1 + n_coefs)
         for j in range(n_coefs if p else 0):
             add_scaled(&descent[0], sums[0, 1 + j], flat_maps + j * p, p)
-    return sums[0, 0], descent.base, residuals.base
+    return LossEvaluation(sums[0, 0], descent.base, residuals.base)
 
 
 cdef vectorised _weighted_fits_block(

@@ -1,3 +1,4 @@
+from lqreg._core.records import MixtureLikelihood
 from lqreg._typing import Floats
 
 def log_likelihood(
@@ -8,7 +9,7 @@ def log_likelihood(
     components: Floats,
     by_row: bool,
     n_threads: int,
-) -> tuple[float, Floats, Floats, Floats]: ...
+) -> MixtureLikelihood: ...
 def distribution(
     q: Floats, shares: Floats, means: Floats, stds: Floats, n_threads: int
 ) -> Floats: ...

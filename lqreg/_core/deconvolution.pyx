@@ -7,6 +7,7 @@ with the chance exp(log_share[k]), and is then N(mean[k] + tilt[k] * h, std[k]^2
 
 import numpy as np
 
+from lqreg._core.records import MixtureLikelihood
 from lqreg._core.threads import usable_threads
 
 from cython.parallel cimport prange, threadid
@@ -174,7 +175,7 @@ def log_likelihood(
             out[at + 3, at + a] += flat[1 + at + a]
         out[at + 3, at + 3] += flat[1 + at + 3]
     value = sums[0] - np.sum(weights) * log(2 * M_PI) / 2
-    return float(value), gradient, hessian, scores.base
+    return MixtureLikelihood(float(value), gradient, hessian, scores.base)
 
 
 cdef inline void _add_component(

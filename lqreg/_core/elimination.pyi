@@ -1,10 +1,11 @@
 from typing import Any
 
+from lqreg._core.records import EliminatedTier
 from lqreg._typing import Floats
 
 def eliminate(
     tier: Any, below: Any, from_below: Floats, cov: Floats, n_threads: int
-) -> tuple[Floats, Floats, Floats, Floats, Floats]: ...
+) -> EliminatedTier: ...
 def dense_gram(given_rows: Any, precisions: Floats, given_band: Any) -> Floats: ...
 def subtract_from_schur(
     tier: Any,

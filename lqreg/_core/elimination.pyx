@@ -15,6 +15,7 @@ The records that these functions take are described in _design/elimination.py.
 
 import numpy as np
 
+from lqreg._core.records import EliminatedTier
 from lqreg._core.threads import usable_threads
 
 from cython.parallel cimport prange, threadid
@@ -202,7 +203,7 @@ def eliminate(tier, below, from_below, cov, int n_threads):
     else:
         inner = _tier(below)
     cdef Index q = t.q, level, child
-    results = (
+    results = EliminatedTier(
         np.empty(t.height * (t.height * t.n + t.bounds[t.n])),
         np.empty(q * ((t.height - q) * t.n + t.bounds[t.n])),
         np.empty((t.n, q, q)), np.empty((t.n, q, q)), np.empty(t.n),

@@ -1,3 +1,4 @@
+from lqreg._core.records import ExactIntegral
 from lqreg._typing import Floats, Indices
 
 LANES: int
@@ -18,4 +19,4 @@ def integrate(
     tau: float,
     laplace: bool,
     n_threads: int,
-) -> tuple[Floats, Floats, Floats, Floats]: ...
+) -> ExactIntegral: ...

@@ -14,6 +14,7 @@ spike at each knot.
 
 import numpy as np
 
+from lqreg._core.records import ExactIntegral
 from lqreg._core.threads import usable_threads
 
 from cython.parallel cimport prange, threadid
@@ -278,4 +279,5 @@ def integrate(
                 aligned(&memory[threadid(), 0]), &hessians[task, 0],
             )
     lower = hessians.base.sum(axis=0)[: (p + 2) * (p + 2)].reshape(p + 2, p + 2)
-    return values.base, scores.base, means.base, lower + lower.T - np.diag(lower.diagonal())
+    hessian = lower + lower.T - np.diag(lower.diagonal())
+    return ExactIntegral(values.base, scores.base, means.base, hessian)

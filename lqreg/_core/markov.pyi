@@ -1,3 +1,4 @@
+from lqreg._core.records import ChainPosterior, LikeliestPaths
 from lqreg._typing import Floats, Indices
 
 def forward_backward(
@@ -14,7 +15,7 @@ def forward_backward(
     tau: float,
     inspect: bool,
     n_threads: int,
-) -> tuple[Floats, Floats, Floats, Floats, Floats | None, Floats | None]: ...
+) -> ChainPosterior: ...
 def viterbi(
     log_emission: Floats,
     offsets: Indices,
@@ -22,4 +23,4 @@ def viterbi(
     initial: Floats,
     powers: Floats,
     n_threads: int,
-) -> tuple[Indices, Floats]: ...
+) -> LikeliestPaths: ...

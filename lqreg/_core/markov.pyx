@@ -8,6 +8,7 @@ positive. Each step is rescaled, so no length of series underflows.
 
 import numpy as np
 
+from lqreg._core.records import ChainPosterior, LikeliestPaths
 from lqreg._core.threads import usable_threads
 
 from cython.parallel cimport prange, threadid
@@ -285,7 +286,7 @@ def forward_backward(
         )
     summed = (counts.base[0] if n_tasks == 1 else counts.base.sum(axis=0))[:n_counts]
     extras = (filtered.base, evidence.base) if inspect else (None, None)
-    return values.base, class_posterior.base, posterior.base, summed, *extras
+    return ChainPosterior(values.base, class_posterior.base, posterior.base, summed, *extras)
 
 
 def viterbi(
@@ -330,4 +331,4 @@ def viterbi(
         for t in range(offsets[group + 1] - 1, offsets[group] - 1, -1):
             path[t] = b
             b = came_from[t, b]
-    return path.base, scores.base
+    return LikeliestPaths(path.base, scores.base)

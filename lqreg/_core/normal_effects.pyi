@@ -1,3 +1,4 @@
+from lqreg._core.records import EffectsPosterior
 from lqreg._typing import Floats, Indices
 
 def posterior(
@@ -8,4 +9,4 @@ def posterior(
     cov_factor: Floats,
     leave_out: bool,
     n_threads: int,
-) -> tuple[Floats, Floats, Floats, Floats]: ...
+) -> EffectsPosterior: ...

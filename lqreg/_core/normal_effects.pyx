@@ -7,6 +7,7 @@ Without its own row, a fit's variance a'Ca and its residual both grow by 1 / (1 
 
 import numpy as np
 
+from lqreg._core.records import EffectsPosterior
 from lqreg._core.threads import usable_threads
 
 from cython.parallel cimport prange, threadid
@@ -155,4 +156,4 @@ def posterior(
         0, n_groups, GROUPS_PER_TASK, nogil=True, num_threads=n_threads, schedule="guided"
     ):
         _task(&m, first, q, aligned(&work[threadid(), 0]))
-    return means.base, covs.base, left_out.base, variances.base
+    return EffectsPosterior(means.base, covs.base, left_out.base, variances.base)

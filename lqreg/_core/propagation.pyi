@@ -1,6 +1,4 @@
-import numpy as np
-from numpy.typing import NDArray
-
+from lqreg._core.records import EffectsPosterior, Propagation
 from lqreg._typing import Floats, Indices
 
 LANES: int
@@ -25,7 +23,7 @@ class Groups:
         sites: Floats,
         tol: float,
         reduction: float,
-    ) -> tuple[Floats, Floats, Floats, Floats, NDArray[np.uint8]]: ...
+    ) -> Propagation: ...
     def summarise(
         self, residuals: Floats, cov_factor: Floats, sigma: float, sites: Floats, leave_out: bool
-    ) -> tuple[Floats, Floats, Floats, Floats]: ...
+    ) -> EffectsPosterior: ...

@@ -15,6 +15,7 @@ side by side, one to a lane, and every inner loop runs over lanes.
 
 import numpy as np
 
+from lqreg._core.records import EffectsPosterior, Propagation
 from lqreg._core.threads import usable_threads
 
 from cpython.exc cimport PyErr_CheckSignals
@@ -517,7 +518,7 @@ cdef class Groups:
                     aligned(&memory[threadid(), 0]), tol, reduction, &out,
                 )
             PyErr_CheckSignals()
-        return (
+        return Propagation(
             values.base, row_slopes.base, cov_factor_scores.base, scale_scores.base,
             unconverged.base,
         )
@@ -545,4 +546,4 @@ cdef class Groups:
                 aligned(&memory[threadid(), 0]), &means[0, 0], &covs[0, 0, 0], left_out_start,
                 variances_start,
             )
-        return means.base, covs.base, left_out.base, variances.base
+        return EffectsPosterior(means.base, covs.base, left_out.base, variances.base)

@@ -1,3 +1,4 @@
+from lqreg._core.records import GridIntegral
 from lqreg._typing import Floats, Indices
 
 def integrate(
@@ -16,4 +17,4 @@ def integrate(
     roots: Floats | None,
     laplace: bool,
     n_threads: int,
-) -> tuple[Floats, Floats, Floats, Floats]: ...
+) -> GridIntegral: ...

@@ -6,6 +6,7 @@ The effects are ``cov_factor @ v``. The nodes for v are shared by all groups, or
 
 import numpy as np
 
+from lqreg._core.records import GridIntegral
 from lqreg._core.threads import usable_threads
 
 from cpython.exc cimport PyErr_CheckSignals
@@ -205,4 +206,4 @@ def integrate(
         for task in prange(first, stop, nogil=True, num_threads=n_threads, schedule="guided"):
             _integrate_task(&m, tasks[task], tasks[task + 1], &memory[threadid(), 0])
         PyErr_CheckSignals()
-    return values.base, row_slopes.base, cov_factor_scores.base, scale_scores.base
+    return GridIntegral(values.base, row_slopes.base, cov_factor_scores.base, scale_scores.base)

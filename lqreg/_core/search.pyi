@@ -1,5 +1,6 @@
 from collections.abc import Callable
 
+from lqreg._core.records import SearchResult
 from lqreg._typing import Floats
 
 def gradient_search(
@@ -12,4 +13,4 @@ def gradient_search(
     tol: float,
     parameter_tol: float,
     max_iter: int,
-) -> tuple[Floats, float, int, bool]: ...
+) -> SearchResult: ...

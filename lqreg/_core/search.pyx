@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from lqreg._core.records import SearchResult
+
 from libc.math cimport fabs
 
 
@@ -37,7 +39,7 @@ def gradient_search(
             trial[k] = current[k] + step * slope[k]
             moved = max(moved, fabs(trial[k] - current[k]))
         if moved < 1e-15:
-            return np.asarray(current), value, iteration, True
+            return SearchResult(np.asarray(current), value, iteration, True)
         trial_value, trial_slope = objective(candidate)
         if not trial_value > value:
             step *= shrink
@@ -45,6 +47,6 @@ def gradient_search(
         gain = trial_value - value
         current, value, slope = trial, trial_value, trial_slope
         if gain < tol and moved < parameter_tol:
-            return np.asarray(current), value, iteration, True
+            return SearchResult(np.asarray(current), value, iteration, True)
         step = first_step if reset_step else step * grow
-    return np.asarray(current), value, max_iter, False
+    return SearchResult(np.asarray(current), value, max_iter, False)

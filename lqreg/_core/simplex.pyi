@@ -1,3 +1,4 @@
+from lqreg._core.records import SimplexResult
 from lqreg._typing import Floats, Indices
 
 def minimise(
@@ -9,4 +10,4 @@ def minimise(
     y_scale: float,
     max_pivots: int,
     basis: Indices | None = None,
-) -> tuple[Floats, Floats | None, int, bool, Floats]: ...
+) -> SimplexResult: ...

@@ -10,6 +10,8 @@ At first the basis holds weightless placeholders that pin ``step`` at zero, so a
 import numpy as np
 from scipy.linalg import lapack
 
+from lqreg._core.records import SimplexResult
+
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport uint64_t
@@ -320,7 +322,7 @@ def minimise(
     for j in range(p):
         if t.basis[j] != PLACEHOLDER:
             slopes[t.basis[j]] = -dot(t.descent, t.edges + j * p, p)
-    return vectors[0], ray, t.n_pivots, t.optimal, slopes.base
+    return SimplexResult(vectors[0], ray, t.n_pivots, t.optimal, slopes.base)
 
 
 cdef _invert_basis(A, basis, edges):

@@ -1,3 +1,4 @@
+from lqreg._core.records import SiteUpdate
 from lqreg._typing import Floats
 
 def update(
@@ -8,7 +9,7 @@ def update(
     tau: float,
     damping: float,
     n_threads: int,
-) -> tuple[Floats, float]: ...
+) -> SiteUpdate: ...
 def score(
     e: Floats, variances: Floats, rates: Floats, sites: Floats, tau: float, n_threads: int
 ) -> Floats: ...

@@ -6,6 +6,7 @@ the mean ``e`` of its residual and the variance of its fit, and the rate weight 
 
 import numpy as np
 
+from lqreg._core.records import SiteUpdate
 from lqreg._core.threads import usable_threads
 
 from cython.parallel cimport prange
@@ -60,7 +61,7 @@ def update(
             &e[at], &variances[at], &rates[at], &sites[0, at], &sites[1, at], tau, damping,
             min(RUN, n - at), &moved[0, at], &moved[1, at], &changes[at // RUN],
         )
-    return moved.base, float(changes.base.sum())
+    return SiteUpdate(moved.base, float(changes.base.sum()))
 
 
 cdef vectorised _score_run(

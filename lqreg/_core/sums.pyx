@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from lqreg._core.records import Bracketed
+
 from lqreg._core.vector cimport add_dots, check_slope, dot, multiply, total, vectorised
 
 cdef enum:
@@ -128,4 +130,4 @@ def between(const double[::1] values, const double[::1] weights, double low, dou
                 &values[start], &weights[start], low, high, min(BLOCK, n - start), &inside[start],
                 &below,
             )
-    return below, inside.base.view(bool).nonzero()[0]
+    return Bracketed(below, inside.base.view(bool).nonzero()[0])

@@ -7,16 +7,20 @@ loop there would wait for them for ever. A loop on one thread never looks at tha
 import os
 from pathlib import Path
 
-_FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, in the ninth field of Linux's /proc/self/stat
+# Linux's /proc/self/stat has the process's name in parentheses, and its flags seven fields later.
+_FLAGS_FIELD = 6
+_FORKED_WITHOUT_EXEC = 0x40  # the flag PF_FORKNOEXEC
 
 
 def _forked_before_import() -> bool:
     """Another library may have started the same OpenMP runtime in a parent without lqreg."""
     try:
-        after_name = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()
-        return bool(int(after_name[6]) & _FORKED_WITHOUT_EXEC)
+        status = Path("/proc/self/stat").read_bytes()
+        _, _, after_name = status.rpartition(b")")
+        flags = int(after_name.split()[_FLAGS_FIELD])
     except (OSError, IndexError, ValueError):
         return False
+    return bool(flags & _FORKED_WITHOUT_EXEC)
 
 
 _THREADED_PROCESS = None if _forked_before_import() else os.getpid()

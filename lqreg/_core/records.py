@@ -1,0 +1,130 @@
+"""What the kernels return, where that is several values."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lqreg._typing import Floats, Indices
+
+
+class Medians(NamedTuple):
+    """The robust centre and spread of each column."""
+
+    centers: Floats
+    distances: Floats  # the median of those from the centre that are not 0
+
+
+class Bracketed(NamedTuple):
+    """How some values lie relative to an interval."""
+
+    weight_below: float
+    inside: Indices  # the positions of the values in the interval
+
+
+class LossEvaluation(NamedTuple):
+    """The check loss of a regression at one point."""
+
+    loss: float
+    descent: Floats  # minus the gradient
+    residuals: Floats
+
+
+class SimplexResult(NamedTuple):
+    """Where the simplex method stopped."""
+
+    step: Floats  # from the starting fit
+    ray: Floats | None  # along which the objective falls or stays level without end, if it does
+    n_pivots: int
+    optimal: bool
+    slopes: Floats  # of the loss at each row; at the optimum they solve the dual problem
+
+
+class SearchResult(NamedTuple):
+    """Where the gradient search stopped."""
+
+    parameters: Floats
+    value: float
+    n_iter: int
+    converged: bool
+
+
+class ExactIntegral(NamedTuple):
+    """The likelihood with one random effect. Derivatives are in (β, log ψ, log σ)."""
+
+    values: Floats  # each group's log-likelihood
+    scores: Floats  # their gradients: (groups, p + 2)
+    means: Floats  # each group's posterior mean of v
+    hessian: Floats  # of the values' sum; only this has the groups' weights in it
+
+
+class GridIntegral(NamedTuple):
+    """Each group's log-likelihood on a grid, and its derivatives."""
+
+    values: Floats
+    row_slopes: Floats  # in each row's fit
+    cov_factor_scores: Floats  # in L: (groups, q, q)
+    scale_scores: Floats  # in log σ
+
+
+class Propagation(NamedTuple):
+    """Each group's log-likelihood by expectation propagation, and its derivatives."""
+
+    values: Floats
+    row_slopes: Floats  # in each row's fit
+    cov_factor_scores: Floats  # in L: (groups, q, q)
+    scale_scores: Floats  # in log σ
+    unconverged: NDArray[np.uint8]  # 1 for a group that did not converge, even with damping
+
+
+class SiteUpdate(NamedTuple):
+    """The result of moving all sites at once."""
+
+    sites: Floats  # the new precisions and shifts: (2, rows)
+    change: float  # the sum of the squared moves that an undamped update would make
+
+
+class EffectsPosterior(NamedTuple):
+    """The Gaussian posterior of each group's v. The last two are empty unless asked for."""
+
+    means: Floats  # (groups, q)
+    covs: Floats  # (groups, q, q)
+    left_out: Floats  # each row's residual, given the other rows of its group
+    left_out_variances: Floats  # the variance of its fit, given the same
+
+
+class EliminatedTier(NamedTuple):
+    """One factor, integrated out. elimination.pyx has the notation."""
+
+    fronts: Floats  # those of all levels, end to end
+    gains: Floats  # G, likewise
+    inverses: Floats  # T = (I + P Ψ)⁻¹: (levels, q, q)
+    precisions: Floats  # P: (levels, q, q)
+    log_dets: Floats  # log |I + P Ψ|
+
+
+class MixtureLikelihood(NamedTuple):
+    """The log-likelihood of a normal mixture, with four parameters for each component."""
+
+    value: float
+    gradient: Floats
+    hessian: Floats
+    scores: Floats  # unweighted: (parameters, rows), with no rows unless asked for
+
+
+class ChainPosterior(NamedTuple):
+    """The posterior of latent classes and hidden states. The last two need ``inspect``."""
+
+    values: Floats  # each group's log-likelihood, without the densities' constant
+    class_posterior: Floats  # (groups, classes)
+    posterior: Floats  # (classes, states, rows), flat
+    counts: Floats  # of the initial states, and then of the pairs of states, by gap
+    filtered: Floats | None  # the state given the class and the rows so far, like ``posterior``
+    evidence: Floats | None  # each row's log density given the class and the rows before it
+
+
+class LikeliestPaths(NamedTuple):
+    """Each group's likeliest path through the hidden states."""
+
+    states: Indices  # of each row
+    log_probabilities: Floats  # of each group's path
