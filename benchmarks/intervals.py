@@ -14,6 +14,7 @@ from benchmarks.section import Section
 from benchmarks.simulation import ERROR_NAMES, over_seeds
 from benchmarks.tables import Row, fixed, ratio, share
 from lqreg import LaplaceQuantileRegressor, QuantileMixedRegressor, QuantileMixtureRegressor
+from lqreg.datasets import _workloads as workloads
 from lqreg.datasets import make_latent
 
 ERRORS = {"normal": stats.norm(), "chi2": stats.chi2(2)}
@@ -27,17 +28,7 @@ MIXTURE_TRUTHS = {  # a heading and the true value, for parameters of ``make_lat
 
 
 def simulate(n_groups: int, errors: str, seed: int) -> pd.DataFrame:
-    """The design of Geraci and Bottai (2014): x has a group term and a row term. Groups of 5."""
-    rng = np.random.default_rng([seed, n_groups])
-    ids = np.repeat(np.arange(n_groups), 5)
-    x = rng.normal(size=n_groups)[ids] + rng.normal(size=len(ids))
-    y = (
-        100
-        + 2 * x
-        + np.sqrt(5) * rng.normal(size=n_groups)[ids]
-        + ERRORS[errors].rvs(len(ids), rng)
-    )
-    return pd.DataFrame({"y": y, "x0": x, "id": ids})
+    return workloads.groups_of_five(n_groups, ERRORS[errors], seed)
 
 
 def covers(summary: Any, name: str, truth: float) -> bool:
@@ -75,10 +66,7 @@ def one_panel(tau: float, seed: int) -> dict[str, bool]:
 
 def few_groups(seed: int) -> tuple[Any, Any, Any]:
     """The estimates, their errors and whether they cover: 10 groups, and a slope that is common."""
-    rng = np.random.default_rng(seed)
-    ids = np.repeat(np.arange(10), 20)
-    X = pd.DataFrame({"g": ids, "t": np.tile(np.arange(20), 10), "x": rng.normal(size=200)})
-    y = rng.normal(size=10)[ids] + 0.3 * X["t"] + 0.5 * X["x"] + rng.normal(size=200)
+    X, y = workloads.ten_groups(seed)
     options = {"random_effects": ["intercept", "t"], "covariance": "full", "group_col": "g"}
     with warnings.catch_warnings(action="ignore"):
         table = QuantileMixedRegressor(0.9, **options).fit(X, y).summary(X, y).table[:3]

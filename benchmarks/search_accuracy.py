@@ -9,10 +9,8 @@ from benchmarks.optional_data import optional_data
 from benchmarks.section import Section
 from benchmarks.tables import Row, fixed, tiny
 from lqreg import LaplaceQuantileRegressor, QuantileMixtureRegressor
+from lqreg.datasets import _workloads as workloads
 
-# The designs of Bottai, Orsini and Geraci (2015).
-DESIGNS = ("y = i", "2 columns", "8 columns", "heteroscedastic")
-ERRORS = ("normal", "t", "lognormal")
 # Options, and the likelihood in Alfo, Marino, Ranalli and Salvati (2025).
 LABOR_MODELS = [
     ({"quantile": 0.5, "G": 2, "m": 1}, -1607.11),
@@ -26,20 +24,7 @@ def relative_gap(
     design: str, errors: str, n: int, tau: float, smoothing: float | None = None
 ) -> float:
     """The gradient search's loss over the exact one, less 1."""
-    rng = np.random.default_rng(0)
-    e = {
-        "normal": rng.normal(size=n),
-        "t": rng.standard_t(3, n),
-        "lognormal": rng.lognormal(size=n),
-    }[errors]
-    if design == "y = i":
-        X, y = np.ones((n, 1)), np.arange(1.0, n + 1)
-    elif design == "heteroscedastic":
-        a, b, c = rng.random(n), rng.integers(2, size=n), rng.standard_t(3, n)
-        X, y = np.c_[a, b, c], -30 + 5000 * a + 2 * b + 0.5 * c + (0.5 + a - 0.5 * b + 0.5 * c) * e
-    else:
-        X = rng.normal(size=(n, int(design[0])))
-        y = 1 + X.sum(axis=1) + e
+    X, y = workloads.search_problem(design, errors, n)
     model = LaplaceQuantileRegressor(tau, fit_intercept=design != "y = i")
     least = model.fit(X, y).scale_
     model.set_params(
@@ -50,8 +35,8 @@ def relative_gap(
 
 
 def gradient_search() -> Iterator[Row]:
-    cases = list(itertools.product(ERRORS, (0.1, 0.5, 0.9)))
-    for design in DESIGNS:
+    cases = list(itertools.product(workloads.SEARCH_ERRORS, (0.1, 0.5, 0.9)))
+    for design in workloads.SEARCH_DESIGNS:
         row = {"Design": design}
         for (name, smoothing), n in itertools.product(
             [("Default", None), ("`smoothing=0`", 0)], (10_000, 100_000)

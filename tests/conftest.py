@@ -1,18 +1,9 @@
-import importlib.util
 import os
-import sys
-from pathlib import Path
 
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 from matplotlib import pyplot
-
-# The tests use the benchmarks' workloads. Putting the checkout on the path would hide an installed
-# lqreg, and some dependencies ship a package named "benchmarks" of their own.
-folder = Path(__file__).parents[1] / "benchmarks"
-spec = importlib.util.spec_from_file_location("benchmarks", folder / "__init__.py")
-sys.modules["benchmarks"] = importlib.util.module_from_spec(spec)
 
 matplotlib.use("Agg")
 

@@ -18,30 +18,37 @@ MODULES = (
 
 def signature(function):
     """Each argument's name, kind and default."""
-    return [
-        [
-            name,
-            argument.kind.name,
-            None if argument.default is argument.empty else repr(argument.default),
-        ]
-        for name, argument in inspect.signature(function).parameters.items()
-    ]
+    arguments = []
+    for name, argument in inspect.signature(function).parameters.items():
+        default = None if argument.default is argument.empty else repr(argument.default)
+        arguments.append([name, argument.kind.name, default])
+    return arguments
+
+
+def public_attributes(cls):
+    """The names that lqreg's own classes give this one; scikit-learn makes those with "set_"."""
+    owners = [owner for owner in reversed(cls.__mro__) if owner.__module__.startswith("lqreg")]
+    return [name for owner in owners for name in vars(owner) if not name.startswith(("_", "set_"))]
 
 
 def public_api():
-    found = {}
-    for module in [importlib.import_module(f"lqreg{suffix}") for suffix in MODULES]:
+    """The signature of each public name, or None for one that users do not call."""
+    signatures = {}
+    for suffix in MODULES:
+        module = importlib.import_module(f"lqreg{suffix}")
         for name in module.__all__:
-            member, path = getattr(module, name), f"{module.__name__}.{name}"
+            member = getattr(module, name)
+            path = f"{module.__name__}.{name}"
             # A Summary is made by `summary`, and a warning has no signature.
-            made_by_users = name != "Summary" and not name.endswith("Warning")
-            found[path] = signature(member) if callable(member) and made_by_users else None
-            for owner in member.__mro__[::-1] if inspect.isclass(member) else []:
-                for attribute in vars(owner) if owner.__module__.startswith("lqreg") else []:
-                    if not attribute.startswith(("_", "set_")):
-                        value = getattr(member, attribute)
-                        found[f"{path}.{attribute}"] = signature(value) if callable(value) else None
-    return found
+            is_called = callable(member) and name != "Summary" and not name.endswith("Warning")
+            signatures[path] = signature(member) if is_called else None
+            if inspect.isclass(member):
+                for attribute in public_attributes(member):
+                    value = getattr(member, attribute)
+                    signatures[f"{path}.{attribute}"] = (
+                        signature(value) if callable(value) else None
+                    )
+    return signatures
 
 
 if __name__ == "__main__":

@@ -25,6 +25,10 @@ CURVES = {  # the location and the scale; the hump is that of Geraci and Bottai 
     "line": lambda x: (x, 0.5),
 }
 
+# Those of Bottai, Orsini and Geraci (2015).
+SEARCH_DESIGNS = ("y = i", "2 columns", "8 columns", "heteroscedastic")
+SEARCH_ERRORS = ("normal", "t", "lognormal")
+
 N_KNOWN_GROUPS = 2_000  # in the training rows of a `HeldOut`
 
 
@@ -47,6 +51,48 @@ def independent(n_rows: int, n_columns: int, seed: int = 0) -> pd.DataFrame:
     X = rng.normal(size=(n_rows, n_columns))
     errors = rng.standard_t(3, n_rows)
     return simulated_frame(X, 1 + X.sum(axis=1) + errors)
+
+
+def search_problem(design: str, errors: str, n_rows: int) -> tuple[Any, Any]:
+    """X and y of one of ``SEARCH_DESIGNS``. That of "y = i" has its own column of ones."""
+    rng = np.random.default_rng(0)
+    draws = {
+        "normal": rng.normal(size=n_rows),
+        "t": rng.standard_t(3, n_rows),
+        "lognormal": rng.lognormal(size=n_rows),
+    }
+    noise = draws[errors]
+    if design == "y = i":
+        return np.ones((n_rows, 1)), np.arange(1.0, n_rows + 1)
+    if design == "heteroscedastic":
+        a = rng.random(n_rows)
+        b = rng.integers(2, size=n_rows)
+        c = rng.standard_t(3, n_rows)
+        location = -30 + 5000 * a + 2 * b + 0.5 * c
+        scale = 0.5 + a - 0.5 * b + 0.5 * c
+        return np.column_stack([a, b, c]), location + scale * noise
+    n_columns = {"2 columns": 2, "8 columns": 8}[design]
+    X = rng.normal(size=(n_rows, n_columns))
+    return X, 1 + X.sum(axis=1) + noise
+
+
+def groups_of_five(n_groups: int, law: Any, seed: int) -> pd.DataFrame:
+    """The design of Geraci and Bottai (2014): y = 100 + 2 x0 + u + e, with e from a scipy law."""
+    rng = np.random.default_rng([seed, n_groups])
+    ids = group_ids(n_groups, 5)
+    x = rng.normal(size=n_groups)[ids] + rng.normal(size=len(ids))
+    effects = np.sqrt(5) * rng.normal(size=n_groups)
+    y = 100 + 2 * x + effects[ids] + law.rvs(len(ids), rng)
+    return simulated_frame(x[:, None], y, id=ids)
+
+
+def ten_groups(seed: int) -> tuple[pd.DataFrame, pd.Series]:
+    """X and y of 10 groups ``g`` of 20 rows, with common slopes: 0.3 on ``t`` and 0.5 on ``x``."""
+    rng = np.random.default_rng(seed)
+    ids = group_ids(10, 20)
+    X = pd.DataFrame({"g": ids, "t": occasions(10, 20) - 1, "x": rng.normal(size=len(ids))})
+    effects = rng.normal(size=10)
+    return X, effects[ids] + 0.3 * X["t"] + 0.5 * X["x"] + rng.normal(size=len(ids))
 
 
 def clustered(n_groups: int, size: int, n_slopes: int = 0, seed: int = 0) -> pd.DataFrame:

@@ -4,14 +4,19 @@ import pytest
 from numpy.testing import assert_allclose
 from support import awkward_data
 
-from benchmarks.search_accuracy import DESIGNS, ERRORS, relative_gap
 from lqreg import LaplaceQuantileRegressor
+from lqreg.datasets import _workloads as workloads
 
 
-@pytest.mark.parametrize("design", DESIGNS)
-@pytest.mark.parametrize("errors", ERRORS)
+@pytest.mark.parametrize("design", workloads.SEARCH_DESIGNS)
+@pytest.mark.parametrize("errors", workloads.SEARCH_ERRORS)
 def test_gradient_search_comes_close(design, errors):
-    assert -1e-12 < relative_gap(design, errors, 10_000, 0.5) < 1e-6
+    """The scale is the mean loss, of which the exact solver finds the least."""
+    X, y = workloads.search_problem(design, errors, 10_000)
+    model = LaplaceQuantileRegressor(fit_intercept=design != "y = i")
+    least = model.fit(X, y).scale_
+    searched = model.set_params(solver="gradient_search").fit(X, y).scale_
+    assert -1e-12 < searched / least - 1 < 1e-6
 
 
 @pytest.mark.parametrize(

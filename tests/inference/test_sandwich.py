@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from support import Model
 
-from benchmarks import intervals
 from lqreg import (
     CountQuantileRegressor,
     LaplaceQuantileRegressor,
@@ -30,10 +29,19 @@ def test_independent_errors_match_the_theory(method):
 
 
 def test_slope_intervals_cover():
-    outcomes = pd.DataFrame(
-        intervals.one_data_set(50, "chi2", 0.9, "sandwich", seed) for seed in range(500, 700)
-    )
-    assert outcomes.mean().between(0.91, 0.99).all()
+    """Those of the mixed model, and the cluster-robust ones, hold the true slope of 2."""
+    covered = []
+    for seed in range(500, 700):
+        data = workloads.groups_of_five(50, stats.chi2(2), seed)
+        X = data[["x0"]]
+        mixed = QuantileMixedRegressor(0.9).fit(X, data["y"], groups=data["id"])
+        independent = LaplaceQuantileRegressor(0.9).fit(X, data["y"])
+        slopes = [
+            model.summary(X, data["y"], groups=data["id"], method="sandwich").table.loc["x0"]
+            for model in (mixed, independent)
+        ]
+        covered.append([slope["lower"] <= 2 <= slope["upper"] for slope in slopes])
+    assert pd.DataFrame(covered).mean().between(0.91, 0.99).all()
 
 
 @pytest.mark.parametrize(
@@ -79,10 +87,15 @@ def test_a_coefficient_that_one_group_decides(name):
         Model(name).fit(X, y, groups).summary(X, y, groups=groups)
 
 
+@pytest.mark.filterwarnings("ignore::lqreg.exceptions.DegenerateFitWarning")
 @pytest.mark.parametrize("seed", [16, 54, 145, 220, 294])
 def test_few_groups_give_no_absurd_errors(seed):
     """In these data sets the bread, if its blocks are joined as they are, is nearly singular."""
-    _, errors, _ = intervals.few_groups(seed)
+    X, y = workloads.ten_groups(seed)
+    model = QuantileMixedRegressor(
+        0.9, random_effects=["intercept", "t"], covariance="full", group_col="g"
+    )
+    errors = model.fit(X, y).summary(X, y).table["std_error"][:3]
     assert (errors < 2 * np.array([0.37, 0.0176, 0.114])).all()  # the estimates' deviations
 
 

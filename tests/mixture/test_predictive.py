@@ -5,17 +5,29 @@ import pytest
 from numpy.testing import assert_allclose
 from support import Model, load
 
-from benchmarks import calibration
 from lqreg import (
     QuantileMixtureRegressor,
 )
 from lqreg.datasets import _workloads as workloads
 from lqreg.datasets import make_clustered
+from lqreg.model_selection import LastOccasionsSplit
 
 
-def test_mixture_forecasts_are_calibrated():
-    table = calibration.forecasts().set_index("quantile")
-    assert table.sub(table.index.to_series(), axis=0).abs().max().max() < 0.03
+@pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
+def test_mixture_forecasts_are_calibrated(tau):
+    """They cover each group's held-out last row, and the rows of other groups, at the rate τ."""
+    data = workloads.latent(2_000, 8)
+    X = data.drop(columns="y")
+    train, test = next(LastOccasionsSplit(group_col="id", time_col="time").split(X))
+    model = QuantileMixtureRegressor(
+        tau, G=2, m=2, constant_effects=["x0"], group_col="id", time_col="time", random_state=0
+    )
+    model.fit(X.iloc[train], data["y"].iloc[train])
+
+    new = workloads.latent(2_000, 8, seed=1)
+    one_step = data["y"].iloc[test] <= model.predict(X.iloc[test])
+    new_groups = new["y"] <= model.predict(new, kind="new_group")
+    assert_allclose([one_step.mean(), new_groups.mean()], tau, atol=0.03)
 
 
 def test_mixture_prediction_is_the_quantile_of_the_mixture():
