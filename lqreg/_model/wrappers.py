@@ -1,11 +1,10 @@
 """Reach lqreg's estimator inside scikit-learn's wrappers, and follow the data on their way in."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn import get_config
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
@@ -16,9 +15,12 @@ from lqreg._input.tables import as_vector
 from lqreg._model.estimator import QuantileEstimator, fitted_model
 from lqreg._model.fitted import FittedModel
 from lqreg._model.meta import MetaEstimator
+from lqreg._model.routing import is_routing_on
 from lqreg._typing import Data, Floats
 
-_RELATIVE_STEP = 1e-6  # for the slope of a transformation of y
+# For the slope of a transformation of y: near the cube root of the machine's precision, where a
+# central difference's errors of rounding and of truncation balance.
+_RELATIVE_STEP = 1e-6
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,7 @@ class Unwrapped:
         """The fitted model at each quantile, or an error that says what ``user`` needs."""
         inner = self.estimator
         members = getattr(inner, "estimators_", []) if isinstance(inner, MetaEstimator) else [inner]
-        if not (
-            members
-            and all(isinstance(m, QuantileEstimator) and hasattr(m, "coef_") for m in members)
-        ):
+        if not members or not all(map(is_fitted_model, members)):
             raise TypeError(
                 f"{user} needs a fitted lqreg estimator: alone, or inside a Pipeline, a search, a "
                 f"FrozenEstimator or a TransformedTargetRegressor. Got {type(inner).__name__}."
@@ -47,18 +46,24 @@ class Unwrapped:
         """y as it arrives at the estimator."""
         if not self.target_transformers:
             return y
-        values = as_numbers(as_vector(y, "y", len(y)), "y")
+        values = response_values(y)
         for transformer in self.target_transformers:
             values = _where_finite(transformer.transform, values)
         return values
 
     def log_slopes(self, y: Data) -> Floats:
         """The log of the derivative of ``response`` at each value, by central differences."""
-        values = as_numbers(as_vector(y, "y", len(y)), "y")
+        values = response_values(y)
+        # A value of zero has no size of its own, and borrows the largest.
         sizes = np.abs(values)
-        step = _RELATIVE_STEP * np.where(sizes > 0, sizes, np.nanmax(sizes) or 1)
-        slopes = (self.response(values + step) - self.response(values - step)) / (2 * step)
-        if n_flat := np.count_nonzero(slopes <= 0):
+        largest = np.nanmax(sizes) or 1.0
+        step = _RELATIVE_STEP * np.where(sizes > 0, sizes, largest)
+
+        # t'(y) ≈ (t(y + h) - t(y - h)) / 2h
+        rise = self.response(values + step) - self.response(values - step)
+        slopes = rise / (2 * step)
+        n_flat = np.count_nonzero(slopes <= 0)
+        if n_flat:
             raise ValueError(
                 f"The transformation of y is flat or decreasing at {n_flat} row(s), which then "
                 "have no likelihood. Use a strictly increasing one, or pinball_scorer."
@@ -70,12 +75,14 @@ class Unwrapped:
         return self.to_outer_units(np.asarray(self.estimator.predict(self.X, **params)))
 
     def to_outer_units(self, predicted: Floats) -> Floats:
+        """Undo the transformations of y, which keep quantiles if they increase: (rows, curves)."""
         values = predicted.ravel()
         for transformer in reversed(self.target_transformers):
             values = _where_finite(transformer.inverse_transform, values)
         if self.target_transformers and not np.isnan(values).all():
-            low, high = np.nanargmin(predicted), np.nanargmax(predicted)
-            if values[low] > values[high]:
+            at_lowest = values[np.nanargmin(predicted)]
+            at_highest = values[np.nanargmax(predicted)]
+            if at_lowest > at_highest:
                 raise ValueError(
                     "The transformation of y is decreasing, so it turns the quantile q into 1 - q. "
                     "Use an increasing one, such as -1 / y in place of 1 / y."
@@ -83,8 +90,20 @@ class Unwrapped:
         return values.reshape(len(predicted), -1)
 
 
+def is_fitted_model(estimator: Any) -> bool:
+    """Whether this is one of lqreg's models at one quantile, and has been fitted."""
+    return isinstance(estimator, QuantileEstimator) and hasattr(estimator, "coef_")
+
+
+def response_values(y: Data) -> Floats:
+    """y as a vector of floats."""
+    return as_numbers(as_vector(y, "y", len(y)), "y")
+
+
 def _where_finite(transform: Any, values: Floats) -> Floats:
-    result, finite = np.full(len(values), np.nan), np.isfinite(values)
+    """A transformer's function of the finite values, and NaN for the rest, which it may refuse."""
+    result = np.full(len(values), np.nan)
+    finite = np.isfinite(values)
     if finite.any():
         result[finite] = np.ravel(transform(values[finite, None]))
     return result
@@ -92,28 +111,36 @@ def _where_finite(transform: Any, values: Floats) -> Floats:
 
 def unwrap(estimator: Any, X: Data = None, metadata: Mapping[str, Any] | None = None) -> Unwrapped:
     """Go in through the wrappers. Under routing, transformers get the ``metadata`` they ask for."""
-    found = Unwrapped(estimator, X)
+    target_transformers = []
     while True:
-        outer = found.estimator
-        if isinstance(outer, FrozenEstimator):
-            found = replace(found, estimator=outer.estimator)
-        elif hasattr(outer, "best_estimator_"):
-            found = replace(found, estimator=outer.best_estimator_)
-        elif isinstance(outer, TransformedTargetRegressor) and hasattr(outer, "regressor_"):
-            transformers = (*found.target_transformers, outer.transformer_)
-            found = Unwrapped(outer.regressor_, found.X, transformers)
-        elif isinstance(outer, Pipeline):
-            for _, step in outer.steps[:-1] if X is not None else []:
-                if hasattr(step, "transform"):  # not None, "passthrough", or a resampler
-                    found = replace(found, X=step.transform(found.X, **_routed(step, metadata)))
-            found = replace(found, estimator=outer.steps[-1][1])
+        if isinstance(estimator, FrozenEstimator):
+            estimator = estimator.estimator
+        elif hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        elif isinstance(estimator, TransformedTargetRegressor) and hasattr(estimator, "regressor_"):
+            target_transformers.append(estimator.transformer_)
+            estimator = estimator.regressor_
+        elif isinstance(estimator, Pipeline):
+            *transformers, estimator = (step for _, step in estimator.steps)
+            if X is not None:
+                X = _transformed(X, transformers, metadata)
         else:
-            return found
+            return Unwrapped(estimator, X, tuple(target_transformers))
 
 
-def _routed(step: Any, metadata: Mapping[str, Any] | None) -> dict[str, Any]:
-    if not metadata or not get_config()["enable_metadata_routing"]:
+def _transformed(X: Data, steps: list[Any], metadata: Mapping[str, Any] | None) -> Data:
+    """X after these steps of a pipeline."""
+    for step in steps:
+        if hasattr(step, "transform"):  # not None, "passthrough", or a resampler
+            X = step.transform(X, **_requested_by(step, metadata))
+    return X
+
+
+def _requested_by(step: Any, metadata: Mapping[str, Any] | None) -> dict[str, Any]:
+    """What a pipeline's ``predict`` would route to this step's ``transform``."""
+    if not metadata or not is_routing_on():
         return {}
     mapping = MethodMapping().add(caller="predict", callee="transform")
     router = MetadataRouter(owner="Pipeline").add(step=step, method_mapping=mapping)
-    return dict(router.route_params(caller="predict", params=dict(metadata))["step"]["transform"])
+    routed = router.route_params(caller="predict", params=dict(metadata))
+    return dict(routed["step"]["transform"])

@@ -1,16 +1,20 @@
 """Make axes, and write on them. Users' names stay text: a dollar sign starts no formula."""
 
 import math
+import textwrap
 from collections.abc import Collection, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from lqreg._model.estimator import QuantileEstimator, fitted_model
-from lqreg._model.wrappers import Unwrapped
+from lqreg._model.estimator import fitted_model
+from lqreg._model.wrappers import Unwrapped, is_fitted_model
 
 Fit = TypeVar("Fit")
 MOST_TICK_LABELS = 40
+_MOST_LARGE_TICK_LABELS = 15
+_CAPTION_LETTERS_AN_INCH = 15  # in small type
+_NARROWEST_CAPTION = 30  # letters
 
 
 def pyplot() -> Any:
@@ -22,7 +26,10 @@ def pyplot() -> Any:
 
 
 def one_axes(ax: Any) -> Any:
-    return pyplot().subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
+    """The given axes, or those of a new figure."""
+    if ax is None:
+        _, ax = pyplot().subplots(figsize=(6, 4), layout="constrained")
+    return ax
 
 
 def many_axes(
@@ -36,7 +43,8 @@ def many_axes(
         return flat[:count]
     n_rows = math.ceil(count / most_columns)
     n_columns = math.ceil(count / n_rows)
-    figsize = (size[0] * n_columns + 0.5, size[1] * n_rows + 0.4)
+    width, height = size
+    figsize = (width * n_columns + 0.5, height * n_rows + 0.4)  # inches, with room for the labels
     _, grid = pyplot().subplots(
         n_rows, n_columns, figsize=figsize, layout="constrained", squeeze=False, **options
     )
@@ -51,10 +59,29 @@ def label(ax: Any, x: Any = None, y: Any = None, title: Any = None) -> None:
             write(str(text), parse_math=False, fontsize="medium")
 
 
+def caption(ax: Any, text: str) -> None:
+    """Write under the horizontal axis's label, which leaves the title to the user."""
+    if not text:
+        return
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    width = max(int(inches * _CAPTION_LETTERS_AN_INCH), _NARROWEST_CAPTION)
+    ax.annotate(
+        textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False),
+        xy=(0.5, 0),
+        xycoords=ax.xaxis.label,
+        xytext=(0, -4),
+        textcoords="offset points",
+        ha="center",
+        va="top",
+        fontsize="small",
+        parse_math=False,
+    )
+
+
 def name_ticks(axis: Any, names: Collection[Any]) -> None:
     """Name the positions 0, 1, ...; too many to read get no names."""
     shown = [str(name) for name in names] if len(names) <= MOST_TICK_LABELS else []
-    size = "x-small" if len(shown) > 15 else "medium"
+    size = "x-small" if len(shown) > _MOST_LARGE_TICK_LABELS else "medium"
     axis.set_ticks(range(len(shown)), shown, parse_math=False, fontsize=size)
 
 
@@ -66,10 +93,8 @@ def legend(ax: Any, handles: Sequence[Any], names: Sequence[str]) -> None:
 def fit_of(model: Unwrapped, kind: type[Fit], wanted: str) -> Fit:
     """The one fitted model inside, once it is seen to be of the wanted kind."""
     inner = model.estimator
-    if (
-        isinstance(inner, QuantileEstimator)
-        and hasattr(inner, "coef_")
-        and isinstance(fit := fitted_model(inner), kind)
-    ):
-        return fit
+    if is_fitted_model(inner):
+        fit = fitted_model(inner)
+        if isinstance(fit, kind):
+            return fit
     raise TypeError(f"This plot needs a fitted {wanted}; got {type(inner).__name__}.")

@@ -15,6 +15,9 @@ from lqreg.inference.summary import Summary, coefficient_names
 from lqreg.model_selection import InformationCriterionSearch
 from lqreg.plot import _axes
 
+_MANY_GROUPS = 100  # so many get smaller dots
+_CRITERION_LABELS = {"aic": "AIC", "bic": "BIC", "log_likelihood": "Log-likelihood"}
+
 
 def coefficients(summary: Summary, names: Sequence[str] | None = None, *, axes: Any = None) -> Any:
     """Draw each coefficient across the quantiles, with its confidence band.
@@ -40,9 +43,12 @@ def coefficients(summary: Summary, names: Sequence[str] | None = None, *, axes: 
     known = summary.table.index.unique(1).tolist()
     if names is None:
         names = list(dict.fromkeys(name for _, name in coefficient_names(summary)))
-    names = [names] if isinstance(names, str) else names
-    for name in set(names) - set(known):
-        raise ValueError(unknown_name("names", name, known))
+    elif isinstance(names, str):
+        names = [names]
+    for name in names:
+        if name not in known:
+            raise ValueError(unknown_name("names", name, known))
+
     axes = _axes.many_axes(axes, len(names), (3.0, 2.5), 3)
     for ax, name in zip(axes, names, strict=True):
         rows = summary.table.xs(name, level=1).sort_index()
@@ -95,15 +101,20 @@ def group_effects(
     if effect not in names and effect not in range(len(names)):
         raise ValueError(unknown_name("effect", effect, names))
     k = names.index(effect) if isinstance(effect, str) else effect
+
+    # A group's effect k is Lₖ v, so it has the variance Lₖ C Lₖ' if v has the covariance C.
     loading = fitted.cov_factor[k]
-    errors = np.sqrt(np.maximum(fitted.posterior_covs @ loading @ loading, 0))
-    reach = special.ndtri((1 + _options.check_quantile(confidence, "confidence")) / 2) * errors
+    variances = fitted.posterior_covs @ loading @ loading
+    confidence = _options.check_quantile(confidence, "confidence")
+    reach = special.ndtri((1 + confidence) / 2) * np.sqrt(np.maximum(variances, 0))
+
     order = np.argsort(fitted.effects[:, k], kind="stable")
-    values, places = fitted.effects[order, k], np.arange(len(order))
+    values = fitted.effects[order, k]
+    places = np.arange(len(order))
     ax = _axes.one_axes(ax)
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.hlines(places, values - reach[order], values + reach[order], alpha=0.5)
-    ax.plot(values, places, "o", markersize=4 if len(order) < 100 else 1.5)
+    ax.plot(values, places, "o", markersize=4 if len(order) < _MANY_GROUPS else 1.5)
     _axes.name_ticks(ax.yaxis, fitted.groups[order])
     _axes.label(ax, f"Effect on {names[k]}", fitted.term.factor if len(factors) > 1 else "Group")
     return ax
@@ -131,21 +142,30 @@ def criterion(search: InformationCriterionSearch, *, ax: Any = None) -> Any:
     if not hasattr(search, "results_"):
         raise TypeError(f"This plot needs a fitted InformationCriterionSearch; got {search!r}.")
     results = {name: column.tolist() for name, column in search.results_.items()}
-    along, *others = list(results)[: list(results).index("log_likelihood")]
-    steps = list(dict.fromkeys(map(str, results[along])))
-    places = np.array([steps.index(str(value)) for value in results[along]])
+    columns = list(results)
+    # The options come before the measures.
+    options = columns[: columns.index("log_likelihood")]
+    if not options:
+        raise ValueError("This plot needs a search over at least one option; its grid is empty.")
+    along, *other_options = options
+    ticks = list(dict.fromkeys(map(str, results[along])))
+    places = np.array([ticks.index(str(value)) for value in results[along]])
     values = np.array(results[search.criterion])
-    series = np.array(
-        [", ".join(f"{name} = {results[name][k]}" for name in others) for k in range(len(values))]
-    )
-    ax, names = _axes.one_axes(ax), list(dict.fromkeys(series))
-    lines = [ax.plot(places[series == name], values[series == name], "o-")[0] for name in names]
+
+    # Candidates that agree in all the other options share a line.
+    lines_rows: dict[str, list[int]] = {}
+    for row in range(len(values)):
+        name = ", ".join(f"{option} = {results[option][row]}" for option in other_options)
+        lines_rows.setdefault(name, []).append(row)
+
+    ax = _axes.one_axes(ax)
+    lines = []
+    for rows in lines_rows.values():
+        lines += ax.plot(places[rows], values[rows], "o-")
     best = search.best_index_
     ax.plot(places[best], values[best], "o", markersize=13, fillstyle="none", color="black")
-    if others:
-        _axes.legend(ax, lines, names)
-    _axes.name_ticks(ax.xaxis, steps)
-    _axes.label(
-        ax, along, search.criterion.upper() if len(search.criterion) == 3 else "Log-likelihood"
-    )
+    if other_options:
+        _axes.legend(ax, lines, list(lines_rows))
+    _axes.name_ticks(ax.xaxis, ticks)
+    _axes.label(ax, along, _CRITERION_LABELS[search.criterion])
     return ax

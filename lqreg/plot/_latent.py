@@ -9,11 +9,13 @@ from lqreg._design.blocks import in_order
 from lqreg._design.subsample import subsample
 from lqreg._input.tables import as_table
 from lqreg._model.wrappers import unwrap
-from lqreg._typing import Data
+from lqreg._typing import Data, Floats
 from lqreg.mixture._fitted import MixtureFit
-from lqreg.plot import _axes, _data
+from lqreg.plot import _axes, _data, _held
 
 _MOST_GROUPS = 500  # more than a figure has lines of pixels for
+_DARK_CELL = 0.6  # a cell with a larger probability needs white text
+_UNIT_SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
 
 
 def _mixture(model: BaseEstimator) -> MixtureFit:
@@ -39,14 +41,17 @@ def class_probabilities(model: BaseEstimator, *, ax: Any = None) -> Any:
     matplotlib Axes
         The axes that were drawn on.
     """
-    fit, ax = _mixture(model), _axes.one_axes(ax)
+    fit = _mixture(model)
     posterior = fit.class_posterior_
-    order = np.argsort(posterior @ np.arange(posterior.shape[1]), kind="stable")
+    expected_class = posterior @ np.arange(posterior.shape[1])
+    order = np.argsort(expected_class, kind="stable")
     shown = posterior[order[subsample(len(order), _MOST_GROUPS)]]
+
+    # Each group is a step, and the last is repeated to give it a right edge.
     edges = np.linspace(0, len(order), len(shown) + 1)
-    areas = ax.stackplot(
-        edges, np.vstack([shown, shown[-1:]]).T, step="post", linewidth=0, alpha=0.8
-    )
+    heights = np.vstack([shown, shown[-1:]]).T
+    ax = _axes.one_axes(ax)
+    areas = ax.stackplot(edges, heights, step="post", linewidth=0, alpha=0.8)
     ax.legend(areas, _class_names(fit), fontsize="small", loc="center left", framealpha=0.95)
     ax.set(xlim=(0, len(order)), ylim=(0, 1))
     _axes.label(ax, "Groups, sorted", "Posterior probability")
@@ -66,7 +71,8 @@ def class_trajectories(
     """Draw each class's quantile along one column, over the rows of its likeliest groups.
 
     For the curves, the other columns are held at their median or their commonest level, and any
-    states are averaged by their shares of the fit's rows.
+    states are averaged by their shares of the fit's rows. A caption gives those values, and rows at
+    another level of such a column are faint crosses.
 
     Parameters
     ----------
@@ -90,22 +96,43 @@ def class_trajectories(
     matplotlib Axes
         The axes that were drawn on.
     """
-    given, table = {"groups": groups, "time": time}, as_table(X)
-    fit, inner, position = _mixture(model), unwrap(model, X, given), table.position(x, "x")
+    given = {"groups": groups, "time": time}
+    table = as_table(X)
+    fit = _mixture(model)
+    inner = unwrap(model, X, given)
+    position = table.position(x, "x")
     sample = fit.read(inner.X, y=inner.response(y), **given)
-    decoded, (values, grid) = fit.decode(sample), _data.along_column(table, position)
-    curves = inner.to_outer_units(fit.components(unwrap(model, grid).X) @ fit.state_shares)
-    rows = in_order(np.arange(table.n_rows) if sample.kept is None else sample.kept, decoded.order)
-    along = np.asarray(table.column(position))[rows]
-    response, blocks = _data.response(y, table, fit)[rows], decoded.panel.blocks
-    shown = blocks.select(subsample(blocks.n_groups, _MOST_GROUPS))[1]
-    ax, lines = _axes.one_axes(ax), []
-    for g, curve in enumerate(curves.T):
-        own = shown[decoded.classes[blocks.codes[shown]] == g]
-        ax.scatter(along[own], response[own], s=10, color=f"C{g}", alpha=0.35, linewidths=0)
-        lines += ax.plot(values, curve, color=f"C{g}", linewidth=2.2, zorder=3)
+    decoded = fit.decode(sample)
+
+    def class_quantiles(rows: Data) -> Floats:
+        by_class_and_state = fit.components(unwrap(model, rows).X)
+        return inner.to_outer_units(by_class_and_state @ fit.state_shares)
+
+    curves = _held.curves_along(table, position, class_quantiles, fit.encoding)
+
+    # The decoding is of the usable rows, sorted by group; these are their positions in X.
+    usable = np.arange(table.n_rows) if sample.kept is None else sample.kept
+    sorted_rows = in_order(usable, decoded.order)
+    blocks = decoded.panel.blocks
+    _, shown = blocks.select(subsample(blocks.n_groups, _MOST_GROUPS))
+    shown_classes = decoded.classes[blocks.codes[shown]]
+
+    along = np.asarray(table.column(position))
+    response = _data.response(y, table, fit)
+    ax = _axes.one_axes(ax)
+    lines = []
+    for g, curve in enumerate(curves.heights.T):
+        colour = f"C{g}"
+        members = sorted_rows[shown[shown_classes == g]]
+        dots = members[curves.described[members]]
+        crosses = members[~curves.described[members]]
+        ax.scatter(along[dots], response[dots], s=10, color=colour, alpha=0.35, linewidths=0)
+        _held.draw_other_rows(ax, along[crosses], response[crosses], 10, colour)
+        lines += ax.plot(curves.along, curve, color=colour, linewidth=2.2, zorder=3)
     _axes.legend(ax, lines, _class_names(fit))
     _axes.label(ax, table.names[position], _data.response_name(y, fit))
+    averaged = " The states are averaged." if len(fit.state_shares) > 1 else ""
+    _axes.caption(ax, (curves.caption() + averaged).strip())
     return ax
 
 
@@ -124,10 +151,11 @@ def transitions(model: BaseEstimator, *, ax: Any = None) -> Any:
     matplotlib Axes
         The axes that were drawn on.
     """
-    fit, ax = _mixture(model), _axes.one_axes(ax)
+    fit = _mixture(model)
+    ax = _axes.one_axes(ax)
     ax.imshow(fit.transition_, cmap="Blues", vmin=0, vmax=1)
     for (row, column), probability in np.ndenumerate(fit.transition_):
-        colour = "white" if probability > 0.6 else "black"
+        colour = "white" if probability > _DARK_CELL else "black"
         ax.text(column, row, f"{probability:.2f}", ha="center", va="center", color=colour)
     for axis in (ax.xaxis, ax.yaxis):
         _axes.name_ticks(axis, range(len(fit.transition_)))
@@ -167,26 +195,27 @@ def state_paths(
         The axes that were drawn on.
     """
     given = {"groups": groups, "time": time}
-    fit, inner = _mixture(model), unwrap(model, X, given)
+    fit = _mixture(model)
+    inner = unwrap(model, X, given)
     sample = fit.read(inner.X, y=inner.response(y), **given)
-    panel, _, _, _, states = fit.decode(sample)
-    blocks = panel.blocks
-    order = np.argsort(blocks.sum_rows(states.astype(float)) / blocks.sizes, kind="stable")
+    decoded = fit.decode(sample)
+
+    blocks = decoded.panel.blocks
+    mean_states = blocks.sum_rows(decoded.states.astype(float)) / blocks.sizes
+    order = np.argsort(mean_states, kind="stable")
     shown = order[subsample(len(order), _MOST_GROUPS)]
     selected, rows = blocks.select(shown)
-    ax, m = _axes.one_axes(ax), len(fit.transition_)
+
+    # A row is a unit square, centred on its occasion (counted from 1) and its group's place.
+    lower_left = np.column_stack([decoded.panel.occasions[rows] + 0.5, selected.codes - 0.5])
+    squares = lower_left[:, None] + _UNIT_SQUARE
+    m = len(fit.transition_)
     colours = _axes.pyplot().get_cmap("viridis")(np.linspace(0.1, 0.85, m))
+    ax = _axes.one_axes(ax)
     bars = []
     for state in range(m):
-        chosen = states[rows] == state
-        left = panel.occasions[rows][chosen] + 0.5
-        corners = np.stack([left, selected.codes[chosen] - 0.5], axis=1)[:, None] + [
-            [0, 0],
-            [1, 0],
-            [1, 1],
-            [0, 1],
-        ]
-        bars.append(ax.add_collection(_boxes(corners, colours[state])))
+        in_state = decoded.states[rows] == state
+        bars.append(ax.add_collection(_boxes(squares[in_state], colours[state])))
     ax.autoscale(tight=True)
     ax.xaxis.get_major_locator().set_params(integer=True)
     _axes.name_ticks(ax.yaxis, sample.labels[shown] if len(sample.labels) else [])

@@ -7,10 +7,19 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
-from sklearn.compose import TransformedTargetRegressor
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 from support import Model
 
-from lqreg import LaplaceQuantileRegressor, MultiQuantileRegressor, plot
+from lqreg import (
+    LaplaceQuantileRegressor,
+    MultiQuantileRegressor,
+    QuantileMixedRegressor,
+    QuantileMixtureRegressor,
+    plot,
+)
+from lqreg.datasets import load_orthodont
 from lqreg.model_selection import InformationCriterionSearch
 
 ODD = r"<b>$\nonsense$ &"  # as mathematics, it would fail to draw
@@ -19,9 +28,8 @@ ODD = r"<b>$\nonsense$ &"  # as mathematics, it would fail to draw
 @pytest.fixture(scope="module")
 def data():
     X, y, groups = Model("mixed").data(12)
-    return X.rename(columns={"x0": ODD}).assign(id=ODD + groups.astype(str).str.zfill(2)), y.rename(
-        ODD
-    )
+    labels = ODD + groups.astype(str).str.zfill(2)
+    return X.rename(columns={"x0": ODD}).assign(id=labels), y.rename(ODD)
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +50,7 @@ def test_coefficients(multi, data):
 
 
 def test_centiles(multi, data):
+    """The first line is the highest quantile, with x1 at the upper median of its 72 values."""
     X, y = data
     _, given = pyplot.subplots()
     assert plot.centiles(multi, X, y, ODD, ax=given) is given
@@ -51,6 +60,7 @@ def test_centiles(multi, data):
 
 
 def test_centiles_by_group(multi, data):
+    """Groups have six rows, so the first panel, of group 7, has rows 42 to 47."""
     X, y = data
     axes = plot.centiles_by_group(multi, X, y, ODD, show=[ODD + "07", ODD + "03"])
     assert_allclose(axes[0].lines[1].get_ydata(), multi.predict(X[42:48].sort_values(ODD))[:, 1])
@@ -73,6 +83,7 @@ def test_coverage(multi, data):
 
 
 def test_mixture_plots(data):
+    """Each draws the numbers that the search, or its best model, reports."""
     model = Model("mixture").new(group_col="id", constant_effects=[ODD], n_init=9, random_state=0)
     search = InformationCriterionSearch(model, {"G": [1, 2], "m": [1, 2]}, "log_likelihood").fit(
         *data
@@ -102,3 +113,81 @@ def test_centiles_through_a_transformed_target_with_odd_columns(library):
     ).fit(X, y)
     line = plot.centiles(model, frame, y, "x0").lines[0]
     assert_allclose(line.get_ydata(), model.predict(pd.DataFrame({"x0": line.get_xdata()})))
+
+
+def caption(ax):
+    ax.figure.canvas.draw()
+    return " ".join(" ".join(text.get_text() for text in ax.texts).split())
+
+
+def n_points(ax):
+    return [len(points.get_offsets()) for points in ax.collections]
+
+
+def test_centile_chart_says_which_sex_it_draws():
+    """There are 64 rows of boys and 44 of girls. The curves depend on no subject or response."""
+    children = load_orthodont()
+    model = QuantileMixedRegressor(formula="distance ~ age * Sex + (1 | Subject)").fit(children)
+    ax = plot.centiles(model, children, None, "age")
+    assert caption(ax) == "Curves at Sex = Male. Faint crosses are rows that differ in Sex."
+    assert n_points(ax) == [64, 44]
+
+    girls = children[children["Sex"] == "Female"]
+    ax = plot.centiles(model, girls, None, "age")
+    assert caption(ax) == "Curves at Sex = Female."
+    assert_allclose(ax.lines[0].get_ydata(), model.predict(girls[:4], kind="new_group"))
+
+
+def test_a_caption_names_the_users_columns_behind_a_pipeline():
+    """The pipeline drops Subject, and the model sees only an unnamed array."""
+    children = load_orthodont()
+    X = children.drop(columns="distance")
+    coder = make_column_transformer(
+        (OneHotEncoder(drop="first"), ["Sex"]), ("passthrough", ["age"])
+    )
+    model = make_pipeline(coder, LaplaceQuantileRegressor()).fit(X, children["distance"])
+    ax = plot.centiles(model, X, children["distance"], "age")
+    assert caption(ax).startswith("Curves at Sex = Male. ")
+
+
+def test_a_caption_gives_a_held_number(multi, data):
+    X, y = data
+    ax = plot.centiles(multi, X, y, "x1")
+    median = np.sort(X[ODD])[36]
+    assert caption(ax) == f"Curves at {ODD} = {median:g}. The points are at all values of {ODD}."
+
+
+def test_no_caption_if_nothing_is_held():
+    children = load_orthodont()
+    model = LaplaceQuantileRegressor(formula="distance ~ age").fit(children)
+    assert caption(plot.centiles(model, children, None, "age")) == ""
+
+
+@pytest.mark.parametrize("n_columns", [12, 40])
+def test_a_caption_counts_the_columns_that_it_cannot_name(n_columns):
+    """The last column is a flag, and is named first. Forty are too many to try one by one."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, n_columns))
+    X[:, -1] = np.arange(200) % 4 == 0
+    y = X.sum(axis=1) + rng.normal(size=200)
+    text = caption(plot.centiles(LaplaceQuantileRegressor().fit(X, y), X, y, 0))
+    assert text.startswith(f"Curves at x{n_columns - 1} = 0, x1 = ")
+    assert f"and {n_columns - 9} more at their median" in text
+
+
+def test_class_trajectories_say_which_sex_they_draw():
+    children = load_orthodont()
+    model = QuantileMixtureRegressor(
+        G=2, formula="distance ~ age + Sex", group_col="Subject", n_init=2, random_state=0
+    )
+    ax = plot.class_trajectories(model.fit(children), children, None, "age")
+    assert caption(ax).startswith("Curves at Sex = Male. ")
+    assert sum(n_points(ax)) == 108
+    boy = children[children["Sex"] == "Male"][:4]
+    assert_allclose(ax.lines[0].get_ydata(), model.predict_components(boy)[:, 0, 0])
+
+
+def test_a_search_without_options_has_no_plot(data):
+    search = InformationCriterionSearch(Model("mixed").new(group_col="id"), {}).fit(*data)
+    with pytest.raises(ValueError, match="at least one option"):
+        plot.criterion(search)
