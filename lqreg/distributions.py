@@ -60,9 +60,12 @@ class AsymmetricLaplace:
         frozen scipy distribution
             The same distribution, as a frozen ``scipy.stats.laplace_asymmetric``.
         """
+        # In scipy's form the tails decay at the rates κ / s above and 1 / (κ s) below. They are
+        # τ / σ and (1 - τ) / σ when κ² = τ / (1 - τ) and s² = σ² / (τ (1 - τ)).
         tau = self.quantile
-        scale = np.divide(self.scale, np.sqrt(tau * (1 - tau)))
-        return laplace_asymmetric(np.sqrt(tau / (1 - tau)), self.location, scale)
+        kappa = np.sqrt(tau / (1 - tau))
+        scipy_scale = np.divide(self.scale, np.sqrt(tau * (1 - tau)))
+        return laplace_asymmetric(kappa, self.location, scipy_scale)
 
     def pdf(self, x: Data) -> Any:
         """Evaluate the density.
@@ -138,7 +141,8 @@ class AsymmetricLaplace:
         float or ndarray
             The log probability of a value at or below each point.
         """
-        return _log_tail(np.subtract(x, self.location) / self.scale, self.quantile)
+        z = np.subtract(x, self.location) / self.scale
+        return _log_lower_tail(z, self.quantile)
 
     def sf(self, x: Data) -> Any:
         """Evaluate the survival function, ``1 - cdf``.
@@ -168,7 +172,9 @@ class AsymmetricLaplace:
         float or ndarray
             The log probability of a value above each point.
         """
-        return _log_tail(np.subtract(self.location, x) / self.scale, 1 - self.quantile)
+        # The mirror image of the distribution is that of the quantile 1 - τ.
+        mirrored = np.subtract(self.location, x) / self.scale
+        return _log_lower_tail(mirrored, 1 - self.quantile)
 
     def isf(self, probability: Data) -> Any:
         """Evaluate the inverse of the survival function.
@@ -347,20 +353,34 @@ class AsymmetricLaplace:
         if values.ndim != 1 or not np.isfinite(values).all():
             raise ValueError("x must be one-dimensional, with no NaN or infinity.")
         values = np.sort(values)
-        # Sums of gaps, which do not cancel however far the data lie from zero.
-        gaps, n = np.diff(values), len(values)
-        below = np.r_[0, np.cumsum(gaps * np.arange(1, n))]
-        above = np.r_[np.cumsum(gaps[::-1] * np.arange(1, n))[::-1], 0]
-        inner = np.flatnonzero((below > 0) & (above > 0))
-        if not len(inner):
+        n = len(values)
+
+        # The total distance from each value to those below it, and to those above it. The k-th gap
+        # from an end lies on the way to k values. Sums of gaps do not cancel, however far the data
+        # lie from zero.
+        gaps = np.diff(values)
+        n_beyond = np.arange(1, n)
+        total_below = np.r_[0, np.cumsum(gaps * n_beyond)]
+        from_the_top = np.cumsum(gaps[::-1] * n_beyond)
+        total_above = np.r_[from_the_top[::-1], 0]
+
+        interior = np.flatnonzero((total_below > 0) & (total_above > 0))
+        if not len(interior):
             raise ValueError("x needs at least three distinct values to fit three parameters.")
-        best = inner[np.argmin(np.sqrt(above[inner]) + np.sqrt(below[inner]))]
-        root_above, root_below = np.sqrt(above[best] / n), np.sqrt(below[best] / n)
+        profile = np.sqrt(total_above[interior]) + np.sqrt(total_below[interior])
+        best = interior[np.argmin(profile)]
+
+        # At that location, σ = √(a b) and τ = √b / (√a + √b).
+        root_above = np.sqrt(total_above[best] / n)
+        root_below = np.sqrt(total_below[best] / n)
+        scale = root_above * root_below
         quantile = root_below / (root_above + root_below)
-        return cls(float(values[best]), float(root_above * root_below), float(quantile))
+        return cls(float(values[best]), float(scale), float(quantile))
 
 
-def _log_tail(z: Data, tau: float) -> Any:
+def _log_lower_tail(z: Data, tau: float) -> Any:
     """log P(Z <= z), which is τ exp((1 - τ) z) below 0, and 1 - (1 - τ) exp(-τ z) above."""
-    above = np.log1p(-(1 - tau) * np.exp(-tau * np.maximum(z, 0)))
-    return above + (1 - tau) * np.minimum(z, 0)
+    # The second form is log τ at 0, so holding z there leaves only the first's exponent to add.
+    upper_tail = (1 - tau) * np.exp(-tau * np.maximum(z, 0))
+    exponent_below = (1 - tau) * np.minimum(z, 0)
+    return np.log1p(-upper_tail) + exponent_below

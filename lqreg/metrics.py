@@ -7,22 +7,20 @@ several quantiles, the score is the mean over them. Scorers made with scikit-lea
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from lqreg._input.columns import as_numbers
 from lqreg._input.sample import Sample
-from lqreg._input.tables import as_vector
 from lqreg._model import routing
 from lqreg._model.fitted import FittedModel, LikelihoodFit
-from lqreg._model.wrappers import Unwrapped, unwrap
+from lqreg._model.wrappers import Unwrapped, response_values, unwrap
 from lqreg._typing import Data, Floats
 
 __all__ = ["coverage_scorer", "log_likelihood_scorer", "pinball_scorer"]
 
-_CALL = """
+_CALL_DOCSTRING = """
 
     Parameters
     ----------
@@ -32,8 +30,9 @@ _CALL = """
         The covariates of the rows to score.
     y : array-like of shape (n_samples,), default=None
         Their response. It is required unless the formula has a left-hand side.
-    groups : array-like of shape (n_samples,) or (n_samples, n_factors), default=None
-        Each row's group, for a model that takes groups.
+    groups : str or array-like of shape (n_samples,) or (n_samples, n_factors), default=None
+        Each row's group, or the name of the column of ``X`` that holds them, for a model that takes
+        groups.
     time : array-like of shape (n_samples,), default=None
         Each row's occasion, for a mixture.
     offset : array-like of shape (n_samples,), default=None
@@ -53,34 +52,43 @@ _CALL = """
 
 
 class _TestSet(NamedTuple):
+    """A model, and the rows on which it is scored."""
+
     model: Unwrapped
-    fits: list[FittedModel]
+    fits: list[FittedModel]  # at each quantile
     y: Data  # in the units of the outermost estimator
     sample: Sample  # as the innermost reads it
     metadata: dict[str, Data]  # for its predict
 
     def usable(self, values: Floats) -> Floats:
+        """The values at the rows that ``missing="drop"`` keeps."""
         return values if self.sample.kept is None else values[self.sample.kept]
 
-    def compare(self, measure: str) -> float:
-        """The mean of a fit's measure of its default prediction, over rows and quantiles."""
-        y = self.sample.y
+    def outer_response(self) -> Floats:
+        """y at the usable rows, before any transformation."""
         if self.model.target_transformers:
-            y = self.usable(as_numbers(as_vector(self.y, "y", len(self.y)), "y"))
-        pairs = zip(self.fits, self.usable(self.model.predict(**self.metadata)).T, strict=True)
-        by_row = [getattr(fit, measure)(self.sample, y, predicted) for fit, predicted in pairs]
-        return self.mean(np.mean(by_row, axis=0))
+            return self.usable(response_values(self.y))
+        return self.sample.y
 
-    def mean(self, values: Floats) -> float:
-        return float(np.average(values, weights=self.sample.weights))
+    def predictions(self) -> Iterator[tuple[FittedModel, Floats]]:
+        """Each quantile's fit, with its default prediction at the usable rows, in y's units."""
+        predicted = self.usable(self.model.predict(**self.metadata))
+        return zip(self.fits, predicted.T, strict=True)
+
+    def weighted_mean(self, by_row: Floats) -> float:
+        return float(np.average(by_row, weights=self.sample.weights))
 
 
 class _Scorer:
+    """A measure of a test set, with the methods that scikit-learn expects of a scorer."""
+
     def __init__(
         self, name: str, measure: Callable[[_TestSet], float], **aliases: str | bool
     ) -> None:
-        self._name, self._measure, self._aliases = name, measure, aliases
-        self.__doc__ = (measure.__doc__ or "").rstrip() + _CALL
+        self._name = name
+        self._measure = measure
+        self._aliases = aliases
+        self.__doc__ = (measure.__doc__ or "").rstrip() + _CALL_DOCSTRING
 
     def __repr__(self) -> str:
         return self._name
@@ -89,10 +97,13 @@ class _Scorer:
         # A search pickles its scorer; by its public name, that outlives any change in here.
         if not self._aliases:
             return self._name
-        return operator.methodcaller("set_score_request", **self._aliases), (globals()[self._name],)
+        set_aliases = operator.methodcaller("set_score_request", **self._aliases)
+        public_scorer = globals()[self._name]
+        return set_aliases, (public_scorer,)
 
     def _accept_sample_weight(self) -> bool:
-        # A search with several scorers asks each of them this, when routing is off.
+        # A search with several scorers asks each of them this, when routing is off. The name is
+        # private to scikit-learn, which offers no public one, and a test guards it.
         return True
 
     def set_score_request(self, **aliases: str | bool) -> Self:
@@ -133,21 +144,32 @@ class _Scorer:
         sample_weight: Data = None,
         **others: Data,
     ) -> float:
-        own = {"groups": groups, "time": time, "offset": offset, "observed": observed}
-        own["sample_weight"] = sample_weight
-        metadata = {name: values for name, values in (own | others).items() if values is not None}
+        offered = {
+            "groups": groups,
+            "time": time,
+            "offset": offset,
+            "observed": observed,
+            "sample_weight": sample_weight,
+            **others,
+        }
+        metadata = {name: values for name, values in offered.items() if values is not None}
         model = unwrap(estimator, X, metadata)
         fits = model.fits(self._name)
-        given = routing.for_scoring(model.estimator, fits[0], metadata, self._aliases)
+
+        # The fits at all quantiles read their data alike.
+        fit = fits[0]
+        given = routing.for_scoring(model.estimator, fit, metadata, self._aliases)
         routing.check_spelling(estimator, metadata, self._aliases)
-        sample = fits[0].read(model.X, y=model.response(y), **given)
-        for_predict = {name: given[name] for name in fits[0].metadata if name in given}
+        sample = fit.read(model.X, y=model.response(y), **given)
+        for_predict = {name: given[name] for name in fit.metadata if name in given}
         return self._measure(_TestSet(model, fits, y, sample, for_predict))
 
 
 def _pinball(test: _TestSet) -> float:
     """Return minus the mean pinball loss of the default prediction, so that greater is better."""
-    return -test.compare("row_losses")
+    y = test.outer_response()
+    losses = [fit.row_losses(test.sample, y, predicted) for fit, predicted in test.predictions()]
+    return -test.weighted_mean(np.mean(losses, axis=0))
 
 
 def _coverage(test: _TestSet) -> float:
@@ -155,20 +177,23 @@ def _coverage(test: _TestSet) -> float:
 
     It should be near the quantile, and greater is not better: report it, but do not select by it.
     """
-    return test.compare("rows_covered")
+    y = test.outer_response()
+    covered = [fit.rows_covered(test.sample, y, predicted) for fit, predicted in test.predictions()]
+    return test.weighted_mean(np.mean(covered, axis=0))
 
 
 def _log_likelihood(test: _TestSet) -> float:
     """Return the log-likelihood per row, with every group taken as new: hold out whole groups."""
-    totals = [
-        fit.log_likelihood(test.sample) for fit in test.fits if isinstance(fit, LikelihoodFit)
-    ]
-    if not totals:
+    fits = [fit for fit in test.fits if isinstance(fit, LikelihoodFit)]
+    if not fits:
         raise TypeError(f"{test.fits[0].reader.owner} has no likelihood. Use pinball_scorer.")
-    value = float(np.mean(totals)) / test.sample.total_weight
-    if test.model.target_transformers:  # the density of y is that of t(y), times t'(y)
-        value += test.mean(test.usable(test.model.log_slopes(test.y)))
-    return value
+    totals = [fit.log_likelihood(test.sample) for fit in fits]
+    per_row = float(np.mean(totals)) / test.sample.total_weight
+    if test.model.target_transformers:
+        # The density of y is that of t(y), times t'(y).
+        log_slopes = test.usable(test.model.log_slopes(test.y))
+        per_row += test.weighted_mean(log_slopes)
+    return per_row
 
 
 pinball_scorer = _Scorer("pinball_scorer", _pinball)

@@ -122,19 +122,20 @@ class MultiQuantileRegressor(MetaEstimator):
         models = fit_at_quantiles(
             self.estimator, quantiles, self.n_jobs, self.verbose, X, y=y, **params
         )
-        shared = ("coef_names_", "n_features_in_", "feature_names_in_")
-        self._replace_fit(
-            {
-                "estimators_": models,
-                "quantiles_": np.array(quantiles),
-                "converged_": all(model.converged_ for model in models),
-                **{
-                    name: np.array([getattr(m, name) for m in models])
-                    for name in ("coef_", "intercept_", "n_iter_")
-                },
-                **{name: getattr(models[0], name) for name in shared if hasattr(models[0], name)},
-            }
-        )
+
+        attributes = {
+            "estimators_": models,
+            "quantiles_": np.array(quantiles),
+            "converged_": all(model.converged_ for model in models),
+            "coef_": np.array([model.coef_ for model in models]),
+            "intercept_": np.array([model.intercept_ for model in models]),
+            "n_iter_": np.array([model.n_iter_ for model in models]),
+        }
+        # These describe the data, and are the same at every quantile.
+        for name in ("coef_names_", "n_features_in_", "feature_names_in_"):
+            if hasattr(models[0], name):
+                attributes[name] = getattr(models[0], name)
+        self._replace_fit(attributes)
         return self
 
     def predict(self, X: Data, **params: Any) -> Floats:
@@ -155,8 +156,10 @@ class MultiQuantileRegressor(MetaEstimator):
         check_is_fitted(self)
         predicted = np.column_stack([model.predict(X, **params) for model in self.estimators_])
         if self.noncrossing:
+            # The k-th smallest quantile gets each row's k-th smallest prediction.
             predicted.sort(axis=1)
-            predicted = predicted[:, np.argsort(np.argsort(self.quantiles_))]
+            ranks = np.argsort(np.argsort(self.quantiles_))
+            predicted = predicted[:, ranks]
         return predicted
 
     def score(self, X: Data, y: Data = None, sample_weight: Data = None, **params: Any) -> float:
@@ -180,14 +183,21 @@ class MultiQuantileRegressor(MetaEstimator):
         """
         check_is_fitted(self)
         fits = [fitted_model(model) for model in self.estimators_]
-        with_y = fits[0].response_metadata
-        predicted = self.predict(X, **{name: params[name] for name in params.keys() - with_y})
-        params.pop("kind", None)
-        sample = fits[0].read(X, y=y, sample_weight=sample_weight, **params)
-        predicted = predicted if sample.kept is None else predicted[sample.kept]
-        return float(
-            np.mean([fit.score_of(sample, p) for fit, p in zip(fits, predicted.T, strict=True)])
-        )
+
+        # A censoring flag belongs to y, and is not for predict; `kind` is for predict alone.
+        for_predict = {
+            name: value for name, value in params.items() if name not in fits[0].response_metadata
+        }
+        for_reading = {name: value for name, value in params.items() if name != "kind"}
+        predicted = self.predict(X, **for_predict)
+        sample = fits[0].read(X, y=y, sample_weight=sample_weight, **for_reading)
+        if sample.kept is not None:
+            predicted = predicted[sample.kept]
+
+        scores = [
+            fit.score_of(sample, column) for fit, column in zip(fits, predicted.T, strict=True)
+        ]
+        return float(np.mean(scores))
 
     def residuals(self, X: Data, y: Data = None, **params: Any) -> Floats:
         """Return each fit's own residuals, without any sorting of the predictions.
@@ -249,9 +259,9 @@ class MultiQuantileRegressor(MetaEstimator):
             The copy.
         """
         check_is_fitted(self)
-        other = copy.copy(self)
-        other.estimators_ = [model.condition_on(X, y, **params) for model in self.estimators_]
-        return other
+        conditioned = copy.copy(self)
+        conditioned.estimators_ = [model.condition_on(X, y, **params) for model in self.estimators_]
+        return conditioned
 
     def summary(
         self,
@@ -310,6 +320,7 @@ class MultiQuantileRegressor(MetaEstimator):
         )
 
     def _check_options(self) -> list[float]:
+        """Refuse any bad option, and return the quantiles as floats."""
         if not isinstance(self.estimator, QuantileEstimator):
             raise TypeError(
                 f"estimator must be one of lqreg's models; got {self.estimator!r}. "
@@ -319,9 +330,7 @@ class MultiQuantileRegressor(MetaEstimator):
             raise ValueError(
                 f"quantiles must be a list such as [0.1, 0.9]; got {self.quantiles!r}."
             )
-        quantiles = [
-            _options.check_quantile(level, "Each of quantiles") for level in self.quantiles
-        ]
+        quantiles = [_options.check_quantile(tau, "Each of quantiles") for tau in self.quantiles]
         if len(set(quantiles)) < len(quantiles):
             raise ValueError(f"quantiles must be distinct; got {quantiles}.")
         _options.check_flag("noncrossing", self.noncrossing)
@@ -330,5 +339,8 @@ class MultiQuantileRegressor(MetaEstimator):
 
 
 def _check_keywords(method: Any, params: dict[str, Any]) -> None:
-    for name in params.keys() - inspect.signature(method).parameters.keys():
-        raise TypeError(f"{method.__qualname__} takes no argument {name!r}.")
+    """Refuse a keyword that the estimator's public method lacks, since the call goes around it."""
+    accepted = inspect.signature(method).parameters
+    unknown = [name for name in params if name not in accepted]
+    if unknown:
+        raise TypeError(f"{method.__qualname__} takes no argument {unknown[0]!r}.")

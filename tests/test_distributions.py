@@ -11,14 +11,16 @@ from lqreg.distributions import AsymmetricLaplace
 
 @pytest.mark.parametrize("tau", [0.05, 0.5, 0.8])
 def test_agrees_with_its_definition(tau):
-    law, x = AsymmetricLaplace(3, 2, tau), np.array([-4, 3, 10.0])
+    """The density is the formula's, and all else follows from it by quadrature."""
+    law = AsymmetricLaplace(3, 2, tau)
+    x = np.array([-4, 3, 10.0])
     assert_allclose(law.logpdf(x), log_density(x - 3, 2, tau))
 
     def integral(f, end=np.inf):
-        return sum(
-            integrate.quad(lambda t: f(t) * law.pdf(t), *span)[0]
-            for span in [(-np.inf, 3), (3, end)]
-        )
+        # It is split at the density's kink.
+        below, _ = integrate.quad(lambda t: f(t) * law.pdf(t), -np.inf, 3)
+        above, _ = integrate.quad(lambda t: f(t) * law.pdf(t), 3, end)
+        return below + above
 
     assert_allclose(law.cdf(10), integral(np.ones_like, 10))
     assert_allclose(law.ppf(law.cdf(x)), x)
@@ -29,6 +31,7 @@ def test_agrees_with_its_definition(tau):
 
 
 def test_fit_is_the_maximum():
+    """A general optimiser that starts at the truth finds no higher likelihood."""
     x = AsymmetricLaplace(3, 2, 0.2).rvs(2_000, random_state=1)
     law = AsymmetricLaplace.fit(x)
     assert_allclose([law.location, law.scale, law.quantile], [3, 2, 0.2], rtol=0.1)
@@ -54,7 +57,9 @@ def test_bad_input(call, message):
 
 @pytest.mark.parametrize("tau", [0.05, 0.8])
 def test_has_the_methods_of_a_frozen_distribution(tau):
-    law, x = AsymmetricLaplace(3, 2, tau), np.array([-4, 3, 10.0])
+    """They agree with each other, and the log tails stay exact a million scales away."""
+    law = AsymmetricLaplace(3, 2, tau)
+    x = np.array([-4, 3, 10.0])
     assert_allclose([np.exp(law.logcdf(x)), 1 - law.sf(x)], [law.cdf(x)] * 2)
     assert_allclose(law.isf(np.exp(law.logsf(x))), x)
     assert_allclose(

@@ -19,7 +19,7 @@ TEXTS = {
     page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8")
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 }
-PAGES = {page: examples for page, text in TEXTS.items() if (examples := EXAMPLE.findall(text))}
+PAGES = {page: EXAMPLE.findall(text) for page, text in TEXTS.items() if EXAMPLE.search(text)}
 NOTEBOOKS = [page for page, text in TEXTS.items() if "```{code-cell}" in text]
 
 
@@ -45,7 +45,8 @@ def test_notebooks(page, monkeypatch, tmp_path):
 
     monkeypatch.setattr(pyplot, "show", show)
     monkeypatch.chdir(tmp_path)
-    text, names = TEXTS[page], {}
+    text = TEXTS[page]
+    names = {}
     cells = list(CELL.finditer(text))
     assert len(cells) == text.count("```{code-cell}")
     for cell in cells:

@@ -1,6 +1,7 @@
 """The scorers."""
 
 import pickle
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -30,8 +31,10 @@ from lqreg.model_selection import WithinGroupKFold
 
 @every_model
 def test_scorers(kind):
+    """Each agrees with scikit-learn's loss, a count, or the fit's own likelihood."""
     X, y, groups = kind.data()
-    model, weights = kind.fit(X, y, groups, 0.8), np.linspace(0.5, 2, len(y))
+    model = kind.fit(X, y, groups, 0.8)
+    weights = np.linspace(0.5, 2, len(y))
     predicted = model.predict(X, **kind.given(groups))
     scorer = pickle.loads(pickle.dumps(pinball_scorer))
     assert_allclose(
@@ -64,12 +67,14 @@ def routing():
 )
 @pytest.mark.parametrize("outer", [lambda model: model, FrozenEstimator])
 def test_scorers_through_a_transformed_target(inner, outer):
+    """The loss is in y's units, and the density of y is that of log y, over y."""
     X, y, _ = Model("linear").data()
     y = np.exp(y / 5)
     wrapped = TransformedTargetRegressor(
         inner(LaplaceQuantileRegressor(0.8)), func=np.log, inverse_func=np.exp
     )
-    model, plain = outer(wrapped.fit(X, y)), LaplaceQuantileRegressor(0.8).fit(X, np.log(y))
+    model = outer(wrapped.fit(X, y))
+    plain = LaplaceQuantileRegressor(0.8).fit(X, np.log(y))
     assert_allclose(
         -pinball_scorer(model, X, y), mean_pinball_loss(y, wrapped.predict(X), alpha=0.8)
     )
@@ -123,47 +128,52 @@ class CentreInSites(TransformerMixin, BaseEstimator):
 )
 @pytest.mark.parametrize("wrap", ["bare", "pipeline", "multi"])
 def test_scorers_follow_aliases(methods, wrap):
+    """The model's groups are passed as "person", while "groups" holds other labels."""
     X, y, people = Model("mixed").data()
-    sites, model = people % 3, QuantileMixedRegressor(0.8)
+    sites = people % 3
     folds = list(WithinGroupKFold(2).split(X, groups=people))
+    params = {"groups": sites, "person": people}
+    model = QuantileMixedRegressor(0.8)
     for method in methods:
         getattr(model, f"set_{method}_request")(groups="person")
-    params, seen = (
-        {"groups": sites, "person": people},
-        [X.iloc[rows] for fold in folds for rows in fold],
-    )
     if wrap == "pipeline":
-        model, params["site"] = make_pipeline(CentreInSites(), model), sites
-        seen = [CentreInSites().transform(part, sites[part.index]) for part in seen]
-    model = MultiQuantileRegressor(model, [0.8]) if wrap == "multi" else model
+        model = make_pipeline(CentreInSites(), model)
+        params["site"] = sites
+    elif wrap == "multi":
+        model = MultiQuantileRegressor(model, [0.8])
+
+    def as_the_model_sees(rows):
+        if wrap == "pipeline":
+            return CentreInSites().transform(X.iloc[rows], sites[rows])
+        return X.iloc[rows]
+
     expected = []
-    for (train, test), past, future in zip(folds, seen[::2], seen[1::2], strict=True):
-        fit = QuantileMixedRegressor(0.8).fit(past, y[train], groups=people[train])
-        expected.append(
-            -mean_pinball_loss(y[test], fit.predict(future, groups=people[test]), alpha=0.8)
-        )
-    options = {"cv": folds, "params": params, "error_score": "raise"}
-    assert_allclose(
-        cross_validate(model, X, y, scoring=pinball_scorer, **options)["test_score"], expected
-    )
+    for train, test in folds:
+        direct = QuantileMixedRegressor(0.8)
+        direct.fit(as_the_model_sees(train), y[train], groups=people[train])
+        predicted = direct.predict(as_the_model_sees(test), groups=people[test])
+        expected.append(-mean_pinball_loss(y[test], predicted, alpha=0.8))
+
+    run = partial(cross_validate, model, X, y, cv=folds, params=params, error_score="raise")
+    assert_allclose(run(scoring=pinball_scorer)["test_score"], expected)
     if wrap != "pipeline":
+        # Among several scorers, only a declared alias arrives.
         with pytest.raises(ValueError, match="set_score_request"):
-            cross_validate(model, X, y, scoring={"loss": pinball_scorer}, **options)
+            run(scoring={"loss": pinball_scorer})
         aliased = pickle.loads(pickle.dumps(pinball_scorer.set_score_request(groups="person")))
-        assert_allclose(
-            cross_validate(model, X, y, scoring={"loss": aliased}, **options)["test_loss"], expected
-        )
+        assert_allclose(run(scoring={"loss": aliased})["test_loss"], expected)
 
 
 @pytest.mark.usefixtures("routing")
 def test_scorers_follow_a_refusal():
+    """Groups and weights that the model declines leave the score as it is without them."""
     X, y, people = Model("mixed").data()
-    X["id"], weights = people, np.linspace(1, 9, len(y))
+    X["id"] = people
+    weights = np.linspace(1, 9, len(y))
     model = QuantileMixedRegressor(group_col="id").fit(X, y)
     model.set_predict_request(groups=False).set_score_request(sample_weight=False)
-    assert pinball_scorer(model, X, y, groups=people % 3, sample_weight=weights) == pinball_scorer(
-        model, X, y
-    )
+    offered = pinball_scorer(model, X, y, groups=people % 3, sample_weight=weights)
+    assert offered == pinball_scorer(model, X, y)
 
 
 def test_a_misspelt_argument_is_refused():

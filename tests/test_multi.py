@@ -18,15 +18,18 @@ from lqreg.exceptions import MissingGroupsWarning
 @every_model
 @pytest.mark.parametrize("n_jobs", [None, 2])
 def test_many_quantiles_are_the_single_fits(kind, n_jobs):
+    """The quantiles are out of order, and two are so close that their predictions may cross."""
     X, y, groups = kind.data()
-    quantiles, given = [0.52, 0.1, 0.5, 0.9], kind.given(groups)
+    quantiles = [0.52, 0.1, 0.5, 0.9]
+    given = kind.given(groups)
     multi = MultiQuantileRegressor(kind.new(), quantiles, n_jobs=n_jobs).fit(X, y, **given)
     singles = [kind.fit(X, y, groups, tau) for tau in quantiles]
     assert_allclose(
         np.c_[multi.intercept_, multi.coef_], [coefs(single) for single in singles], rtol=1e-9
     )
     raw = np.column_stack([single.predict(X, **given) for single in singles])
-    assert_allclose(multi.predict(X, **given)[:, [1, 2, 0, 3]], np.sort(raw, axis=1))
+    rising = np.argsort(quantiles)
+    assert_allclose(multi.predict(X, **given)[:, rising], np.sort(raw, axis=1))
     assert_allclose(multi.set_params(noncrossing=False).predict(X, **given), raw)
     assert_allclose(
         multi.score(X, y, **given), np.mean([single.score(X, y, **given) for single in singles])
@@ -34,8 +37,10 @@ def test_many_quantiles_are_the_single_fits(kind, n_jobs):
 
 
 def test_warm_starts_on_large_data():
+    """A fit that starts from the last has a cold fit's loss, and far rows get sorted quantiles."""
     data = workloads.independent(30_000, 4)
-    X, y = workloads.covariates(data), data["y"]
+    X = workloads.covariates(data)
+    y = data["y"]
     multi = MultiQuantileRegressor(LaplaceQuantileRegressor(), np.arange(1, 100) / 100).fit(X, y)
     for fit in multi.estimators_[::14]:
         assert_allclose(

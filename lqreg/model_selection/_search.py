@@ -14,6 +14,7 @@ from lqreg import _options
 from lqreg._model.comparable import check_comparable, likelihood_fit
 from lqreg._model.fitted import LikelihoodFit
 from lqreg._model.meta import MetaEstimator
+from lqreg._model.routing import for_final_step
 from lqreg._model.wrappers import unwrap
 from lqreg._parallel import check_n_jobs, parallel_map
 from lqreg._process import uses_pandas
@@ -22,11 +23,13 @@ from lqreg._warnings import Recorded, recorded_warnings, warn
 from lqreg.exceptions import ConvergenceWarning, DegenerateFitWarning
 from lqreg.inference.summary import Summary
 
-_COLUMNS = ("log_likelihood", "n_parameters", "aic", "bic", "converged")
+# Log sample sizes that are further apart than this differ by more than rounding.
+_LOG_SIZE_TOLERANCE = 1e-3
 
 
 class _Candidate(NamedTuple):
-    model: Any  # fitted, or the error that the fit raised
+    model: Any  # None if its fit failed
+    error: ValueError | None
     warnings: Recorded
 
 
@@ -135,51 +138,32 @@ class InformationCriterionSearch(MetaEstimator):
         _options.check_choice("criterion", self.criterion, ("bic", "aic", "log_likelihood"))
         check_n_jobs(self.n_jobs)
         grid = list(ParameterGrid(self.param_grid))
-        models = [
-            clone(self.estimator).set_params(**clone(options, safe=False)) for options in grid
-        ]
-        for model in models:
-            _options.fix_seeds(model)
+        if not grid:
+            raise ValueError("param_grid is an empty list. Give it at least one dict of options.")
+        models = [_configured(self.estimator, options) for options in grid]
+        fit_one = partial(_fit_candidate, X, y, params)
         progress = "Candidates" if self.verbose else None
-        candidates = parallel_map(
-            partial(_fit_candidate, X, y, params), models, self.n_jobs, progress
-        )
-        if all(isinstance(candidate.model, Exception) for candidate in candidates):
-            raise candidates[0].model
+        candidates = parallel_map(fit_one, models, self.n_jobs, progress)
+        errors = [candidate.error for candidate in candidates if candidate.error is not None]
+        if len(errors) == len(candidates):
+            raise errors[0]
 
-        names = dict.fromkeys(name for options in grid for name in options)
-        results = {name: [options.get(name) for options in grid] for name in names}
-        fits = [_likelihood_of(candidate.model) for candidate in candidates]
-        _check_criteria([fit for fit in fits if fit is not None], self.criterion)
-        for column in _COLUMNS:
-            otherwise = False if column == "converged" else np.nan
-            results[column] = [getattr(fit, f"{column}_", otherwise) for fit in fits]
-        sign = -1 if self.criterion == "log_likelihood" else 1
-        order = np.argsort(sign * np.array(results[self.criterion]), kind="stable")
-        results["rank"] = (np.argsort(order) + 1).tolist()
-        results["notes"] = [
-            " ".join(message for message, _ in found.warnings) for found in candidates
-        ]
+        results = _table(grid, candidates, self.criterion)
+        best = results["rank"].index(1)
+        _repeat_warnings(grid, candidates, best)
 
-        best = int(order[0])
-        for index, (options, candidate) in enumerate(zip(grid, candidates, strict=True)):
-            for message, category in candidate.warnings:
-                if category is DataConversionWarning and index == best:
-                    warn(message, category)  # of the data, in the words that scikit-learn expects
-                elif index == best or category in (ConvergenceWarning, FitFailedWarning):
-                    warn(f"With {options}: {message}", category)
         winner = candidates[best].model
-        shared = ("n_features_in_", "feature_names_in_")
-        self._replace_fit(
-            {
-                "best_estimator_": winner,
-                "best_params_": grid[best],
-                "best_index_": best,
-                "best_score_": results[self.criterion][best],
-                "_results": results,
-                **{name: getattr(winner, name) for name in shared if hasattr(winner, name)},
-            }
-        )
+        attributes = {
+            "best_estimator_": winner,
+            "best_params_": grid[best],
+            "best_index_": best,
+            "best_score_": results[self.criterion][best],
+            "_results": results,
+        }
+        for name in ("n_features_in_", "feature_names_in_"):
+            if hasattr(winner, name):
+                attributes[name] = getattr(winner, name)
+        self._replace_fit(attributes)
         return self
 
     def predict(self, X: Data, **params: Any) -> Floats:
@@ -221,8 +205,11 @@ class InformationCriterionSearch(MetaEstimator):
             scores 1, and one that is worse than the constant scores below 0.
         """
         check_is_fitted(self)
+        if sample_weight is not None:
+            params["sample_weight"] = sample_weight
         inner = unwrap(self, X, params)
-        return float(inner.estimator.score(inner.X, y, sample_weight, **params))
+        given = for_final_step(self.best_estimator_, inner.estimator, ["score"], params)
+        return float(inner.estimator.score(inner.X, y, **given))
 
     def summary(self, X: Data, y: Data = None, **params: Any) -> Summary:
         """Compute the best estimator's summary, which does not allow for its having been chosen.
@@ -243,8 +230,17 @@ class InformationCriterionSearch(MetaEstimator):
         """
         check_is_fitted(self)
         inner = unwrap(self, X, params)
-        summary: Summary = inner.estimator.summary(inner.X, y, **params)
+        # A summary takes the data that the fit took, under the same names.
+        given = for_final_step(self.best_estimator_, inner.estimator, ["fit"], params)
+        summary: Summary = inner.estimator.summary(inner.X, y, **given)
         return summary
+
+
+def _configured(estimator: Any, options: dict[str, Any]) -> Any:
+    """An unfitted copy with these options, whose fit does not depend on the worker that runs it."""
+    model = clone(estimator).set_params(**clone(options, safe=False))
+    _options.fix_seeds(model)
+    return model
 
 
 def _fit_candidate(X: Data, y: Data, params: dict[str, Data], model: Any) -> _Candidate:
@@ -252,15 +248,51 @@ def _fit_candidate(X: Data, y: Data, params: dict[str, Data], model: Any) -> _Ca
         with recorded_warnings() as recorded:
             model.fit(X, y, **params)
     except ValueError as error:
-        return _Candidate(error, [(f"The fit failed: {error}", FitFailedWarning)])
-    return _Candidate(model, recorded)
+        failure = (f"The fit failed: {error}", FitFailedWarning)
+        return _Candidate(model=None, error=error, warnings=[failure])
+    return _Candidate(model=model, error=None, warnings=recorded)
 
 
-def _likelihood_of(model: Any) -> LikelihoodFit | None:
+def _table(
+    grid: list[dict[str, Any]], candidates: list[_Candidate], criterion: str
+) -> dict[str, list[Any]]:
+    """The columns of ``results_``, once the likelihoods are seen to be comparable."""
+    fits = [_likelihood_of(candidate) for candidate in candidates]
+    _check_criteria([fit for fit in fits if fit is not None], criterion)
+
+    option_names = dict.fromkeys(name for options in grid for name in options)
+    table = {name: [options.get(name) for options in grid] for name in option_names}
+    for column in ("log_likelihood", "n_parameters", "aic", "bic"):
+        table[column] = [np.nan if fit is None else getattr(fit, f"{column}_") for fit in fits]
+    table["converged"] = [fit is not None and fit.converged_ for fit in fits]
+
+    # A failed fit's NaN sorts last, and the first of equals wins.
+    values = np.array(table[criterion])
+    lower_is_better = -values if criterion == "log_likelihood" else values
+    best_first = np.argsort(lower_is_better, kind="stable")
+    table["rank"] = (np.argsort(best_first) + 1).tolist()
+    table["notes"] = [
+        " ".join(message for message, _ in candidate.warnings) for candidate in candidates
+    ]
+    return table
+
+
+def _repeat_warnings(grid: list[dict[str, Any]], candidates: list[_Candidate], best: int) -> None:
+    """Give all the winner's warnings, and those of the others that could change the ranking."""
+    for index, (options, candidate) in enumerate(zip(grid, candidates, strict=True)):
+        for message, category in candidate.warnings:
+            if category is DataConversionWarning and index == best:
+                warn(message, category)  # of the data, in the words that scikit-learn expects
+            elif index == best or category in (ConvergenceWarning, FitFailedWarning):
+                warn(f"With {options}: {message}", category)
+
+
+def _likelihood_of(candidate: _Candidate) -> LikelihoodFit | None:
     """None for a fit that failed."""
-    if isinstance(model, Exception):
+    if candidate.model is None:
         return None
-    fit, inner = likelihood_fit(model), unwrap(model)
+    fit = likelihood_fit(candidate.model)
+    inner = unwrap(candidate.model)
     if fit is None:
         raise TypeError(f"{type(inner.estimator).__name__} has no likelihood. Use GridSearchCV.")
     if inner.target_transformers:
@@ -272,9 +304,11 @@ def _likelihood_of(model: Any) -> LikelihoodFit | None:
 
 
 def _check_criteria(fits: list[LikelihoodFit], criterion: str) -> None:
+    """Refuse, or warn of, fits that the criterion cannot rank."""
     check_comparable(fits, "The candidates")
+    # BIC = k log n - 2 log L, which gives back the n that each fit counted.
     log_sizes = [(fit.bic_ + 2 * fit.log_likelihood_) / fit.n_parameters_ for fit in fits]
-    if criterion == "bic" and np.ptp(log_sizes) > 1e-3:
+    if criterion == "bic" and np.ptp(log_sizes) > _LOG_SIZE_TOLERANCE:
         warn(
             "The candidates have different groups, and BIC counts groups, so it penalises their "
             "parameters unequally. Use criterion='aic'.",

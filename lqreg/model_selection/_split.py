@@ -22,36 +22,66 @@ def _count_rows(X: Data) -> int:
 
 
 @uses_pandas
-def _read(X: Data, given: Data, name: str, column: str | int | None, option: str) -> Any:
-    """The array, or else the column of X, or else None."""
-    if given is None and column is not None:
-        table = as_table(X)
-        given = table.column(table.position(column, option))
-    if given is None:
-        return None
-    values = as_vector(given, name, _count_rows(X))
-    if (absent := pd.isna(values)).any():
-        raise ValueError(f"{name} is missing in {absent.sum()} row(s). Drop them before splitting.")
-    return values
+def _column_of(X: Data, column: str | int, argument: str) -> Any:
+    """The column of X that ``argument`` names or numbers."""
+    table = as_table(X)
+    return table.column(table.position(column, argument))
+
+
+@uses_pandas
+def _complete_vector(values: Data, name: str, n_rows: int) -> Any:
+    """One value a row, none of which is missing."""
+    vector = as_vector(values, name, n_rows)
+    n_missing = pd.isna(vector).sum()
+    if n_missing:
+        raise ValueError(f"{name} is missing in {n_missing} row(s). Drop them before splitting.")
+    return vector
+
+
+def _label_vectors(X: Data, groups: Data, group_col: Any) -> list[Any]:
+    """Each factor's labels, from ``groups`` or else from ``group_col``; none if neither is set."""
+    if groups is None:
+        columns = group_col if isinstance(group_col, list) else [group_col]
+        return [_column_of(X, column, "group_col") for column in columns if column is not None]
+    if has_several_columns(groups):
+        return list(label_columns(groups, _count_rows(X)).values())
+    return [groups]
 
 
 @uses_pandas
 def _group_codes(
     splitter: "WithinGroupKFold | LastOccasionsSplit", X: Data, groups: Data
 ) -> Indices:
-    """Of several factors, the one with most levels counts."""
-    columns = splitter.group_col if isinstance(splitter.group_col, list) else [splitter.group_col]
-    given = (
-        list(label_columns(groups, _count_rows(X)).values())
-        if has_several_columns(groups)
-        else [groups]
-    )
-    found = [_read(X, one, "groups", column, "group_col") for one in given for column in columns]
-    if found[0] is None:
+    """Each row's group as a code. Of several factors, the one with most levels counts."""
+    vectors = _label_vectors(X, groups, splitter.group_col)
+    if not vectors:
         raise ValueError(
             f"{type(splitter).__name__} needs groups: pass groups=, or set its group_col."
         )
-    return max(map(encode_groups, found), key=lambda pair: len(pair[1]))[0]
+    factors = []
+    for vector in vectors:
+        codes, _ = encode_groups(_complete_vector(vector, "groups", _count_rows(X)))
+        factors.append(codes)
+    # Codes count from 0, so the largest is in the factor with most levels.
+    return max(factors, key=np.max)
+
+
+@uses_pandas
+def _time_codes(X: Data, time: Data, time_col: str | int | None) -> Indices:
+    """Codes that are in the order of the rows' times, or of the rows if there is no time."""
+    n_rows = _count_rows(X)
+    if time is None and time_col is None:
+        return np.arange(n_rows, dtype=np.intp)
+    if time is None and time_col is not None:
+        time = _column_of(X, time_col, "time_col")
+
+    time = _complete_vector(time, "time", n_rows)
+    if isinstance(time, pd.Categorical) and time.ordered:
+        time = time.codes
+    elif not is_dated(time):
+        time = as_numbers(time, "time")
+    codes, _ = pd.factorize(time, sort=True)
+    return np.asarray(codes, dtype=np.intp)
 
 
 class WithinGroupKFold(BaseCrossValidator):
@@ -123,8 +153,9 @@ class WithinGroupKFold(BaseCrossValidator):
             The rows to split.
         y : array-like of shape (n_samples,), default=None
             It is ignored.
-        groups : array-like of shape (n_samples,) or (n_samples, n_factors), default=None
-            Each row's group. It is required unless ``group_col`` is set.
+        groups : str or array-like of shape (n_samples,) or (n_samples, n_factors), default=None
+            Each row's group, or the name of the column of ``X`` that holds them. It is required
+            unless ``group_col`` is set.
 
         Yields
         ------
@@ -134,11 +165,15 @@ class WithinGroupKFold(BaseCrossValidator):
             The positions of the test rows.
         """
         codes = _group_codes(self, X, groups)
-        if len(codes) < self.n_splits:
-            raise ValueError(f"n_splits={self.n_splits} is more than the {len(codes)} rows.")
+        n_rows = len(codes)
+        if n_rows < self.n_splits:
+            raise ValueError(f"n_splits={self.n_splits} is more than the {n_rows} rows.")
+
+        # The rows are put in order of group, shuffled within each, and dealt out like cards.
         rng = np.random.default_rng(_options.draw_seed(self.random_state))
-        folds = np.empty(len(codes), dtype=np.intp)
-        folds[np.lexsort([rng.random(len(codes)), codes])] = np.arange(len(codes)) % self.n_splits
+        deck = np.lexsort([rng.random(n_rows), codes])
+        folds = np.empty(n_rows, dtype=np.intp)
+        folds[deck] = np.arange(n_rows) % self.n_splits
         for fold in range(self.n_splits):
             yield np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
 
@@ -227,8 +262,9 @@ class LastOccasionsSplit(BaseCrossValidator):
             The rows to split.
         y : array-like of shape (n_samples,), default=None
             It is ignored.
-        groups : array-like of shape (n_samples,) or (n_samples, n_factors), default=None
-            Each row's group. It is required unless ``group_col`` is set.
+        groups : str or array-like of shape (n_samples,) or (n_samples, n_factors), default=None
+            Each row's group, or the name of the column of ``X`` that holds them. It is required
+            unless ``group_col`` is set.
         time : array-like of shape (n_samples,), default=None
             Each row's time, as numbers, dates or ordered categories. A group's rows with the same
             time are one occasion. None takes ``time_col``, or else the order of the rows.
@@ -241,18 +277,14 @@ class LastOccasionsSplit(BaseCrossValidator):
             The positions of the test rows.
         """
         codes = _group_codes(self, X, groups)
-        time = _read(X, time, "time", self.time_col, "time_col")
-        if time is None:
-            time = np.arange(len(codes))
-        elif isinstance(time, pd.Categorical) and time.ordered:
-            time = time.codes
-        elif not is_dated(time):
-            time = as_numbers(time, "time")
-        by_group = pd.Series(pd.factorize(time, sort=True)[0]).groupby(codes)
-        from_end = by_group.rank(method="dense", ascending=False).to_numpy() - 1
-        first = by_group.rank(method="dense").to_numpy() == 1
-        block = np.where(first, np.inf, from_end // self.n_occasions)
+        times = pd.Series(_time_codes(X, time, self.time_col)).groupby(codes)
+        n_later_occasions = times.rank(method="dense", ascending=False).to_numpy() - 1
+        is_first_occasion = times.rank(method="dense").to_numpy() == 1
+
+        # How many splits before the last one a row is tested. A first occasion never is.
+        splits_back = np.where(is_first_occasion, np.inf, n_later_occasions // self.n_occasions)
         for back in reversed(range(self.n_splits)):
-            if not (block == back).any():
+            test = np.flatnonzero(splits_back == back)
+            if not len(test):
                 raise ValueError("No group has enough occasions. Lower n_splits or n_occasions.")
-            yield np.flatnonzero(block > back), np.flatnonzero(block == back)
+            yield np.flatnonzero(splits_back > back), test

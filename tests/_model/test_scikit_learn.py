@@ -46,13 +46,9 @@ class RoundedCounts(CountQuantileRegressor):
     """scikit-learn's checks give a regressor fractional responses, which counts must refuse."""
 
     def fit(self, X, y, *, sample_weight=None, offset=None):
-        is_float = y is not None and np.asarray(y).dtype.kind == "f"
-        return super().fit(
-            X,
-            np.round(np.asarray(y)) if is_float else y,
-            sample_weight=sample_weight,
-            offset=offset,
-        )
+        if y is not None and np.asarray(y).dtype.kind == "f":
+            y = np.round(np.asarray(y))
+        return super().fit(X, y, sample_weight=sample_weight, offset=offset)
 
 
 class OneQuantile(MultiQuantileRegressor):
@@ -81,10 +77,13 @@ class OneQuantile(MultiQuantileRegressor):
     ids=lambda model: type(model).__name__,
 )
 def test_check_estimator(model):
+    """None of scikit-learn's checks fails, and they are not all skipped."""
     with warnings.catch_warnings(action="ignore"):
         results = check_estimator(model, on_fail=None, on_skip=None)
-    assert not {one["check_name"]: one["exception"] for one in results if one["status"] == "failed"}
-    assert sum(one["status"] == "passed" for one in results) > 30
+    failed = [result for result in results if result["status"] == "failed"]
+    passed = [result for result in results if result["status"] == "passed"]
+    assert not {result["check_name"]: result["exception"] for result in failed}
+    assert len(passed) > 30
 
 
 @pytest.mark.parametrize(
@@ -97,9 +96,11 @@ def test_meta_estimators_have_their_estimators_tags(inner):
 
 
 def test_a_permutation_test_gets_no_warning_about_the_index():
+    """It shuffles y with its index, which would otherwise look like a misaligned response."""
     X, y, _ = Model("linear").data()
-    found = permutation_test_score(LaplaceQuantileRegressor(), X, y, n_permutations=9)
-    assert found[0] > found[1].mean()
+    model = LaplaceQuantileRegressor()
+    score, shuffled_scores, _ = permutation_test_score(model, X, y, n_permutations=9)
+    assert score > shuffled_scores.mean()
 
 
 def by_hand(kind, X, y, groups, folds):
@@ -125,68 +126,67 @@ def options_of(kind):
     ],
 )
 def test_groups_arrive_or_are_missed_aloud(kind, routing, column, piped, tool):
+    """Each cell of the table in docs/pipelines.md: a direct call's result, or a complaint."""
     X, y, groups = kind.data(20)
-    model = kind.new(group_col="id" if column else None, **options_of(kind))
-    model = make_pipeline(FunctionTransformer(), model) if piped else model
-    given, passed = (X.assign(id=groups), {}) if column else (X, {"groups": groups})
-    cv = WithinGroupKFold(2, group_col="id" if column else None)
-    folds = list(by_hand(kind, X, y, groups, cv.split(given, **passed)))
-    expected = [-mean_pinball_loss(y.iloc[test], predicted) for test, predicted in folds]
+    group_col = "id" if column else None
+    model = kind.new(group_col=group_col, **options_of(kind))
+    if piped:
+        model = make_pipeline(FunctionTransformer(), model)
+    table = X.assign(id=groups) if column else X
+    passed = {} if column else {"groups": groups}
     routed = {"params": passed} if routing else passed
 
-    def run():
+    cv = WithinGroupKFold(2, group_col=group_col)
+    folds = list(by_hand(kind, X, y, groups, cv.split(table, **passed)))
+    fold_scores = [-mean_pinball_loss(y.iloc[test], predicted) for test, predicted in folds]
+
+    def through_the_tool_and_directly():
         if tool in ("search", "two workers"):
+            n_jobs = 2 if tool == "two workers" else None
             search = GridSearchCV(
-                model,
-                {},
-                cv=cv,
-                scoring=pinball_scorer,
-                n_jobs=2 if tool == "two workers" else None,
-                error_score="raise",
+                model, {}, cv=cv, scoring=pinball_scorer, n_jobs=n_jobs, error_score="raise"
             )
-            return search.fit(given, y, **passed).best_score_, np.mean(expected)
+            return search.fit(table, y, **passed).best_score_, np.mean(fold_scores)
         if tool == "cross_val_predict":
-            return cross_val_predict(model, given, y, cv=cv, **routed)[folds[0][0]], folds[0][1]
+            test, predicted = folds[0]
+            return cross_val_predict(model, table, y, cv=cv, **routed)[test], predicted
         if tool == "score":
             direct = kind.fit(X, y, groups, **options_of(kind)).score(X, y, groups=groups)
-            return model.fit(given, y, **passed).score(given, y, **passed), direct
-        scoring = (
-            pinball_scorer
-            if tool == "cross_validate"
-            else make_scorer(mean_pinball_loss, greater_is_better=False)
+            return model.fit(table, y, **passed).score(table, y, **passed), direct
+        scorer = pinball_scorer
+        if tool == "make_scorer":
+            scorer = make_scorer(mean_pinball_loss, greater_is_better=False)
+        results = cross_validate(
+            model, table, y, cv=cv, scoring={"loss": scorer}, error_score="raise", **routed
         )
-        return cross_validate(
-            model, given, y, cv=cv, scoring={"loss": scoring}, error_score="raise", **routed
-        )["test_loss"], expected
+        return results["test_loss"], fold_scores
 
-    arrives = (
-        column
-        or (routing and tool not in ("cross_val_predict", "make_scorer"))
-        or (tool == "score" and not piped)
-    )
+    is_routed = routing and tool not in ("cross_val_predict", "make_scorer")
+    is_direct = tool == "score" and not piped
     with sklearn.config_context(enable_metadata_routing=routing):
-        if arrives:
-            assert_allclose(*run())
+        if column or is_routed or is_direct:
+            assert_allclose(*through_the_tool_and_directly())
         elif kind.name != "additive":  # for which groups are optional; warnings are errors here
             with pytest.raises((MissingGroupsWarning, ValueError), match="groups"):
-                run()
+                through_the_tool_and_directly()
 
 
 @pytest.mark.parametrize("column", [True, False])
 def test_grid_over_nK(column):
+    """The refit knows all 18 subjects, and each grid of nodes gives a score of its own."""
     data = load("sleepstudy")
+    X = data[["Days", "Subject"]] if column else data[["Days"]]
     model = QuantileMixedRegressor(group_col="Subject" if column else None)
     with sklearn.config_context(enable_metadata_routing=not column):
         search = GridSearchCV(model, {"nK": [None, 7, 15]}, cv=GroupKFold(3))
-        search.fit(
-            data[["Days", "Subject"][: 1 + column]], data["Reaction"], groups=data["Subject"]
-        )
+        search.fit(X, data["Reaction"], groups=data["Subject"])
     assert len(search.best_estimator_.groups_) == 18
     assert len(set(search.cv_results_["mean_test_score"])) == 3
 
 
 @pytest.mark.filterwarnings("ignore::lqreg.exceptions.DegenerateFitWarning")
 def test_held_out_likelihood_finds_classes_and_states():
+    """The data have two of each, so G = m = 2 beats every candidate that lacks either."""
     data = workloads.latent(500, 8)
     model = QuantileMixtureRegressor(constant_effects=["x0"], n_init=2, random_state=0)
     search = GridSearchCV(
@@ -203,6 +203,7 @@ def test_held_out_likelihood_finds_classes_and_states():
 
 
 def test_wrappers_pass_on_the_requests():
+    """Groups that failed to arrive would give a warning, which is an error here."""
     kind = Model("mixed")
     X, y, groups = kind.data()
     multi = MultiQuantileRegressor(kind.new(), [0.2, 0.8])

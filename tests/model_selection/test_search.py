@@ -16,23 +16,22 @@ from lqreg.model_selection import InformationCriterionSearch
     ("criterion", "best"), [("bic", "diagonal"), ("aic", "diagonal"), ("log_likelihood", "full")]
 )
 def test_criterion_search(criterion, best, capsys):
+    """A correlation raises the likelihood by too little to pay for its parameter."""
     data = load("sleepstudy")
-    X, y, model = (
-        data[["Days", "Subject"]],
-        data["Reaction"],
-        QuantileMixedRegressor(random_effects=["intercept", "Days"], group_col="Subject"),
-    )
+    X = data[["Days", "Subject"]]
+    y = data["Reaction"]
+    model = QuantileMixedRegressor(random_effects=["intercept", "Days"], group_col="Subject")
     grid = {"covariance": ["identity", "diagonal", "full", "unheard of"]}
+    search = InformationCriterionSearch(model, grid, criterion, n_jobs=2, verbose=True)
     with pytest.warns(FitFailedWarning, match="unheard of"):
-        search = InformationCriterionSearch(model, grid, criterion, n_jobs=2, verbose=True).fit(
-            X, y
-        )
+        search.fit(X, y)
+
     alone = model.set_params(covariance=best).fit(X, y)
+    winner = search.results_.loc[search.best_index_]
     assert search.best_params_ == {"covariance": best}
-    assert search.results_.loc[search.best_index_, [criterion, "rank"]].tolist() == [
-        getattr(alone, f"{criterion}_"),
-        1,
-    ]
+    assert winner[criterion] == getattr(alone, f"{criterion}_")
+    assert winner["rank"] == 1
+    assert search.results_["rank"].iloc[-1] == 4
     assert_array_equal(search.predict(X), alone.predict(X))
     assert "4/4" in capsys.readouterr().err
 
@@ -70,3 +69,9 @@ def test_candidates_on_different_data_are_refused():
         InformationCriterionSearch(model, {"quantile": [0.3, 0.5]}).fit(data, y)
     with pytest.raises(TypeError, match="transformed y"):
         InformationCriterionSearch(TransformedTargetRegressor(model), {}).fit(data, y)
+
+
+def test_an_empty_list_of_grids_is_refused():
+    data, y, model = sleep()
+    with pytest.raises(ValueError, match="param_grid is an empty list"):
+        InformationCriterionSearch(model, []).fit(data, y)
