@@ -6,7 +6,8 @@ from typing import Any, ClassVar, Self, TypeVar
 from lqreg._effects import terms as _terms
 from lqreg._effects.fitted import RandomEffectsFit
 from lqreg._input.encoding import Specification, listed_effects
-from lqreg._input.sample import Reader, Sample
+from lqreg._input.reader import Reader
+from lqreg._input.sample import Sample
 from lqreg._model.estimator import QuantileEstimator, inference_adapter
 from lqreg._typing import Data, Floats, Seed
 from lqreg.inference._methods import summarise

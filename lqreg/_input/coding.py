@@ -76,7 +76,7 @@ class Coding:
     def checked(self, design: Floats) -> Floats:
         undefined: Any
         if isinstance(design, SparseRows):
-            if abs(design.data.sum()) < 1e100:
+            if np.abs(design.data).max(initial=0) < 1e100:
                 return design
             undefined = np.bincount(design.indices[np.isnan(design.data)]) * bool(self.formula)
         else:
@@ -88,7 +88,7 @@ class Coding:
                 "row(s), whose values are outside its domain or infinite. Remove those rows, or "
                 "change the term."
             )
-        check_finite(design, [f"Column {name!r}" for name in self.names], False, 1)
+        check_finite(design, [f"Column {name!r}" for name in self.names], may_drop=False)
         return design
 
 

@@ -16,13 +16,31 @@ from lqreg._typing import Floats, Indices, Mask
 from lqreg._warnings import warn
 from lqreg.exceptions import DataWarning
 
-_NUMBER = re.compile(r"[-+\u2212]?[$€£]?\s?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£]?")
+# A number as people write one: with a currency, a percent sign, or any mark between its digits.
+_WRITTEN_NUMBER = re.compile(r"[-+\u2212]?[$€£]?\s?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£]?")
+_PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")  # one that any reader of files would have taken
 _NO_VALUE = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none", "missing"}
-_MOST_NUMBERED_LEVELS = 20
+_MOST_NUMBERED_LEVELS = 20  # a rating or a code seldom has more
+_FEW_LEVELS = 10  # so few are never taken for an identifier, however few the rows
+
+
+class TooManyLevels(ValueError):
+    """A covariate looks like group labels. The estimator adds how its model takes those."""
+
+    def __init__(self, message: str, column: str) -> None:
+        super().__init__(message, column)
+        self.message = message
+        self.column = column
+
+    def __str__(self) -> str:
+        return self.message
 
 
 def is_text(values: Any) -> bool:
-    return not isinstance(values.dtype, pd.CategoricalDtype) and _first_text(values) is not None
+    """Whether the column holds any text. A categorical does not count."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return False
+    return _example_of_text(values) is not None
 
 
 def column_kind(column: pd.Series) -> str:
@@ -33,25 +51,41 @@ def column_kind(column: pd.Series) -> str:
         return "date"
     if is_text(column):
         return "text"
-    return "boolean" if infer_dtype(column) == "boolean" else "number"
+    if infer_dtype(column) == "boolean":
+        return "boolean"
+    return "number"
 
 
-def _first_text(values: Any) -> str | None:
+def looks_like_number(value: Any) -> bool:
+    """Whether a person would read the value's text as a number."""
+    return _WRITTEN_NUMBER.fullmatch(str(value).strip()) is not None
+
+
+def means_no_value(value: Any) -> bool:
+    """Whether the value's text is a usual mark for a missing one, such as "n/a"."""
+    return _folded(value) in _NO_VALUE
+
+
+def _example_of_text(values: Any) -> str | None:
     """A text value of the column, if any; preferably one that stops it being numbers."""
     if values.dtype.kind not in "OUST":
         return None
     cells = np.asarray(values, dtype=object)
-    kind = infer_dtype(cells)
-    if kind in ("integer", "floating", "boolean", "mixed-integer-float"):
+    content = infer_dtype(cells)
+    if content in ("integer", "floating", "boolean", "mixed-integer-float"):
         return None
-    texts = pd.unique(cells) if kind == "string" else cells
-    texts = [text for text in texts if isinstance(text, str)]
-    odd = (text for text in texts if not re.fullmatch(r"-?\d+(\.\d+)?", text))
-    return next(odd, texts[0] if texts else None)
+    if content == "string":  # cells of other types may not be hashable
+        cells = pd.unique(cells)
+
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    for text in texts:
+        if not _PLAIN_NUMBER.fullmatch(text):
+            return text
+    return texts[0] if texts else None
 
 
 def as_numbers(values: Any, name: str) -> Floats:
-    """The column as floats, with NaN where a value is missing."""
+    """The column as floats, with NaN where a value is missing. Messages start with ``name``."""
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {name} must be real.")
     if getattr(values.dtype, "names", None):
@@ -64,20 +98,25 @@ def as_numbers(values: Any, name: str) -> Floats:
             f"{name} holds dates or durations. Turn them into numbers in a unit of your choice, "
             "for example (dates - dates.min()).dt.days."
         )
-    if (text := _first_text(values)) is not None:
+    text = _example_of_text(values)
+    if text is not None:
         raise ValueError(_text_message(name, text))
+
     if isinstance(values, np.ndarray) and values.dtype.kind != "O":
         return np.ascontiguousarray(values, dtype=float)
     try:
-        return np.ascontiguousarray(pd.Series(values).to_numpy(dtype=float, na_value=np.nan))
+        numbers = pd.Series(values).to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} holds values that are not numbers: {error}") from error
+    return np.ascontiguousarray(numbers)
 
 
 def as_booleans(values: Any, name: str) -> Mask:
+    """A column that held booleans in the fit, and may now hold them as 0 and 1."""
     numbers = as_numbers(values, name)
-    if len(others := numbers[(numbers != 0) & (numbers != 1)]):
-        raise ValueError(f"{name} must be true or false, as in fit, but holds {others[0]:g}.")
+    invalid = numbers[(numbers != 0) & (numbers != 1)]
+    if len(invalid):
+        raise ValueError(f"{name} must be true or false, as in fit, but holds {invalid[0]:g}.")
     return np.asarray(numbers == 1)
 
 
@@ -98,21 +137,24 @@ def learn_levels(
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = list(column.cat.remove_unused_categories().cat.categories.tolist())
-    elif _first_text(column) is None:
+    elif not is_text(column):
         return None
     else:
+        # The order is alphabetical whatever the case; the exact text only breaks ties.
         levels = sorted(column.unique().tolist(), key=lambda level: (_lower(level), str(level)))
         if not declared:
             check_not_numbers(levels, name)
             check_not_identifier(levels, name, len(column))
         if _are_whole_numbers(levels):
             levels.sort(key=int)
+
     if len(levels) > most:
-        raise ValueError(
+        raise TooManyLevels(
             f"Column {name!r} has {len(levels):,} levels, such as {levels[0]!r}; the limit is "
-            f"{most:,}. If it identifies groups, name it in group_col."
+            f"{most:,}. Merge rare levels.",
+            name,
         )
-    if set(map(type, levels)) != {int}:
+    if set(map(type, levels)) != {int}:  # integers cannot look alike, and may be millions
         warn_of_lookalikes(levels, f"Levels of column {name!r}")
     return levels
 
@@ -123,37 +165,44 @@ def _are_whole_numbers(levels: list[Any]) -> bool:
 
 def check_not_numbers(levels: list[Any], name: str, strict: bool = False) -> None:
     """Refuse text that is mostly numbers. A few whole ones get a warning, unless ``strict``."""
-    filled = [level for level in levels if _folded(level) not in _NO_VALUE]
-    n_numbers = sum(bool(_NUMBER.fullmatch(str(level).strip())) for level in filled)
-    if 2 * n_numbers <= len(filled):
+    filled = [level for level in levels if not means_no_value(level)]
+    numbers = [level for level in filled if looks_like_number(level)]
+    if len(numbers) <= len(filled) / 2:
         return
-    if not strict and len(levels) <= _MOST_NUMBERED_LEVELS and _are_whole_numbers(levels):
+
+    may_be_codes = len(levels) <= _MOST_NUMBERED_LEVELS and _are_whole_numbers(levels)
+    if may_be_codes and not strict:
         warn(
             f"Column {name!r} holds whole numbers as text, such as {levels[0]!r}, and is coded as "
             "a factor. Say which you mean: .astype('category') or pandas.to_numeric.",
             DataWarning,
         )
         return
-    example = _first_text(np.array(levels, dtype=object)) or ""
-    raise ValueError(
-        _text_message(f"Column {name!r}", example) + " For a factor, use .astype('category')."
-    )
+    example = _example_of_text(np.array(levels, dtype=object)) or ""
+    message = _text_message(f"Column {name!r}", example)
+    raise ValueError(f"{message} For a factor, use .astype('category').")
 
 
 def check_not_identifier(levels: list[Any], name: str, n_rows: int) -> None:
-    if len(levels) > min(_limits.TEXT_LEVELS, max(10, n_rows // 2)):
-        raise ValueError(
+    """Refuse text that has a great many values, or a new one in most rows."""
+    most_for_rows = max(_FEW_LEVELS, n_rows // 2)
+    if len(levels) > min(_limits.TEXT_LEVELS, most_for_rows):
+        raise TooManyLevels(
             f"Column {name!r} has {len(levels):,} different text values, such as {levels[0]!r}, "
-            "and looks like an identifier. Drop it, name it in group_col, or use "
-            ".astype('category') if you do want a dummy for each."
+            "and looks like an identifier. Drop it, or use .astype('category') if you do want a "
+            "dummy for each.",
+            name,
         )
 
 
 def as_factor(column: pd.Series, levels: list[Any], name: str) -> pd.Categorical:
-    return pd.Categorical.from_codes(level_codes(column, level_index(levels), name), levels)
+    """The column as a categorical with the levels that ``fit`` saw."""
+    codes = level_codes(column, level_index(levels), name)
+    return pd.Categorical.from_codes(codes, levels)
 
 
 def level_index(levels: list[Any]) -> pd.Index:
+    """A table in which to look levels up. As objects, they are never converted to match."""
     return pd.Index(levels, dtype=object)
 
 
@@ -162,49 +211,60 @@ def level_codes(column: pd.Series, known: pd.Index, name: str) -> Indices:
     if isinstance(column.dtype, pd.CategoricalDtype):  # each category is looked up once
         if len(column) < len(column.array.categories):
             column = column.cat.remove_unused_categories()
-        positions = known.get_indexer(pd.Index(column.array.categories.astype(object), object))
-        codes = np.append(positions, -1)[column.array.codes]
+        categories = pd.Index(column.array.categories.astype(object), dtype=object)
+        # A missing value has the code -1, which picks the -1 that is appended.
+        positions = np.append(known.get_indexer(categories), -1)
+        codes = positions[column.array.codes]
     else:
-        codes = known.get_indexer(pd.Index(column.astype(object), object))
-    if (codes < 0).any():
+        codes = known.get_indexer(pd.Index(column.astype(object), dtype=object))
+
+    is_new = codes < 0
+    if is_new.any():
         raise ValueError(
-            f"Column {name!r} has the level(s) {shortlist(column[codes < 0].unique())}, which fit "
+            f"Column {name!r} has the level(s) {shortlist(column[is_new].unique())}, which fit "
             f"did not see. The known levels are {shortlist(known)}."
         )
-    return np.asarray(codes)
+    return np.asarray(codes, dtype=np.intp)
 
 
 def _lower(label: Any) -> str:
-    """A label without case, outer spaces or type."""
+    """A label without case, outer spaces or type: 3.0 is "3", and a midnight is its date."""
     if isinstance(label, float) and label.is_integer():
         label = int(label)
-    return str(label).strip().casefold().removesuffix(" 00:00:00")
+    text = str(label).strip().casefold()
+    return text.removesuffix(" 00:00:00")
 
 
 def _folded(label: Any) -> str:
     """The same, and in one Unicode form: an accent may be a character of its own, or not."""
     text = _lower(label)
-    return text if text.isascii() else _lower(unicodedata.normalize("NFKC", text))
+    if text.isascii():
+        return text
+    return _lower(unicodedata.normalize("NFKC", text))
 
 
 def by_folded_form(labels: Iterable[Any]) -> dict[str, Any]:
+    """The labels, each under the form that it shares with its lookalikes."""
     return {_folded(label): label for label in labels}
 
 
 def warn_of_lookalikes(
-    labels: Iterable[Any], subject: str, others: dict[str, Any] | None = None
+    labels: Iterable[Any], subject: str, known: dict[str, Any] | None = None
 ) -> None:
-    """Warn if two of ``labels`` look alike, or one of them and one of the folded ``others``."""
-    seen, others = dict[str, Any](), others or {}
+    """Warn if two ``labels`` look alike, or one of them and one of ``known``, by folded form."""
+    known = known or {}
+    seen: dict[str, Any] = {}
     for label in labels:
         form = _folded(label)
-        twin = others[form] if form in others else seen.setdefault(form, label)
-        if twin != label:
-            show = repr if _lower(twin) == _lower(label) else ascii
-            warn(
-                f"{subject} differ only by case, outer spaces, Unicode form or type, such as "
-                f"{show(twin)} and {show(label)}, and are kept apart. If they are the same, write "
-                "them the same way.",
-                DataWarning,
-            )
-            return
+        twin = known[form] if form in known else seen.setdefault(form, label)
+        if twin == label:
+            continue
+        # Two Unicode forms print alike, so they are shown by their escapes.
+        show = repr if _lower(twin) == _lower(label) else ascii
+        warn(
+            f"{subject} differ only by case, outer spaces, Unicode form or type, such as "
+            f"{show(twin)} and {show(label)}, and are kept apart. If they are the same, write "
+            "them the same way.",
+            DataWarning,
+        )
+        return

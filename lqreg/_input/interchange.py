@@ -13,25 +13,31 @@ def from_narwhals(column: nw.Series, wall_clock: bool = False) -> Any:
     With ``wall_clock``, times lose their zone, as they did for the models stored in format 1.
     """
     dtype = column.dtype
-    if dtype == nw.Categorical and column.implementation.is_pyarrow():
-        return column.to_native().to_pandas().array  # keeps the dictionary's order and type
-    if dtype == nw.Enum:
-        levels = list(column.to_native().dtype.categories)
-        return pd.Categorical(column.to_list(), levels, ordered=True)
-    if dtype == nw.Categorical:
-        return pd.Categorical(column.to_list())
+    if dtype in (nw.Categorical, nw.Enum):
+        return _as_categorical(column)
     if dtype in (nw.Int128, nw.UInt128):  # numpy has no such type
         return np.array(column.to_list(), dtype=object)
     if column.null_count() and (dtype.is_integer() or dtype == nw.Boolean):
-        return pd.array(column.to_list())
+        return pd.array(column.to_list())  # numpy would need floats to mark the gaps
     if isinstance(dtype, nw.Datetime) and dtype.time_zone is not None:
         if wall_clock:
             return column.dt.replace_time_zone(None).to_numpy()
-        utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
-        return pd.DatetimeIndex(utc, tz="UTC").tz_convert(dtype.time_zone).array
-    if dtype.is_nested():
-        return np.fromiter(column.to_list(), object, len(column))
+        in_utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        moments = pd.DatetimeIndex(in_utc.to_numpy(), tz="UTC")
+        return moments.tz_convert(dtype.time_zone).array
+    if dtype.is_nested():  # lists of one length must not become a second axis
+        return np.fromiter(column.to_list(), dtype=object, count=len(column))
     return column.to_numpy()
+
+
+def _as_categorical(column: nw.Series) -> Any:
+    """The levels keep their order where the library gives them one."""
+    if column.dtype == nw.Enum:
+        levels = list(column.to_native().dtype.categories)
+        return pd.Categorical(column.to_list(), levels, ordered=True)
+    if column.implementation.is_pyarrow():
+        return column.to_native().to_pandas().array
+    return pd.Categorical(column.to_list())
 
 
 def from_pandas(values: Any) -> Any:
@@ -44,6 +50,7 @@ def from_pandas(values: Any) -> Any:
     if isinstance(dtype, pd.ArrowDtype):
         import pyarrow
 
-        chunks = pyarrow.table({"column": pyarrow.array(values)})["column"]
-        return from_narwhals(nw.from_native(chunks, series_only=True))
+        # narwhals takes Arrow's chunked arrays only, and a table's column is always one.
+        table = pyarrow.table({"column": pyarrow.array(values)})
+        return from_narwhals(nw.from_native(table["column"], series_only=True))
     return getattr(values, "array", values)

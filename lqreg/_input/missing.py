@@ -1,26 +1,42 @@
 """Find the rows that cannot be used: with missing or infinite values, or with zero weight."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lqreg._core.arrays import flat_sum
 from lqreg._design.sparse import SparseRows
-from lqreg._typing import Floats, Indices
+from lqreg._typing import Floats, Indices, Mask
 
-NUMERIC = ("y", "sample_weight", "group_weight", "offset", "observed")
+NUMERIC = ("y", "sample_weight", "group_weight", "offset", "observed")  # vectors of floats
+_WEIGHTS = ("sample_weight", "group_weight")
 _FEW_VALUES = 100  # are quicker to look at than to make distinct
 _LARGEST = 1e100  # sums of squares must not overflow
 
 
 class NoRowsLeft(ValueError):
-    def __init__(self, n_rows: int) -> None:
-        super().__init__(n_rows)
+    """Every row was dropped. That is an error in a fit, but a prediction is then all NaN."""
+
+    def __init__(self, n_rows: int, empty_subject: str | None = None) -> None:
+        super().__init__(n_rows, empty_subject)
         self.n_rows = n_rows
+        self.empty_subject = empty_subject
 
     def __str__(self) -> str:
-        return f"None of the {self.n_rows} rows is left: each has a missing value or a zero weight."
+        start = (
+            f"None of the {self.n_rows} rows is left: each has a missing value or a zero weight."
+        )
+        if self.empty_subject is None:
+            return start
+        return f"{start} {self.empty_subject} is missing in all of them."
+
+
+class UsableRows(NamedTuple):
+    """The rows that have no missing value and no zero weight."""
+
+    kept: Indices | None  # None if all rows are
+    n_missing: int  # of the others, those that miss a value
 
 
 def usable_rows(
@@ -28,87 +44,140 @@ def usable_rows(
     names: list[str],
     vectors: dict[str, Any],
     may_drop: bool,
-    n_threads: int,
-) -> tuple[Indices | None, int]:
-    """The rows with no missing value and no zero weight (None for all), and how many miss one."""
-    subjects = [f"Column {name!r} of X" for name in names]
-    if not isinstance(covariates, pd.DataFrame):
-        gaps = [check_finite(covariates, subjects, may_drop, n_threads)]
-    else:
-        blank = np.array([_is_blank(column) for _, column in covariates.items()], dtype=bool)
-        gaps = [_check_present(blank.reshape(-1, len(covariates)).T, subjects, may_drop)]
+    subjects: Mapping[str, str],
+) -> UsableRows:
+    """Check the covariates, and the ``vectors`` beside them, which messages call ``subjects``."""
+    gaps = [_gaps_in_covariates(covariates, names, may_drop)]
     for name, values in vectors.items():
         if name in NUMERIC:
-            gaps.append(check_finite(values[:, None], [name], may_drop, n_threads))
-        elif not (isinstance(values, np.ndarray) and values.dtype.kind in "iub"):
-            gaps.append(_check_present(_is_blank(values)[:, None], [name], may_drop))
+            gaps.append(check_finite(values[:, None], [subjects[name]], may_drop))
+        elif not _cannot_be_missing(values):
+            gaps.append(_check_present(_is_blank(values)[:, None], [subjects[name]], may_drop))
     unusable = [gap for gap in gaps if gap is not None]
     n_missing = int(np.any(unusable, axis=0).sum()) if unusable else 0
-    for name in ("sample_weight", "group_weight"):
-        if (weights := vectors.get(name)) is None:
-            continue
-        if (weights < 0).any():
-            raise ValueError(
-                f"{name} has {(weights < 0).sum()} negative value(s), first at row "
-                f"{np.argmax(weights < 0)}. Weights must be zero or positive."
-            )
-        if not weights.any():
-            raise ValueError(f"{name} is all zero. At least one weight must be positive.")
-        if not weights.all():
-            unusable.append(weights == 0)
+
+    for name in _WEIGHTS:
+        if name in vectors:
+            weights = vectors[name]
+            _check_weights(weights, subjects[name])
+            if not weights.all():
+                unusable.append(weights == 0)
+
     if not unusable:
-        return None, 0
+        return UsableRows(kept=None, n_missing=0)
     kept = np.flatnonzero(~np.any(unusable, axis=0))
     if not len(kept):
-        raise NoRowsLeft(len(covariates))
-    return kept, n_missing
+        raise NoRowsLeft(len(covariates), _empty_subject(covariates, names, vectors, subjects))
+    return UsableRows(kept, n_missing)
 
 
-def _is_blank(values: Any) -> Any:
-    """Where a value is missing; text of nothing but spaces counts."""
-    blank = np.asarray(pd.isna(values))
-    if values.dtype.kind in "OUT":
-        try:
-            distinct = pd.unique(values) if len(values) > _FEW_VALUES else values
-            texts = np.asarray(distinct, dtype=object).tolist()
-            empty = [text for text in texts if isinstance(text, str) and not text.strip()]
-        except TypeError:  # unhashable values get their own error later
-            return blank
-        if empty:
-            blank = blank | pd.Series(values).isin(empty).to_numpy()
-    return blank
-
-
-def check_finite(values: Floats, subjects: list[str], may_drop: bool, n_threads: int) -> Any:
-    """The rows with NaN, or None; infinity is always an error."""
-    if isinstance(values, SparseRows):
-        wrong = np.unique(values.indices[~(np.abs(values.data) < _LARGEST)])
-        gaps = [check_finite(values[:, [j]].toarray(), [subjects[j]], may_drop, 1) for j in wrong]
-        return np.any(gaps, axis=0) if gaps else None
-    contiguous = values.flags.c_contiguous or values.flags.f_contiguous
-    with np.errstate(all="ignore"):
-        total = flat_sum(values.ravel("K"), n_threads) if contiguous else values.sum()
-    if abs(total) < _LARGEST:
+def _empty_subject(
+    covariates: Floats | pd.DataFrame,
+    names: list[str],
+    vectors: dict[str, Any],
+    subjects: Mapping[str, str],
+) -> str | None:
+    """The first vector or covariate that has no value at all."""
+    for name, values in vectors.items():
+        if _is_blank(values).all():
+            return subjects[name]
+    if isinstance(covariates, SparseRows):
         return None
-    huge = np.abs(values) >= _LARGEST
-    if huge.any():
-        column = int(np.argmax(huge.any(axis=0)))
+    for name, (_, column) in zip(names, pd.DataFrame(covariates, copy=False).items(), strict=True):
+        if _is_blank(column).all():
+            return f"Column {name!r} of X"
+    return None
+
+
+def _gaps_in_covariates(
+    covariates: Floats | pd.DataFrame, names: list[str], may_drop: bool
+) -> Mask | None:
+    subjects = [f"Column {name!r} of X" for name in names]
+    if not isinstance(covariates, pd.DataFrame):
+        return check_finite(covariates, subjects, may_drop)
+    # A frame's numbers are checked for infinity once they are coded.
+    by_column = np.array([_is_blank(column) for _, column in covariates.items()], dtype=bool)
+    is_blank = by_column.reshape(-1, len(covariates)).T  # there may be no columns
+    return _check_present(is_blank, subjects, may_drop)
+
+
+def _cannot_be_missing(values: Any) -> bool:
+    return isinstance(values, np.ndarray) and values.dtype.kind in "iub"
+
+
+def _check_weights(weights: Floats, subject: str) -> None:
+    is_negative = weights < 0
+    if is_negative.any():
+        raise ValueError(
+            f"{subject} has {is_negative.sum()} negative value(s), first at row "
+            f"{np.argmax(is_negative)}. Weights must be zero or positive."
+        )
+    if not weights.any():
+        raise ValueError(f"{subject} is all zero. At least one weight must be positive.")
+
+
+def _is_blank(values: Any) -> Mask:
+    """Where a value is missing; text of nothing but spaces counts."""
+    is_missing = np.asarray(pd.isna(values))
+    if values.dtype.kind not in "OUT":
+        return is_missing
+    try:
+        distinct = pd.unique(values) if len(values) > _FEW_VALUES else values
+    except TypeError:  # unhashable values get their own error later
+        return is_missing
+
+    cells = np.asarray(distinct, dtype=object).tolist()
+    blank_texts = [cell for cell in cells if isinstance(cell, str) and not cell.strip()]
+    if not blank_texts:
+        return is_missing
+    return np.asarray(is_missing | pd.Series(values).isin(blank_texts).to_numpy())
+
+
+def check_finite(values: Floats, subjects: list[str], may_drop: bool) -> Mask | None:
+    """The rows with NaN, or None; infinity is always an error. Each column has a subject."""
+    if isinstance(values, SparseRows):
+        return _check_finite_sparse(values, subjects, may_drop)
+
+    # One pass clears most data: squares cannot cancel, and NaN fails the comparison.
+    with np.errstate(all="ignore"):
+        sum_of_squares = np.einsum("ij,ij->", values, values)
+    if sum_of_squares < _LARGEST**2:
+        return None
+
+    is_huge = np.abs(values) >= _LARGEST
+    if is_huge.any():
+        column = int(np.argmax(is_huge.any(axis=0)))
+        in_column = is_huge[:, column]
         raise ValueError(
             f"{subjects[column]} has infinity, or a value beyond {_LARGEST:g}, in "
-            f"{huge[:, column].sum()} row(s), first at row {np.argmax(huge[:, column])}. Correct "
-            "or remove them."
+            f"{in_column.sum()} row(s), first at row {np.argmax(in_column)}. Correct or remove "
+            "them."
         )
     return _check_present(np.isnan(values), subjects, may_drop)
 
 
-def _check_present(absent: Any, subjects: list[str], may_drop: bool) -> Any:
-    if not absent.any():
+def _check_finite_sparse(values: SparseRows, subjects: list[str], may_drop: bool) -> Mask | None:
+    """Only the columns that have a bad entry are made dense, one at a time."""
+    is_fine = np.abs(values.data) < _LARGEST
+    gaps = []
+    for column in np.unique(values.indices[~is_fine]):
+        dense = values[:, [column]].toarray()
+        gaps.append(check_finite(dense, [subjects[column]], may_drop))
+    if not gaps:
+        return None
+    return np.asarray(np.any(gaps, axis=0))
+
+
+def _check_present(is_missing: Mask, subjects: list[str], may_drop: bool) -> Mask | None:
+    """From (rows, columns) to the rows to drop, or None; without ``may_drop``, an error."""
+    if not is_missing.any():
         return None
     if may_drop:
-        return absent.any(axis=1)
-    column = int(np.argmax(absent.any(axis=0)))
+        return np.asarray(is_missing.any(axis=1))
+    column = int(np.argmax(is_missing.any(axis=0)))
+    in_column = is_missing[:, column]
     raise ValueError(
-        f"{subjects[column]} has NaN or missing values in {absent[:, column].sum()} row(s), first "
-        f"at row {np.argmax(absent[:, column])}. Fill or remove them; missing='drop' leaves out "
-        "the rows that come with one."
+        f"{subjects[column]} has NaN or missing values in {in_column.sum()} row(s), first at row "
+        f"{np.argmax(in_column)}. Fill or remove them; missing='drop' leaves out the rows that "
+        "come with one."
     )

@@ -1,4 +1,7 @@
-"""Turn times of any kind into whole steps of a Markov chain."""
+"""Turn times of any kind into whole steps of a Markov chain.
+
+A time first becomes a number of **ticks**, in its calendar's unit, and then an **occasion**.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,16 +10,22 @@ import numpy as np
 import pandas as pd
 
 from lqreg._input.columns import as_numbers
-from lqreg._input.dates import NAIVE, in_zone, is_dated, zone_of
+from lqreg._input.dates import NAIVE, in_zone, is_dated, is_duration, zone_of
 from lqreg._input.messages import shortlist
 from lqreg._process import uses_pandas
 from lqreg._storage import stored
 from lqreg._typing import Indices, Labels
 
-_OFF_STEP = 1e-3  # of a step
-_DATED = ("instant", "date", "month")  # the first two count microseconds
+_OFF_STEP = 1e-3  # of a step: a time may miss its occasion by so much, as rounded ones do
+_MOST_STEPS = 1e9  # from the origin; a time that is farther cannot be on the same clock
+_ROUNDING = 1e-9  # of the largest gap: two times that are closer are the same one
+_LARGEST_WHOLE_GAP = 2.0**62  # it must fit in 64 bits
 _USUAL_GAP = 4  # steps; if most gaps are longer, the step is an accident of rounding
 _SINGLE_STEPS = 0.2  # unless this share of the gaps are one step
+_TIMES_SHOWN = 6
+_DECADE_IN_MONTHS = 120
+_DECADE_IN_MICROSECONDS = 3652 * 86_400 * 10**6
+_DATED = ("instant", "date", "duration", "month")  # all but the last count microseconds
 _ASK = "Hidden states need evenly spaced occasions: pass a visit number (1, 2, 3, ...) as the time."
 
 
@@ -32,123 +41,206 @@ class Calendar:
     zone: str | None = None  # of dates; None if that is not known
 
     @uses_pandas
-    def occasions(self, time: Any, codes: Indices) -> Indices:
-        """Without ``time``, each group's rows are consecutive occasions."""
+    def occasions(self, time: Any, codes: Indices, subject: str = "time") -> Indices:
+        """Each row's occasion. Without ``time``, a group's rows are consecutive occasions."""
         if time is None:
-            return np.asarray(pd.Series(codes).groupby(codes).cumcount(), dtype=np.intp)
+            place_in_group = pd.Series(codes).groupby(codes).cumcount()
+            return np.asarray(place_in_group, dtype=np.intp)
+
+        values = _without_categories(time)
+        self._check_kind(values, subject)
+        if self.zone is not None and self._depends_on_zone(values):
+            time = in_zone(values, self.zone, subject).array
+
+        ticks = _ticks(time, self.unit, self.levels, subject)
+        steps = (ticks - self.origin) / self.step
+        nearest = np.round(steps)
+        # An unknown level is NaN, which fails both comparisons.
+        is_on_step = (np.abs(steps - nearest) <= _OFF_STEP) & (np.abs(steps) <= _MOST_STEPS)
+        if not is_on_step.all():
+            raise _irregular(time[~is_on_step], subject)
+        return nearest.astype(np.intp)
+
+    def _check_kind(self, values: Any, subject: str) -> None:
         if self.unit == "row":
             raise ValueError(
                 "The model was fitted without time, so it cannot place these times. Fit it with "
                 "time= or time_col."
             )
-        if self.unit != "level" and is_dated(_values(time)) != (self.unit in _DATED):
-            raise ValueError("time must be of the same kind as in fit: dates, or numbers.")
-        # Days are the same with and without a zone; moments are not.
-        if self.zone is not None and (
-            self.unit == "instant" or NAIVE not in (self.zone, zone_of(_values(time)))
-        ):
-            time = in_zone(_values(time), self.zone, "time").array
-        steps = (_ticks(time, self.unit, self.levels) - self.origin) / self.step
-        off = ~(np.abs(steps - np.round(steps)) <= _OFF_STEP) | (np.abs(steps) > 1e9)
-        if off.any():
-            raise ValueError(f"The times are irregular, such as {_shown(time, off)}. {_ASK}")
-        return np.round(steps).astype(np.intp)
+        if self.unit == "level":
+            return
+        if self.unit == "duration":
+            is_same_kind = is_duration(values)
+        elif is_duration(values):
+            is_same_kind = self.unit in _DATED and self._may_have_had_durations(values)
+        else:
+            is_same_kind = is_dated(values) == (self.unit in _DATED)
+        if not is_same_kind:
+            raise ValueError(
+                f"{subject} must be of the same kind as in fit: dates, durations, or numbers."
+            )
+
+    def _may_have_had_durations(self, durations: Any) -> bool:
+        """Releases 1 and 2 stored durations as dates from 1970. Real dates lie decades later."""
+        latest = _ticks(durations, self.unit, self.levels, "time").max()
+        decade = _DECADE_IN_MONTHS if self.unit == "month" else _DECADE_IN_MICROSECONDS
+        return bool(self.origin - latest < decade)
+
+    def _depends_on_zone(self, values: Any) -> bool:
+        """Days are the same with and without a zone; moments are not."""
+        if self.unit == "instant":
+            return True
+        return self.zone != NAIVE and zone_of(values) != NAIVE
 
 
 @uses_pandas
-def learn_calendar(time: Any, codes: Indices) -> Calendar:
+def learn_calendar(time: Any, codes: Indices, subject: str = "time") -> Calendar:
     """The chain starts at the earliest time, and its step divides all the gaps."""
     if time is None:
         return Calendar("row")
-    values, levels, unit, zone = _values(time), (), "number", None
-    if isinstance(time, pd.Categorical) and time.ordered and not is_dated(values):
-        unit, levels = "level", tuple(time.categories.tolist())
+
+    values = _without_categories(time)
+    levels = ()
+    zone = None
+    if is_duration(values):  # 365 days are not a year, nor 31 a month
+        unit = "duration"
     elif is_dated(values):
         zone = zone_of(values)
-        time = values = in_zone(values, zone, "time").array
-        unit = _date_unit(_dates(values).unique())
-    ticks = _ticks(time, unit, levels)
-    distinct = np.unique(pd.unique(ticks))
-    if len(distinct) == 1:
-        return Calendar(unit, distinct[0].item(), 1, levels, zone)
-    gaps = np.diff(distinct)
-    if (gaps == np.round(gaps)).all() and gaps.max() < 2**62:
-        step = np.gcd.reduce(gaps.astype(np.int64)).item()
+        time = in_zone(values, zone, subject).array
+        unit = _date_unit(_as_dates(time, wall_clock=True).unique())
+    elif isinstance(time, pd.Categorical) and time.ordered:
+        unit = "level"
+        levels = tuple(time.categories.tolist())
     else:
-        span = float(distinct[-1] - distinct[0])
-        step = span / round(span / gaps[gaps > 1e-9 * gaps.max()].min())
-    calendar = Calendar(unit, distinct[0].item(), step, levels, zone)
-    if gaps.min() > step or len(distinct) > _USUAL_GAP:
-        _check_dense(calendar.occasions(time, codes), codes, time)
+        unit = "number"
+
+    # Hashing first spares a sort of all the rows.
+    distinct = np.unique(pd.unique(_ticks(time, unit, levels, subject)))
+    origin = distinct[0].item()
+    if len(distinct) == 1:
+        return Calendar(unit, origin, step=1, levels=levels, zone=zone)
+
+    step = _common_step(distinct)
+    calendar = Calendar(unit, origin, step, levels, zone)
+    # A few times, of which two are one step apart, are taken as they are.
+    if np.diff(distinct).min() > step or len(distinct) > _USUAL_GAP:
+        _check_dense(calendar.occasions(time, codes, subject), codes, time, subject)
     return calendar
 
 
-def _check_dense(occasions: Indices, codes: Indices, time: Any) -> None:
+def _common_step(ticks: Any) -> int | float:
+    """The step between sorted distinct ticks: for whole gaps, their greatest common divisor."""
+    gaps = np.diff(ticks)
+    if (gaps == np.round(gaps)).all() and gaps.max() < _LARGEST_WHOLE_GAP:
+        return int(np.gcd.reduce(gaps.astype(np.int64)))
+
+    # Dividing the whole span evenly averages away the rounding error of the smallest gap.
+    smallest_gap = gaps[gaps > _ROUNDING * gaps.max()].min()
+    span = float(ticks[-1] - ticks[0])
+    n_steps: int = round(span / smallest_gap)
+    return span / n_steps
+
+
+def _check_dense(occasions: Indices, codes: Indices, time: Any, subject: str) -> None:
     """Any whole numbers have a common step, so see that groups do move by about that step."""
-    key = codes * (int(occasions.max()) + 1) + occasions
-    order = slice(None) if (key[1:] >= key[:-1]).all() else np.argsort(key)
-    gaps = np.diff(occasions[order])[np.diff(codes[order]) == 0]
-    if len(gaps) and (gaps == 1).mean() < _SINGLE_STEPS and (gaps > _USUAL_GAP).mean() > 0.5:
-        longest = codes == np.argmax(np.bincount(codes))
-        raise ValueError(f"The times are irregular, such as {_shown(time, longest)}. {_ASK}")
+    n_occasions = int(occasions.max()) + 1
+    key = codes.astype(np.int64, copy=False) * n_occasions + occasions
+    is_sorted = (key[1:] >= key[:-1]).all()
+    order = slice(None) if is_sorted else np.argsort(key)
+
+    in_same_group = np.diff(codes[order]) == 0
+    gaps = np.diff(occasions[order])[in_same_group]
+    if not len(gaps):
+        return
+    few_are_single = (gaps == 1).mean() < _SINGLE_STEPS
+    most_are_long = (gaps > _USUAL_GAP).mean() > 0.5
+    if few_are_single and most_are_long:
+        largest_group = np.argmax(np.bincount(codes))
+        raise _irregular(time[codes == largest_group], subject)
 
 
 @uses_pandas
 def check_distinct(
-    occasions: Indices, codes: Indices, labels: Labels, time: Any, order: Indices | None
+    occasions: Indices,
+    codes: Indices,
+    labels: Labels,
+    time: Any,
+    order: Indices | None,
+    subject: str = "time",
 ) -> None:
     """Refuse two rows of a group at one time; ``order`` sorts by group and occasion."""
-    rows = np.arange(len(codes)) if order is None else order
-    repeated = rows[1:][(np.diff(occasions[rows]) == 0) & (np.diff(codes[rows]) == 0)]
+    rows = np.arange(len(codes), dtype=np.intp) if order is None else order
+    in_same_group = np.diff(codes[rows]) == 0
+    at_same_time = np.diff(occasions[rows]) == 0
+    repeated = rows[1:][in_same_group & at_same_time]
     if len(repeated):
+        first = repeated[:1]
         raise ValueError(
-            f"{len(repeated)} row(s) repeat a time within their group, such as group "
-            f"{shortlist(labels[codes[repeated[:1]]])} at time {_shown(time, repeated[:1])}. {_ASK}"
+            f"{subject} has {len(repeated)} row(s) that repeat a time within their group, such as "
+            f"group {shortlist(labels[codes[first]])} at time {_shown(time[first])}. {_ASK}"
         )
 
 
-def _values(time: Any) -> Any:
+def _irregular(examples: Any, subject: str) -> ValueError:
+    return ValueError(f"{subject} has irregular values, such as {_shown(examples)}. {_ASK}")
+
+
+def _shown(times: Any) -> str:
+    distinct = pd.unique(pd.Series(times))
+    return "[" + ", ".join(str(value) for value in distinct[:_TIMES_SHOWN]) + "]"
+
+
+def _without_categories(time: Any) -> Any:
     return np.asarray(time) if isinstance(time, pd.Categorical) else time
 
 
-def _shown(time: Any, which: Any) -> str:
-    distinct = pd.unique(pd.Series(time[which]))
-    return "[" + ", ".join(str(value) for value in distinct[:6]) + "]"
-
-
-def _dates(values: Any, wall_clock: bool = True) -> Any:
+def _as_dates(values: Any, *, wall_clock: bool) -> pd.DatetimeIndex:
+    """A period is its start. With ``wall_clock``, times are local, and have no zone."""
     index = pd.Index(values)
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
-    if isinstance(index, pd.TimedeltaIndex):
+    if isinstance(index, pd.TimedeltaIndex):  # older stored calendars hold durations as dates
         return pd.Timestamp(0) + index
     dates = pd.DatetimeIndex(index)
     return dates.tz_localize(None) if wall_clock else dates
 
 
-def _date_unit(dates: Any) -> str:
+def _date_unit(dates: pd.DatetimeIndex) -> str:
     """Dates at one time of day go by the wall clock, so that summer time leaves a week a week."""
-    if (dates - dates.normalize()).nunique() > 1:
+    time_of_day = dates - dates.normalize()
+    if time_of_day.nunique() > 1:
         return "instant"
-    same_day = (dates.day == np.minimum(dates.day.max(), dates.days_in_month)).all()
-    return "month" if same_day or dates.is_month_end.all() else "date"
+    # A monthly visit on the 30th falls on the last day of February.
+    monthly_day = np.minimum(dates.day.max(), dates.days_in_month)
+    if (dates.day == monthly_day).all() or dates.is_month_end.all():
+        return "month"
+    return "date"
 
 
-def _ticks(time: Any, unit: str, levels: tuple[Any, ...]) -> Any:
-    values = _values(time)
+def _ticks(time: Any, unit: str, levels: tuple[Any, ...], subject: str) -> Any:
+    """The times as numbers in the unit; NaN for an unknown level."""
+    values = _without_categories(time)
     if unit == "level":
         positions = pd.Index(levels).get_indexer(values)
         return np.where(positions < 0, np.nan, positions)
     if unit == "number":
-        plain = isinstance(values, np.ndarray) and values.dtype.kind == "i"
-        try:
-            return values.astype(np.int64, copy=False) if plain else as_numbers(values, "time")
-        except ValueError as error:
-            raise ValueError(
-                f"time holds text, such as {_shown(time, slice(1))}. Give numbers, an ordered "
-                "categorical, or dates from pandas.to_datetime."
-            ) from error
-    dates = _dates(values, wall_clock=unit != "instant")
+        return _numeric_ticks(values, subject)
+    if unit == "duration":
+        return pd.TimedeltaIndex(values).as_unit("us").asi8
+
+    dates = _as_dates(values, wall_clock=unit != "instant")
     if unit == "month":
         return np.asarray(12 * dates.year + dates.month, dtype=np.int64)
     return dates.as_unit("us").asi8
+
+
+def _numeric_ticks(values: Any, subject: str) -> Any:
+    if isinstance(values, np.ndarray) and values.dtype.kind == "i":
+        return values.astype(np.int64, copy=False)  # large ones would be rounded as floats
+    try:
+        return as_numbers(values, subject)
+    except ValueError as error:
+        raise ValueError(
+            f"{subject} holds text, such as {_shown(values[:1])}. Give numbers, an ordered "
+            "categorical, or dates from pandas.to_datetime."
+        ) from error

@@ -11,52 +11,18 @@ import pandas as pd
 from lqreg._core import sums
 from lqreg._design.sparse import SparseRows
 from lqreg._design.subsample import rows_of
-from lqreg._input import suspects
-from lqreg._input.censoring import as_flag, split_survival_array
-from lqreg._input.columns import as_numbers
+from lqreg._input import misread, suspects
 from lqreg._input.encoding import INTERCEPT_COLUMN, Encoding, EncodingPlan, Specification
-from lqreg._input.factors import (
-    Grouping,
-    encode_factors,
-    has_several_columns,
-    same_values,
-    with_given_groups,
-)
+from lqreg._input.factors import Grouping, encode_factors
 from lqreg._input.matching import as_fitted
 from lqreg._input.messages import shortlist
-from lqreg._input.missing import NUMERIC, usable_rows
-from lqreg._input.response import read_response
-from lqreg._input.tables import Table, as_table, as_vector
+from lqreg._input.missing import usable_rows
+from lqreg._input.reader import Reader
+from lqreg._input.tables import Table, as_table
+from lqreg._input.vectors import Vectors
 from lqreg._limits import check_design_size
-from lqreg._parallel import kernel_threads
 from lqreg._process import cached_property, uses_pandas
-from lqreg._storage import stored
 from lqreg._typing import Data, Floats, Indices, Labels, Mask
-
-
-@stored("reader")
-@dataclass(frozen=True)
-class Reader:
-    """An estimator's options for reading data, in ``fit`` and after it."""
-
-    owner: str  # the estimator's name, for messages
-    missing: str
-    n_jobs: int | None
-    group_col: Any = None
-    time_col: Any = None
-    response: str | None = None  # a formula's left-hand side
-    takes_wide: bool = False  # whether the model takes a sparse design, and any number of columns
-    takes_factors: bool = False  # whether the model may have several grouping factors
-    factors: dict[str, list[str]] | None = None  # the columns of those that its options name
-    takes_flag: bool = False  # whether the response may be censored
-    observed_col: Any = None
-
-    def without_groups(self) -> "Reader":
-        return replace(self, group_col=None, takes_factors=False, factors=None)
-
-    @property
-    def n_threads(self) -> int:
-        return kernel_threads(self.n_jobs)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,36 +45,48 @@ class Sample:
     n_input_rows: int
     kept: Indices | None  # None when all rows are
     n_missing: int
+    subjects: dict[str, str]  # see `subject`
+
+    def subject(self, argument: str) -> str:
+        """How a message about "y", "time" or the like starts: with the user's name for it."""
+        return self.subjects.get(argument, argument)
 
     @property
     def row_weights(self) -> Floats | None:
         """Both kinds of weight as one, for a model that ignores the groups."""
         if self.group_weights is None or self.codes is None:
             return self.weights
-        return self.group_weights[self.codes] * (1 if self.weights is None else self.weights)
+        by_row = self.group_weights[self.codes]
+        if self.weights is None:
+            return by_row
+        return by_row * self.weights
 
     @property
     def total_weight(self) -> float:
         weights = self.row_weights
-        return float(len(self.X) if weights is None else weights.sum())
+        if weights is None:
+            return float(len(self.X))
+        return float(weights.sum())
 
     @cached_property
     def response_moments(self) -> tuple[float, ...]:
         """Sums that are the same for two samples only if their responses and weights are."""
-        first, second, _ = sums.powers(self.y[None], self.row_weights)[:, 0].tolist()
-        return self.total_weight, first, second
+        power_sums = sums.powers(self.y[None], self.row_weights)
+        sum_of_y, sum_of_squares, _ = power_sums[:, 0].tolist()
+        return self.total_weight, sum_of_y, sum_of_squares
 
     def columns(self, numbers: list[int], order: Indices | None = None) -> Floats:
         """Columns as the encoding numbers them, transposed, with the rows in ``order``."""
         designs = [self.X, *self.extras]
-        firsts = [0, *accumulate(design.shape[1] for design in designs)]
-        result = np.ones((len(numbers), len(self.X)))
-        for k, number in enumerate(numbers):
-            if number != INTERCEPT_COLUMN:
-                which = bisect_right(firsts, number) - 1
-                column = designs[which][:, number - firsts[which]]
-                result[k] = column if order is None else column[order]
-        return result
+        starts = [0, *accumulate(design.shape[1] for design in designs)]
+        transposed = np.ones((len(numbers), len(self.X)))
+        for row, number in enumerate(numbers):
+            if number == INTERCEPT_COLUMN:
+                continue
+            holder = bisect_right(starts, number) - 1  # the design that has this column
+            column = designs[holder][:, number - starts[holder]]
+            transposed[row] = column if order is None else column[order]
+        return transposed
 
     def take(self, rows: Indices) -> "Sample":
         """Some of the rows, with all the labels."""
@@ -149,6 +127,19 @@ class Sample:
         return full
 
 
+@dataclass(frozen=True)
+class _Rows:
+    """The usable rows, before their covariates are coded."""
+
+    covariates: Floats | pd.DataFrame
+    vectors: dict[str, Any]
+    factors: dict[str, Grouping]
+    subjects: dict[str, str]
+    n_input_rows: int
+    kept: Indices | None
+    n_missing: int
+
+
 @uses_pandas
 def read_sample(reader: Reader, X: Data, model: Encoding | Specification, **given: Data) -> Sample:
     """Validate the input, with the encoding of a fit, or learning one for a specification.
@@ -157,202 +148,132 @@ def read_sample(reader: Reader, X: Data, model: Encoding | Specification, **give
     """
     if "y" in given and given["y"] is None and reader.response is None:
         raise ValueError(f"{reader.owner} requires y to be passed, but the target y is None.")
-    encoding = model if isinstance(model, Encoding) else None
-    typed = (model.fixed if isinstance(model, Encoding) else model).formula is not None
-    table = as_table(X, keep_sparse=reader.takes_wide and not typed)
-    if isinstance(model, Encoding):
-        table = as_fitted(table, model, reader.owner)
-    else:
-        named = [*_listed(reader.group_col), reader.time_col, reader.observed_col]
-        suspects.check_positions(X, [*named, *model.effects])
+    with misread.explained(X, given.get("y")):
+        if isinstance(model, Encoding):
+            return _read_after_fit(reader, X, model, given)
+        return _read_for_fit(reader, X, model, given)
+
+
+def _read_for_fit(
+    reader: Reader, X: Data, specification: Specification, given: dict[str, Data]
+) -> Sample:
+    has_formula = specification.formula is not None
+    table = as_table(X, keep_sparse=reader.takes_wide and not has_formula)
+    in_options = [*reader.group_columns, reader.time_col, reader.observed_col]
+    suspects.check_positions(X, [*in_options, *specification.effects])
     suspects.check_index_order(X, given)
-    vectors, sources, reserved = _read_vectors(reader, table, encoding, given)
-    plan = model if isinstance(model, Encoding) else EncodingPlan(model, table, reserved)
 
-    covariates = table.select(plan.covariates, keep_types=typed)
-    needed = [name for name in plan.covariates if name not in plan.nullable]
-    complete = table.select(needed, keep_types=typed) if plan.nullable else covariates
-    kept, n_missing = usable_rows(
-        complete, needed, vectors, reader.missing == "drop", reader.n_threads
-    )
+    vectors = Vectors(reader, table, None, given)
+    plan = EncodingPlan(specification, table, vectors.reserved)
+    rows = _usable(reader, table, plan, vectors, has_formula)
+    _check_covariates(rows, plan, table.named)
+
+    encoding, designs = plan.learn(rows.covariates, list(vectors.label_keys), reader.takes_wide)
+    encoding = replace(encoding, had_offset_argument="offset" in rows.vectors)
+    return _as_sample(reader, encoding, designs, rows)
+
+
+def _read_after_fit(reader: Reader, X: Data, encoding: Encoding, given: dict[str, Data]) -> Sample:
+    has_formula = encoding.fixed.formula is not None
+    table = as_table(X, keep_sparse=reader.takes_wide and not has_formula)
+    table = as_fitted(table, encoding, reader.owner)
+    suspects.check_index_order(X, given)
+
+    vectors = Vectors(reader, table, encoding, given)
+    rows = _usable(reader, table, encoding, vectors, has_formula)
+    designs = encoding.transform(rows.covariates, reader.takes_wide)
+    return _as_sample(reader, encoding, designs, rows)
+
+
+def _usable(
+    reader: Reader, table: Table, plan: Encoding | EncodingPlan, vectors: Vectors, has_formula: bool
+) -> _Rows:
+    """Refuse or drop the rows that cannot be used, and number the groups of the others."""
+    covariates = table.select(plan.covariates, keep_types=has_formula)
+    # A formula may deal with some columns' missing values itself.
+    required_names = [name for name in plan.covariates if name not in plan.nullable]
+    required = covariates
+    if plan.nullable:
+        required = table.select(required_names, keep_types=has_formula)
+
+    values = vectors.values
+    may_drop = reader.missing == "drop"
+    kept, n_missing = usable_rows(required, required_names, values, may_drop, vectors.subjects)
     if kept is not None:
-        covariates = (covariates.iloc if isinstance(covariates, pd.DataFrame) else covariates)[kept]
-        vectors = {name: values[kept] for name, values in vectors.items()}
-    columns = {name: vectors[_label_key(name, sources)] for name in sources}
-    factors = encode_factors(columns, reader.factors or {name: [name] for name in sources})
-    codes, labels = (
-        min(factors.values(), key=lambda f: len(f.labels)) if factors else (None, np.empty(0))
-    )
+        cells = covariates.iloc if isinstance(covariates, pd.DataFrame) else covariates
+        covariates = cells[kept]
+        values = {name: vector[kept] for name, vector in values.items()}
 
-    if isinstance(plan, Encoding):
-        encoding, designs = plan, plan.transform(covariates, reader.takes_wide)
-    else:
-        if table.named and "y" in vectors:
-            suspects.check_response_left_in(covariates, plan.covariates, vectors["y"])
-        if "observed" in vectors and vectors["observed"].any():
-            suspects.check_flag_left_in(covariates, plan.covariates, vectors["observed"])
-        for factor in factors.values() if table.named and not typed else ():
-            effects = plan.specification.effects
-            suspects.check_groups_left_in(
-                covariates, plan.covariates, factor.codes, factor.labels, effects
-            )
-        encoding, designs = plan.learn(covariates, sources, reader.takes_wide)
-        encoding = replace(encoding, had_offset_argument="offset" in vectors)
+    label_columns = {name: values[key] for name, key in vectors.label_keys.items()}
+    columns_by_factor = reader.factors or {name: [name] for name in label_columns}
+    factors = encode_factors(label_columns, columns_by_factor)
+    return _Rows(covariates, values, factors, vectors.subjects, table.n_rows, kept, n_missing)
+
+
+def _check_covariates(rows: _Rows, plan: EncodingPlan, has_names: bool) -> None:
+    """Look for the response, the flag and the labels among the covariates."""
+    names = plan.covariates
+    if has_names and "y" in rows.vectors:
+        suspects.check_response_left_in(rows.covariates, names, rows.vectors["y"])
+    if "observed" in rows.vectors and rows.vectors["observed"].any():
+        suspects.check_flag_left_in(rows.covariates, names, rows.vectors["observed"])
+    # A formula that names the labels' column means it.
+    if has_names and plan.specification.formula is None:
+        effects = plan.specification.effects
+        for codes, labels in rows.factors.values():
+            suspects.check_groups_left_in(rows.covariates, names, codes, labels, effects)
+
+
+def _as_sample(reader: Reader, encoding: Encoding, designs: list[Floats], rows: _Rows) -> Sample:
+    X, *extras = designs
+    vectors = rows.vectors
+
+    codes = None
+    labels = np.empty(0)
+    if rows.factors:
+        codes, labels = min(rows.factors.values(), key=lambda factor: len(factor.labels))
+
+    group_weights = None
+    if "group_weight" in vectors:
+        subject = rows.subjects["group_weight"]
+        group_weights = _one_a_group(vectors["group_weight"], codes, labels, subject)
+
+    observed = None
+    if "observed" in vectors:
+        observed = vectors["observed"] == 1
+
     return Sample(
         reader=reader,
         encoding=encoding,
-        X=designs[0],
-        extras=designs[1:],
+        X=X,
+        extras=extras,
         y=vectors.get("y", np.empty(0)),
         weights=vectors.get("sample_weight"),
-        factors=factors,
+        factors=rows.factors,
         codes=codes,
         labels=labels,
-        group_weights=_one_a_group(vectors.get("group_weight"), codes, labels),
+        group_weights=group_weights,
         time=vectors.get("time"),
-        offset=encoding.total_offset(designs[1:], vectors.get("offset")),
-        observed=vectors["observed"] == 1 if "observed" in vectors else None,
-        n_input_rows=table.n_rows,
-        kept=kept,
-        n_missing=n_missing,
+        offset=encoding.total_offset(extras, vectors.get("offset")),
+        observed=observed,
+        n_input_rows=rows.n_input_rows,
+        kept=rows.kept,
+        n_missing=rows.n_missing,
+        subjects=rows.subjects,
     )
 
 
-def _listed(columns: Any) -> list[Any]:
-    return columns if isinstance(columns, list) else [] if columns is None else [columns]
-
-
-def _label_key(name: str, sources: list[str]) -> str:
-    """What a column of labels is called among the vectors, and so in messages."""
-    return "groups" if len(sources) == 1 else f"The group column {name!r}"
-
-
-def _read_vectors(
-    reader: Reader, table: Table, encoding: Encoding | None, given: dict[str, Data]
-) -> tuple[dict[str, Any], list[str], list[int]]:
-    """All that has one value a row; the names of the label columns; and the columns of X used."""
-    groups, flagged = given.get("groups"), reader.takes_flag and "y" in given
-    flag, reserved = _read_flag(reader, table, encoding, given) if flagged else (None, [])
-    if flagged:
-        given = given | {"y": split_survival_array(given["y"])[0], "observed": flag}
-    several = reader.takes_factors and (
-        reader.factors is not None
-        or isinstance(reader.group_col, list)
-        or has_several_columns(groups)
-        or (encoding is not None and len(encoding.label_columns) > 1)
-    )
-    vectors = {
-        name: as_vector(values, name, table.n_rows, table.wall_clock)
-        for name, values in given.items()
-        if values is not None and not (several and name == "groups")
-    }
-    vectors |= {name: as_numbers(vectors[name], name) for name in NUMERIC if name in vectors}
-    reserved += _take_column(table, encoding, reader.time_col, "time_col", vectors, "time")
-    if several:
-        columns, positions = _label_columns(reader, table, encoding, groups)
-        sources = list(columns)
-        vectors |= {_label_key(name, sources): columns[name] for name in sources}
-    else:
-        positions = _take_column(table, encoding, reader.group_col, "group_col", vectors, "groups")
-        sources = [table.names[positions[0]] if positions else "groups"] * ("groups" in vectors)
-    if reader.response is not None and "y" in given:
-        vectors["y"], own = read_response(reader.response, table, vectors.get("y"))
-        reserved += own
-    return vectors, sources, reserved + positions
-
-
-def _read_flag(
-    reader: Reader, table: Table, encoding: Encoding | None, given: dict[str, Data]
-) -> tuple[Floats | None, list[int]]:
-    """The censoring flag from whichever places have it, and its position in X."""
-    positions = _position(table, encoding, reader.observed_col, "observed_col")
-    sources = {
-        "observed": given.get("observed"),
-        "The flag in y": split_survival_array(given["y"])[1],
-        **{f"The column {table.names[j]!r}": table.column(j) for j in positions},
-    }
-    flags = {
-        name: as_flag(as_vector(values, name, table.n_rows), name)
-        for name, values in sources.items()
-        if values is not None
-    }
-    first = next(iter(flags.values()), None)
-    if first is not None and any(not np.array_equal(first, one, True) for one in flags.values()):
-        raise ValueError(f"The censoring flags differ: {shortlist(list(flags))}. Give one of them.")
-    return first, positions
-
-
-def _position(table: Table, encoding: Encoding | None, column: Any, option: str) -> list[int]:
-    """Where the column is. After the fit, it may be absent."""
-    if column is not None and encoding is not None:
-        if isinstance(column, tuple):
-            column = encoding.labels.index(column)
-        column = column if isinstance(column, str) else encoding.inputs[column]
-        column = column if column in table.names else None
-    return [] if column is None else [table.position(column, option)]
-
-
-def _take_column(
-    table: Table,
-    encoding: Encoding | None,
-    column: Any,
-    option: str,
-    vectors: dict[str, Any],
-    name: str,
-) -> list[int]:
-    """Add the column that an option names to ``vectors``, and return its position."""
-    if isinstance(column, list):
-        raise TypeError(
-            f"{option} must be one column here; got {column!r}. QuantileMixedRegressor takes "
-            "several grouping factors."
-        )
-    positions = _position(table, encoding, column, option)
-    for position in positions:
-        values = table.column(position)
-        if name in vectors and not same_values(values, vectors[name]):
-            raise ValueError(
-                f"{name}= and the column {table.names[position]!r} that {option} names differ. "
-                "Give one of them."
-            )
-        vectors[name] = values
-    return positions
-
-
-def _label_columns(
-    reader: Reader, table: Table, encoding: Encoding | None, groups: Data
-) -> tuple[dict[str, Any], list[int]]:
-    """The labels of several factors by column, and the positions of those that are in X."""
-    expected = list(
-        dict.fromkeys(name for names in (reader.factors or {}).values() for name in names)
-    )
-    columns = (
-        [name for name in expected if name in table.names]
-        if expected
-        else _listed(reader.group_col)
-    )
-    positions = [j for column in columns for j in _position(table, encoding, column, "group_col")]
-    if len(set(positions)) < len(positions):
-        raise ValueError(f"group_col names the same column twice: {reader.group_col!r}.")
-    in_table = {table.names[j]: table.column(j) for j in positions}
-    expected = expected or (list(in_table) if encoding is None else encoding.label_columns)
-    found = with_given_groups(in_table, groups, table.n_rows, expected)
-    for name in expected if encoding is None else ():
-        if name not in found:
-            table.position(name, "A random term")  # for its error
-    return found, positions
-
-
-def _one_a_group(weights: Floats | None, codes: Indices | None, labels: Labels) -> Floats | None:
-    if weights is None:
-        return None
+def _one_a_group(weights: Floats, codes: Indices | None, labels: Labels, subject: str) -> Floats:
+    """Each group's weight, from one value a row."""
     if codes is None:
         raise ValueError("group_weight needs groups: pass groups= or set group_col.")
     by_group = np.empty(len(labels))
     by_group[codes] = weights
     varies = by_group[codes] != weights
     if varies.any():
+        uneven_groups = labels[np.unique(codes[varies])]
         raise ValueError(
-            f"group_weight must be constant within a group, but varies in "
-            f"{shortlist(labels[np.unique(codes[varies])], 3)}. Use sample_weight for rows."
+            f"{subject} must be constant within a group, but varies in "
+            f"{shortlist(uneven_groups, most=3)}. Use sample_weight for rows."
         )
     return by_group

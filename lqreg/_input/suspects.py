@@ -16,6 +16,8 @@ from lqreg.exceptions import DataWarning
 
 _PROBES = 16  # rows compared before whole columns are
 _DOMINANT = 100  # times the rows times the response's scale: nearer values cannot outweigh the rest
+_NEARLY_ALL = 0.99  # of the total distance from the median
+_FEWEST_GROUPS = 3  # the labels of two groups make a proper dummy
 
 
 def check_index_order(X: Data, given: dict[str, Data]) -> None:
@@ -25,11 +27,8 @@ def check_index_order(X: Data, given: dict[str, Data]) -> None:
     for name, values in given.items():
         if not isinstance(values, pd.Series | pd.DataFrame) or values.index.equals(X.index):
             continue
-        if (
-            len(values) == len(X)
-            and values.index.isin(X.index).all()
-            and not _is_permutation_test()
-        ):
+        has_same_rows = len(values) == len(X) and values.index.isin(X.index).all()
+        if has_same_rows and not _is_permutation_test():
             warn(
                 f"The index of {name} is ordered differently from that of X. Rows are matched by "
                 f"position; to match them by index, pass {name}.loc[X.index].",
@@ -39,14 +38,16 @@ def check_index_order(X: Data, given: dict[str, Data]) -> None:
 
 def _is_permutation_test() -> bool:
     """scikit-learn's permutation test shuffles y with its index, and means it."""
-    frames = (frame for frame, _ in traceback.walk_stack(None))
-    return any(frame.f_code.co_name == "_permutation_test_score" for frame in frames)
+    callers = (frame.f_code.co_name for frame, _ in traceback.walk_stack(None))
+    return "_permutation_test_score" in callers
 
 
 def check_positions(X: Data, columns: list[Any]) -> None:
     """A number is a position, so refuse one that is also the label of another column."""
     numbers = [column for column in columns if isinstance(column, Integral)]
-    labels = list(X.columns) if numbers and isinstance(X, pd.DataFrame) else []
+    if not numbers or not isinstance(X, pd.DataFrame):
+        return
+    labels = list(X.columns)
     for number in numbers:
         if number in labels and labels.index(number) != number:
             raise ValueError(
@@ -56,40 +57,57 @@ def check_positions(X: Data, columns: list[Any]) -> None:
 
 
 def check_outlier(
-    y: Floats, weights: Floats | None, drowned: str = "differences between groups"
+    y: Floats,
+    weights: Floats | None,
+    drowned: str = "differences between groups",
+    subject: str = "y",
 ) -> None:
-    """A working likelihood's scale is the mean loss, and one vast residual makes it vast."""
-    middle, scale = response_center_and_scale(y, centred=True)
-    row = int(np.argmax(y) if y.max() - middle > middle - y.min() else np.argmin(y))
-    if abs(y[row] - middle) < _DOMINANT * len(y) * scale:
+    """Warn of one value of y that makes the rest, the ``drowned``, count for nothing.
+
+    A working likelihood's scale is the mean loss, and one vast residual makes it vast.
+    """
+    median, scale = response_center_and_scale(y, centred=True)
+    highest = int(np.argmax(y))
+    lowest = int(np.argmin(y))
+    farthest = highest if y[highest] - median > median - y[lowest] else lowest
+    if abs(y[farthest] - median) < _DOMINANT * len(y) * scale:
         return
-    distances = np.abs(y - middle) * (1 if weights is None else weights)
-    if distances[row] > 0.99 * distances.sum():
+
+    distances = np.abs(y - median)
+    if weights is not None:
+        distances *= weights
+    if distances[farthest] > _NEARLY_ALL * distances.sum():
         warn(
-            f"One value of y, {y[row]:g}, lies farther out than all the others put together. The "
-            f"coefficients stay bounded, but it inflates the scale until {drowned} no longer "
-            "count. Correct it, or pull it in: a quantile depends only on its side.",
+            f"{subject} has one value, {y[farthest]:g}, that lies farther out than all the others "
+            f"put together. The coefficients stay bounded, but it inflates the scale until "
+            f"{drowned} no longer count. Correct it, or pull it in: a quantile depends only on "
+            "its side.",
             DataWarning,
         )
 
 
 def _columns_like(
     covariates: Floats | pd.DataFrame, names: list[str], values_at: Callable[[Indices], Any]
-) -> list[tuple[str, Any]]:
+) -> dict[str, Any]:
     """The columns that equal some values at a few rows, which is quick to rule most of them out."""
-    probes = np.arange(0, len(covariates), len(covariates) // _PROBES + 1)
+    n_rows = len(covariates)
+    probes = np.arange(0, n_rows, n_rows // _PROBES + 1, dtype=np.intp)
     cells = covariates.iloc if isinstance(covariates, pd.DataFrame) else covariates
-    head = np.asarray(cells[probes])
-    if head.dtype.kind not in "fiub":
-        head = head.astype(object)
-        head[pd.isna(head)] = None  # pandas' NA cannot be compared
-    found = np.flatnonzero((head == values_at(probes)[:, None]).all(axis=0))
-    return [(names[j], np.asarray(cells[:, j])) for j in found]
+
+    probed = np.asarray(cells[probes])
+    if probed.dtype.kind not in "fiub":
+        probed = probed.astype(object)
+        probed[pd.isna(probed)] = None  # pandas' NA cannot be compared
+    is_equal = probed == values_at(probes)[:, None]
+    positions = np.flatnonzero(is_equal.all(axis=0))
+    return {names[position]: np.asarray(cells[:, position]) for position in positions}
 
 
 def check_response_left_in(covariates: Floats | pd.DataFrame, names: list[str], y: Floats) -> None:
-    for name, column in _columns_like(covariates, names, lambda rows: y[rows]):
-        if (column == y).all() and (column != column[0]).any():
+    """Warn of a covariate that is the response itself."""
+    for name, column in _columns_like(covariates, names, lambda rows: y[rows]).items():
+        varies = (column != column[0]).any()
+        if varies and (column == y).all():
             warn(
                 f"Column {name!r} of X equals the response y, so the fit is perfect and useless. "
                 "Drop it from X, or leave it out of the formula.",
@@ -98,7 +116,8 @@ def check_response_left_in(covariates: Floats | pd.DataFrame, names: list[str], 
 
 
 def check_flag_left_in(covariates: Floats | pd.DataFrame, names: list[str], flag: Floats) -> None:
-    for name, column in _columns_like(covariates, names, lambda rows: flag[rows]):
+    """Refuse a covariate that is the censoring flag. A column of ones is not taken for it."""
+    for name, column in _columns_like(covariates, names, lambda rows: flag[rows]).items():
         if (column == flag).all() and not flag.all():
             raise ValueError(
                 f"Column {name!r} of X is the censoring flag, which cannot be a covariate. Leave "
@@ -113,11 +132,13 @@ def check_groups_left_in(
     labels: Labels,
     effects: Sequence[Any],
 ) -> None:
-    if len(labels) < 3 or labels.dtype.kind not in "iuO":
+    """Refuse a covariate that repeats the group labels, unless it is among the ``effects``."""
+    if len(labels) < _FEWEST_GROUPS or labels.dtype.kind not in "iuO":
         return
-    for name, column in _columns_like(covariates, names, lambda rows: labels[codes[rows]]):
-        if name not in effects and np.array_equal(encode_groups(column)[0], codes):
+    for name, column in _columns_like(covariates, names, lambda rows: labels[codes[rows]]).items():
+        if name not in effects and np.array_equal(encode_groups(column).codes, codes):
+            example = labels[:1].tolist()[0]
             raise ValueError(
-                f"Column {name!r} of X holds the group labels, such as {labels[:1].tolist()[0]!r}. "
-                f"Drop it from X, or pass group_col={name!r} in place of groups=."
+                f"Column {name!r} of X holds the group labels, such as {example!r}. Drop it from "
+                f"X, or pass its name, groups={name!r}, in place of its values."
             )

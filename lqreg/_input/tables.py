@@ -18,10 +18,13 @@ from lqreg._limits import check_design_size, is_worth_keeping_sparse
 from lqreg._typing import Data, Floats
 from lqreg._warnings import warn
 
-_STORED_INDEX = re.compile(r"__index_level_\d+__")
+_STORED_INDEX = re.compile(r"__index_level_\d+__")  # Arrow's name for a pandas frame's index
 # Up to this size, copying columns one by one is quicker than asking pandas for them together.
-_FEW_ROWS, _FEW_COLUMNS = 100, 4
-_COLUMN_OPTIONS = {"groups": "group_col", "time": "time_col", "observed": "observed_col"}
+_FEW_ROWS = 100
+_FEW_COLUMNS = 4
+# Whatever takes one of these arguments has the option that names its column.
+_COLUMN_OPTIONS = {"time": "time_col", "observed": "observed_col"}
+_NAMES_ONLY = ("groups", "A random term")  # these take no position in place of a name
 
 
 @dataclass(frozen=True)
@@ -52,17 +55,24 @@ class Table:
             )
         if isinstance(column, tuple) and column in self.labels:
             return self.labels.index(column)
-        if column not in self.names:
-            hint = "" if self.named else " X has no column names: pass a data frame, or a position."
-            raise ValueError(unknown_name(argument, column, self.names) + hint)
-        return self.names.index(column)
+        if column in self.names:
+            return self.names.index(column)
+        raise ValueError(self.no_such_column(column, argument))
+
+    def no_such_column(self, column: Any, argument: str) -> str:
+        """The message for a name that X lacks."""
+        message = unknown_name(argument, column, self.names)
+        if self.named or argument in _NAMES_ONLY:
+            return message
+        return f"{message} {argument} also takes a position."
 
     def column(self, position: int) -> Any:
         """One column, as a numpy array or, to keep its type exact, a pandas array."""
         if isinstance(self.values, pd.DataFrame):
-            label = self.keys[position] if self.keys else None
-            by_label = isinstance(label, str)  # far quicker, and text labels are distinct
-            return from_pandas(self.values[label] if by_label else self.values.iloc[:, position])
+            key = self.keys[position] if self.keys else None
+            if isinstance(key, str):  # far quicker, and text labels are distinct
+                return from_pandas(self.values[key])
+            return from_pandas(self.values.iloc[:, position])
         if isinstance(self.values, nw.DataFrame):
             column = self.values.get_column(self.values.columns[position])
             return from_narwhals(column, self.wall_clock)
@@ -77,61 +87,76 @@ class Table:
         """
         if isinstance(self.values, SparseRows):  # such a table serves no formula, so all are used
             return self.values
-        position = {name: j for j, name in enumerate(self.names)}
-        positions, values = [position[name] for name in names], self.values
-        chosen: Any = positions
-        if positions and positions == list(range(positions[0], positions[-1] + 1)):
-            chosen = slice(positions[0], positions[-1] + 1)
-        if isinstance(values, np.ndarray):
-            return values if names == self.names else values[:, chosen]
+        position_of = {name: position for position, name in enumerate(self.names)}
+        positions = [position_of[name] for name in names]
+        is_whole = names == self.names
+        if isinstance(self.values, np.ndarray):
+            return self.values if is_whole else self.values[:, _as_indexer(positions)]
+
+        # The kinds of numpy's types that may become floats.
         kinds = "f" if keep_types else "fiub"
         if self.n_rows <= _FEW_ROWS and 0 < len(names) <= _FEW_COLUMNS:
-            arrays = [self.column(j) for j in positions]
-            if all(isinstance(one, np.ndarray) and one.dtype.kind in kinds for one in arrays):
+            arrays = [self.column(position) for position in positions]
+            if all(_is_plain(array.dtype, kinds) for array in arrays):
                 return np.array(arrays, dtype=float).T
-        if isinstance(values, pd.DataFrame) and names != self.names:
-            values = values.iloc[:, chosen]
-        if not (isinstance(values, pd.DataFrame) and _all_plain(values, kinds)):
-            columns = {name: self.column(j) for name, j in zip(names, positions, strict=True)}
-            values = pd.DataFrame(columns, pd.RangeIndex(self.n_rows), copy=False)
-            if not _all_plain(values, kinds):
-                return values
-        return _aligned(values.to_numpy(dtype=float))
+
+        if isinstance(self.values, pd.DataFrame):
+            frame = self.values if is_whole else self.values.iloc[:, _as_indexer(positions)]
+            if _all_plain(frame, kinds):
+                return _aligned(frame.to_numpy(dtype=float))
+
+        # Converting each column may leave it plain after all, as it does a nullable float.
+        columns = {name: self.column(position_of[name]) for name in names}
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(self.n_rows), copy=False)
+        if _all_plain(frame, kinds):
+            return _aligned(frame.to_numpy(dtype=float))
+        return frame
+
+
+def _as_indexer(positions: list[int]) -> slice | list[int]:
+    """Neighbouring columns as a slice, which takes them without a copy."""
+    if positions and positions == list(range(positions[0], positions[-1] + 1)):
+        return slice(positions[0], positions[-1] + 1)
+    return positions
 
 
 def _aligned(values: Any) -> Floats:
     """The kernels step by whole numbers, which the fields of a packed record array do not."""
-    return np.require(np.asarray(values), float, "A")
+    return np.require(np.asarray(values), dtype=float, requirements="A")
+
+
+def _is_plain(dtype: Any, kinds: str) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in kinds
 
 
 def _all_plain(frame: pd.DataFrame, kinds: str) -> bool:
-    return all(isinstance(dtype, np.dtype) and dtype.kind in kinds for dtype in frame.dtypes.values)
+    return all(_is_plain(dtype, kinds) for dtype in frame.dtypes.values)
 
 
 def as_table(X: Data, keep_sparse: bool = False) -> Table:
-    if (
-        keep_sparse
-        and sparse.issparse(X)
-        and X.ndim == 2
-        and X.dtype.kind != "c"
-        and X.shape[0]
-        and is_worth_keeping_sparse(*X.shape)
-    ):
-        return Table(SparseRows(X, dtype=float), [f"x{j}" for j in range(X.shape[1])], False)
+    """X as a table. A sparse matrix becomes dense, unless it is large and ``keep_sparse``."""
+    if keep_sparse and _is_large_and_sparse(X):
+        return Table(SparseRows(X, dtype=float), _default_names(X.shape[1]), named=False)
+
     if not isinstance(X, np.ndarray | pd.DataFrame):
         X = _from_other_library(X)
-    is_frame = isinstance(X, pd.DataFrame | nw.DataFrame)
-    values = X if is_frame else _from_array(X)
-    n_rows, n_columns = values.shape
-    for count, noun in [(n_rows, "sample"), (n_columns, "feature")]:
-        if count == 0:
-            raise ValueError(
-                f"Found X with 0 {noun}(s) (shape={values.shape}) while a minimum of 1 is required."
-            )
-    labels = X.columns.tolist() if isinstance(X, pd.DataFrame) else X.columns if is_frame else []
+    if isinstance(X, pd.DataFrame):
+        values = X
+        labels = X.columns.tolist()
+    elif isinstance(X, nw.DataFrame):
+        values = X
+        labels = X.columns
+    else:
+        values = _from_array(X)
+        labels = []
+    _check_not_empty(values.shape)
+
+    n_columns = values.shape[1]
     if not any(isinstance(label, str) for label in labels):
-        labels = labels if len(set(labels)) == n_columns else []
-        return Table(values, [f"x{j}" for j in range(n_columns)], False, labels)
+        if len(set(labels)) < n_columns:  # then they cannot tell the columns apart
+            labels = []
+        return Table(values, _default_names(n_columns), named=False, labels=labels)
+
     names = [str(label) for label in labels]
     if len(set(names)) < n_columns:
         repeated = next(name for name in names if names.count(name) > 1)
@@ -139,7 +164,29 @@ def as_table(X: Data, keep_sparse: bool = False) -> Table:
     return Table(values, names, named=True, keys=labels)
 
 
+def _default_names(n_columns: int) -> list[str]:
+    return [f"x{position}" for position in range(n_columns)]
+
+
+def _is_large_and_sparse(X: Data) -> bool:
+    """A matrix that is empty, complex or not 2-D is not, so that it gets the usual errors."""
+    if not sparse.issparse(X) or X.ndim != 2 or X.dtype.kind == "c":
+        return False
+    n_rows, n_columns = X.shape
+    return n_rows > 0 and is_worth_keeping_sparse(n_rows, n_columns)
+
+
+def _check_not_empty(shape: tuple[int, int]) -> None:
+    """The words are scikit-learn's, whose checks of an estimator look for them."""
+    for count, noun in zip(shape, ("sample", "feature"), strict=True):
+        if count == 0:
+            raise ValueError(
+                f"Found X with 0 {noun}(s) (shape={shape}) while a minimum of 1 is required."
+            )
+
+
 def _from_other_library(X: Data) -> Any:
+    """A frame of narwhals, or else a numpy array."""
     if sparse.issparse(X):
         if X.ndim == 2:
             check_design_size(X.shape[0], X.shape[1], "Sparse X")
@@ -148,15 +195,18 @@ def _from_other_library(X: Data) -> Any:
         import pyarrow
 
         X = pyarrow.table(X)
+
     frame = nw.from_native(X, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise TypeError("X is a lazy frame. Collect it first.")
     if isinstance(frame, nw.DataFrame):
-        # Arrow stores the unnamed index of a pandas frame as columns.
-        return frame.drop([name for name in frame.columns if _STORED_INDEX.fullmatch(str(name))])
+        stored_index = [name for name in frame.columns if _STORED_INDEX.fullmatch(str(name))]
+        return frame.drop(stored_index)
+
     array = np.asarray(X)
-    # Rows that mix numbers and text must not all become text.
-    return np.asarray(X, dtype=object) if array.dtype.kind in "US" else array
+    if array.dtype.kind in "US":  # rows that mix numbers and text must not all become text
+        return np.asarray(X, dtype=object)
+    return array
 
 
 def _from_array(X: Any) -> Floats | pd.DataFrame:
@@ -176,31 +226,24 @@ def _from_array(X: Any) -> Floats | pd.DataFrame:
 
 
 def as_vector(values: Data, name: str, n_rows: int, wall_clock: bool = False) -> Any:
-    """One value a row, as a numpy array or, to keep its type exact, a pandas array."""
+    """The argument ``name`` as one value a row: a numpy array or, for its type, a pandas array."""
     if isinstance(values, str):
-        remedy = f"pass X[{values!r}]"
+        remedy = f"pass X[{values!r}], and drop that column from X unless there is a formula"
         if name in _COLUMN_OPTIONS:
             remedy = f"set {_COLUMN_OPTIONS[name]}={values!r} in the constructor, or {remedy}"
         raise ValueError(f"{name} takes one value a row, not a column's name: {remedy}.")
     if sparse.issparse(values):
         raise TypeError(f"{name} must be dense; got a sparse matrix. Use .toarray().")
-    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        values = from_pandas(values)
-    elif isinstance(values, list | tuple | range):
-        values = np.array(values, dtype=object)
-    elif np.ma.isMaskedArray(values):
-        values = np.array(values.tolist(), dtype=object)  # None where it is masked
-    elif not isinstance(values, np.ndarray | pd.DataFrame):
-        values = _vector_from_other_library(values, wall_clock)
+
+    values = _as_array_or_frame(values, wall_clock)
     if len(values.shape) == 2 and values.shape[1] == 1:
         if name == "y":
             warn(
                 "A column-vector y was passed when a 1d array was expected. Use y.ravel().",
                 DataConversionWarning,
             )
-        is_array = isinstance(values, np.ndarray)
-        column = np.ravel(values) if is_array else Table(values, [], True, [], wall_clock).column(0)
-        return as_vector(column, name, n_rows)
+        values = _only_column(values, wall_clock)
+
     if len(values.shape) != 1:
         raise ValueError(
             f"{name} should be a 1d array with one value a row; got shape {values.shape}."
@@ -213,7 +256,16 @@ def as_vector(values: Data, name: str, n_rows: int, wall_clock: bool = False) ->
     return values
 
 
-def _vector_from_other_library(values: Data, wall_clock: bool) -> Any:
+def _as_array_or_frame(values: Data, wall_clock: bool) -> Any:
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return from_pandas(values)
+    if isinstance(values, list | tuple | range):
+        return np.array(values, dtype=object)  # numpy would bring all items to one type
+    if np.ma.isMaskedArray(values):
+        return np.array(values.tolist(), dtype=object)  # None where it is masked
+    if isinstance(values, np.ndarray | pd.DataFrame):
+        return values
+
     if hasattr(values, "__arrow_c_array__") and hasattr(values, "null_count"):
         import pyarrow  # narwhals takes Arrow's chunked arrays only
 
@@ -222,3 +274,9 @@ def _vector_from_other_library(values: Data, wall_clock: bool) -> Any:
     if isinstance(series, nw.Series):
         return from_narwhals(series, wall_clock)
     return _from_other_library(values)
+
+
+def _only_column(values: Any, wall_clock: bool) -> Any:
+    if isinstance(values, np.ndarray):
+        return np.ravel(values)
+    return Table(values, names=[], named=True, wall_clock=wall_clock).column(0)

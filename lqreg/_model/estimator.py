@@ -15,9 +15,11 @@ from sklearn.utils import Tags
 
 from lqreg import _options
 from lqreg._input import model_formula
+from lqreg._input.columns import TooManyLevels
 from lqreg._input.encoding import Specification
 from lqreg._input.model_formula import ModelFormula
-from lqreg._input.sample import Reader, Sample, read_sample
+from lqreg._input.reader import Reader
+from lqreg._input.sample import Sample, read_sample
 from lqreg._model.adapter import InferenceAdapter
 from lqreg._model.fitted import FittedModel, LikelihoodFit
 from lqreg._model.versioned import VersionedEstimator
@@ -129,7 +131,23 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
 
     def _read_training(self, X: Data, **given: Data) -> Sample:
         self._check_options()
-        return read_sample(self._reader(), X, self._specification(), **given)
+        try:
+            return read_sample(self._reader(), X, self._specification(), **given)
+        except TooManyLevels as error:
+            raise ValueError(f"{error} {self._how_to_give_groups(error.column)}") from None
+
+    def _how_to_give_groups(self, column: str) -> str:
+        if self._formula().bars:
+            return "If it identifies groups, it belongs after the bar of a random term."
+        if hasattr(self, "group_col"):
+            return (
+                f"If it identifies groups, pass groups={column!r} or set group_col={column!r}, "
+                "and leave it out of any formula."
+            )
+        return (
+            "If it identifies groups, fit without it, and pass the whole frame to summary with "
+            f"groups={column!r}."
+        )
 
     def _fit_data(self, X: Data, **given: Data) -> Self:
         sample = self._read_training(X, **given)

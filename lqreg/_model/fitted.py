@@ -15,7 +15,8 @@ from lqreg._design.scaling import Scaling
 from lqreg._input.encoding import Encoding
 from lqreg._input.messages import shortlist
 from lqreg._input.missing import NoRowsLeft
-from lqreg._input.sample import Reader, Sample, read_sample
+from lqreg._input.reader import Reader
+from lqreg._input.sample import Sample, read_sample
 from lqreg._loss import check_loss, d2_score
 from lqreg._typing import Data, Floats, Indices
 from lqreg._warnings import warn

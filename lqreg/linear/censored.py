@@ -5,7 +5,8 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 from lqreg import _options
-from lqreg._input.sample import Reader, Sample
+from lqreg._input.reader import Reader
+from lqreg._input.sample import Sample
 from lqreg._model.adapter import InferenceAdapter
 from lqreg._model.estimator import QuantileEstimator, inference_adapter
 from lqreg._typing import Data, Floats, Seed

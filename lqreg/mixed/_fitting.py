@@ -49,7 +49,7 @@ class MixedOptions:
 def fit_mixed(sample: Sample, tau: float, options: MixedOptions) -> MixedFit:
     grouped, searching = has_groups(sample), options.settings.max_iter != 0
     if grouped:
-        check_outlier(sample.y, sample.weights)
+        check_outlier(sample.y, sample.weights, subject=sample.subject("y"))
     if grouped and searching:
         identifiability.check_estimable(sample, options.terms)
     with numerics():

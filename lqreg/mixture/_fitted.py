@@ -154,7 +154,7 @@ class MixtureFit(GroupedFit, LikelihoodFit):
             latent = latent._replace(initial=self.state_shares)
         else:
             occasions = calendar.occasions(
-                sample.time, known if sample.codes is None else sample.codes
+                sample.time, known if sample.codes is None else sample.codes, sample.subject("time")
             )
         design = self.class_covariates.of_rows(sample) if self.class_covariates else None
         probabilities, seen = prior_probabilities(occasions, latent, design), known >= 0

@@ -55,12 +55,12 @@ def fit_mixture(sample: Sample, tau: float, options: MixtureOptions) -> MixtureF
     )
     G, m = (options.G, options.m) if grouped else (1, 1)
     if grouped:
-        check_outlier(sample.y, sample.weights)
+        check_outlier(sample.y, sample.weights, subject=sample.subject("y"))
     _preparation.check_size(G, m, len(sample.y))
     if searching:
         _preparation.check_estimable(sample, G, m)
     codes = np.arange(len(sample.y)) if sample.codes is None else sample.codes
-    calendar = learn_calendar(sample.time if m > 1 else None, codes)
+    calendar = learn_calendar(sample.time if m > 1 else None, codes, sample.subject("time"))
     if m > 1:
         _preparation.warn_of_closed_gaps(sample)
     with numerics():

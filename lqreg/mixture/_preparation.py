@@ -107,11 +107,11 @@ def make_panel(
     if calendar is None:
         blocks, order = sort_into_groups(codes, sample.weights, sample.group_weights)
         return Panel(blocks, np.zeros(len(codes), dtype=np.intp), tau, n_threads, design), order
-    occasions = calendar.occasions(sample.time, codes)
+    occasions = calendar.occasions(sample.time, codes, sample.subject("time"))
     blocks, order = sort_into_groups(
         codes, sample.weights, sample.group_weights, occasions - occasions.min()
     )
-    check_distinct(occasions, codes, sample.labels, sample.time, order)
+    check_distinct(occasions, codes, sample.labels, sample.time, order, sample.subject("time"))
     return Panel(blocks, in_order(occasions, order), tau, n_threads, design), order
 
 

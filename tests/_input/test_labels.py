@@ -114,7 +114,7 @@ def test_labels_that_differ_only_in_unicode_form(twins):
 
 @pytest.mark.parametrize(
     ("name", "remedy"),
-    [("groups", "group_col='id'"), ("time", "time_col='id'"), ("sample_weight", r"X\['id'\]")],
+    [("time", "time_col='id'"), ("sample_weight", r"X\['id'\]")],
 )
 def test_a_column_name_in_place_of_its_values(name, remedy):
     X, y, ids = Model("mixture").data()
