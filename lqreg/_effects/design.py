@@ -1,7 +1,7 @@
-"""The data and the parameters of a mixed model, as solvers and likelihoods see them."""
+"""The data and the parameters of a model with random effects, as its solvers see them."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,37 +11,39 @@ from lqreg._design.terms import RandomTerm
 from lqreg._process import cached_property
 from lqreg._typing import Floats, Indices
 
+_ROUNDING = 1e-12  # of the effects' largest deviation: one that is smaller counts as zero
+
 
 class MixedParameters(NamedTuple):
     """A group's effects are ``cov_factor @ v``, where v has mean 0 and the identity covariance."""
 
     beta: Floats
-    cov_factor: Floats
-    scale: float  # σ, of the asymmetric Laplace errors
+    cov_factor: Floats  # L, so that the effects have the covariance Ψ = L L'
+    scale: float  # σ, of the errors
 
     @property
     def is_singular(self) -> bool:
-        deviations = np.linalg.svd(self.cov_factor, compute_uv=False)
-        return bool(deviations[-1] <= 1e-12 * deviations[0])
+        """Whether some combination of the effects has no variance."""
+        deviations = np.linalg.svd(self.cov_factor, compute_uv=False)  # the largest is first
+        return bool(deviations[-1] <= _ROUNDING * deviations[0])
 
 
-class Posteriors(NamedTuple):
-    """Of each level's v, with an array for each grouping factor."""
+class EffectMoments(NamedTuple):
+    """The posterior moments of each level's v, with an array for each grouping factor."""
 
-    means: list[Floats]
-    covs: list[Floats]
+    means: list[Floats]  # (levels, effects)
+    covs: list[Floats]  # (levels, effects, effects)
 
 
 @dataclass(frozen=True)
 class MixedDesign:
-    """Rows sorted by group. X is transposed, and includes any intercept."""
+    """Rows sorted into independent blocks. X is transposed, and includes any intercept."""
 
     X: Floats
     y: Floats
     term: RandomTerm
     blocks: Blocks
     tau: float
-    laplace: bool  # whether the effects are Laplace, not normal
     n_threads: int
 
     @property
@@ -54,58 +56,66 @@ class MixedDesign:
 
     @cached_property
     def blocks_of_levels(self) -> list[Indices]:
+        """For each of several factors, the block in which each of its levels lies."""
         return [factor.of_each(self.blocks.codes) for factor in self.term.factors]
 
     def by_block(self, k: int, by_level: Floats) -> Floats:
         """Sums over the levels of factor k within each block, along the first axis."""
-        blocks, n_blocks = self.blocks_of_levels[k], self.blocks.n_groups
-        sums = [
-            np.bincount(blocks, column, n_blocks) for column in by_level.reshape(len(blocks), -1).T
-        ]
-        return np.array(sums, float).T.reshape(n_blocks, *by_level.shape[1:])
-
-    @cached_property
-    def last_sites(self) -> list[Floats]:
-        """Where expectation propagation last ended, for it to go on from."""
-        return []
+        blocks = self.blocks_of_levels[k]
+        n_blocks = self.blocks.n_groups
+        columns = by_level.reshape(len(blocks), -1).T
+        sums = np.array([np.bincount(blocks, column, n_blocks) for column in columns], float)
+        return sums.T.reshape(n_blocks, *by_level.shape[1:])
 
     def residuals(self, beta: Floats) -> Floats:
+        """y - X β. Without columns, that is y itself and not a copy."""
         return self.y - beta @ self.X if len(beta) else self.y
 
-    def restrict(self, blocks: Blocks, rows: Indices) -> "MixedDesign":
-        X, term = self.X.take(rows, axis=1), self.term.on_rows(rows)
-        return replace(self, X=X, y=self.y[rows], term=term, blocks=blocks)
+    def restrict(self, blocks: Blocks, rows: Indices) -> Self:
+        """The design on these rows, which make up these blocks."""
+        X = self.X.take(rows, axis=1)
+        return replace(self, X=X, y=self.y[rows], term=self.term.on_rows(rows), blocks=blocks)
 
-    def thinned(self, n_groups: int) -> "MixedDesign":
-        """The design on about this many groups."""
-        whole = n_groups >= self.blocks.n_groups
-        return self if whole else self.restrict(*self.blocks.thinned(n_groups))
+    def thinned(self, n_groups: int) -> Self:
+        """The design on about this many blocks."""
+        if n_groups >= self.blocks.n_groups:
+            return self
+        return self.restrict(*self.blocks.thinned(n_groups))
 
 
 @dataclass(frozen=True)
 class Standardisation:
-    """The way between a standardised design's parameters and the user's."""
+    """The way between a standardised design's parameters and the user's.
 
-    scaling: Scaling
+    The design's response is (y - y_center) / y_scale.
+    """
+
+    scaling: Scaling  # of the fixed columns
     y_center: float
     y_scale: float
-    z_map: Floats
+    z_map: Floats  # the user's effects are y_scale * z_map @ u
     order: Indices | None  # of the sample's rows in the design
 
     def coefs(self, beta: Floats) -> Floats:
-        """The intercept (0 if none), and a slope for every column."""
+        """The user's intercept (0 if none), and a slope for every column."""
         coefs = self.y_scale * self.scaling.raw_map() @ beta
         coefs[0] += self.y_center
         return np.asarray(coefs)
 
     def to_user(self, parameters: MixedParameters) -> MixedParameters:
-        beta, cov_factor, scale = parameters
+        """The parameters in the user's units, with ``coefs`` in the place of β."""
         return MixedParameters(
-            self.coefs(beta), self.y_scale * self.z_map @ cov_factor, self.y_scale * scale
+            beta=self.coefs(parameters.beta),
+            cov_factor=self.y_scale * self.z_map @ parameters.cov_factor,
+            scale=self.y_scale * parameters.scale,
         )
 
     def to_solver(self, parameters: MixedParameters) -> MixedParameters:
-        coefs, cov_factor, scale = parameters
-        beta = self.scaling.to_solver(np.r_[coefs[0] - self.y_center, coefs[1:]])
-        cov_factor = np.linalg.solve(self.z_map, cov_factor)
-        return MixedParameters(beta / self.y_scale, cov_factor / self.y_scale, scale / self.y_scale)
+        """The inverse of ``to_user``."""
+        centred_coefs = np.array(parameters.beta, dtype=float)
+        centred_coefs[0] -= self.y_center
+        return MixedParameters(
+            beta=self.scaling.to_solver(centred_coefs) / self.y_scale,
+            cov_factor=np.linalg.solve(self.z_map, parameters.cov_factor) / self.y_scale,
+            scale=parameters.scale / self.y_scale,
+        )

@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from lqreg._design.subsample import rows_of
-from lqreg._effects.design import MixedDesign, MixedParameters, Posteriors, Standardisation
-from lqreg._effects.fitted import FittedTerm, RandomEffectsFit
+from lqreg._effects.design import EffectMoments, MixedDesign, MixedParameters, Standardisation
+from lqreg._effects.fitted import RandomEffectsFit
+from lqreg._effects.fitted_term import FittedTerm
 from lqreg._effects.posterior.variances import mean_effect_variance
 from lqreg._effects.prediction.adjustment import Adjustment, HeldOut, learn_adjustment
 from lqreg._effects.prediction.history import HistoryScale
 from lqreg._effects.terms import Term
+from lqreg._input.factors import Grouping
 from lqreg._input.sample import Sample
-from lqreg._typing import Floats, Indices
+from lqreg._typing import Floats, Indices, Labels
 
 Fit = TypeVar("Fit", bound=RandomEffectsFit)
 _FEW_LEVELS = 15  # fewer clusters could never give a score that is clearly large
@@ -26,94 +28,139 @@ def effects_fields(
     design: MixedDesign,
     units: Standardisation,
     parameters: MixedParameters,
-    posteriors: Posteriors,
+    posteriors: EffectMoments,
     residual_std: float,
 ) -> dict[str, Any]:
     """The fields of ``RandomEffectsFit``. All arguments are in the design's units."""
-    cov_factor, factors = units.to_user(parameters).cov_factor, design.term.factors
-    spans = [at for _, at in design.term.structure.parts]
+    spans = [part.span for part in design.term.structure.parts]
+    # The variance that each term gives to an average row.
     variances = [
-        term.spread * mean_effect_variance(design, parameters.cov_factor[:, at])
-        for term, at in zip(terms, spans, strict=True)
+        term.spread * mean_effect_variance(design, parameters.cov_factor[:, span])
+        for term, span in zip(terms, spans, strict=True)
     ]
-    total, fitted = sum(variances) + residual_std**2, []
-    for k, (term, at, means, covs) in enumerate(zip(terms, spans, *posteriors, strict=True)):
-        groups = (
-            term.between.labels
-            if term.between
-            else sample.factors[term.factor].labels
-            if sample.factors
-            else sample.labels
+    total_variance = sum(variances) + residual_std**2
+
+    joint_cov_factor = units.to_user(parameters).cov_factor
+    fitted_terms = []
+    for k, (term, span) in enumerate(zip(terms, spans, strict=True)):
+        labels = term_labels(sample, term)
+        cov_factor = np.array(joint_cov_factor[span, span])
+        # Without labels, the design has one group and the fit has none.
+        n_groups = len(labels)
+        fitted = FittedTerm(
+            term=term,
+            groups=labels,
+            effects=posteriors.means[k][:n_groups] @ cov_factor.T,  # u = L v
+            cov_factor=cov_factor,
+            posterior_covs=posteriors.covs[k][:n_groups],
+            inside=_factors_around(design, k),
+            share=variances[k] / total_variance,
         )
-        inside = [j for j in range(len(factors)) if j != k and factors[k].lie_in(factors[j])]
-        own = np.array(cov_factor[at, at])
-        fitted.append(
-            FittedTerm(
-                term=term,
-                groups=groups,
-                effects=means[: len(groups)] @ own.T,
-                cov_factor=own,
-                posterior_covs=covs[: len(groups)],
-                inside=inside,
-                share=variances[k] / total,
-            )
-        )
+        fitted_terms.append(fitted)
+
+    first = fitted_terms[0]
+    effect_names = sample.encoding.column_names(first.term.columns)
     return {
-        "terms": fitted,
-        "groups_": fitted[0].groups,
-        "random_cov_": fitted[0].cov_factor @ fitted[0].cov_factor.T,
-        "random_effects_": fitted[0].effects,
-        "random_effect_names_": np.array(
-            sample.encoding.column_names(terms[0].columns), dtype=object
-        ),
+        "terms": fitted_terms,
+        "groups_": first.groups,
+        "random_cov_": first.cov,
+        "random_effects_": first.effects,
+        "random_effect_names_": np.array(effect_names, dtype=object),
         "residual_std_": units.y_scale * residual_std,
-        "icc_": sum(variances) / total,
+        "icc_": sum(variances) / total_variance,
         "is_singular_": parameters.is_singular,
     }
 
 
+def term_labels(sample: Sample, term: Term) -> Labels:
+    """The labels of a term's levels. A known covariance may have levels without rows."""
+    if term.between:
+        return term.between.labels
+    if term.factor in sample.factors:
+        return sample.factors[term.factor].labels
+    return sample.labels
+
+
+def _factors_around(design: MixedDesign, k: int) -> list[int]:
+    """The factors in which factor k is nested."""
+    factors = design.term.factors
+    return [j for j, outer in enumerate(factors) if j != k and factors[k].lie_in(outer)]
+
+
 def adjusted(fit: Fit, sample: Sample, held_out: dict[int, HeldOut], order: Indices | None) -> Fit:
-    """The fit with its adjustments, from the design's held-out rows for each mix of labels."""
-    finest = max(range(len(fit.terms)), key=lambda k: len(fit.terms[k].groups))
-    fit, weights = replace(fit, history_term=finest), sample.row_weights
+    """The fit with its adjustments, from the design's held-out rows for each pattern of labels."""
+    n_levels = [len(fitted.groups) for fitted in fit.terms]
+    finest = n_levels.index(max(n_levels))
+    fit = replace(fit, history_term=finest)
+    groupings = fit.term_groupings(sample)
+    weights = sample.row_weights
+
     adjustments: dict[int, Adjustment] = {}
-    groupings = fit.groupings(sample, [term.factor for term in fit.chosen])
-    codes = groupings[finest].codes
-    for pattern, (rows, misses) in held_out.items():
-        rows = rows if order is None else order[rows]
+    for pattern, (design_rows, misses) in held_out.items():
+        rows = design_rows if order is None else order[design_rows]
         history: Floats = np.empty((0, len(rows)))
         if pattern == fit.all_known:
-            # A history needs all of its group's rows.
-            is_held = np.zeros(len(groupings[finest].labels), dtype=bool)
-            is_held[codes[rows]] = True
-            whole = np.flatnonzero(is_held[codes])
-            part = sample if len(whole) == len(codes) else sample.take(whole)
-            _, own, residuals, loadings, stds = fit.history_inputs(part)
-            scale = HistoryScale.of(residuals, loadings)
-            at = slice(None) if np.array_equal(whole, rows) else np.searchsorted(whole, rows)
-            by_group, by_row = scale.sums(own, residuals, loadings, stds)
-            fit = replace(fit, history_scale=(scale := scale.pooled(by_group)))
-            history = scale.features(by_row[:, at], stds[at])
-        # Rows share the error of a new level; the coarsest that has enough makes the clusters.
-        new = [
-            one
-            for k, one in enumerate(groupings)
-            if not pattern >> k & 1 and len(one.labels) >= _FEW_LEVELS
-        ]
-        clusters = min(new, key=lambda one: len(one.labels)).codes if new else codes
-        found = learn_adjustment(
-            rows_of(sample.X, rows),
-            sample.y[rows] - misses,
-            history,
-            misses,
-            None if weights is None else weights[rows],
-            clusters[rows],
-            fit.tau,
+            history_scale, history = _held_out_histories(fit, sample, groupings[finest], rows)
+            fit = replace(fit, history_scale=history_scale)
+        clusters = _clusters(groupings, pattern, finest)
+        adjustment = learn_adjustment(
+            X=rows_of(sample.X, rows),
+            predicted=sample.y[rows] - misses,
+            history=history,
+            misses=misses,
+            weights=None if weights is None else weights[rows],
+            clusters=clusters[rows],
+            tau=fit.tau,
         )
-        adjustments |= {} if found is None else {pattern: found}
+        if adjustment is not None:
+            adjustments[pattern] = adjustment
+
     fit = replace(fit, adjustments=adjustments)
-    return (
-        fit.with_histories(sample)
-        if any(one.needs_history for one in adjustments.values())
-        else fit
-    )
+    if any(adjustment.needs_history for adjustment in adjustments.values()):
+        return fit.with_histories(sample)
+    return fit
+
+
+class HeldOutHistories(NamedTuple):
+    scale: HistoryScale
+    features: Floats  # (features, rows)
+
+
+def _held_out_histories(
+    fit: RandomEffectsFit, sample: Sample, grouping: Grouping, rows: Indices
+) -> HeldOutHistories:
+    """For each of these rows, the features of its group's other rows."""
+    # A history needs all of its group's rows, of which only some may be held out.
+    has_held_out_row = np.zeros(len(grouping.labels), dtype=bool)
+    has_held_out_row[grouping.codes[rows]] = True
+    needed_rows = np.flatnonzero(has_held_out_row[grouping.codes])
+    if len(needed_rows) < len(grouping.codes):
+        sample = sample.take(needed_rows)
+
+    history_rows = fit.history_inputs(sample).rows
+    scale = HistoryScale.of(history_rows)
+    sums = scale.sums(history_rows)
+    scale = scale.pooled(sums.by_group)
+
+    places: slice | Indices = slice(None)  # of the held-out rows among the needed ones
+    if not np.array_equal(needed_rows, rows):
+        places = np.searchsorted(needed_rows, rows)
+    features = scale.features(sums.by_row[:, places], history_rows.stds[places])
+    return HeldOutHistories(scale, features)
+
+
+def _clusters(groupings: Sequence[Grouping], pattern: int, finest: int) -> Indices:
+    """Each row's cluster, for the scores' variance.
+
+    The rows of a new level share its error. So the clusters are the levels of the coarsest new
+    factor that has enough of them, or else those of the finest factor.
+    """
+    candidates = []
+    for k, grouping in enumerate(groupings):
+        is_known = pattern & (1 << k)
+        if not is_known and len(grouping.labels) >= _FEW_LEVELS:
+            candidates.append(grouping)
+    if not candidates:
+        return groupings[finest].codes
+    coarsest = min(candidates, key=lambda grouping: len(grouping.labels))
+    return coarsest.codes

@@ -7,7 +7,7 @@ import numpy as np
 
 from lqreg._design.blocks import Blocks
 from lqreg._design.factors import Levels
-from lqreg._effects.design import MixedDesign, Posteriors
+from lqreg._effects.design import EffectMoments, MixedDesign
 from lqreg._effects.terms import Term
 from lqreg._input.sample import Sample
 from lqreg._warnings import warn
@@ -54,7 +54,7 @@ def check_estimable(sample: Sample, terms: Sequence[Term]) -> None:
             )
 
 
-def warn_if_saturated(design: MixedDesign, posteriors: Posteriors) -> None:
+def warn_if_saturated(design: MixedDesign, posteriors: EffectMoments) -> None:
     """Warn if the effects leave next to no rows from which to learn the scale of the errors.
 
     By design, a group leaves its rows less the rank of its Z. In the fit, its effects use up

@@ -1,25 +1,24 @@
 """What inference shares between the models with random effects."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from lqreg._design.covariance import CovarianceStructure
-from lqreg._design.linalg import null_space
 from lqreg._effects.design import MixedDesign, Standardisation
-from lqreg._effects.fitted import FittedTerm, RandomEffectsFit
+from lqreg._effects.fitted import RandomEffectsFit
+from lqreg._effects.fitted_term import FittedTerm
 from lqreg._effects.posterior.normal import NormalPosterior
 from lqreg._effects.sandwich import has_many_blocks
 from lqreg._effects.starts import independent_fit, independent_problem
 from lqreg._effects.terms import Term
 from lqreg._input.labels import locate
 from lqreg._input.sample import Sample
-from lqreg._model.adapter import CovarianceRoot, ModelAdapter, ReportedParameter, ResampleFailure
+from lqreg._model.adapter import CovarianceRoot, ModelAdapter, ReportedParameter
 from lqreg._model.bands import Band, Linearised
 from lqreg._storage import stored
-from lqreg._typing import Floats, Indices, Labels
+from lqreg._typing import Floats, Labels
 from lqreg.inference._sandwich import kernel_sandwich
 
 
@@ -170,38 +169,3 @@ def sandwich_without_effects(design: MixedDesign, beta: Floats, reported: Floats
     residuals = design.residuals(independent_fit(design, beta).estimate.beta)
     codes = design.blocks.codes if has_many_blocks(design) else None
     return kernel_sandwich(independent_problem(design), residuals, codes, reported)
-
-
-class Resample(NamedTuple):
-    """The groups that a bootstrap drew, without the columns that they lost."""
-
-    design: MixedDesign
-    aliased: Indices
-    directions: Floats  # along which β changes no fitted value
-
-    @classmethod
-    def draw(cls, design: MixedDesign, counts: Floats) -> "Resample":
-        return cls.of(design.restrict(*design.blocks.resample(counts)))
-
-    @classmethod
-    def of(cls, design: MixedDesign) -> "Resample":
-        if not design.Z.any(axis=1).all():
-            raise ResampleFailure("the column of a random effect was lost")
-        aliased, directions = null_space(design.X)
-        if len(aliased):
-            design = replace(design, X=np.delete(design.X, aliased, axis=0))
-        return cls(design, aliased, directions)
-
-    def start(self, beta: Floats) -> Floats:
-        """Coefficients of the kept columns that give the same fitted values."""
-        if not len(self.aliased):
-            return beta
-        return np.delete(beta - self.directions @ beta[self.aliased], self.aliased)
-
-    def reported(self, beta: Floats, units: Standardisation) -> Floats:
-        """The user's coefficients, with NaN for those that the resample cannot estimate."""
-        if not len(self.aliased):
-            return units.scaling.reported(units.coefs(beta))
-        beta = np.insert(beta, self.aliased - np.arange(len(self.aliased)), 0)
-        coefs = units.scaling.reported(units.coefs(beta))
-        return np.where(units.scaling.undetermined(self.directions), np.nan, coefs)

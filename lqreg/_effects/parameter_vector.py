@@ -10,7 +10,7 @@ from lqreg._typing import Floats
 
 
 class ParameterVector:
-    """Where each block lies in the vector: β, the covariance structure's θ, and log σ."""
+    """Where each part lies in the vector: β, the covariance structure's θ, and log σ."""
 
     def __init__(self, n_coefs: int, structure: CovarianceStructure) -> None:
         self.structure = structure
@@ -24,9 +24,9 @@ class ParameterVector:
         theta = self.structure.parameters(parameters.cov_factor)
         return np.concatenate([parameters.beta, theta, [math.log(parameters.scale)]])
 
-    def unpack(self, x: Floats) -> MixedParameters:
-        cov_factor = self.structure.cov_factor(x[self.theta])
-        return MixedParameters(x[self.beta], cov_factor, float(np.exp(x[self.log_scale])))
-
-    def filled(self, location: float, log_scale: float) -> Floats:
-        return np.append(np.full(self.log_scale, location), log_scale)
+    def unpack(self, point: Floats) -> MixedParameters:
+        return MixedParameters(
+            beta=point[self.beta],
+            cov_factor=self.structure.cov_factor(point[self.theta]),
+            scale=float(np.exp(point[self.log_scale])),
+        )

@@ -31,9 +31,7 @@ class Arrangement(NamedTuple):
         """A design without a fixed part, whose response is the residuals."""
         y = in_order(residuals, self.order)
         no_columns = np.empty((0, len(y)))
-        return MixedDesign(
-            no_columns, y, self.term, self.blocks, tau, laplace=False, n_threads=n_threads
-        )
+        return MixedDesign(no_columns, y, self.term, self.blocks, tau, n_threads)
 
 
 def arrange(
@@ -91,7 +89,7 @@ def arrange_for_fit(sample: Sample, terms: Sequence[Term]) -> Arrangement:
 
 
 def standardise(
-    sample: Sample, scaling: Scaling, terms: Sequence[Term], tau: float, laplace: bool
+    sample: Sample, scaling: Scaling, terms: Sequence[Term], tau: float
 ) -> tuple[MixedDesign, Standardisation]:
     """The design for fitting, and the way back from its units to the user's."""
     blocks, order, random_term = arrange_for_fit(sample, terms)
@@ -109,7 +107,7 @@ def standardise(
 
     n_threads = sample.reader.n_threads
     X = scaling.design(sample.X, order, n_threads)
-    design = MixedDesign(X, y, random_term, blocks, tau, laplace, n_threads)
+    design = MixedDesign(X, y, random_term, blocks, tau, n_threads)
     return design, Standardisation(scaling, y_center, y_scale, random_term.z_map, order)
 
 

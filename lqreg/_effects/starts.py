@@ -17,26 +17,34 @@ from lqreg._solvers.result import Result
 from lqreg._typing import Floats
 
 _EM_STEPS = 3  # more cost as much as the Newton steps that they save
-_OUTLIER = 3.0  # times the range of the middle 80%, beyond that range
-_WIDENING = 0.3  # of the scale
+_EFFECTS_TO_ERRORS = 3  # their deviations at the start, since EM leaves a small variance slowly
+_STEEPEST_FALL = 1e-4  # of the errors' deviation in one step, so that it stays positive
+_MIDDLE = np.array([0.1, 0.9])  # the quantiles between which no residual is an outlier
+_OUTLIER = 3.0  # times the range of that middle, beyond that range
 
 
 def independent_problem(design: MixedDesign) -> Problem:
+    """The quantile regression of the design without its effects."""
     weights = design.blocks.row_weights
     return Problem.standardised(design.X, design.y, weights, design.tau, design.n_threads)
 
 
 def independent_fit(design: MixedDesign, start: Floats | None = None) -> Result[MixedParameters]:
-    """The maximum on the boundary where all variances are zero."""
+    """The maximum of the asymmetric Laplace likelihood where all variances are zero."""
     solved = exact.solve(independent_problem(design), start)
-    scale, value = profile_likelihood(solved.estimate.loss, design.blocks.total_weight, design.tau)
-    parameters = MixedParameters(solved.estimate.theta, np.zeros((design.n_effects,) * 2), scale)
-    return Result(parameters, value, solved.n_iter, solved.status)
+    scale, log_likelihood = profile_likelihood(
+        solved.estimate.loss, design.blocks.total_weight, design.tau
+    )
+    no_variance = np.zeros((design.n_effects, design.n_effects))
+    parameters = MixedParameters(solved.estimate.theta, no_variance, scale)
+    return Result(parameters, log_likelihood, solved.n_iter, solved.status)
 
 
 class NormalMoments(NamedTuple):
+    """A rough fit of the normal mixed model."""
+
     parameters: MixedParameters  # whose scale is the errors' standard deviation
-    errors: Floats  # stretched to that deviation
+    errors: Floats  # the predicted ones, stretched to that deviation
     excess: Floats  # what winsorising took off each residual
     constant: Floats  # the coefficients that come nearest to adding 1 to every row
 
@@ -48,50 +56,64 @@ def normal_moments(
 
     If ``robust``, outliers are winsorised first. That can hide groups that lie far out.
     """
-    blocks, q, structure = design.blocks, design.n_effects, design.term.structure
-    weights, residuals = blocks.row_weights, design.residuals(independent.beta)
-    target = winsorised(residuals, blocks) if robust else residuals
+    weights = design.blocks.row_weights
+    residuals = design.residuals(independent.beta)
+    response = winsorised(residuals, design.blocks) if robust else residuals
+
     weighted_X = design.X if weights is None else design.X * weights
     inverse_gram = positive_inverse(weighted_X @ design.X.T)
+
+    def least_squares(values: Floats) -> Floats:
+        return np.asarray(inverse_gram @ (weighted_X @ values))
 
     def root_mean(squares: Floats) -> float:
         return math.sqrt(max(float(np.average(squares, weights=weights)), 0))
 
-    # EM leaves a small variance slowly, so the effects start with most of it.
-    shift = inverse_gram @ (weighted_X @ target)
-    std = root_mean((target - shift @ design.X) ** 2) or independent.scale
-    cov_factor: Floats = np.eye(q) * std / math.sqrt(q)
-    std, effects = std / 3, normal_effects(design)
+    # The effects start with all the variance, in equal parts.
+    beta_change = least_squares(response)
+    total_std = root_mean((response - beta_change @ design.X) ** 2) or independent.scale
+    cov_factor: Floats = np.eye(design.n_effects) * total_std / math.sqrt(design.n_effects)
+    std = total_std / _EFFECTS_TO_ERRORS
+
+    effects = normal_effects(design)
     for _ in range(_EM_STEPS):
-        marginal = target - shift @ design.X
-        posterior = effects.posterior(marginal, precisions := effects.precisions(std), cov_factor)
-        left_out = posterior.left_out
-        errors = left_out / (1 + precisions * posterior.variances)
-        cov_factor = structure.project(
-            cov_factor @ symmetric_root(effects.second_moments(posterior))
-        )
-        # A residual is (1 - h) times its left-out one, whose variance is std² / (1 - h).
-        std = max(root_mean(errors * left_out), 1e-4 * std)
-        shift = shift + inverse_gram @ (weighted_X @ errors)
+        # The E-step. With h a row's leverage, its predicted error is 1 - h times its left-out one.
+        precisions = effects.precisions(std)
+        posterior = effects.posterior(response - beta_change @ design.X, precisions, cov_factor)
+        errors = posterior.left_out / (1 + precisions * posterior.variances)
+
+        # The M-step: Ψ becomes the mean of u u', which is L E(v v') L'.
+        root = symmetric_root(effects.second_moments(posterior))
+        cov_factor = design.term.structure.project(cov_factor @ root)
+        # A left-out error has the variance std² / (1 - h), so the product has the mean std².
+        std = max(root_mean(errors * posterior.left_out), _STEEPEST_FALL * std)
+        beta_change = beta_change + least_squares(errors)
+
+    errors_std = root_mean(errors**2) or 1
     return NormalMoments(
-        MixedParameters(independent.beta + shift, cov_factor, std),
-        errors * std / (root_mean(errors**2) or 1),
-        residuals - target,
-        inverse_gram @ weighted_X.sum(axis=1),
+        parameters=MixedParameters(independent.beta + beta_change, cov_factor, std),
+        errors=errors * std / errors_std,
+        excess=residuals - response,
+        constant=inverse_gram @ weighted_X.sum(axis=1),
     )
 
 
 def winsorised(residuals: Floats, blocks: Blocks) -> Floats:
+    """The residuals, with any that lie far beyond the middle ones moved in to a bound."""
     # Each group counts the same, or one large group would make outliers of all the others.
-    shares = None if np.ptp(blocks.sizes) == 0 else 1 / blocks.sizes[blocks.codes]
-    low, high = weighted_quantiles(residuals, shares, np.array([0.1, 0.9]))
+    is_balanced = np.ptp(blocks.sizes) == 0
+    shares = None if is_balanced else 1 / blocks.sizes[blocks.codes]
+    low, high = weighted_quantiles(residuals, shares, _MIDDLE)
     reach = _OUTLIER * (high - low)
-    return np.clip(residuals, low - reach, high + reach) if reach else residuals
+    if not reach:
+        # Most residuals are tied, and clipping would leave no others.
+        return residuals
+    return np.clip(residuals, low - reach, high + reach)
 
 
 def widened(
-    start: MixedParameters, structure: CovarianceStructure, least: float | None = None
+    start: MixedParameters, structure: CovarianceStructure, least: float
 ) -> MixedParameters:
-    """With the variance least² added in every direction, since the gradient at zero is zero."""
-    added = (_WIDENING * start.scale if least is None else least) * np.eye(structure.q)
-    return start._replace(cov_factor=structure.project(np.hstack([start.cov_factor, added])))
+    """The start with Ψ + least² I, since the gradient in a variance of zero is zero."""
+    joined_roots = np.hstack([start.cov_factor, least * np.eye(structure.q)])
+    return start._replace(cov_factor=structure.project(joined_roots))

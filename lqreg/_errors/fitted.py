@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lqreg._design.blocks import in_order
-from lqreg._effects.design import MixedDesign, Posteriors
+from lqreg._effects.design import EffectMoments, MixedDesign
 from lqreg._effects.fitted import RandomEffectsFit, RowEffects
 from lqreg._effects.posterior.normal import normal_effects
 from lqreg._effects.prediction.calibration import by_knowledge
@@ -47,7 +47,7 @@ class ErrorLawFit(RandomEffectsFit):
 
     def posteriors(
         self, sample: Sample, design: MixedDesign, order: Indices | None, cov_factor: Floats
-    ) -> Posteriors:
+    ) -> EffectMoments:
         """The effects' normal posterior, given the rows that are not wild.
 
         The design's y holds the residuals about ``centre``.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqreg._effects.design import MixedDesign
+from lqreg._effects.posterior.variances import prior_variances
 from lqreg._effects.prediction.adjustment import HeldOut
 from lqreg._effects.prediction.calibration import calibration_rows
 from lqreg._errors.law import ErrorLaw
@@ -42,7 +43,7 @@ def fit_offset_multipliers(
     ``fixed_part`` is each row's fitted quantile without its effects. All arguments, and the law's
     σ, are in the design's units. The misses come back in the user's, which is times ``y_scale``.
     """
-    _, rows = calibration_rows(design)
+    rows = calibration_rows(design).rows
     row_weights = design.blocks.row_weights
     weights = None if row_weights is None else row_weights[rows]
     stds = left_out.stds[rows]
@@ -59,8 +60,8 @@ def fit_offset_multipliers(
 
     # In a new group, z u is predicted as 0, and V = z Ψ z'.
     new_errors = design.y[rows] - fixed_part[rows]
-    loadings = cov_factor.T @ design.Z[:, rows]
-    new_multiplier, new_misses = fit_multiplier(new_errors, (loadings**2).sum(axis=0))
+    new_variances = prior_variances(design.Z[:, rows], cov_factor)
+    new_multiplier, new_misses = fit_multiplier(new_errors, new_variances)
 
     # In a known group, the other rows predict it.
     known_errors = new_errors - left_out.effects[rows]

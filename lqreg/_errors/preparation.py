@@ -32,7 +32,7 @@ def standardise(
     The weights are scaled to a mean of 1, so that beside the priors they only say what counts more.
     Without groups, each row is a block.
     """
-    design, units = preparation.standardise(sample, scaling, terms, tau=0.5, laplace=False)
+    design, units = preparation.standardise(sample, scaling, terms, tau=0.5)
     blocks = design.blocks
     if sample.codes is None:
         blocks = Blocks(np.arange(blocks.n_rows + 1, dtype=np.intp), blocks.weights)

@@ -11,7 +11,7 @@ from lqreg._design.blocks import unsorted
 from lqreg._design.linalg import symmetric_root
 from lqreg._design.scaling import learn_scaling
 from lqreg._effects import identifiability
-from lqreg._effects.design import MixedDesign, MixedParameters, Posteriors, Standardisation
+from lqreg._effects.design import EffectMoments, MixedDesign, MixedParameters, Standardisation
 from lqreg._effects.fingerprint import fingerprint
 from lqreg._effects.fitting import adjusted, effects_fields
 from lqreg._effects.posterior.normal import normal_effects
@@ -65,11 +65,11 @@ def effective_weights(design: MixedDesign) -> Floats:
 
 def left_out_rows(
     design: MixedDesign, means: Floats, stds: Floats, cov_factor: Floats
-) -> tuple[LeftOut, Posteriors]:
+) -> tuple[LeftOut, EffectMoments]:
     residuals, nothing = design.y - means, np.zeros(len(means))
     if not cov_factor.any() and not design.term.factors:
         shape = (design.blocks.n_groups, design.n_effects)
-        return LeftOut(nothing, nothing, stds), Posteriors(
+        return LeftOut(nothing, nothing, stds), EffectMoments(
             [np.zeros(shape)], [np.broadcast_to(np.eye(shape[1]), (*shape, shape[1]))]
         )
     kept, excess, posterior = leave_out_wild_rows(
@@ -256,7 +256,7 @@ class _Fitter:
         self,
         law: ErrorLaw,
         parameters: MixedParameters,
-        posteriors: Posteriors,
+        posteriors: EffectMoments,
         std: float,
         means: Floats,
     ) -> dict[str, Any]:

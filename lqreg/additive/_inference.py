@@ -15,10 +15,10 @@ from lqreg._effects.design import MixedDesign, MixedParameters, Standardisation
 from lqreg._effects.fingerprint import fingerprint
 from lqreg._effects.inference import (
     RandomEffectsAdapter,
-    Resample,
     effects_facts,
     sandwich_without_effects,
 )
+from lqreg._effects.resample import Resample
 from lqreg._effects.starts import independent_fit
 from lqreg._errors.preparation import standardise
 from lqreg._input.sample import Sample

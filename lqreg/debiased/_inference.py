@@ -13,13 +13,13 @@ from lqreg._effects.fingerprint import fingerprint
 from lqreg._effects.inference import (
     MixedBand,
     RandomEffectsAdapter,
-    Resample,
     covariance_entries,
     covariance_jacobian,
     effects_facts,
     mixed_band,
     sandwich_without_effects,
 )
+from lqreg._effects.resample import Resample
 from lqreg._errors.deconvolution import Deconvolution
 from lqreg._errors.normal_model import NormalModel
 from lqreg._errors.preparation import standardise

@@ -11,19 +11,20 @@ import numpy as np
 from scipy import special
 
 from lqreg._design.linalg import positive_inverse
-from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.design import MixedParameters
 from lqreg._effects.posterior.normal import normal_effects
 from lqreg._effects.starts import normal_moments
 from lqreg._input.messages import shortlist
 from lqreg._loss import weighted_quantile
 from lqreg._typing import Floats
+from lqreg.mixed._design import LikelihoodDesign
 
 _LOST_SHARE = 2.5  # times h; simulations with 2 to 10 rows a group give 2 to 3
 _FALSE_ALARMS = 0.04  # the chance of finding any slope in s where there is none
 _FARTHEST = 4.0  # standard deviations; a residual counts as no larger
 
 
-def likely_bias(design: MixedDesign, fitted: MixedParameters, reported: Floats) -> Floats:
+def likely_bias(design: LikelihoodDesign, fitted: MixedParameters, reported: Floats) -> Floats:
     """The size of each reported coefficient's bias, or 0 where s shows no clear slope."""
     X, blocks, weights = design.X, design.blocks, design.blocks.row_weights
     if not fitted.cov_factor.any() or not len(X):

@@ -15,34 +15,42 @@ import numpy as np
 
 from lqreg._core.arrays import order_in_segments
 from lqreg._design.blocks import Blocks
-from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.design import MixedParameters
 from lqreg._effects.posterior.variances import effect_variances
 from lqreg._effects.prediction.adjustment import HeldOut
 from lqreg._effects.prediction.calibration import calibration_rows
 from lqreg._typing import Indices
-from lqreg.mixed._factor_calibration import calibrate_factors
+from lqreg.mixed._design import LikelihoodDesign
+from lqreg.mixed._factor_calibration import fit_factors_offset_spline
 from lqreg.mixed._likelihood.integration import default_likelihood
-from lqreg.mixed._offsets import Calibration, Errors, error_std, fit_offsets, has_knots, least_loss
+from lqreg.mixed._offsets import (
+    Errors,
+    OffsetSpline,
+    error_std,
+    fit_offset_spline,
+    has_knots,
+    least_loss,
+)
 from lqreg.mixed._predictors import best_linear, predict_effects
 
 _SUBGROUP_SIZES = np.array([2, 3, 4, 6, 9])
 _FOLDS = 10
 
 
-def calibrate(
-    design: MixedDesign, parameters: MixedParameters, predictor: str
-) -> tuple[str, Calibration, dict[int, HeldOut]]:
+def choose_predictor_and_offset(
+    design: LikelihoodDesign, parameters: MixedParameters, predictor: str
+) -> tuple[str, OffsetSpline, dict[int, HeldOut]]:
     """The predictor (for "auto", the one that loses less), its calibration, and its misses."""
     tau, all_known = design.tau, (1 << len(design.term.structure.parts)) - 1
     if not parameters.cov_factor.any():
-        rows = calibration_rows(design)[1]
+        rows = calibration_rows(design).rows
         nothing, misses = (
-            Calibration(0.0, 0.0, np.zeros(1), np.zeros(1)),
+            OffsetSpline(0.0, 0.0, np.zeros(1), np.zeros(1)),
             HeldOut(rows, design.y[rows]),
         )
         return "blp" if predictor == "auto" else predictor, nothing, {0: misses, all_known: misses}
     if design.term.factors:
-        predictor, found, errors = calibrate_factors(design, parameters, predictor)
+        predictor, found, errors = fit_factors_offset_spline(design, parameters, predictor)
         return predictor, found, found.misses(errors, all_known)
     blocks, rows = calibration_rows(design)
     design = design if len(rows) == len(design.y) else design.restrict(blocks, rows)
@@ -63,7 +71,7 @@ def calibrate(
     between = (
         [errors_of(_in_subgroups(design), parameters)] if has_knots(len(design.y), tau) else []
     )
-    found = fit_offsets(known, new, between, parameters.scale, tau)
+    found = fit_offset_spline(known, new, between, parameters.scale, tau)
     return (
         predictor,
         found,
@@ -71,14 +79,14 @@ def calibrate(
     )
 
 
-def _linear_errors(design: MixedDesign, parameters: MixedParameters) -> Errors:
+def _linear_errors(design: LikelihoodDesign, parameters: MixedParameters) -> Errors:
     """Leaving out one row at a time, which has a closed form."""
     residuals, variances, _ = best_linear(design, parameters, leave_out=True)
     std = error_std(variances, parameters.scale, design.tau)
     return Errors(residuals, std, design.blocks.row_weights)
 
 
-def _posterior_errors(design: MixedDesign, parameters: MixedParameters) -> Errors:
+def _posterior_errors(design: LikelihoodDesign, parameters: MixedParameters) -> Errors:
     """By folds within the groups.
 
     The cavities of EP are good enough to choose a predictor, but with skewed errors their tail
@@ -102,7 +110,7 @@ def _posterior_errors(design: MixedDesign, parameters: MixedParameters) -> Error
     return Errors(residuals, error_std(variances, parameters.scale, design.tau), blocks.row_weights)
 
 
-def _shuffled(design: MixedDesign) -> Indices:
+def _shuffled(design: LikelihoodDesign) -> Indices:
     """A random order of each group's rows, in which their given order has no part."""
     bounds, noise = design.blocks.offsets, np.random.default_rng(0).random(len(design.y))
     return order_in_segments(design.y, bounds)[order_in_segments(noise, bounds)]
@@ -112,7 +120,7 @@ def _places(blocks: Blocks) -> Indices:
     return np.arange(blocks.n_rows) - blocks.offsets[blocks.codes]
 
 
-def _in_subgroups(design: MixedDesign) -> MixedDesign:
+def _in_subgroups(design: LikelihoodDesign) -> LikelihoodDesign:
     """The groups cut into small subgroups at random."""
     blocks, codes, rows = design.blocks, design.blocks.codes, _shuffled(design)
     lengths = np.resize(_SUBGROUP_SIZES, blocks.n_groups)

@@ -10,12 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from lqreg._design.subsample import subsample
-from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.design import MixedParameters
 from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._loss import rows_to_calibrate
 from lqreg._typing import Floats, Indices, Mask
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.factor_propagation import FactorPropagation
-from lqreg.mixed._offsets import Calibration, Errors, error_std, fit_offsets, least_loss
+from lqreg.mixed._offsets import Errors, OffsetSpline, error_std, fit_offset_spline, least_loss
 from lqreg.mixed._predictors import best_linear_of_factors
 
 _FOLDS = 5
@@ -25,9 +26,9 @@ _LEAST_BLOCKS = 100
 _NO_WEIGHT = 1e-9
 
 
-def calibrate_factors(
-    whole: MixedDesign, parameters: MixedParameters, predictor: str
-) -> tuple[str, Calibration, dict[int, Errors]]:
+def fit_factors_offset_spline(
+    whole: LikelihoodDesign, parameters: MixedParameters, predictor: str
+) -> tuple[str, OffsetSpline, dict[int, Errors]]:
     """The predictor, its calibration, and the errors for each mix of known labels."""
     tau, n_rows = whole.tau, rows_to_calibrate(whole.tau)
     blocks, kept = whole.blocks.thinned(
@@ -61,7 +62,7 @@ def calibrate_factors(
     ]
     variances = np.concatenate(spreads) @ (parameters.cov_factor.T @ whole.Z[:, rows]) ** 2
     new = _errors(whole, parameters, rows, whole.residuals(parameters.beta)[rows], variances)
-    found = fit_offsets(known, new, list(partly_known.values()), parameters.scale, tau)
+    found = fit_offset_spline(known, new, list(partly_known.values()), parameters.scale, tau)
     levels = {pattern: found.level_of(errors, tau) for pattern, errors in partly_known.items()}
     by_pattern = partly_known | {(1 << len(factors)) - 1: known}
     by_pattern = {
@@ -71,7 +72,7 @@ def calibrate_factors(
 
 
 def _errors(
-    design: MixedDesign,
+    design: LikelihoodDesign,
     parameters: MixedParameters,
     rows: Indices,
     residuals: Floats,
@@ -98,7 +99,7 @@ def _ranks(values: Floats) -> Indices:
 
 
 def _by_row_folds(
-    design: MixedDesign, parameters: MixedParameters, sites: Floats, variances: Floats
+    design: LikelihoodDesign, parameters: MixedParameters, sites: Floats, variances: Floats
 ) -> Errors:
     """The posterior mean's errors. Its cavities are off in the tails under skewed errors."""
     n_rows, weights = rows_to_calibrate(design.tau), design.blocks.weights
@@ -121,7 +122,7 @@ def _by_row_folds(
 
 
 def _by_level_folds(
-    design: MixedDesign, parameters: MixedParameters, sites: Floats | None, k: int
+    design: LikelihoodDesign, parameters: MixedParameters, sites: Floats | None, k: int
 ) -> Errors:
     """At new levels of factor k: of the BLP, or under ``sites`` of the posterior mean."""
     factor, (beta, cov_factor, scale) = design.term.factors[k], parameters

@@ -1,10 +1,10 @@
 """The fitted mixed model, and its predictions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from lqreg._effects.design import MixedDesign, MixedParameters, Posteriors
+from lqreg._effects.design import EffectMoments, MixedDesign, MixedParameters
 from lqreg._effects.fitted import RandomEffectsFit, RowEffects
 from lqreg._input.sample import Sample
 from lqreg._model.fitted import LikelihoodFit
@@ -12,8 +12,9 @@ from lqreg._process import numerics
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices
 from lqreg.mixed import _predictors
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.integration import Integration
-from lqreg.mixed._offsets import Calibration, error_std
+from lqreg.mixed._offsets import OffsetSpline, error_std
 
 
 @stored("mixed fit")
@@ -22,7 +23,7 @@ class MixedFit(RandomEffectsFit, LikelihoodFit):
     effects_predictor_: str
     laplace: bool
     integration: Integration
-    calibration: Calibration
+    calibration: OffsetSpline
 
     @property
     def approximation(self) -> str | None:
@@ -33,10 +34,10 @@ class MixedFit(RandomEffectsFit, LikelihoodFit):
 
     def posteriors(
         self, sample: Sample, design: MixedDesign, order: Indices | None, cov_factor: Floats
-    ) -> Posteriors:
+    ) -> EffectMoments:
         parameters = MixedParameters(np.empty(0), cov_factor, self.scale_)
         return _predictors.predict_effects(
-            replace(design, laplace=self.laplace), parameters, self.effects_predictor_
+            LikelihoodDesign.of(design, laplace=self.laplace), parameters, self.effects_predictor_
         )
 
     def log_likelihood(self, sample: Sample) -> float:
@@ -44,8 +45,9 @@ class MixedFit(RandomEffectsFit, LikelihoodFit):
             sample.y - self.fixed_part(sample), self.tau, sample.reader.n_threads
         )
         parameters = MixedParameters(np.empty(0), self.cov_factor, self.scale_)
+        design = LikelihoodDesign.of(design, laplace=self.laplace)
         with numerics():
-            return self.integration.checked_value(replace(design, laplace=self.laplace), parameters)
+            return self.integration.checked_value(design, parameters)
 
     def offsets(self, sample: Sample, effects: RowEffects) -> Floats:
         std = error_std(effects.variances, self.scale_, self.tau)

@@ -9,7 +9,7 @@ import numpy as np
 
 from lqreg._design.scaling import learn_scaling
 from lqreg._effects import identifiability, preparation
-from lqreg._effects.design import MixedDesign, MixedParameters, Standardisation
+from lqreg._effects.design import MixedParameters, Standardisation
 from lqreg._effects.fitting import adjusted, effects_fields
 from lqreg._effects.starts import independent_fit
 from lqreg._effects.terms import Term
@@ -21,7 +21,8 @@ from lqreg._model.grouped import has_groups
 from lqreg._process import numerics
 from lqreg._solvers.result import Result, Status
 from lqreg.mixed import _global_search, _predictors
-from lqreg.mixed._calibration import calibrate
+from lqreg.mixed._calibration import choose_predictor_and_offset
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._fitted import MixedFit
 from lqreg.mixed._given_start import read_init
 from lqreg.mixed._local_search import Maximum, Settings
@@ -57,9 +58,8 @@ def fit_mixed(sample: Sample, tau: float, options: MixedOptions) -> MixedFit:
         scaling = learn_scaling(
             sample.X, sample.encoding.intercept, drop_aliased=searching or not options.init
         )
-        design, units = preparation.standardise(
-            sample, scaling, options.terms, tau, options.laplace
-        )
+        standardised, units = preparation.standardise(sample, scaling, options.terms, tau)
+        design = LikelihoodDesign.of(standardised, laplace=options.laplace)
         if grouped:
             result, failure = _maximise(design, units, options)
         else:
@@ -72,7 +72,9 @@ def fit_mixed(sample: Sample, tau: float, options: MixedOptions) -> MixedFit:
         )
         residual.last_sites.extend(design.last_sites)
         rest = MixedParameters(np.empty(0), units.y_scale * result.estimate.cov_factor, scale)
-        predictor, calibration, held_out = calibrate(residual, rest, options.predictor)
+        predictor, calibration, held_out = choose_predictor_and_offset(
+            residual, rest, options.predictor
+        )
         posteriors = _predictors.predict_effects(residual, rest, predictor)
         if grouped and failure is None:
             identifiability.warn_if_saturated(design, posteriors)
@@ -96,7 +98,7 @@ def fit_mixed(sample: Sample, tau: float, options: MixedOptions) -> MixedFit:
 
 
 def _maximise(
-    design: MixedDesign, units: Standardisation, options: MixedOptions
+    design: LikelihoodDesign, units: Standardisation, options: MixedOptions
 ) -> tuple[Maximum, str | None]:
     """The result, and why it did not converge, if it did not."""
     settings, integration = options.settings, options.settings.integration

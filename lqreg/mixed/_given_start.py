@@ -9,17 +9,18 @@ from scipy.linalg import block_diag
 from lqreg import _options
 from lqreg._design.covariance import CovarianceStructure
 from lqreg._design.linalg import symmetric_root
-from lqreg._effects.design import MixedDesign, MixedParameters, Standardisation
+from lqreg._effects.design import MixedParameters, Standardisation
 from lqreg._effects.starts import independent_fit
 from lqreg._effects.terms import Term
 from lqreg._typing import Floats
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._starts import moment_start
 
 INIT_KEYS = ("intercept", "coef", "scale", "random_cov")
 
 
 def read_init(
-    init: Mapping[str, Any], design: MixedDesign, units: Standardisation, terms: Sequence[Term]
+    init: Mapping[str, Any], design: LikelihoodDesign, units: Standardisation, terms: Sequence[Term]
 ) -> MixedParameters:
     """The starting values for the solver, with the default for those that ``init`` leaves out."""
     q, p, structure = design.n_effects, len(units.scaling.scale), design.term.structure

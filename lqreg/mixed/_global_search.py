@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from lqreg._effects.design import MixedDesign, MixedParameters
-from lqreg._effects.starts import independent_fit, widened
+from lqreg._effects.design import MixedParameters
+from lqreg._effects.starts import independent_fit
 from lqreg._loss import LEAST_SCALE
 from lqreg._solvers.result import Result, Status, by_value
 from lqreg._typing import Floats
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.integration import Integration
 from lqreg.mixed._local_search import Maximum, Settings, local_maximum
-from lqreg.mixed._starts import moment_start, scattered
+from lqreg.mixed._starts import moment_start, off_boundary, scattered
 
 _PILOT_ROWS = 3_000  # data several times this size start from a fit to this many rows,
 _PILOT_SHARE = 30  # or to one group in this many,
@@ -25,7 +26,7 @@ _NEGLIGIBLE_LOSS = 1e-6  # of log-likelihood, for setting a variance to zero
 
 
 def maximise(
-    design: MixedDesign, settings: Settings, start: MixedParameters | None = None
+    design: LikelihoodDesign, settings: Settings, start: MixedParameters | None = None
 ) -> Maximum:
     """The best fit found: from ``start``, if that is given and leads to an inner maximum."""
     if start is None:
@@ -37,7 +38,7 @@ def maximise(
     return max(fit, _with_nested(design, settings, {}), key=by_value)
 
 
-def refit(design: MixedDesign, settings: Settings, fitted: MixedParameters) -> Maximum:
+def refit(design: LikelihoodDesign, settings: Settings, fitted: MixedParameters) -> Maximum:
     """The maximum for a resample of the data that gave ``fitted``."""
     if settings.integration.has_many_maxima:  # from the old fit it would stay at the same one
         return _from_scratch(design, settings, _FEW_STARTS)
@@ -47,16 +48,16 @@ def refit(design: MixedDesign, settings: Settings, fitted: MixedParameters) -> M
     return found if found.converged else _from_scratch(design, settings)
 
 
-def _from_start(design: MixedDesign, settings: Settings, start: MixedParameters) -> Maximum:
+def _from_start(design: LikelihoodDesign, settings: Settings, start: MixedParameters) -> Maximum:
     independent = independent_fit(design, start.beta)
     if start.is_singular:
-        start = widened(start, design.term.structure)
+        start = off_boundary(start, design.term.structure)
     return _best(
         design, settings, [local_maximum(design, settings, start, independent.value)], independent
     )
 
 
-def _with_nested(design: MixedDesign, settings: Settings, done: dict[str, Maximum]) -> Maximum:
+def _with_nested(design: LikelihoodDesign, settings: Settings, done: dict[str, Maximum]) -> Maximum:
     """Where several maxima are likely, also search from each structure inside this one.
 
     ``done`` keeps the fits of those structures, with ``cov_factor`` in the user's coordinates.
@@ -83,7 +84,7 @@ def _with_cov_factor(fit: Maximum, cov_factor: Floats) -> Maximum:
 
 
 def _from_scratch(
-    design: MixedDesign, settings: Settings, most_starts: int = _MOST_STARTS
+    design: LikelihoodDesign, settings: Settings, most_starts: int = _MOST_STARTS
 ) -> Maximum:
     blocks, n_parameters = design.blocks, len(design.X) + design.term.structure.n_parameters + 1
     n_pilot_groups = max(
@@ -99,7 +100,7 @@ def _from_scratch(
 
 
 def _from_independent(
-    design: MixedDesign, settings: Settings, independent: Maximum, most_starts: int
+    design: LikelihoodDesign, settings: Settings, independent: Maximum, most_starts: int
 ) -> Maximum:
     if independent.estimate.scale <= LEAST_SCALE:
         return independent
@@ -117,7 +118,7 @@ def _from_independent(
 
 
 def _grid_starts(
-    design: MixedDesign,
+    design: LikelihoodDesign,
     settings: Settings,
     start: MixedParameters,
     without_effects: float,
@@ -134,7 +135,10 @@ def _grid_starts(
 
 
 def _search_all(
-    design: MixedDesign, settings: Settings, starts: list[MixedParameters], without_effects: float
+    design: LikelihoodDesign,
+    settings: Settings,
+    starts: list[MixedParameters],
+    without_effects: float,
 ) -> list[Maximum]:
     """Search roughly from all starts, and to the end from the best few."""
     if len(starts) > _FINALISTS:
@@ -144,7 +148,9 @@ def _search_all(
     return [local_maximum(design, settings, start, without_effects) for start in starts]
 
 
-def _from_pilot(design: MixedDesign, settings: Settings, pilot: MixedDesign) -> Maximum | None:
+def _from_pilot(
+    design: LikelihoodDesign, settings: Settings, pilot: LikelihoodDesign
+) -> Maximum | None:
     """Search from the fit to some of the groups, if that is clearly inside the boundaries."""
     independent, rough = independent_fit(pilot), replace(settings, tol=_PILOT_TOL, max_iter=None)
     found = _from_independent(pilot, rough, independent, _FEW_STARTS)
@@ -160,7 +166,7 @@ def _from_pilot(design: MixedDesign, settings: Settings, pilot: MixedDesign) -> 
 
 
 def _best(
-    design: MixedDesign, settings: Settings, fits: list[Maximum], independent: Maximum
+    design: LikelihoodDesign, settings: Settings, fits: list[Maximum], independent: Maximum
 ) -> Maximum:
     fit = max(fits, key=by_value)
     if by_value(fit) > independent.value + _NEGLIGIBLE_LOSS + 1e-12 * abs(independent.value):
@@ -171,7 +177,7 @@ def _best(
     )
 
 
-def _on_boundary(design: MixedDesign, settings: Settings, fit: Maximum) -> Maximum:
+def _on_boundary(design: LikelihoodDesign, settings: Settings, fit: Maximum) -> Maximum:
     """Set the smallest principal deviations of Ψ to exactly zero, where that costs nothing."""
     allowance = max(_NEGLIGIBLE_LOSS, 10 * settings.tolerance(design))
     for reduced in design.term.structure.reduced(fit.estimate.cov_factor, fit.estimate.scale):

@@ -8,10 +8,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lqreg._effects import preparation
-from lqreg._effects.design import MixedDesign, MixedParameters, Standardisation
+from lqreg._effects.design import MixedParameters, Standardisation
 from lqreg._effects.inference import (
     RandomEffectsAdapter,
-    Resample,
     covariance_entries,
     covariance_jacobian,
     effects_facts,
@@ -19,6 +18,7 @@ from lqreg._effects.inference import (
     sandwich_without_effects,
 )
 from lqreg._effects.posterior.normal import normal_effects
+from lqreg._effects.resample import Resample
 from lqreg._input.sample import Sample
 from lqreg._loss import laplace_std
 from lqreg._model.adapter import (
@@ -35,6 +35,7 @@ from lqreg._typing import Floats
 from lqreg.inference._independent import SCALE
 from lqreg.mixed import _global_search
 from lqreg.mixed._bias_check import bias_caution, likely_bias
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._fitted import MixedFit
 from lqreg.mixed._likelihood.integration import default_likelihood
 from lqreg.mixed._local_search import Settings
@@ -61,9 +62,10 @@ class MixedAdapter(RandomEffectsAdapter):
         )
         super().__init__(fit, sample)
         self.settings = replace(settings, max_iter=None)
-        design, self.units = preparation.standardise(
-            sample, self.scaling, fit.chosen, fit.tau, fit.laplace
+        standardised, self.units = preparation.standardise(
+            sample, self.scaling, fit.chosen, fit.tau
         )
+        design = LikelihoodDesign.of(standardised, laplace=fit.laplace)
         self.design = design
         self.fitted = self.units.to_solver(MixedParameters(fit.coefs, fit.cov_factor, fit.scale_))
         self.adopt(design)
@@ -137,7 +139,7 @@ class MixedAdapter(RandomEffectsAdapter):
 
 
 def _refit(
-    design: MixedDesign,
+    design: LikelihoodDesign,
     units: Standardisation,
     settings: Settings,
     fitted: MixedParameters,

@@ -7,13 +7,14 @@ from typing import TypeAlias
 import numpy as np
 from scipy import optimize
 
-from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.design import MixedParameters
 from lqreg._effects.parameter_vector import ParameterVector
 from lqreg._solvers import smooth
 from lqreg._solvers.gradient_search import SearchOptions
 from lqreg._solvers.result import Result, Status
 from lqreg._solvers.smooth import Bounds
 from lqreg._typing import Floats
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.integration import Integration
 from lqreg.mixed._objective import Objective
 
@@ -36,7 +37,7 @@ class Settings:
     max_iter: int | None
     tol: float | None
 
-    def tolerance(self, design: MixedDesign) -> float:
+    def tolerance(self, design: LikelihoodDesign) -> float:
         """The gain in log-likelihood that is not worth another step.
 
         It is as small as each method can resolve: a grid, several factors and the published solvers
@@ -57,7 +58,7 @@ class Settings:
 
 
 def local_maximum(
-    design: MixedDesign,
+    design: LikelihoodDesign,
     settings: Settings,
     start: MixedParameters,
     without_effects: float,

@@ -55,7 +55,7 @@ class Objective:
         evaluation = self._evaluate(x, precise)
         if self.likelihood.has_gradient:
             return evaluation.value, self._pack_derivatives(evaluation.gradient())
-        sizes = _GRADIENT_STEP * self.vector.filled(np.exp(x[self.vector.log_scale]), 1)
+        sizes = _GRADIENT_STEP * _filled(self.vector, np.exp(x[self.vector.log_scale]), 1)
         rises = [self.value(x + step) - evaluation.value for step in np.diag(sizes)]
         return evaluation.value, np.array(rises) / sizes
 
@@ -96,6 +96,11 @@ class Objective:
         # The score of a coefficient that one group decides has no variance, so there is a floor.
         _, cov_factor, scale = self.vector.unpack(x)
         row_variance = float((cov_factor**2).sum()) + scale**2 / (tau * (1 - tau))
-        floor = self.vector.filled(_LEAST_INFORMATION / row_variance, _LEAST_INFORMATION)
+        floor = _filled(self.vector, _LEAST_INFORMATION / row_variance, _LEAST_INFORMATION)
         ridge = information.diagonal() * len(x) / blocks.n_groups + floor
         return positive_inverse(information + np.diag(ridge))
+
+
+def _filled(vector: ParameterVector, location: float, log_scale: float) -> Floats:
+    """A vector with one value for all of β and θ, and another for log σ."""
+    return np.append(np.full(vector.log_scale, location), log_scale)

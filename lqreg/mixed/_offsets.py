@@ -23,7 +23,7 @@ _SPLINE_FREEDOM = 10.0  # and how many times that for a spline, whose pieces hav
 
 @stored("calibration")
 @dataclass(frozen=True)
-class Calibration:
+class OffsetSpline:
     """The offset is level + Σₖ slopesₖ max(s - knotsₖ, 0)."""
 
     known_level: float
@@ -79,9 +79,9 @@ def has_knots(n_rows: int, tau: float) -> bool:
     return n_rows * min(tau, 1 - tau) >= 4 * _TAIL_ROWS_PER_KNOT
 
 
-def fit_offsets(
+def fit_offset_spline(
     known: Errors, new: Errors, between: list[Errors], scale: float, tau: float
-) -> Calibration:
+) -> OffsetSpline:
     """From the errors for known groups, for new ones, and with some knowledge between the two."""
     knots: Floats = np.zeros(1)
     if between and has_knots(len(known.std), tau):
@@ -92,7 +92,7 @@ def fit_offsets(
             laplace_std(scale, tau),
             _TAIL_ROWS_PER_KNOT / min(tau, 1 - tau),
         )
-    spline = Calibration(0.0, 0.0, knots, _fit_slopes([known, new, *between], knots, tau))
+    spline = OffsetSpline(0.0, 0.0, knots, _fit_slopes([known, new, *between], knots, tau))
     return replace(
         spline, known_level=spline.level_of(known, tau), new_level=spline.level_of(new, tau)
     )

@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from lqreg._effects.design import MixedDesign, MixedParameters, Posteriors
+from lqreg._effects.design import EffectMoments, MixedParameters
 from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._effects.posterior.normal import FactorEffects, GroupEffects, GroupPosterior
 from lqreg._loss import laplace_mean, laplace_std
 from lqreg._typing import Mask
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.integration import default_likelihood
 
 
 def best_linear(
-    design: MixedDesign, parameters: MixedParameters, *, leave_out: bool = False
+    design: LikelihoodDesign, parameters: MixedParameters, *, leave_out: bool = False
 ) -> GroupPosterior:
     """The BLP, Ψ Z' (Z Ψ Z' + v I)⁻¹ (r - m), with m and v the errors' mean and variance.
 
@@ -28,7 +29,9 @@ def best_linear(
     return posterior._replace(left_out=posterior.left_out + mean)
 
 
-def predict_effects(design: MixedDesign, parameters: MixedParameters, predictor: str) -> Posteriors:
+def predict_effects(
+    design: LikelihoodDesign, parameters: MixedParameters, predictor: str
+) -> EffectMoments:
     """Each level's v, where its effects are ``cov_factor @ v``, and the BLP's covariance."""
     if design.term.factors:
         found = best_linear_of_factors(design, parameters).of_levels
@@ -40,7 +43,7 @@ def predict_effects(design: MixedDesign, parameters: MixedParameters, predictor:
 
 
 def best_linear_of_factors(
-    design: MixedDesign, parameters: MixedParameters, used: Mask | None = None
+    design: LikelihoodDesign, parameters: MixedParameters, used: Mask | None = None
 ) -> FactorPosterior:
     """The BLP of several factors, from the rows that are ``used``."""
     beta, cov_factor, scale = parameters

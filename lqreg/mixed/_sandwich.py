@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from lqreg._design.factors import Levels
 from lqreg._design.linalg import positive_inverse, positive_root
-from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.design import MixedParameters
 from lqreg._effects.parameter_vector import ParameterVector
 from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._effects.sandwich import (
@@ -21,6 +21,7 @@ from lqreg._effects.sandwich import (
 from lqreg._model.adapter import CovarianceRoot
 from lqreg._typing import Floats
 from lqreg.inference._sandwich import effective_df, small_sample_factor, solve_bread
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.factor_propagation import FactorPropagation
 from lqreg.mixed._likelihood.integration import default_likelihood
 from lqreg.mixed._objective import Objective
@@ -108,7 +109,7 @@ def is_cheap_by_scores(objective: Objective) -> bool:
 
 
 def site_sandwich(
-    design: MixedDesign, fitted: MixedParameters, reported: Floats, jacobian: Floats
+    design: LikelihoodDesign, fitted: MixedParameters, reported: Floats, jacobian: Floats
 ) -> CovarianceRoot:
     """Of the ``reported`` coefficients, of θ times ``jacobian``, and with many blocks of log σ.
 

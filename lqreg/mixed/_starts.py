@@ -2,16 +2,24 @@
 
 import numpy as np
 
+from lqreg._design.covariance import CovarianceStructure
 from lqreg._design.linalg import positive_inverse
-from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.design import MixedParameters
 from lqreg._effects.starts import normal_moments, widened
 from lqreg._loss import total_loss, weighted_quantile
+from lqreg.mixed._design import LikelihoodDesign
 
 _SEED = 0  # the extra starts of a grid are the same in every fit
+_WIDENING = 0.3  # of the scale
+
+
+def off_boundary(start: MixedParameters, structure: CovarianceStructure) -> MixedParameters:
+    """The start with some variance in every direction."""
+    return widened(start, structure, _WIDENING * start.scale)
 
 
 def moment_start(
-    design: MixedDesign, independent: MixedParameters, *, robust: bool = True
+    design: LikelihoodDesign, independent: MixedParameters, *, robust: bool = True
 ) -> MixedParameters:
     """The normal model's moments, moved to the quantile."""
     (beta, cov_factor, std), errors, excess, constant = normal_moments(
@@ -29,14 +37,16 @@ def moment_start(
     )
 
 
-def scattered(design: MixedDesign, center: MixedParameters, count: int) -> list[MixedParameters]:
+def scattered(
+    design: LikelihoodDesign, center: MixedParameters, count: int
+) -> list[MixedParameters]:
     """Starts around the true maximum, for a grid whose own maxima lie here and there.
 
     What matters is where the nodes fall among the groups. So they are stretched by 0.55 to 1.5,
     and shifted by up to half a standard deviation, through the β that best mimics that shift.
     """
     rng, structure = np.random.default_rng(_SEED), design.term.structure
-    starts = [widened(center, structure)]
+    starts = [off_boundary(center, structure)]
     cov_factor = starts[0].cov_factor
     moves = positive_inverse(design.X @ design.X.T) @ (design.X @ design.Z.T)
     for _ in range(count - 1):

@@ -43,7 +43,7 @@ def test_scoring_finds_the_maximum_of_the_restricted_likelihood():
         + (root @ rng.normal(size=8))[codes]
         + rng.normal(size=120)
     )
-    design = MixedDesign(X, y, RandomTerm.in_user_units(X, "full"), blocks, 0.5, False, 1)
+    design = MixedDesign(X, y, RandomTerm.in_user_units(X, "full"), blocks, 0.5, 1)
     model = PenalisedModel(design, [Levels(codes[:, None], 8, root, np.ones((120, 1)))], True)
     variances = Variances(model, [np.eye(2), np.full((1, 1), FLAT), np.ones((1, 1))], [0, 2])
     for _ in range(60):

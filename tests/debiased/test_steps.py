@@ -51,7 +51,7 @@ def test_the_normal_model_equals_dense_algebra(covariance):
     Z = X[:2]
     y = rng.normal(size=17)
     term = RandomTerm.in_user_units(Z, covariance)
-    model = NormalModel(MixedDesign(X, y, term, blocks, tau=0.5, laplace=False, n_threads=1))
+    model = NormalModel(MixedDesign(X, y, term, blocks, tau=0.5, n_threads=1))
     # Three coefficients, θ, log σ and two slopes of the scale.
     point = rng.normal(0.3, 0.2, 3 + term.structure.n_parameters + 3)
     state = model.state(point)

@@ -17,7 +17,7 @@ from lqreg import (
     LaplaceQuantileRegressor,
     QuantileMixedRegressor,
 )
-from lqreg._effects.prediction.history import HistoryScale
+from lqreg._effects.prediction.history import HistoryRows, HistoryScale
 from lqreg._model.estimator import fitted_model
 from lqreg._solvers.stepwise import stepwise_fit
 from lqreg.datasets import _workloads as workloads
@@ -60,11 +60,10 @@ def test_a_rows_history_is_that_of_its_group_without_it(n_slopes, seed):
         rng.normal(size=(n_slopes, 20)),
         rng.uniform(0.5, 2, 20),
     )
-    scale = HistoryScale.of(residuals, loadings)
-    without = scale.sums(codes[1:], residuals[1:], loadings[:, 1:], stds[1:])[0]
-    assert_allclose(
-        scale.sums(codes, residuals, loadings, stds)[1][:, 0], without[:, codes[0]], atol=1e-8
-    )
+    rows = HistoryRows(codes, residuals, loadings, stds)
+    scale = HistoryScale.of(rows)
+    without = scale.sums(HistoryRows(codes[1:], residuals[1:], loadings[:, 1:], stds[1:])).by_group
+    assert_allclose(scale.sums(rows).by_row[:, 0], without[:, codes[0]], atol=1e-8)
 
 
 def test_a_few_groups_or_rows_bring_in_no_feature():
@@ -151,6 +150,7 @@ def test_a_history_counts_the_intercept_once(columns):
     residuals = (Z * rng.normal(size=(2, 2_000))[:, codes]).sum(axis=0) + rng.normal(
         size=len(codes)
     )
-    scale = HistoryScale.of(residuals, Z[columns])
-    by_group = scale.sums(codes, residuals, Z[columns], np.ones(len(codes)))[0]
+    rows = HistoryRows(codes, residuals, Z[columns], np.ones(len(codes)))
+    scale = HistoryScale.of(rows)
+    by_group = scale.sums(rows).by_group
     assert scale.pooled(by_group).variance == pytest.approx(1, abs=0.06)

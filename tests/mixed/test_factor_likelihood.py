@@ -15,8 +15,8 @@ from lqreg._design.blocks import Blocks
 from lqreg._design.covariance import CovarianceStructure, JointStructure
 from lqreg._design.factors import Levels, nested_order
 from lqreg._design.terms import RandomTerm
-from lqreg._effects.design import MixedDesign
 from lqreg._effects.posterior.factors import FactorPosterior
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.factor_propagation import FactorPropagation
 from lqreg.mixed._objective import Objective
 
@@ -41,8 +41,8 @@ def random_design(kinds, sizes, seed, n=70):
         tuple(f.on_rows(order) for f in factors),
     )
     blocks = Blocks(np.array([0, n]), rng.uniform(0.5, 2, n))
-    design = MixedDesign(
-        rng.normal(size=(2, n)), 2 * rng.normal(size=n), term, blocks, 0.7, False, 1
+    design = LikelihoodDesign(
+        rng.normal(size=(2, n)), 2 * rng.normal(size=n), term, blocks, 0.7, 1, laplace=False
     )
     return design, structure.cov_factor(rng.normal(0.4, 0.3, structure.n_parameters))
 

@@ -16,8 +16,9 @@ from lqreg import QuantileMixedRegressor
 from lqreg._design.blocks import Blocks
 from lqreg._design.covariance import NESTED
 from lqreg._design.terms import RandomTerm
-from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.design import MixedParameters
 from lqreg.exceptions import ConvergenceWarning, DegenerateFitWarning
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood import rules
 from lqreg.mixed._likelihood.exact import ExactIntegral
 from lqreg.mixed._likelihood.expectation_propagation import ExpectationPropagation
@@ -55,8 +56,8 @@ def random_design(seed, q, tau, laplace, covariance="full", sizes=(1, 3, 8, 40, 
     blocks = Blocks(np.cumsum([0, *sizes]), rng.uniform(0.3, 2, n), rng.uniform(0.3, 2, len(sizes)))
     X = np.vstack([np.ones(n), rng.normal(size=(3, n))])
     y = rng.normal(size=len(sizes))[blocks.codes] + rng.normal(size=n)
-    return MixedDesign(
-        X, y, RandomTerm.in_user_units(X[:q].copy(), covariance), blocks, tau, laplace, 2
+    return LikelihoodDesign(
+        X, y, RandomTerm.in_user_units(X[:q].copy(), covariance), blocks, tau, 2, laplace
     )
 
 
@@ -95,14 +96,14 @@ def test_exact_integral_equals_quadrature(seed, n, tau, std, scale, laplace):
     rng = np.random.default_rng(seed)
     residuals, weights = rng.normal(size=n).round(1), rng.uniform(0.5, 2, n)
     z = rng.choice([-2.0, 0, 1, 1, 0.5], n)
-    design = MixedDesign(
+    design = LikelihoodDesign(
         np.empty((0, n)),
         residuals,
         RandomTerm.in_user_units(z[None], "full"),
         Blocks(np.array([0, n]), weights),
         tau,
-        laplace,
         1,
+        laplace,
     )
     integral, parameters = (
         ExactIntegral(design),
@@ -115,14 +116,14 @@ def test_exact_integral_equals_quadrature(seed, n, tau, std, scale, laplace):
 
 @pytest.mark.parametrize("ratio", [1e-8, 1e-3, 0.3, 1.0, 5.0, 40.0, 1e4, 1e8])
 def test_one_row_has_the_closed_form_in_erfcx(ratio):
-    design = MixedDesign(
+    design = LikelihoodDesign(
         np.empty((0, 1)),
         np.zeros(1),
         RandomTerm.in_user_units(np.ones((1, 1)), "full"),
         Blocks(np.arange(2)),
         0.3,
-        False,
         1,
+        laplace=False,
     )
     expected = np.log(0.21 * special.erfcx(np.array([0.3, 0.7]) * ratio / np.sqrt(2)).sum() / 2)
     for integral in (ExactIntegral(design), ExpectationPropagation(design)):

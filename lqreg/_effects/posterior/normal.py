@@ -1,8 +1,4 @@
-"""The posterior of normal effects under normal errors whose precision differs by row.
-
-V = Z Ψ Z' + diag(1 / precision) is the covariance of the residuals r. A row of precision 0 says
-nothing, but is still predicted.
-"""
+"""The posterior of normal effects under normal errors whose precision differs by row."""
 
 from abc import ABC, abstractmethod
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
@@ -11,58 +7,71 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lqreg._core import normal_effects as kernel
-from lqreg._effects.design import MixedDesign, Posteriors
+from lqreg._effects.design import EffectMoments, MixedDesign
 from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._typing import Floats, Mask
 
 
 class NormalPosterior(Protocol):
+    """What the posteriors of one factor and of several both give."""
+
     @property
     def left_out(self) -> Floats:
         """Each row's residual, less the effects that the other rows predict for it."""
 
     @property
     def variances(self) -> Floats:
-        """Of that prediction's error."""
+        """The variance of each row's z u, given the other rows."""
 
     @property
-    def of_levels(self) -> Posteriors: ...
+    def of_levels(self) -> EffectMoments:
+        """The mean m and the covariance C of each level's v."""
 
 
 Posterior = TypeVar("Posterior", bound=NormalPosterior)
 
 
 class NormalEffects(ABC, Generic[Posterior]):
+    """A design's posterior, and what a normal likelihood needs of it."""
+
     def __init__(self, design: MixedDesign) -> None:
-        self.design, self.blocks, self.structure = design, design.blocks, design.term.structure
+        self.design = design
+        self.blocks = design.blocks
+        self.structure = design.term.structure
 
     @abstractmethod
-    def posterior(self, residuals: Floats, precisions: Floats, cov_factor: Floats) -> Posterior: ...
+    def posterior(self, residuals: Floats, precisions: Floats, cov_factor: Floats) -> Posterior:
+        """The posterior given r, the diagonal of W, and L."""
 
     def precisions(self, std: float) -> Floats:
-        """Of errors with this standard deviation, with the rows' weights."""
+        """The diagonal of W for errors of this standard deviation, with the rows' weights."""
         weights = self.blocks.weights
-        return (np.ones(self.blocks.n_rows) if weights is None else weights) / std**2
+        if weights is None:
+            weights = np.ones(self.blocks.n_rows)
+        return weights / std**2
 
     @abstractmethod
     def log_det(self, posterior: Posterior) -> float:
-        """log |V| + Σ log precision, with the blocks' weights."""
+        """log |V| + log |W|, with the blocks' weights."""
 
     @abstractmethod
     def second_moments(self, posterior: Posterior) -> Floats:
-        """The mean of v v' over the levels."""
+        """The mean over the levels of E v v' = C + m m'."""
 
     @abstractmethod
     def theta_scores(
         self, posterior: Posterior, precisions: Floats, slopes: Floats, cov_factor: Floats
     ) -> Floats:
-        """Each block's derivative in θ, without its weight; ``slopes`` is V⁻¹ r."""
+        """Each block's derivative of the log-likelihood in θ, without the block's weight.
+
+        ``slopes`` is V⁻¹ r.
+        """
 
     @abstractmethod
     def information(
         self, posterior: Posterior, precisions: Floats, cov_factor: Floats, columns: Floats
     ) -> Floats:
-        """columns V⁻¹ columns', with the blocks' weights."""
+        """X' V⁻¹ X with the blocks' weights, where ``columns`` is X'."""
 
     @abstractmethod
     def theta_information(
@@ -76,17 +85,29 @@ class NormalEffects(ABC, Generic[Posterior]):
 
     @abstractmethod
     def alone(self, kept: Mask) -> Mask:
-        """The rows for whose effects at most one is kept."""
+        """For each row, whether at most one of the rows that bear on its effects is kept."""
 
 
 class GroupPosterior(NamedTuple):
+    """The ``NormalPosterior`` of one factor."""
+
     left_out: Floats
     variances: Floats
-    of_levels: Posteriors
+    of_levels: EffectMoments
+
+    @property
+    def means(self) -> Floats:
+        """Each group's m: (groups, effects)."""
+        return self.of_levels.means[0]
+
+    @property
+    def covs(self) -> Floats:
+        """Each group's C = (I + L' Z' W Z L)⁻¹: (groups, effects, effects)."""
+        return self.of_levels.covs[0]
 
 
 class GroupEffects(NormalEffects[GroupPosterior]):
-    """For one grouping factor."""
+    """For one grouping factor, whose groups are the blocks."""
 
     def posterior(
         self, residuals: Floats, precisions: Floats, cov_factor: Floats, *, leave_out: bool = True
@@ -101,71 +122,79 @@ class GroupEffects(NormalEffects[GroupPosterior]):
             leave_out,
             self.design.n_threads,
         )
-        return GroupPosterior(left_out, variances, Posteriors([means], [covs]))
+        return GroupPosterior(left_out, variances, EffectMoments([means], [covs]))
 
     def log_det(self, posterior: GroupPosterior) -> float:
-        (covs,) = posterior.of_levels.covs
-        log_dets = np.log(covs[:, 0, 0]) if covs.shape[1] == 1 else np.linalg.slogdet(covs)[1]
+        # By the determinant lemma, a group's |V| |W| is 1 / |C|.
+        if self.design.n_effects == 1:
+            log_dets = np.log(posterior.covs[:, 0, 0])
+        else:
+            log_dets = np.linalg.slogdet(posterior.covs).logabsdet
         return -float(self.blocks.total(log_dets))
 
     def second_moments(self, posterior: GroupPosterior) -> Floats:
-        (means,), (covs,) = posterior.of_levels
-        return (
-            self.blocks.total(covs + means[:, :, None] * means[:, None])
-            / self.blocks.total_group_weight
-        )
+        by_group = posterior.covs + _outer_products(posterior.means, posterior.means)
+        return self.blocks.total(by_group) / self.blocks.total_group_weight
 
-    def _cross(self, precisions: Floats, columns: Floats) -> Floats:
-        """Each group's Z' diag(precisions) columns: (groups, effects, columns)."""
-        sums = [self.blocks.sum_rows(precisions * z * columns) for z in self.design.Z]
-        return np.array(sums).transpose(2, 0, 1)
+    def _cross_products(self, precisions: Floats, columns: Floats) -> Floats:
+        """Each group's Z' W X, where ``columns`` is X': (groups, effects, columns)."""
+        by_effect = [self.blocks.sum_rows(precisions * z * columns) for z in self.design.Z]
+        return np.array(by_effect).transpose(2, 0, 1)
 
     def theta_scores(
         self, posterior: GroupPosterior, precisions: Floats, slopes: Floats, cov_factor: Floats
     ) -> Floats:
-        """In L it is Z' V⁻¹ r m' - Z' diag(precisions) Z L C, for the posterior N(m, C) of v."""
-        (means,), (covs,) = posterior.of_levels
-        pulls = self.blocks.sum_rows(self.design.Z * slopes).T
-        grams = self._cross(precisions, cov_factor.T @ self.design.Z)
-        scores = pulls[:, :, None] * means[:, None] - np.einsum("gab,gbc->gac", grams, covs)
-        return np.asarray(scores.reshape(len(scores), -1) @ self.structure.basis.T)
+        # The derivative in L is Z' V⁻¹ r m' - Z' W Z L C.
+        effect_slopes = self.blocks.sum_rows(self.design.Z * slopes).T  # Z' V⁻¹ r
+        grams = self._cross_products(precisions, cov_factor.T @ self.design.Z)  # Z' W Z L
+        of_quadratic = _outer_products(effect_slopes, posterior.means)
+        of_log_det = np.einsum("gab,gbc->gac", grams, posterior.covs)
+        in_cov_factor = (of_quadratic - of_log_det).reshape(self.blocks.n_groups, -1)
+        # L = Σ θₜ Bₜ, so the derivative in θₜ is the inner product with Bₜ.
+        return np.asarray(in_cov_factor @ self.structure.basis.T)
 
     def information(
         self, posterior: GroupPosterior, precisions: Floats, cov_factor: Floats, columns: Floats
     ) -> Floats:
-        """By Woodbury's identity."""
-        weights = self.blocks.group_weights
-        cross = np.einsum("ab,gap->gbp", cov_factor, self._cross(precisions, columns))
-        shrunk = np.einsum("gab,gbp->gap", posterior.of_levels.covs[0], cross)
-        if weights is not None:
-            shrunk, precisions = (
-                shrunk * weights[:, None, None],
-                precisions * weights[self.blocks.codes],
-            )
-        absorbed = (
-            cross.reshape(-1, len(columns)).T @ shrunk.reshape(-1, len(columns))
-            if len(columns)
-            else 0
-        )
-        return np.asarray((columns * precisions) @ columns.T - absorbed)
+        n_columns = len(columns)
+        if not n_columns:
+            return np.zeros((0, 0))
+        # By Woodbury's identity, a group's X' V⁻¹ X is X' W X - A' C A, where A = L' Z' W X.
+        A = np.einsum("ab,gap->gbp", cov_factor, self._cross_products(precisions, columns))
+        CA = np.einsum("gab,gbp->gap", posterior.covs, A)
+
+        group_weights = self.blocks.group_weights
+        if group_weights is not None:
+            CA = CA * group_weights[:, None, None]
+            precisions = precisions * group_weights[self.blocks.codes]
+        without_effects = (columns * precisions) @ columns.T
+        absorbed = A.reshape(-1, n_columns).T @ CA.reshape(-1, n_columns)
+        return np.asarray(without_effects - absorbed)
 
     def theta_information(
         self, posterior: GroupPosterior, precisions: Floats, cov_factor: Floats
     ) -> Floats:
-        """Within a factor of 2 where the effects are well known."""
+        """tr(Bₜ' Z' V⁻¹ Z Bₜ), which is half of Fisher's where the effects are well known."""
         in_effects = self.information(posterior, precisions, cov_factor, self.design.Z)
         basis = self.structure.basis.reshape(-1, *cov_factor.shape)
         return np.asarray(np.einsum("kac,ab,kbc->k", basis, in_effects, basis))
 
     def worst(self, sizes: Floats) -> Floats:
-        return np.asarray(np.maximum.reduceat(sizes, self.blocks.offsets[:-1])[self.blocks.codes])
+        by_group = np.maximum.reduceat(sizes, self.blocks.offsets[:-1])
+        return np.asarray(by_group[self.blocks.codes])
 
     def alone(self, kept: Mask) -> Mask:
-        return np.asarray((self.blocks.sum_rows(kept.astype(np.intp)) <= 1)[self.blocks.codes])
+        n_kept = self.blocks.sum_rows(kept.astype(np.intp))
+        return np.asarray((n_kept <= 1)[self.blocks.codes])
+
+
+def _outer_products(left: Floats, right: Floats) -> Floats:
+    """Each group's a b', from the groups' vectors a and b."""
+    return left[:, :, None] * right[:, None]
 
 
 class FactorEffects(NormalEffects[FactorPosterior]):
-    """For several factors."""
+    """For several factors, or one with known correlations. Any row may bear on any effect."""
 
     def posterior(
         self, residuals: Floats, precisions: Floats, cov_factor: Floats
@@ -176,16 +205,16 @@ class FactorEffects(NormalEffects[FactorPosterior]):
         return float(self.blocks.total(posterior.log_dets()))
 
     def second_moments(self, posterior: FactorPosterior) -> Floats:
-        seconds = [
-            covs.mean(axis=0) + means.T @ means / len(means)
-            for means, covs in zip(*posterior.of_levels, strict=True)
-        ]
-        spreads = [
-            1 if f.root is None else (f.root**2).sum() / f.count for f in self.design.term.factors
-        ]
-        return np.asarray(
-            block_diag(*(second / spread for second, spread in zip(seconds, spreads, strict=True)))
-        )
+        by_factor = []
+        for k, factor in enumerate(self.design.term.factors):
+            means = posterior.of_levels.means[k]
+            covs = posterior.of_levels.covs[k]
+            second_moment = covs.mean(axis=0) + means.T @ means / len(means)
+            if factor.root is not None:
+                # Under a known covariance K, a level's v has the prior variance Kᵢᵢ, not 1.
+                second_moment /= (factor.root**2).sum() / factor.count
+            by_factor.append(second_moment)
+        return np.asarray(block_diag(*by_factor))
 
     def theta_scores(
         self, posterior: FactorPosterior, precisions: Floats, slopes: Floats, cov_factor: Floats
@@ -210,4 +239,5 @@ class FactorEffects(NormalEffects[FactorPosterior]):
 
 
 def normal_effects(design: MixedDesign) -> NormalEffects[Any]:
+    """The implementation that suits the design."""
     return FactorEffects(design) if design.term.factors else GroupEffects(design)

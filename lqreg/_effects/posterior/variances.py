@@ -1,4 +1,4 @@
-"""The variance that the effects give to a row."""
+"""The variance that the effects give to a row, which is that of z u = a v for a = z L."""
 
 import numpy as np
 
@@ -6,17 +6,30 @@ from lqreg._effects.design import MixedDesign
 from lqreg._typing import Floats, Indices
 
 
-def effect_variances(Z: Floats, cov_factor: Floats, covs: Floats, known: Indices) -> Floats:
-    """The variance of ``z @ u`` at each row, whose group is ``known`` in ``covs``, or -1."""
+def prior_variances(Z: Floats, cov_factor: Floats) -> Floats:
+    """Each row's z Ψ z', which is a a'."""
     loadings = cov_factor.T @ Z
-    posterior = sum(
-        loadings[k] * np.einsum("nc,cn->n", covs[known, k], loadings) for k in range(len(Z))
-    )
-    return np.where(known >= 0, posterior, (loadings**2).sum(axis=0))
+    return np.asarray((loadings**2).sum(axis=0))
+
+
+def effect_variances(Z: Floats, cov_factor: Floats, covs: Floats, positions: Indices) -> Floats:
+    """Each row's a C a', where C is the posterior covariance of its group's v.
+
+    ``positions`` finds the group in ``covs``. It is -1 for a new group, whose C is the identity.
+    """
+    loadings = cov_factor.T @ Z
+    posterior = np.zeros(len(positions))
+    # One row of C at a time, so that no row of the data needs a whole copy of its C.
+    for k, loading in enumerate(loadings):
+        posterior += loading * np.einsum("nc,cn->n", covs[positions, k], loadings)
+    prior = (loadings**2).sum(axis=0)
+    return np.where(positions >= 0, posterior, prior)
 
 
 def mean_effect_variance(design: MixedDesign, cov_factor: Floats) -> float:
-    """The variance of ``z @ u`` for a new group, averaged over the rows."""
+    """The mean over the rows of z Ψ z', which is tr(L' Z'Z L) / n."""
     weights = design.blocks.row_weights
-    second = np.einsum("kn,cn->kc", design.Z if weights is None else design.Z * weights, design.Z)
-    return float(np.trace(cov_factor.T @ second @ cov_factor)) / design.blocks.total_weight
+    weighted_Z = design.Z if weights is None else design.Z * weights
+    gram = np.einsum("kn,cn->kc", weighted_Z, design.Z)
+    total = float(np.trace(cov_factor.T @ gram @ cov_factor))
+    return total / design.blocks.total_weight

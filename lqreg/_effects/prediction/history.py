@@ -1,11 +1,12 @@
 """What a group's own rows say of its next one, beyond its predicted effects.
 
-A history is four sums over a group's residuals from the fixed part: their count, their sum, the sum
-of their arctangents, and their sum of squares about the group's own line. Each can be had exactly
-without any one row, so a row never helps to predict itself.
+A history is four sums over a group's scaled residuals t from the fixed part: their count n, Σ t,
+Σ arctan t, and their sum of squares R about the group's own line. Each can be had exactly without
+any one row, so a row never helps to predict itself. See docs/methods/calibration.md.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,78 +19,102 @@ from lqreg._storage import stored
 from lqreg._typing import Floats, Indices
 
 N_SUMS = 4
+_ONE_DEVIATION = [0.16, 0.5, 0.84]  # a normal's median, and one standard deviation to either side
 _LOOSE = 5.0  # times the effects' deviation: a prior so wide leaves the squares to the errors
 _PRIOR_ROWS = 2.0  # that the typical spread counts for in a group's own
 _NO_VARIANCE = 1e-10  # of the spread squared: rounding error
 _FARTHEST = 1e3  # spreads; a residual counts as no larger
 
 
+class HistoryRows(NamedTuple):
+    """The rows from which histories are summed."""
+
+    codes: Indices  # each row's group; every group has a row
+    residuals: Floats
+    loadings: Floats  # (z L)', or no columns if the only effect is the intercept
+    stds: Floats  # s(x)
+
+
+class HistorySums(NamedTuple):
+    """Both have the sums n, Σ t, Σ arctan t and R along their first axis."""
+
+    by_group: Floats
+    by_row: Floats  # its group's sums without the row itself
+
+
 @stored("history scale")
 @dataclass(frozen=True)
 class HistoryScale:
-    center: float  # of the residuals
+    """What all groups' histories are measured against: t = (residual - center) / spread."""
+
+    center: float
     spread: float
-    n_effects: int
-    variance: float = 1.0  # the typical mean square, in units of s(x)²
+    n_effects: int  # the columns of a group's own line
+    variance: float = 1.0  # the typical R / f, in units of s(x)²
 
     @classmethod
-    def of(cls, residuals: Floats, loadings: Floats) -> "HistoryScale":
-        low, center, high = interpolated_quantiles(residuals, [0.16, 0.5, 0.84])
-        spread = (high - low) / 2 or np.abs(residuals - center).mean() or 1.0
+    def of(cls, rows: HistoryRows) -> "HistoryScale":
+        """The scale of these rows, as yet without the variance that ``pooled`` gives."""
+        low, center, high = interpolated_quantiles(rows.residuals, _ONE_DEVIATION)
+        spread = (high - low) / 2
+        if not spread:
+            # Most residuals are tied, or all.
+            spread = np.abs(rows.residuals - center).mean() or 1.0
+
         # The loadings may repeat the intercept, so their directions are counted without it.
-        centred = (loadings - loadings.mean(axis=1, keepdims=True)) / spread
-        variances = np.linalg.eigvalsh(centred @ centred.T / len(residuals))
-        return cls(float(center), float(spread), int((variances > _NO_VARIANCE).sum()) + 1)
+        centred = (rows.loadings - rows.loadings.mean(axis=1, keepdims=True)) / spread
+        variances = np.linalg.eigvalsh(centred @ centred.T / len(rows.residuals))
+        n_slopes = int((variances > _NO_VARIANCE).sum())
+        return cls(float(center), float(spread), n_effects=1 + n_slopes)
 
-    def sums(
-        self, codes: Indices, residuals: Floats, loadings: Floats, stds: Floats
-    ) -> tuple[Floats, Floats]:
-        """Each group's history (sums, groups), and each row's without itself (sums, rows).
+    def sums(self, rows: HistoryRows) -> HistorySums:
+        """Each group's history, and each row's without itself."""
+        n_rows = len(rows.codes)
+        blocks, order = sort_into_groups(rows.codes, None, None)
+        t = (in_order(rows.residuals, order) - self.center) / self.spread
+        t = np.clip(t, -_FARTHEST, _FARTHEST)
+        error_variances = (in_order(rows.stds, order) / self.spread) ** 2
 
-        Every group has a row. ``loadings`` are the effects' columns beside an intercept, times
-        their deviations.
-        """
-        blocks, order = sort_into_groups(codes, None, None)
-        scaled = np.clip(
-            (in_order(residuals, order) - self.center) / self.spread, -_FARTHEST, _FARTHEST
-        )
-        Z = np.ones((len(loadings) + 1, len(codes)))
-        Z[1:] = in_order(loadings.T, order).T / self.spread
-        design = MixedDesign(
-            Z[:0], scaled, RandomTerm.in_user_units(Z, "identity"), blocks, 0.5, False, 1
-        )
-        variances = (in_order(stds, order) / self.spread) ** 2
-        left_out, added, _ = GroupEffects(design).posterior(
-            scaled, 1 / variances, _LOOSE * np.eye(len(Z))
-        )
-        # r' V⁻¹ r is Σ r e / t, for the left-out residuals e of variance t; a row adds e² / t to
-        # it.
-        slopes = left_out / (variances + added)
-        by_row = np.array([np.ones(len(codes)), scaled, np.arctan(scaled), scaled * slopes])
-        by_group = blocks.sum_rows(by_row)
-        by_row[-1] = left_out * slopes
-        return by_group, unsorted((np.repeat(by_group, blocks.sizes, axis=1) - by_row).T, order).T
+        # A group's own line is its posterior mean under a loose prior, which exists even where
+        # the group has fewer rows than the line has columns.
+        Z = np.ones((1 + len(rows.loadings), n_rows))
+        Z[1:] = in_order(rows.loadings.T, order).T / self.spread
+        term = RandomTerm.in_user_units(Z, "identity")
+        design = MixedDesign(Z[:0], t, term, blocks, tau=0.5, n_threads=1)
+        line = GroupEffects(design).posterior(t, 1 / error_variances, _LOOSE * np.eye(len(Z)))
+
+        # R = t' V⁻¹ t. A row's entry of V⁻¹ t is its left-out residual e over the variance of e.
+        slopes = line.left_out / (error_variances + line.variances)
+        row_parts = np.array([np.ones(n_rows), t, np.arctan(t), t * slopes])
+        by_group = blocks.sum_rows(row_parts)
+
+        # Without a row, the line moves too, and R falls by e² over the variance of e.
+        row_parts[-1] = line.left_out * slopes
+        by_row = np.repeat(by_group, blocks.sizes, axis=1) - row_parts
+        return HistorySums(by_group, unsorted(by_row.T, order).T)
+
+    def _degrees_of_freedom(self, counts: Floats) -> Floats:
+        """f, the rows that a group's own line leaves."""
+        return np.maximum(counts - self.n_effects, 0)
 
     def pooled(self, by_group: Floats) -> "HistoryScale":
-        spare = np.maximum(by_group[0] - self.n_effects, 0)
-        return replace(
-            self,
-            variance=float(np.maximum(by_group[-1], 0) @ (spare > 0) / spare.sum())
-            if spare.any()
-            else 1.0,
-        )
+        """The scale with the typical variance Σ R / Σ f of these groups."""
+        counts, _, _, squares = by_group
+        df = self._degrees_of_freedom(counts)
+        if not df.any():
+            return replace(self, variance=1.0)
+        total_squares = np.maximum(squares, 0) @ (df > 0)
+        return replace(self, variance=float(total_squares / df.sum()))
 
     def features(self, sums: Floats, stds: Floats) -> Floats:
         """The group's mean, its robust mean and its errors' deviation, each shrunk."""
-        counts, totals, robust, squares = sums
-        spare = np.maximum(counts - self.n_effects, 0)
-        variances = (np.maximum(squares, 0) * (spare > 0) + _PRIOR_ROWS * self.variance) / (
-            spare + _PRIOR_ROWS
-        )
-        return np.array(
-            [
-                totals / (counts + 1),
-                robust / (counts + 1),
-                (np.sqrt(variances) - self.variance**0.5) * stds,
-            ]
-        )
+        counts, totals, arctan_totals, squares = sums
+        # The means are shrunk as if the group had one more row, at t = 0.
+        means = totals / (counts + 1)
+        robust_means = arctan_totals / (counts + 1)
+
+        df = self._degrees_of_freedom(counts)
+        squares = np.maximum(squares, 0) * (df > 0)
+        variances = (squares + _PRIOR_ROWS * self.variance) / (df + _PRIOR_ROWS)
+        excess_stds = (np.sqrt(variances) - self.variance**0.5) * stds
+        return np.array([means, robust_means, excess_stds])

@@ -3,8 +3,9 @@
 import numpy as np
 
 from lqreg._core import exact_integral, schedule
-from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.design import MixedParameters
 from lqreg._typing import Floats
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.expectation_propagation import ROWS_PER_TASK, ExpectationPropagation
 from lqreg.mixed._likelihood.interface import Evaluation, LikelihoodWithPosterior, NewtonTerms
 
@@ -14,7 +15,7 @@ _BATCH_ROWS = 1 << 13  # so that a batch's arrays stay in the cache
 class ExactIntegral(LikelihoodWithPosterior):
     has_hessian = True
 
-    def __init__(self, design: MixedDesign) -> None:
+    def __init__(self, design: LikelihoodDesign) -> None:
         super().__init__(design)
         sizes = design.blocks.sizes
         self._order, self._batches = schedule.lane_batches(sizes, exact_integral.LANES, _BATCH_ROWS)

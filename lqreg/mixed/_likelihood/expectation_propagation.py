@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lqreg._core import propagation, schedule
-from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.design import MixedParameters
 from lqreg._loss import laplace_log_likelihood
 from lqreg._typing import Floats
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.interface import Evaluation, LikelihoodWithPosterior
 
 ROWS_PER_TASK = 4_000  # less work than this does not pay for a thread
@@ -29,7 +30,7 @@ class GaussianPosterior(NamedTuple):
 class ExpectationPropagation(LikelihoodWithPosterior):
     """It keeps its sites from one evaluation to the next, and leaves them with the design."""
 
-    def __init__(self, design: MixedDesign) -> None:
+    def __init__(self, design: LikelihoodDesign) -> None:
         super().__init__(design)
         self._kernel, blocks = _group_kernel(design), design.blocks
         self._group_sizes = (
@@ -81,7 +82,7 @@ class ExpectationPropagation(LikelihoodWithPosterior):
         return self.posterior(parameters, leave_out=True).left_out
 
 
-def _group_kernel(design: MixedDesign) -> propagation.Groups:
+def _group_kernel(design: LikelihoodDesign) -> propagation.Groups:
     blocks, laplace = design.blocks, design.laplace
     order, batches = schedule.lane_batches(blocks.sizes, propagation.LANES, _BATCH_ROWS)
     n_threads = design.n_threads if blocks.n_rows * design.n_effects > ROWS_PER_TASK else 1

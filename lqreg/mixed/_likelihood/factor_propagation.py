@@ -8,10 +8,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lqreg._core import sites as kernel
-from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.design import MixedParameters
 from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._loss import laplace_log_likelihood, laplace_mean, laplace_std
 from lqreg._typing import Floats
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.interface import Evaluation, LikelihoodWithPosterior
 
 _DAMPING, _LEAST_DAMPING = 0.8, 0.1
@@ -25,7 +26,7 @@ _SCALE_INFORMATION = 0.7  # of a row, on log σ; it is 1 where the effects are k
 class FactorPropagation(LikelihoodWithPosterior):
     """Its sites are kept with the design, in units of σ, so that they outlast a search."""
 
-    def __init__(self, design: MixedDesign) -> None:
+    def __init__(self, design: LikelihoodDesign) -> None:
         super().__init__(design)
         weights = design.blocks.weights
         self._weights = np.ones(len(design.y)) if weights is None else weights

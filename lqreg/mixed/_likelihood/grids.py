@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from lqreg._core import quadrature, schedule
-from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.design import MixedParameters
 from lqreg._typing import Floats
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.expectation_propagation import ExpectationPropagation
 from lqreg.mixed._likelihood.interface import Evaluation, MarginalLikelihood
 from lqreg.mixed._likelihood.rules import build_rule
@@ -18,7 +19,7 @@ _IMPLAUSIBLE = 1.0
 
 
 class _Grid(MarginalLikelihood):
-    def __init__(self, design: MixedDesign, name: str, nK: int) -> None:
+    def __init__(self, design: LikelihoodDesign, name: str, nK: int) -> None:
         super().__init__(design)
         nodes, weights = build_rule(name, design.n_effects, nK, design.laplace)
         padding = -len(weights) % 8  # whole vectors
@@ -61,7 +62,7 @@ class ProductGrid(_Grid):
     See Geraci (2014, section 3.2). The sum depends on which root of Ψ it is given.
     """
 
-    def __init__(self, design: MixedDesign, name: str, nK: int) -> None:
+    def __init__(self, design: LikelihoodDesign, name: str, nK: int) -> None:
         super().__init__(design, name, nK)
         self.n_fixed_nodes = len(self._signs)
 
@@ -98,7 +99,7 @@ class CentredGrid(_Grid):
 
     has_gradient = False
 
-    def __init__(self, design: MixedDesign, name: str, nK: int) -> None:
+    def __init__(self, design: LikelihoodDesign, name: str, nK: int) -> None:
         super().__init__(design, name, nK)
         # Divide out the normal density that the weights were made for.
         self._log_weights += (self._nodes**2 + math.log(2 * math.pi)).sum(axis=0) / 2

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
-from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.design import MixedParameters
 from lqreg._storage import stored
 from lqreg._warnings import warn
 from lqreg.exceptions import ConvergenceWarning, DegenerateFitWarning
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood import rules
 from lqreg.mixed._likelihood.exact import ExactIntegral
 from lqreg.mixed._likelihood.expectation_propagation import ExpectationPropagation
@@ -61,14 +62,14 @@ class Integration:
     def __str__(self) -> str:
         return _DESCRIPTIONS.get(self.name, f"{self.name} grid with nK={self.nK}")
 
-    def likelihood(self, design: MixedDesign) -> MarginalLikelihood:
+    def likelihood(self, design: LikelihoodDesign) -> MarginalLikelihood:
         if design.term.factors:
             return FactorPropagation(design)
         if self.nK is None:
             return ExactIntegral(design) if self.name == "exact" else ExpectationPropagation(design)
         return (ProductGrid if self.name == "product" else CentredGrid)(design, self.name, self.nK)
 
-    def evaluate(self, design: MixedDesign, parameters: MixedParameters) -> Evaluation:
+    def evaluate(self, design: LikelihoodDesign, parameters: MixedParameters) -> Evaluation:
         """One evaluation. Without any variance there is no integral for a grid to get wrong."""
         varies = parameters.cov_factor.any()
         return (self.likelihood(design) if varies else default_likelihood(design)).evaluate(
@@ -91,14 +92,14 @@ class Integration:
             )
         return None
 
-    def checked_value(self, design: MixedDesign, parameters: MixedParameters) -> float:
+    def checked_value(self, design: LikelihoodDesign, parameters: MixedParameters) -> float:
         evaluation = self.evaluate(design, parameters)
         if failure := self.report(evaluation):
             warn(f"The log-likelihood is unreliable: {failure}", ConvergenceWarning)
         return evaluation.value
 
 
-def default_likelihood(design: MixedDesign) -> LikelihoodWithPosterior:
+def default_likelihood(design: LikelihoodDesign) -> LikelihoodWithPosterior:
     if design.term.factors:
         return FactorPropagation(design)
     return ExactIntegral(design) if design.n_effects == 1 else ExpectationPropagation(design)

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqreg._effects.design import MixedDesign, MixedParameters
+from lqreg._effects.design import MixedParameters
 from lqreg._process import cached_property
 from lqreg._typing import Floats
+from lqreg.mixed._design import LikelihoodDesign
 
 
 class Derivatives(NamedTuple):
@@ -26,7 +27,7 @@ class Derivatives(NamedTuple):
 class Evaluation:
     """The log-likelihood at one point. All but ``value`` and ``gradient`` are without weights."""
 
-    design: MixedDesign
+    design: LikelihoodDesign
     values: Floats  # by group
     cov_factor_scores: Floats
     scale_scores: Floats
@@ -73,7 +74,7 @@ class MarginalLikelihood(ABC):
     has_hessian = False  # whether `newton_terms` is implemented
     n_fixed_nodes = 0  # of a grid that does not follow the posteriors, and so has many maxima
 
-    def __init__(self, design: MixedDesign) -> None:
+    def __init__(self, design: LikelihoodDesign) -> None:
         self.design = design
 
     @abstractmethod
