@@ -1,7 +1,10 @@
 """A sparse design, cut into a diagonal block and the rest.
 
 Columns that share no row, such as a factor's dummies, make a diagonal block of X' W X. It is
-eliminated without being built, so only the other columns have a limit on their number.
+eliminated without being built, so only the other columns have a limit on their number. With B those
+columns and R the rest, X' W X comes as
+
+    D = B' W B,   C = R' W B,   and the Schur complement   R' W R - C D⁻¹ C'.           (1)
 """
 
 from dataclasses import dataclass, replace
@@ -13,14 +16,15 @@ from scipy.linalg import lapack
 
 from lqreg import _limits
 from lqreg._core import sparse_gram, sums
-from lqreg._design.blocks import Blocks
+from lqreg._design.blocks import Blocks, bounds_of
 from lqreg._design.linalg import upper_gram
 from lqreg._design.scaling import Scaling
 from lqreg._loss import weighted_quantile
 from lqreg._process import cached_property
 from lqreg._typing import Floats, Indices
 
-_ALIASED = 1e-11  # the share of a column's squared norm that must be its own
+_ALIASED = 1e-11  # the share of a column's squared norm that earlier ones must leave unexplained
+_FULL = 0.5  # with a larger share of its entries, a matrix is quicker as a dense one
 
 
 class SparseRows(sparse.csr_array):
@@ -34,18 +38,28 @@ class SparseRows(sparse.csr_array):
         return int(self.shape[0])
 
 
-def dummies(codes: Indices, count: int) -> Any:
-    """A row with a negative code has none."""
-    bounds = np.concatenate([[0], np.cumsum(codes >= 0)])
-    return sparse.csr_array((np.ones(bounds[-1]), codes[codes >= 0], bounds), (len(codes), count))
-
-
 class NormalEquations(NamedTuple):
-    """The parts of X' W X, for the rest R and the block B."""
+    """The parts in (1)."""
 
-    diagonal: Floats  # B' W B
-    cross: Any  # R' W B, dense or sparse
-    complement: Floats  # at least the lower half of R' W R, once the block is eliminated
+    diagonal: Floats  # D
+    cross: Any  # C, dense or sparse
+    complement: Floats  # at least its lower half
+
+
+class _Compressed(NamedTuple):
+    """Compressed rows, as the kernels take them."""
+
+    bounds: Indices
+    columns: Indices
+    values: Floats
+
+
+def dummies(codes: Indices, count: int) -> Any:
+    """A column for each of ``count`` levels. A row with a negative code has no entry."""
+    has_level = codes >= 0
+    columns = codes[has_level]
+    compressed = (np.ones(len(columns)), columns, bounds_of(has_level))
+    return sparse.csr_array(compressed, (len(codes), count))
 
 
 def product(first: Any, second: Any) -> Floats:
@@ -57,13 +71,13 @@ def product(first: Any, second: Any) -> Floats:
 def compressed_columns(X: Any) -> Any:
     """A copy of a dense or sparse matrix, in which each entry that is not zero is stored once."""
     if sparse.issparse(X):
-        columns = sparse.csc_array(X, copy=True)
-        columns.sum_duplicates()
-        columns.eliminate_zeros()
-        return columns
-    numbers, rows = np.nonzero(X.T)
-    bounds = np.searchsorted(numbers, np.arange(X.shape[1] + 1))
-    return sparse.csc_array((X[rows, numbers], rows, bounds), X.shape)
+        matrix = sparse.csc_array(X, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+    columns, rows = np.nonzero(X.T)  # column by column
+    bounds = np.searchsorted(columns, np.arange(X.shape[1] + 1))
+    return sparse.csc_array((X[rows, columns], rows, bounds), X.shape)
 
 
 def side_by_side(parts: list[Any]) -> Any:
@@ -72,28 +86,44 @@ def side_by_side(parts: list[Any]) -> Any:
 
 
 def sparse_scaling(X: Any, intercept: bool) -> Scaling:
+    """Centres and scales that keep X sparse. No column is tested for aliasing."""
     return _standardise(compressed_columns(X), intercept)
 
 
 def standardised(X: Any, scaling: Scaling) -> Any:
     """What ``scaling.design`` would give, but sparse and not transposed."""
     columns = compressed_columns(X)[:, scaling.columns]
-    entries = np.repeat(scaling.columns, np.diff(columns.indptr))
-    columns.data = (columns.data - scaling.center[entries]) / scaling.scale[entries]
-    return side_by_side([np.ones((X.shape[0], int(scaling.intercept))), columns])
+    column_of_entry = np.repeat(scaling.columns, np.diff(columns.indptr))
+    centred = columns.data - scaling.center[column_of_entry]
+    columns.data = centred / scaling.scale[column_of_entry]
+    return _after_intercept(columns, scaling.intercept)
+
+
+def _after_intercept(columns: Any, intercept: bool) -> Any:
+    """As compressed rows, after a column of ones if there is an intercept."""
+    ones = np.ones((columns.shape[0], int(intercept)))
+    return side_by_side([ones, columns])
 
 
 def _standardise(columns: Any, intercept: bool) -> Scaling:
-    """In place. A full column loses nothing by being centred, and a date in seconds needs it."""
-    (n, p), counts = columns.shape, np.diff(columns.indptr)
-    center, scale, entries = np.zeros(p), np.ones(p), np.repeat(np.arange(p), counts)
-    for j in np.flatnonzero(counts == n) if intercept else ():
-        center[j] = weighted_quantile(columns.data[slice(*columns.indptr[j : j + 2])], None, 0.5)
-    columns.data -= center[entries]
-    sizes = np.bincount(entries, np.abs(columns.data), p) / np.maximum(counts, 1)
-    scale[sizes > 0] = sizes[sizes > 0]
-    columns.data /= scale[entries]
-    return Scaling(center, scale, np.arange(p), intercept)
+    """In place. A column's scale is the mean size of its entries."""
+    n, p = columns.shape
+    counts = np.diff(columns.indptr)
+    column_of_entry = np.repeat(np.arange(p, dtype=np.intp), counts)
+
+    # Only a full column is centred. It loses nothing by that, and a date in seconds needs it.
+    center = np.zeros(p)
+    if intercept:
+        for j in np.flatnonzero(counts == n):
+            values = columns.data[columns.indptr[j] : columns.indptr[j + 1]]
+            center[j] = weighted_quantile(values, None, tau=0.5)
+    columns.data -= center[column_of_entry]
+
+    total_sizes = np.bincount(column_of_entry, np.abs(columns.data), minlength=p)
+    mean_sizes = total_sizes / np.maximum(counts, 1)
+    scale = np.where(mean_sizes > 0, mean_sizes, 1.0)
+    columns.data /= scale[column_of_entry]
+    return Scaling(center, scale, np.arange(p, dtype=np.intp), intercept)
 
 
 @dataclass(frozen=True)
@@ -104,9 +134,9 @@ class SparseDesign:
     """
 
     order: Indices  # of the given rows
-    rest: Any  # compressed rows
-    block: Blocks
-    own: Floats  # the block's values
+    rest: Any  # R, as compressed rows
+    block: Blocks  # the rows of each column of B
+    block_values: Floats  # B's one entry in each of those rows
     rest_columns: Indices  # of X
     block_columns: Indices
     center: Floats
@@ -115,134 +145,167 @@ class SparseDesign:
 
     @classmethod
     def of(cls, X: Any, intercept: bool) -> "SparseDesign":
+        """Without the columns that are empty or aliased."""
         columns = compressed_columns(X)
-        n, counts = X.shape[0], np.diff(columns.indptr)
-        block = _diagonal_block(columns, counts)
-        rest = np.setdiff1d(np.flatnonzero(counts), block)
-        _limits.check_dense_part(len(rest))
+        counts = np.diff(columns.indptr)
+        block_columns = _diagonal_block(columns, counts)
+        rest_columns = np.setdiff1d(np.flatnonzero(counts), block_columns)
+        _limits.check_dense_part(len(rest_columns))
         scaling = _standardise(columns, intercept)
-        others = side_by_side([np.ones((n, int(intercept))), columns[:, rest]])
+        rest = _after_intercept(columns[:, rest_columns], intercept)
+
         while True:
-            own = columns[:, block]
-            order = np.concatenate(
-                [own.indices, np.flatnonzero(np.bincount(own.indices, minlength=n) == 0)]
-            )
-            rows = sparse.csr_array(others[order])
-            rows.sort_indices()
+            block = columns[:, block_columns]
+            order = _block_rows_first(block)
+            sorted_rest = sparse.csr_array(rest[order])
+            sorted_rest.sort_indices()
             design = cls(
-                order,
-                rows,
-                Blocks(own.indptr.astype(np.intp)),
-                own.data,
-                rest,
-                block,
-                scaling.center,
-                scaling.scale,
-                intercept,
+                order=order,
+                rest=sorted_rest,
+                block=Blocks(block.indptr.astype(np.intp)),
+                block_values=block.data,
+                rest_columns=rest_columns,
+                block_columns=block_columns,
+                center=scaling.center,
+                scale=scaling.scale,
+                intercept=intercept,
             )
             kept = design.independent_columns()
-            if not intercept or (len(kept) and kept[0] == 0):
-                return (
-                    design
-                    if len(kept) == rows.shape[1]
-                    else replace(
-                        design,
-                        rest=rows[:, kept],
-                        rest_columns=rest[kept[int(intercept) :] - intercept],
-                    )
-                )
-            block = block[:-1]  # the block holds the intercept, so its last column is aliased
+            if not intercept or 0 in kept:
+                return design._with_rest(kept)
+            # The block spans the intercept, which has to stay. So its last column is aliased.
+            block_columns = block_columns[:-1]
+
+    def _with_rest(self, kept: Indices) -> "SparseDesign":
+        """With only these columns of ``rest``, among which is any intercept."""
+        if len(kept) == self.rest.shape[1]:
+            return self
+        first_slope = int(self.intercept)
+        rest_columns = self.rest_columns[kept[first_slope:] - first_slope]
+        return replace(self, rest=self.rest[:, kept], rest_columns=rest_columns)
 
     @property
     def scaling(self) -> Scaling:
-        return Scaling(
-            self.center,
-            self.scale,
-            np.union1d(self.rest_columns, self.block_columns),
-            self.intercept,
-        )
+        columns = np.union1d(self.rest_columns, self.block_columns)
+        return Scaling(self.center, self.scale, columns, self.intercept)
 
     @cached_property
-    def _compressed(self) -> tuple[Indices, Indices, Floats]:
-        self.rest.sort_indices()
-        return self.rest.indptr.astype(np.intp), self.rest.indices.astype(np.intp), self.rest.data
+    def _compressed_rest(self) -> _Compressed:
+        rest = self.rest
+        rest.sort_indices()
+        return _Compressed(rest.indptr.astype(np.intp), rest.indices.astype(np.intp), rest.data)
 
     @cached_property
     def full_rest(self) -> Floats | None:
         """``rest`` as a transposed dense array, if most of its entries are there anyway."""
-        is_full = 2 * self.rest.nnz > self.rest.shape[0] * self.rest.shape[1]
-        return self.rest.toarray(order="F").T if is_full else None
+        n_rows, n_rest = self.rest.shape
+        if self.rest.nnz > _FULL * n_rows * n_rest:
+            return np.asarray(self.rest.toarray(order="F").T)
+        return None
 
     def normal_equations(self, weights: Floats) -> NormalEquations:
-        n_own, (n, k) = len(self.own), self.rest.shape
-        weighted = np.zeros(n)
-        np.multiply(self.own, weights[:n_own], out=weighted[:n_own])
-        diagonal, bounds = self.block_sums(weighted), self.block.offsets
-        if (full := self.full_rest) is not None:
-            cross = sums.by_segment(full, weighted, bounds)
-            complement: Floats = (
-                upper_gram(full * np.sqrt(weights)).T - (cross / diagonal) @ cross.T
-            )
-            return NormalEquations(diagonal, cross, complement)
-        picks = sparse.csr_array((weighted[:n_own], np.arange(n_own), bounds), (len(diagonal), n))
-        complement = sparse_gram.schur_complement(*self._compressed, k, bounds, self.own, weights)
-        return NormalEquations(diagonal, (picks @ self.rest).T, complement)
+        """(1)."""
+        n_rows, n_rest = self.rest.shape
+        n_block_rows = len(self.block_values)
+        bounds = self.block.offsets
+        weighted_block = np.zeros(n_rows)  # each row's entry of W B
+        np.multiply(self.block_values, weights[:n_block_rows], out=weighted_block[:n_block_rows])
+        diagonal = self.block_sums(weighted_block)
+
+        full_rest = self.full_rest
+        if full_rest is not None:
+            cross = sums.by_segment(full_rest, weighted_block, bounds)
+            rest_gram = upper_gram(full_rest * np.sqrt(weights)).T
+            return NormalEquations(diagonal, cross, rest_gram - (cross / diagonal) @ cross.T)
+
+        compressed = (weighted_block[:n_block_rows], np.arange(n_block_rows), bounds)
+        Bt_W = sparse.csr_array(compressed, (len(diagonal), n_rows))
+        complement = sparse_gram.schur_complement(
+            *self._compressed_rest, n_rest, bounds, self.block_values, weights
+        )
+        return NormalEquations(diagonal, (Bt_W @ self.rest).T, complement)
 
     def shares_of(self, anchors: Indices) -> Any:
         """S, for which X - S X has each row less as much of its anchor as clears the block."""
-        anchor_of, n = anchors[self.block.codes], len(self.order)
-        bounds = np.minimum(np.arange(n + 1), len(self.own))
-        return sparse.csr_array((self.own / self.own[anchor_of], anchor_of, bounds), (n, n))
+        n_rows = len(self.order)
+        anchor_of_row = anchors[self.block.codes]
+        shares = self.block_values / self.block_values[anchor_of_row]
+        # Each of the block's rows has one entry, and the later rows have none.
+        bounds = np.minimum(np.arange(n_rows + 1), len(shares))
+        return sparse.csr_array((shares, anchor_of_row, bounds), (n_rows, n_rows))
 
     def independent_columns(self) -> Indices:
         """Those of the rest that add something to the block and to the ones before them."""
-        n, k = self.rest.shape
+        n_rows, n_rest = self.rest.shape
+        if n_rest == 0:
+            return np.empty(0, np.intp)
         # Long rows are shrunk, so that an outlier does not hide the others.
-        weights = 1 / np.maximum(abs(self.rest).sum(axis=1) / max(self.rest.nnz / n, 1), 1) ** 2
-        gram = self.normal_equations(weights).complement
-        least = _ALIASED * (weights @ self.rest.power(2))
-        root, failed = lapack.dpotrf(gram, lower=True) if k else (gram, 0)
-        if not failed and (root.diagonal() ** 2 > least).all():
-            return np.arange(k)
-        root = np.zeros((k, k))
-        for j in range(k):
-            column = gram[j:, j] - root[j:, :j] @ root[j, :j]
-            root[j:, j] = column / np.sqrt(column[0]) if column[0] > least[j] else 0
-        return np.flatnonzero(root.diagonal())
+        entries_a_row = max(self.rest.nnz / n_rows, 1)
+        relative_lengths = abs(self.rest).sum(axis=1) / entries_a_row
+        weights = 1 / np.maximum(relative_lengths, 1) ** 2
+
+        squared_norms = weights @ self.rest.power(2)
+        complement = self.normal_equations(weights).complement
+        return _clear_pivots(complement, _ALIASED * squared_norms)
 
     def block_sums(self, values: Floats) -> Floats:
         """B' values."""
-        return sums.by_segment(self.own[None], values, self.block.offsets)[0]
+        return sums.by_segment(self.block_values[None], values, self.block.offsets).ravel()
 
     def block_times(self, coefs: Floats) -> Floats:
         """B coefs."""
-        values = np.zeros(len(self.order))
-        np.multiply(self.own, np.repeat(coefs, self.block.sizes), out=values[: len(self.own)])
-        return values
+        fits = np.zeros(len(self.order))
+        coef_of_row = np.repeat(coefs, self.block.sizes)
+        np.multiply(self.block_values, coef_of_row, out=fits[: len(coef_of_row)])
+        return fits
 
     def coefs(self, theta: Floats) -> Floats:
         """The intercept, or 0, and a slope for each column of X."""
         slopes = np.zeros(len(self.scale))
         slopes[np.r_[self.rest_columns, self.block_columns]] = theta[int(self.intercept) :]
         slopes /= self.scale
-        return np.r_[theta[: int(self.intercept)].sum() - self.center @ slopes, slopes]
+        at_center = theta[0] if self.intercept else 0.0
+        return np.r_[at_center - self.center @ slopes, slopes]
+
+
+def _block_rows_first(block: Any) -> Indices:
+    """The rows of each of these compressed columns in turn, and then all other rows."""
+    is_outside = np.ones(block.shape[0], dtype=bool)
+    is_outside[block.indices] = False
+    return np.concatenate([block.indices, np.flatnonzero(is_outside)])
+
+
+def _clear_pivots(gram: Floats, least_pivots: Floats) -> Indices:
+    """The columns that are left if a Cholesky factorisation skips each pivot that is too small.
+
+    A pivot is the squared norm of what the earlier columns leave of this one.
+    """
+    p = len(gram)
+    root, failed = lapack.dpotrf(gram, lower=True)
+    if not failed and (root.diagonal() ** 2 > least_pivots).all():
+        return np.arange(p, dtype=np.intp)
+
+    # LAPACK cannot skip a column.
+    root = np.zeros((p, p))
+    for j in range(p):
+        column = gram[j:, j] - root[j:, :j] @ root[j, :j]
+        pivot = column[0]
+        if pivot > least_pivots[j]:
+            root[j:, j] = column / np.sqrt(pivot)
+    return np.flatnonzero(root.diagonal())
 
 
 def _diagonal_block(columns: Any, counts: Indices) -> Indices:
-    """The most columns that share no row, of those that a few orders of taking them give.
+    """The most columns that share no row, of those that a few orders of taking them give."""
+    n_rows = columns.shape[0]
+    bounds = columns.indptr.astype(np.intp)
+    rows = columns.indices.astype(np.intp)
+    usable = np.flatnonzero((counts > 0) & (counts < n_rows))
 
-    Starting in the middle finds the largest factor even if another has some rarer levels.
-    """
-    bounds, rows, n = (
-        columns.indptr.astype(np.intp),
-        columns.indices.astype(np.intp),
-        columns.shape[0],
-    )
-    usable = np.flatnonzero((counts > 0) & (counts < n))
-    orders = [
-        usable[np.argsort(counts[usable], kind="stable")],
-        np.roll(usable, len(usable) // 2),
-        usable,
-        usable[::-1].copy(),
-    ]
-    return max((sparse_gram.disjoint_columns(bounds, rows, order, n) for order in orders), key=len)
+    rarest_first = usable[np.argsort(counts[usable], kind="stable")]
+    # Starting in the middle finds the largest factor even if another has some rarer levels.
+    from_the_middle = np.roll(usable, len(usable) // 2)
+    backwards = usable[::-1].copy()
+    orders = [rarest_first, from_the_middle, usable, backwards]
+    blocks = [sparse_gram.disjoint_columns(bounds, rows, order, n_rows) for order in orders]
+    return max(blocks, key=len)

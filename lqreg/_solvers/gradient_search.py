@@ -55,7 +55,7 @@ class SearchOptions:
         max_iter: int,
     ) -> Result[Floats]:
         """``objective`` returns a value and a subgradient."""
-        estimate, value, n_iter, converged = gradient_search(
+        search = gradient_search(
             objective,
             start,
             self.first_step,
@@ -66,4 +66,4 @@ class SearchOptions:
             self.parameter_tol,
             max_iter,
         )
-        return Result(estimate, value, n_iter, Status.of(converged))
+        return Result(search.parameters, search.value, search.n_iter, Status.of(search.converged))

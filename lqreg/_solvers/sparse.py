@@ -125,7 +125,7 @@ def solve(
     problem = _anchored_problem(design, held, y, weights, tau, y_scale)
     finish = exact.finish_near(problem, near.theta[: operator.n_rest])
     theta_rest = finish.estimate.theta
-    theta_block = (y[held] - design.rest[held] @ theta_rest) / design.own[held]  # (3)
+    theta_block = (y[held] - design.rest[held] @ theta_rest) / design.block_values[held]  # (3)
     theta = np.concatenate([theta_rest, theta_block])
 
     # The simplex proves its optimum given the anchors, but only the closed gap vouches for those.
@@ -164,7 +164,7 @@ def anchors(design: SparseDesign, residuals: Floats, weights: Floats, tau: float
     each row, the slope gains w |b|. The anchor is the row at which it stops being negative.
     """
     block = design.block
-    values = design.own
+    values = design.block_values
     n_rows = len(values)
     if n_rows == 0:
         return np.empty(0, np.intp)

@@ -84,7 +84,7 @@ def profile(
     # The weighted slopes w a, for which Σ w a z = 0 at each dummy.
     slopes = weights * loss_slopes(residuals, on_fit, tau)
     slopes[anchor_rows] = 0
-    slopes[anchor_rows] = -design.block_sums(slopes) / design.own[anchor_rows]
+    slopes[anchor_rows] = -design.block_sums(slopes) / design.block_values[anchor_rows]
 
     kernel = _density.kernel_densities(
         residuals, weights, on_fit, n_rest + n_dummies, tau, y_scale, is_crowded=True
@@ -158,9 +158,9 @@ def _reported_map(design: SparseDesign, scaling: Scaling) -> Floats:
 
 def _dummy_columns(design: SparseDesign) -> Any:
     """The values z, as a matrix of rows by dummies."""
-    positions = (np.arange(len(design.own)), design.block.codes)
+    positions = (np.arange(len(design.block_values)), design.block.codes)
     shape = (len(design.order), len(design.block_columns))
-    return sparse.csr_array((design.own, positions), shape)
+    return sparse.csr_array((design.block_values, positions), shape)
 
 
 def _scaled_rows(matrix: Any, factors: Floats) -> Any:
@@ -176,13 +176,17 @@ def _swapped_slopes(
     the other way to keep Σ w a z = 0, and stops it on reaching τ or τ - 1. With equal weights,
     that makes the move |a - a₀|.
     """
-    with_dummy = slice(len(design.own))
+    with_dummy = slice(len(design.block_values))
     anchor_of = anchor_rows[design.block.codes]
     row_slopes = slopes[with_dummy] / weights[with_dummy]
     anchor_slopes = row_slopes[anchor_of]
 
     # The anchor's slope moves by this much for each unit that the row's moves.
-    leverage = weights[with_dummy] * design.own / (weights[anchor_of] * design.own[anchor_of])
+    leverage = (
+        weights[with_dummy]
+        * design.block_values
+        / (weights[anchor_of] * design.block_values[anchor_of])
+    )
     row_falls = row_slopes > tau - 0.5
     anchor_rises = row_falls == (leverage > 0)
     anchor_room = np.where(anchor_rises, tau - anchor_slopes, anchor_slopes - (tau - 1))
@@ -199,7 +203,9 @@ def _inflation(design: SparseDesign, codes: Indices) -> float:
     of its *cells*, which are its rows in each of the units.
     """
     n_units = codes.max() + 1
-    cells = np.unique(design.block.codes.astype(np.int64) * n_units + codes[: len(design.own)])
+    cells = np.unique(
+        design.block.codes.astype(np.int64) * n_units + codes[: len(design.block_values)]
+    )
     cells_of_dummy = np.bincount((cells // n_units).astype(np.intp))
     n_across_units = int(np.count_nonzero(cells_of_dummy > 1))
     of_dummies = small_sample_factor(max(len(cells), 1), n_across_units)
