@@ -1,15 +1,26 @@
 """The hidden Markov chain across gaps, and the E-step over it.
 
-See Alfó, Marino, Ranalli and Salvati (2025, section 3). A gap of k steps has the transition matrix
-Pᵏ.
+See Alfó, Marino, Ranalli and Salvati (2025, section 3). A group is in class g with the probability
+π_g. Its chain starts at occasion 0 with the probabilities δ, and a gap of k steps has the
+transition matrix Pᵏ. With rₜ(g, h) the residual of its row t in class g and state h, and f the
+asymmetric Laplace density, the group's likelihood is
+
+    Σ_g π_g Σ_paths Pr(h₁, h₂, ...) Πₜ f(rₜ(g, hₜ)) ^ wₜ.                                (1)
+
+_core/markov.pyx sums over the paths. The M-step sets π, δ and each row of P in proportion to their
+expected counts. Let Wₖ[a, b] be the posterior count of the gaps of k steps that lead from state a
+to state b, divided by Pᵏ[a, b]. The expected counts of one-step moves are then, entry by entry,
+
+    P · Σₖ Σ_{s < k} (P')ˢ Wₖ (P')ᵏ⁻¹⁻ˢ.                                                (2)
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lqreg._core import markov, schedule
+from lqreg._core.records import ChainPosterior
 from lqreg._design.blocks import Blocks
 from lqreg._loss import check_loss, laplace_log_likelihood
 from lqreg._process import cached_property
@@ -17,20 +28,23 @@ from lqreg._typing import Floats, Indices
 from lqreg.mixture import _membership
 
 LEAST_PROBABILITY = 1e-100  # keeps every path possible, so that no scaling factor is zero
-_CELLS_PER_TASK = 16_000
+TINY = 1e-300  # stands in for a 0 that is divided by, or whose logarithm is taken
+_CELLS_PER_TASK = 16_000  # rows times classes times states; fewer do not pay for a task
+_MOST_TASKS = 256  # roughly; each has counts of its own to be added up
 
 
 class LatentProcess(NamedTuple):
     """The probabilities of the classes and of the chain."""
 
-    class_prob: Floats  # on average over the groups
-    initial: Floats
-    transition: Floats
+    class_prob: Floats  # π, on average over the groups
+    initial: Floats  # δ
+    transition: Floats  # P
     logit: Floats | None = None  # Γ of `_membership`; without it, every group has the average
 
-    @property
-    def probabilities(self) -> tuple[Floats, Floats, Floats]:
-        return self.class_prob, self.initial, self.transition
+    @classmethod
+    def from_counts(cls, classes: Floats, initial: Floats, moves: Floats) -> "LatentProcess":
+        """With probabilities in proportion to these counts."""
+        return cls(_proportions(classes), _proportions(initial), _proportions(moves))
 
     def log_class_prob(self, class_design: Floats | None) -> Floats:
         """With a row for each of the design's, or one for all."""
@@ -38,32 +52,38 @@ class LatentProcess(NamedTuple):
             return np.asarray(np.log(self.class_prob)[None])
         return _membership.log_probabilities(class_design, self.logit)
 
-    @classmethod
-    def from_counts(cls, *counts: Floats) -> "LatentProcess":
-        floored = [np.maximum(count, 1e-300) for count in counts]
-        class_prob, initial, transition = (
-            np.maximum(c / c.sum(axis=-1, keepdims=True), LEAST_PROBABILITY) for c in floored
-        )
-        return cls(class_prob, initial, transition)
+
+def _proportions(counts: Floats) -> Floats:
+    """Along the last axis. Counts that are all 0 give equal proportions."""
+    counts = np.maximum(counts, TINY)
+    totals = counts.sum(axis=-1, keepdims=True)
+    return np.asarray(np.maximum(counts / totals, LEAST_PROBABILITY))
 
 
 def matrix_powers(matrices: Floats, exponents: Indices) -> Floats:
     """One matrix, or one for each exponent, to each of the powers; by repeated squaring."""
     powers = np.tile(np.eye(matrices.shape[-1]), (len(exponents), 1, 1))
-    for bit in range(int(exponents.max(initial=0)).bit_length()):
-        matrices = matrices @ matrices if bit else matrices
-        powers = np.where((exponents >> bit & 1)[:, None, None], powers @ matrices, powers)
+    n_bits = int(exponents.max(initial=0)).bit_length()
+    for bit in range(n_bits):
+        if bit > 0:
+            matrices = matrices @ matrices  # now to the power 2^bit
+        has_bit = (exponents >> bit) & 1
+        powers = np.where(has_bit[:, None, None], powers @ matrices, powers)
     return powers
 
 
 class Expectation(NamedTuple):
-    value: float
-    weights: Floats  # flat (classes, states, rows), with the rows' and the groups' weights
+    """What an E-step gives."""
+
+    value: float  # the log-likelihood
+    # Pr(class, state | y), flat (classes, states, rows), times the rows' and the groups' weights.
+    weights: Floats
     latent: LatentProcess  # the M-step's
 
 
 class LatentPosterior(NamedTuple):
-    value: float
+    """All that a panel says of its groups' classes and states."""
+
     class_posterior: Floats  # (groups, classes)
     smoothed: Floats  # (rows, classes, states), jointly, given all of the group's rows
     filtered: Floats  # the same shape: the state given the class, this row and those before it
@@ -71,13 +91,22 @@ class LatentPosterior(NamedTuple):
 
     @property
     def state_posterior(self) -> Floats:
+        """(rows, states)."""
         states = np.einsum("ngh->nh", self.smoothed)
         return np.asarray(states / states.sum(axis=1, keepdims=True))
 
 
+class _Gaps(NamedTuple):
+    lengths: Indices  # the distinct numbers of steps that lead to a row, in rising order
+    of_rows: Indices  # each row's position among those
+
+
 @dataclass(frozen=True)
 class Panel:
-    """Rows sorted by group and occasion. The chain starts at occasion 0."""
+    """Rows sorted by group and occasion. The chain starts at occasion 0.
+
+    The methods take the residuals of all cells, flat as (classes, states, rows).
+    """
 
     blocks: Blocks
     occasions: Indices
@@ -90,113 +119,150 @@ class Panel:
         weights = self.blocks.group_weights
         return np.ones(self.blocks.n_groups) if weights is None else weights
 
+    @property
+    def first_rows(self) -> Indices:
+        """Of the groups."""
+        return self.blocks.offsets[:-1]
+
     def steps(self) -> Indices:
         """How far the chain moves to each row: from the row before it, or from its start."""
         steps = np.diff(self.occasions, prepend=0)
-        first = self.blocks.offsets[:-1]
-        steps[first] = np.maximum(self.occasions[first], 0)
+        steps[self.first_rows] = np.maximum(self.occasions[self.first_rows], 0)
         return steps
 
-    @cached_property
-    def _gaps(self) -> tuple[Indices, Indices]:
-        """The distinct numbers of steps that lead to a row, and which one does for each row."""
-        steps = self.steps()
-        return (np.arange(2), steps) if steps.max() <= 1 else np.unique(steps, return_inverse=True)
-
-    @property
-    def _has_no_gaps(self) -> bool:
-        return bool(self._gaps[0][-1] == 1)
-
-    @cached_property
-    def _task_cache(self) -> dict[int, Indices]:
-        return {}
-
     def restrict(self, blocks: Blocks, rows: Indices) -> "Panel":
-        design = self.class_design
-        if design is not None:
-            design = design[self.blocks.codes[rows[blocks.offsets[:-1]]]]
-        return Panel(blocks, self.occasions[rows], self.tau, self.n_threads, design)
-
-    def _powers(self, transition: Floats) -> Floats:
-        if self._has_no_gaps:
-            return np.array([np.eye(len(transition)), transition])
-        return matrix_powers(transition, self._gaps[0])
-
-    def _run(
-        self, residuals: Floats, latent: LatentProcess, scale: float, unweighted: bool
-    ) -> tuple[Any, ...]:
-        blocks, n_cells = self.blocks, latent.class_prob.size * latent.initial.size
-        if n_cells not in self._task_cache:
-            rows = max(_CELLS_PER_TASK // n_cells, blocks.n_rows // 256)
-            self._task_cache[n_cells] = schedule.task_bounds(blocks.offsets, rows)
-        values, *rest = markov.forward_backward(
-            residuals,
-            blocks.weights,
-            None if unweighted else blocks.group_weights,
-            blocks.offsets,
-            self._task_cache[n_cells],
-            self._gaps[1],
-            np.ascontiguousarray(latent.log_class_prob(self.class_design)),
-            latent.initial,
-            self._powers(latent.transition),
-            scale,
-            self.tau,
-            unweighted,
-            self.n_threads,
-        )
-        constant = laplace_log_likelihood(0, blocks.total_weight, scale, self.tau)
-        return float(blocks.total(values)) + constant, *rest
-
-    def expect(self, residuals: Floats, latent: LatentProcess, scale: float) -> Expectation:
-        """The E-step, from flat (classes, states, rows) residuals."""
-        value, classes, weights, counts, _, _ = self._run(residuals, latent, scale, False)
-        m = len(latent.initial)
-        moves = self._count_moves(counts[m:].reshape(-1, m, m), latent.transition)
-        # With one state, the kernel counts nothing; any equal counts give probability 1.
-        better = LatentProcess.from_counts(self.blocks.total(classes), counts[:m], moves)
-        if (design := self.class_design) is not None and len(latent.class_prob) > 1:
-            flat = _membership.flat_logit(better.class_prob, design.shape[1])
-            start = flat if latent.logit is None else latent.logit
-            logit = _membership.improve(design, self.group_weights, classes, start)
-            better = self.with_logit(better, logit)
-        return Expectation(value, weights, better)
+        """The panel of some of the groups, which have these blocks and rows."""
+        class_design = self.class_design
+        if class_design is not None:
+            first_rows = rows[blocks.offsets[:-1]]
+            class_design = class_design[self.blocks.codes[first_rows]]
+        return Panel(blocks, self.occasions[rows], self.tau, self.n_threads, class_design)
 
     def with_logit(self, latent: LatentProcess, logit: Floats) -> LatentProcess:
+        """The process with this Γ, and with the π that it gives these groups on average."""
         latent = latent._replace(logit=logit)
-        shares = self.blocks.total(np.exp(latent.log_class_prob(self.class_design)))
-        return latent._replace(class_prob=np.maximum(shares / shares.sum(), LEAST_PROBABILITY))
+        counts = self.blocks.total(np.exp(latent.log_class_prob(self.class_design)))
+        return latent._replace(class_prob=_proportions(counts))
 
-    def _count_moves(self, ends: Floats, transition: Floats) -> Floats:
-        """Expected one-step moves, from the states at the two ends of each gap.
+    def expect(self, residuals: Floats, latent: LatentProcess, scale: float) -> Expectation:
+        """The E-step, with the M-step for the probabilities."""
+        blocks = self.blocks
+        G = len(latent.class_prob)
+        m = len(latent.initial)
+        chain = self._forward_backward(residuals, latent, scale, inspect=False)
+        constant = laplace_log_likelihood(0, blocks.total_weight, scale, self.tau)
+        value = float(blocks.total(chain.values)) + constant  # the sum of the logs of (1)
 
-        Over a gap of k steps they are ``P * sum(P'^s W P'^(k-1-s))``, and that sum is a corner of
-        the k-th power of the block matrix ``[[P', W], [0, P']]``.
-        """
-        lengths, m = self._gaps[0], len(transition)
-        if self._has_no_gaps:
-            return np.asarray(transition * ends[1])
-        joined = np.zeros((len(lengths), 2 * m, 2 * m))
-        joined[:, :m, :m] = joined[:, m:, m:] = transition.T
-        joined[:, :m, m:] = ends
-        return np.asarray(transition * matrix_powers(joined, lengths)[:, :m, m:].sum(axis=0))
+        # With one state, the kernel counts nothing; any equal counts give probability 1.
+        class_counts = blocks.total(chain.class_posterior)
+        initial_counts = chain.counts[:m]
+        move_counts = self._count_moves(chain.counts[m:].reshape(-1, m, m), latent.transition)
+        updated = LatentProcess.from_counts(class_counts, initial_counts, move_counts)
+
+        design = self.class_design
+        if design is not None and G > 1:
+            logit = latent.logit
+            if logit is None:
+                logit = _membership.flat_logit(updated.class_prob, design.shape[1])
+            logit = _membership.improve(design, self.group_weights, chain.class_posterior, logit)
+            updated = self.with_logit(updated, logit)
+        return Expectation(value, chain.posterior, updated)
 
     def posterior(self, residuals: Floats, latent: LatentProcess, scale: float) -> LatentPosterior:
-        value, classes, smoothed, _, filtered, evidence = self._run(residuals, latent, scale, True)
-        shape = (len(latent.class_prob), len(latent.initial), -1)
-        smoothed, filtered = (
-            np.moveaxis(flat.reshape(shape), 2, 0) for flat in (smoothed, filtered)
+        """Probabilities, which are not multiplied by any weights as those of the E-step are."""
+        G = len(latent.class_prob)
+        m = len(latent.initial)
+        chain = self._forward_backward(residuals, latent, scale, inspect=True)
+        return LatentPosterior(
+            class_posterior=chain.class_posterior,
+            smoothed=_rows_first(chain.posterior, G, m),
+            filtered=_rows_first(chain.filtered, G, m),
+            evidence=_rows_first(chain.evidence, G),
         )
-        return LatentPosterior(value, classes, smoothed, filtered, evidence.reshape(shape[0], -1).T)
 
     def viterbi(
         self, residuals: Floats, latent: LatentProcess, scale: float, classes: Indices
     ) -> Indices:
         """Each row's state on its group's likeliest path, given that group's class."""
-        blocks, G, m = self.blocks, len(latent.class_prob), len(latent.initial)
-        rates = (1 if blocks.weights is None else blocks.weights) / scale
-        powers = np.maximum(self._powers(latent.transition), 1e-300)
-        own = residuals.reshape(G, m, -1)[classes[blocks.codes], :, np.arange(blocks.n_rows)]
-        emission = np.ascontiguousarray(-(rates * check_loss(own.T, self.tau)).T)
-        return markov.viterbi(
-            emission, blocks.offsets, self._gaps[1], latent.initial, powers, self.n_threads
-        )[0]
+        blocks = self.blocks
+        by_cell = residuals.reshape(len(latent.class_prob), len(latent.initial), -1)
+        in_class = by_cell[classes[blocks.codes], :, np.arange(blocks.n_rows)]  # (rows, states)
+
+        # Up to a constant, a row's log density is -w ρ(r) / σ.
+        weights = 1.0 if blocks.weights is None else blocks.weights[:, None]
+        log_densities = -(weights / scale) * check_loss(in_class, self.tau)
+        paths = markov.viterbi(
+            np.ascontiguousarray(log_densities),
+            blocks.offsets,
+            self._gaps.of_rows,
+            latent.initial,
+            np.maximum(self._powers(latent.transition), TINY),
+            self.n_threads,
+        )
+        return paths.states
+
+    @cached_property
+    def _gaps(self) -> _Gaps:
+        steps = self.steps()
+        if steps.max() <= 1:  # the usual case needs no sorting
+            return _Gaps(np.arange(2, dtype=np.intp), steps)
+        return _Gaps(*np.unique(steps, return_inverse=True))
+
+    @property
+    def _has_no_gaps(self) -> bool:
+        return bool(self._gaps.lengths[-1] == 1)
+
+    def _powers(self, transition: Floats) -> Floats:
+        """Pᵏ for each length of gap."""
+        if self._has_no_gaps:
+            return np.array([np.eye(len(transition)), transition])
+        return matrix_powers(transition, self._gaps.lengths)
+
+    def _count_moves(self, W: Floats, transition: Floats) -> Floats:
+        """(2). Its inner sum is the upper right corner of [[P', Wₖ], [0, P']]ᵏ."""
+        if self._has_no_gaps:
+            return np.asarray(transition * W[1])
+        lengths = self._gaps.lengths
+        m = len(transition)
+        joined = np.zeros((len(lengths), 2 * m, 2 * m))
+        joined[:, :m, :m] = transition.T
+        joined[:, m:, m:] = transition.T
+        joined[:, :m, m:] = W
+        inner_sums = matrix_powers(joined, lengths)[:, :m, m:]
+        return np.asarray(transition * inner_sums.sum(axis=0))
+
+    @cached_property
+    def _tasks_by_n_cells(self) -> dict[int, Indices]:
+        return {}
+
+    def _tasks(self, n_cells: int) -> Indices:
+        """Bounds on the groups of the kernel's tasks. They are kept, since EM asks at each step."""
+        if n_cells not in self._tasks_by_n_cells:
+            rows_a_task = max(_CELLS_PER_TASK // n_cells, self.blocks.n_rows // _MOST_TASKS)
+            self._tasks_by_n_cells[n_cells] = schedule.task_bounds(self.blocks.offsets, rows_a_task)
+        return self._tasks_by_n_cells[n_cells]
+
+    def _forward_backward(
+        self, residuals: Floats, latent: LatentProcess, scale: float, *, inspect: bool
+    ) -> ChainPosterior:
+        blocks = self.blocks
+        return markov.forward_backward(
+            residuals,
+            blocks.weights,
+            None if inspect else blocks.group_weights,
+            blocks.offsets,
+            self._tasks(latent.class_prob.size * latent.initial.size),
+            self._gaps.of_rows,
+            np.ascontiguousarray(latent.log_class_prob(self.class_design)),
+            latent.initial,
+            self._powers(latent.transition),
+            scale,
+            self.tau,
+            inspect,
+            self.n_threads,
+        )
+
+
+def _rows_first(flat: Floats | None, *shape: int) -> Floats:
+    """A view, as (rows, *shape), of an array that the kernel filled as (*shape, rows)."""
+    return np.moveaxis(np.asarray(flat).reshape(*shape, -1), -1, 0)

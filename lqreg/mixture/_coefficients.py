@@ -1,4 +1,4 @@
-"""The coefficients of each class and state, as users see them."""
+"""The coefficients of each class and state, as users see them, and the order of those."""
 
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ class Coefficients(NamedTuple):
     def cells(self, layout: Layout) -> Floats:
         """The intercept and slopes of each pair of class and state."""
         cells = np.tile(self.average, (layout.G, layout.m, 1))
+        # A term that differs is its class's value plus its state's, in place of the average.
         cells[..., layout.by_class + layout.by_state] = 0
         for term in layout.by_class:
             cells[..., term] += self.constant[:, layout.constant.index(term), None]
@@ -27,50 +28,65 @@ class Coefficients(NamedTuple):
         return cells
 
 
+class Relabelling(NamedTuple):
+    """For each new class and state, the old one that it is."""
+
+    classes: Indices
+    states: Indices
+
+    def apply(self, parameters: MixtureParameters) -> MixtureParameters:
+        latent = parameters.latent
+        reordered = LatentProcess(
+            class_prob=latent.class_prob[self.classes],
+            initial=latent.initial[self.states],
+            transition=latent.transition[np.ix_(self.states, self.states)],
+            logit=None if latent.logit is None else latent.logit[self.classes],
+        )
+        cells = parameters.cells[np.ix_(self.classes, self.states)]
+        return MixtureParameters(cells, reordered, parameters.scale)
+
+
 def decompose(
     cells: Floats, layout: Layout, class_prob: Floats, state_shares: Floats
 ) -> Coefficients:
+    """Each class's coefficients are averaged over the states, and each state's over the classes."""
     of_classes = np.einsum("ght,h->gt", cells, state_shares)
     of_states = np.einsum("ght,g->ht", cells, class_prob)
     average = class_prob @ of_classes
+    # Where a term differs by both, the states' values hold its average.
     of_classes[:, layout.by_state] -= average[layout.by_state]
     return Coefficients(average, of_classes[:, layout.constant], of_states[:, layout.varying])
 
 
-def relabelled(
-    parameters: MixtureParameters, classes: Indices, states: Indices
-) -> MixtureParameters:
-    cells, (class_prob, initial, transition, logit), scale = parameters
-    latent = LatentProcess(
-        class_prob[classes],
-        initial[states],
-        transition[np.ix_(states, states)],
-        None if logit is None else logit[classes],
-    )
-    return MixtureParameters(cells[np.ix_(classes, states)], latent, scale)
-
-
-def sorting_order(cells: Floats, layout: Layout) -> tuple[Indices, Indices]:
-    """Classes and states by their first coefficient."""
-    classes = np.argsort(cells[:, 0, layout.by_class[0]], kind="stable") if layout.G > 1 else [0]
-    states = np.argsort(cells[0, :, layout.by_state[0]], kind="stable") if layout.m > 1 else [0]
-    return np.asarray(classes), np.asarray(states)
+def sorting_order(cells: Floats, layout: Layout) -> Relabelling:
+    """Classes and states by the first coefficient in which they differ."""
+    classes = np.zeros(1, np.intp)
+    states = np.zeros(1, np.intp)
+    if layout.G > 1:
+        classes = np.argsort(cells[:, 0, layout.by_class[0]], kind="stable")
+    if layout.m > 1:
+        states = np.argsort(cells[0, :, layout.by_state[0]], kind="stable")
+    return Relabelling(classes, states)
 
 
 def matching_order(
-    found: MixtureParameters, reference: MixtureParameters, class_design: Floats | None
-) -> tuple[Indices, Indices]:
+    parameters: MixtureParameters, reference: MixtureParameters, class_design: Floats | None
+) -> Relabelling:
     """The order of classes and states that puts standardised parameters nearest to the reference.
 
     With class covariates, the mean squared distance between the groups' probabilities counts too.
     """
-    distances = []
-    for other_axis in (1, 0):
-        ours, theirs = found.cells.mean(axis=other_axis), reference.cells.mean(axis=other_axis)
-        distances.append(((theirs[:, None] - ours) ** 2).sum(axis=2))
+    class_distances = _distances(reference.cells.mean(axis=1), parameters.cells.mean(axis=1))
+    state_distances = _distances(reference.cells.mean(axis=0), parameters.cells.mean(axis=0))
     if class_design is not None:
-        ours, theirs = (
-            np.exp(one.latent.log_class_prob(class_design)) for one in (found, reference)
-        )
-        distances[0] += cdist(theirs.T, ours.T, "sqeuclidean") / len(class_design)
-    return linear_sum_assignment(distances[0])[1], linear_sum_assignment(distances[1])[1]
+        reference_priors = np.exp(reference.latent.log_class_prob(class_design))
+        priors = np.exp(parameters.latent.log_class_prob(class_design))
+        class_distances += _distances(reference_priors.T, priors.T) / len(class_design)
+    _, classes = linear_sum_assignment(class_distances)
+    _, states = linear_sum_assignment(state_distances)
+    return Relabelling(classes, states)
+
+
+def _distances(first: Floats, second: Floats) -> Floats:
+    """Squared, from each row of the first to each row of the second."""
+    return np.asarray(cdist(first, second, "sqeuclidean"))

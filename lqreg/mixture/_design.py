@@ -1,7 +1,11 @@
-"""The data and the parameters of a mixture, as EM sees them."""
+"""The data and the parameters of a mixture, as EM sees them.
+
+A *cell* is a pair of a class and a state. A *term* is the intercept, numbered 0, or a column,
+numbered from 1.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,12 +13,14 @@ from lqreg._design.blocks import Blocks
 from lqreg._process import cached_property
 from lqreg._solvers.problem import Problem
 from lqreg._storage import stored
-from lqreg._typing import Floats, Indices
+from lqreg._typing import Floats, Indices, Mask
 from lqreg.mixture._chain import LatentProcess, Panel
+
+INTERCEPT_TERM = 0
 
 
 class MixtureParameters(NamedTuple):
-    cells: Floats  # (classes, states, 1 + columns): an intercept and slopes for each pair
+    cells: Floats  # (classes, states, terms): an intercept and slopes for each cell
     latent: LatentProcess
     scale: float
 
@@ -22,54 +28,82 @@ class MixtureParameters(NamedTuple):
 @stored("layout")
 @dataclass(frozen=True)
 class Layout:
-    """Which of the terms, the intercept and then the columns, differ by class and by state."""
+    """Which of the terms differ by class and by state."""
 
-    G: int
-    m: int
-    present: tuple[bool, ...]  # the others are 0
-    constant: tuple[int, ...]
-    varying: tuple[int, ...]
+    G: int  # classes
+    m: int  # states
+    present: tuple[bool, ...]  # for each term; one that is absent or aliased is 0
+    constant: tuple[int, ...]  # the terms that the user named for the classes
+    varying: tuple[int, ...]  # and for the states
     n_class_slopes: int = 0  # the columns of the class covariates that are not aliased
 
     @property
     def by_class(self) -> list[int]:
+        """The terms that do differ between classes."""
         return [term for term in self.constant if self.G > 1 and self.present[term]]
 
     @property
     def by_state(self) -> list[int]:
+        """The terms that do differ between states."""
         return [term for term in self.varying if self.m > 1 and self.present[term]]
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.present[INTERCEPT_TERM]
+
+    @property
+    def reported_terms(self) -> slice:
+        """Those in a summary's table: all but the intercept of a model that has none."""
+        return slice(0 if self.has_intercept else 1, None)
 
     @cached_property
     def maps(self) -> Floats:
         """From the free coefficients to each cell's: (classes * states, terms, coefficients)."""
-        classes, states = np.divmod(np.arange(self.G * self.m), self.m)
-        members: list[tuple[int, Any]] = []
-        for term in np.flatnonzero(self.present).tolist():
-            if term in self.by_state:
-                members += [(term, states == h) for h in range(self.m)]
-            if term in self.by_class:
-                # Beside state values, the first class is the reference.
-                members += [(term, classes == g) for g in range(term in self.by_state, self.G)]
-            if term not in self.by_state + self.by_class:
-                members.append((term, True))
-        maps = np.zeros((len(classes), len(self.present), len(members)))
-        for k, (term, cells) in enumerate(members):
-            maps[:, term, k] = cells
+        free = [
+            (term, cells)
+            for term in np.flatnonzero(self.present).tolist()
+            for cells in self._sharing_cells(term)
+        ]
+        maps = np.zeros((self.G * self.m, len(self.present), len(free)))
+        for k, (term, cells) in enumerate(free):
+            maps[cells, term, k] = 1
         return maps
 
+    def _sharing_cells(self, term: int) -> list[Mask]:
+        """For each of a term's free coefficients, the cells that have it."""
+        n_cells = self.G * self.m
+        classes, states = np.divmod(np.arange(n_cells), self.m)
+        of_states = [states == h for h in range(self.m)]
+        of_classes = [classes == g for g in range(self.G)]
+        if term in self.by_state and term in self.by_class:
+            return of_states + of_classes[1:]  # the first class is the reference
+        if term in self.by_state:
+            return of_states
+        if term in self.by_class:
+            return of_classes
+        return [np.ones(n_cells, dtype=bool)]
+
     @cached_property
-    def _inverse(self) -> Floats:
-        flat = self.maps.reshape(self.G * self.m * len(self.present), -1)
-        return np.asarray(np.linalg.solve(flat.T @ flat, flat.T))
+    def _left_inverse(self) -> Floats:
+        """(M'M)⁻¹ M', for the cells' maps M, stacked."""
+        stacked = self.maps.reshape(self.G * self.m * len(self.present), -1)
+        return np.asarray(np.linalg.solve(stacked.T @ stacked, stacked.T))
+
+    @property
+    def n_coefficients(self) -> int:
+        """The free ones."""
+        return int(self.maps.shape[2])
 
     @property
     def n_parameters(self) -> int:
-        of_classes, of_chain = (self.G - 1) * (1 + self.n_class_slopes), (self.m + 1) * (self.m - 1)
-        return int(self.maps.shape[2]) + of_classes + of_chain + 1
+        """The free coefficients and probabilities, and the scale."""
+        of_classes = (self.G - 1) * (1 + self.n_class_slopes)
+        of_chain = (1 + self.m) * (self.m - 1)  # δ, and the m rows of P
+        return self.n_coefficients + of_classes + of_chain + 1
 
     def coefficients(self, cells: Floats) -> Floats:
         """The free coefficients that come nearest to these cells."""
-        return self._inverse @ cells.ravel()
+        return self._left_inverse @ cells.ravel()
 
     def cells(self, coefficients: Floats) -> Floats:
         return (self.maps @ coefficients).reshape(self.G, self.m, -1)
@@ -86,40 +120,52 @@ class MixtureDesign:
 
     @cached_property
     def problem(self) -> Problem:
-        """The M-step's regression, but for its weights."""
-        center, panel = np.zeros(len(self.X)), self.panel
+        """The M-step's regression, but for its weights. It has a copy of the rows for each cell."""
         return Problem(
-            self.X.T, center, self.y, 0, 1, self.layout.maps, None, panel.tau, panel.n_threads
+            X=self.X.T,
+            center=np.zeros(len(self.X)),
+            y=self.y,
+            y_center=0.0,
+            y_scale=1.0,
+            maps=self.layout.maps,
+            weights=None,
+            tau=self.panel.tau,
+            n_threads=self.panel.n_threads,
         )
 
     @property
     def blocks(self) -> Blocks:
         return self.panel.blocks
 
-    def terms(self, which: list[int]) -> Floats:
-        """Columns of the design, transposed, where term 0 is the intercept."""
-        ones = np.ones(len(self.y))
-        return np.array([self.X[term - 1] if term else ones for term in which]).reshape(
-            -1, len(ones)
-        )
+    def residuals(self, cells: Floats) -> Floats:
+        """Flat, as (classes, states, rows)."""
+        return self.problem.evaluate(self.layout.coefficients(cells)).residuals
+
+    def terms(self, terms: list[int]) -> Floats:
+        """The values of some terms: (terms, rows)."""
+        values = np.ones((len(terms), len(self.y)))
+        for k, term in enumerate(terms):
+            if term != INTERCEPT_TERM:
+                values[k] = self.X[term - 1]
+        return values
 
     def resized(self, G: int, m: int) -> "MixtureDesign":
         return replace(self, layout=replace(self.layout, G=G, m=m))
 
     def restrict(self, blocks: Blocks, rows: Indices) -> "MixtureDesign":
+        """The design on some of the groups, which have these blocks and rows."""
         panel = self.panel.restrict(blocks, rows)
         return MixtureDesign(self.X.take(rows, axis=1), self.y[rows], panel, self.layout)
 
     def thinned(self, n_groups: int) -> "MixtureDesign":
         """The design on about this many groups."""
-        whole = n_groups >= self.blocks.n_groups
-        return self if whole else self.restrict(*self.blocks.thinned(n_groups))
+        if n_groups >= self.blocks.n_groups:
+            return self
+        return self.restrict(*self.blocks.thinned(n_groups))
 
     def without_class_covariates(self) -> "MixtureDesign":
-        panel, layout = (
-            replace(self.panel, class_design=None),
-            replace(self.layout, n_class_slopes=0),
-        )
+        panel = replace(self.panel, class_design=None)
+        layout = replace(self.layout, n_class_slopes=0)
         return replace(self, panel=panel, layout=layout)
 
     def single_threaded(self) -> "MixtureDesign":

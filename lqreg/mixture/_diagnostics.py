@@ -1,69 +1,117 @@
 """Find classes and states that the data do not hold."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from lqreg._loss import laplace_std
 from lqreg._typing import Floats
 from lqreg.mixture import _membership
-from lqreg.mixture._chain import LatentProcess, Panel
+from lqreg.mixture._chain import TINY, LatentProcess, Panel
 from lqreg.mixture._design import MixtureDesign, MixtureParameters
 from lqreg.mixture._em import Run, run_em
 
 _EMPTY = 0.5  # expected groups in a class, or rows in a state
+_PROBE_ROWS = 2_000  # enough to measure the distance between two fits
+# A merged model starts near its maximum, so a short and rough run will do:
 _MERGE_ITERATIONS = 20
+_MERGE_TOL = 1e-6
+
+
+class _Merger(NamedTuple):
+    """Two classes or states made one. Both matrices are (new ones, old ones)."""
+
+    sums: Floats  # adds up probabilities
+    means: Floats  # averages, with the expected sizes as weights
+
+    @classmethod
+    def of(cls, kept: int, dropped: int, sizes: Floats) -> "_Merger":
+        sums = np.eye(len(sizes))
+        sums[kept, dropped] = 1
+        sums = np.delete(sums, dropped, axis=0)
+        weights = sums * np.maximum(sizes, TINY)
+        return cls(sums, weights / weights.sum(axis=1, keepdims=True))
+
+
+class _Components(NamedTuple):
+    """A fit's classes, or its states."""
+
+    singular: str
+    plural: str
+    sizes: Floats  # the expected number of groups or rows in each
+    coefs: Floats  # of each, in the first state or the first class
+    merge: Callable[[MixtureParameters, _Merger], MixtureParameters]
 
 
 def redundancies(design: MixtureDesign, run: Run, state_shares: Floats) -> list[str]:
-    """A phrase for each empty class or state, and for each that duplicates its neighbour.
+    """A phrase for each empty class or state, and for each that duplicates its neighbour."""
+    cells = run.estimate.cells
+    class_sizes = run.estimate.latent.class_prob * design.blocks.n_groups
+    state_sizes = state_shares * design.blocks.n_rows
+    classes = _Components("class", "classes", class_sizes, cells[:, 0], _merge_classes)
+    states = _Components("state", "states", state_sizes, cells[0], _merge_states)
 
-    Two count as duplicates if they are close, and making them one would lower the AIC.
-    """
-    cells, latent, scale = run.estimate
-    blocks = design.blocks
-    expected = [latent.class_prob * blocks.n_groups, state_shares * blocks.n_rows]
-    unit = blocks.total_weight / blocks.n_rows
-    rows = design.X[:, :: len(design.y) // 2_000 + 1]
-    found = []
-    for axis, (one, many) in enumerate([("class", "classes"), ("state", "states")]):
-        sizes = expected[axis]
-        found += [f"{one} {k} is empty" for k in np.flatnonzero(sizes < _EMPTY) if len(sizes) > 1]
-        coefs = np.take(cells, 0, axis=1 - axis)
-        fitted = coefs[:, :1] + coefs[:, 1:] @ rows
-        live = np.flatnonzero(sizes >= _EMPTY)
-        for position, k in enumerate(live[1:], start=1):
-            distances = np.sqrt(((fitted[live[:position]] - fitted[k]) ** 2).mean(axis=1))
-            if distances.min() > laplace_std(scale, design.panel.tau):
-                continue
-            pair = [live[np.argmin(distances)], k]
-            smaller = _merged(run.estimate, axis, pair, sizes)
-            rival = design.resized(*smaller.cells.shape[:2])
-            saved = design.layout.n_parameters - rival.layout.n_parameters
-            if run_em(rival, smaller, _MERGE_ITERATIONS, 1e-6).value > run.value - saved * unit:
-                found.append(f"{many} {pair[0]} and {pair[1]} are duplicates, or nearly")
-    return found
+    phrases = []
+    for components in (classes, states):
+        if len(components.sizes) == 1:
+            continue
+        for k in np.flatnonzero(components.sizes < _EMPTY):
+            phrases.append(f"{components.singular} {k} is empty")
+        for first, second in _duplicates(design, run, components):
+            phrases.append(f"{components.plural} {first} and {second} are duplicates, or nearly")
+    return phrases
 
 
 def is_separated(panel: Panel, latent: LatentProcess) -> bool:
+    """Whether class covariates alone make some groups' class certain."""
     if panel.class_design is None or latent.logit is None:
         return False
     return _membership.is_separated(panel.class_design, panel.group_weights, latent.logit)
 
 
-def _merged(
-    parameters: MixtureParameters, axis: int, pair: list[int], sizes: Floats
-) -> MixtureParameters:
-    """The model with two of its classes (axis 0) or states (axis 1) made one."""
-    cells, (class_prob, initial, transition, logit), scale = parameters
-    joins = np.eye(len(sizes))
-    joins[pair[0], pair[1]] = 1
-    joins = np.delete(joins, pair[1], axis=0)
-    shares = joins * np.maximum(sizes, 1e-300)
-    shares /= shares.sum(axis=1, keepdims=True)
-    if axis == 0:
-        latent = LatentProcess(joins @ class_prob, initial, transition)
-        return MixtureParameters(np.tensordot(shares, cells, 1), latent, scale)
-    return MixtureParameters(
-        shares @ cells,
-        LatentProcess(class_prob, joins @ initial, shares @ transition @ joins.T, logit),
-        scale,
-    )
+def _duplicates(design: MixtureDesign, run: Run, components: _Components) -> list[tuple[int, int]]:
+    """The pairs whose fits are within an error's deviation, and whose merger lowers the AIC."""
+    stride = len(design.y) // _PROBE_ROWS + 1
+    intercepts = components.coefs[:, :1]
+    fits = intercepts + components.coefs[:, 1:] @ design.X[:, ::stride]
+    error_std = laplace_std(run.estimate.scale, design.panel.tau)
+    occupied = np.flatnonzero(components.sizes >= _EMPTY).tolist()
+
+    pairs = []
+    for position, k in enumerate(occupied[1:], start=1):
+        earlier = occupied[:position]
+        distances = np.sqrt(((fits[earlier] - fits[k]) ** 2).mean(axis=1))
+        if distances.min() > error_std:
+            continue
+        nearest = earlier[np.argmin(distances)]
+        merged = components.merge(run.estimate, _Merger.of(nearest, k, components.sizes))
+        if _has_lower_aic(design, run, merged):
+            pairs.append((nearest, k))
+    return pairs
+
+
+def _has_lower_aic(design: MixtureDesign, run: Run, merged: MixtureParameters) -> bool:
+    """Whether the merged model loses under 1 of log-likelihood for each parameter that it saves."""
+    G, m, _ = merged.cells.shape
+    smaller = design.resized(G, m)
+    n_saved = design.layout.n_parameters - smaller.layout.n_parameters
+    mean_weight = design.blocks.total_weight / design.blocks.n_rows  # the log-likelihood's unit
+    merged_run = run_em(smaller, merged, _MERGE_ITERATIONS, _MERGE_TOL)
+    return merged_run.value > run.value - n_saved * mean_weight
+
+
+def _merge_classes(parameters: MixtureParameters, merger: _Merger) -> MixtureParameters:
+    """Any logit is dropped, and the first M-step fits it anew."""
+    latent = parameters.latent
+    latent = latent._replace(class_prob=merger.sums @ latent.class_prob, logit=None)
+    cells = np.tensordot(merger.means, parameters.cells, axes=1)
+    return MixtureParameters(cells, latent, parameters.scale)
+
+
+def _merge_states(parameters: MixtureParameters, merger: _Merger) -> MixtureParameters:
+    """The moves out of the two states are averaged, and those into them are added up."""
+    latent = parameters.latent
+    transition = merger.means @ latent.transition @ merger.sums.T
+    latent = latent._replace(initial=merger.sums @ latent.initial, transition=transition)
+    return MixtureParameters(merger.means @ parameters.cells, latent, parameters.scale)

@@ -18,10 +18,19 @@ from lqreg._warnings import warn
 from lqreg.exceptions import MissingGroupsWarning
 from lqreg.mixture import _preparation
 from lqreg.mixture._chain import LatentPosterior, LatentProcess, Panel
-from lqreg.mixture._design import Layout
+from lqreg.mixture._class_covariates import ClassCovariates
+from lqreg.mixture._design import Layout, MixtureParameters
 from lqreg.mixture._history import History, prior_probabilities
-from lqreg.mixture._membership import ClassCovariates, flat_logit
+from lqreg.mixture._membership import flat_logit
 from lqreg.mixture._predictive import Predictive
+
+
+class Evaluated(NamedTuple):
+    """A sample at the fitted parameters."""
+
+    panel: Panel
+    order: Indices | None  # of the panel's rows in the sample
+    residuals: Floats  # of those rows, flat as (classes, states, rows)
 
 
 class Decoded(NamedTuple):
@@ -37,6 +46,8 @@ class Decoded(NamedTuple):
 @stored("mixture fit")
 @dataclass(frozen=True, kw_only=True)
 class MixtureFit(GroupedFit, LikelihoodFit):
+    """In the user's units, with the classes and states sorted."""
+
     metadata: ClassVar[tuple[str, ...]] = ("groups", "time")
 
     constant_coef_: Floats
@@ -56,12 +67,12 @@ class MixtureFit(GroupedFit, LikelihoodFit):
     history: History
     predictive: Predictive
     class_covariates: ClassCovariates | None = None
-    logit: Floats | None = None
+    logit: Floats | None = None  # Γ of `_membership`
 
     def attributes(self) -> dict[str, Any]:
-        states = (
-            np.ones((self.n_samples_, 1)) if self.state_posterior is None else self.state_posterior
-        )
+        states = self.state_posterior
+        if states is None:
+            states = np.ones((self.n_samples_, 1))
         return super().attributes() | {
             "state_posterior_": states,
             "class_coef_": class_coef(self.latent, self.class_covariates),
@@ -81,19 +92,25 @@ class MixtureFit(GroupedFit, LikelihoodFit):
     def latent(self) -> LatentProcess:
         return LatentProcess(self.class_prob_, self.initial_prob_, self.transition_, self.logit)
 
+    @property
+    def parameters(self) -> MixtureParameters:
+        return MixtureParameters(self.cells, self.latent, self.scale_)
+
     def fitted_cells(self, sample: Sample) -> Floats:
         """Each row's quantile in each class and state: (rows, G * m)."""
         cells = self.cells.reshape(self.layout.G * self.layout.m, -1)
-        return np.asarray(sample.X @ cells[:, 1:].T + cells[:, 0])
+        intercepts = cells[:, 0]
+        slopes = cells[:, 1:]
+        return np.asarray(sample.X @ slopes.T + intercepts)
 
     def components(self, X: Data) -> Floats:
         """The same for any input, which needs no groups or times: (rows, G, m)."""
-        shape = (-1, self.layout.G, self.layout.m)
+        shape = (self.layout.G, self.layout.m)
         try:
             sample, _ = self.predict_usable(X, kind="fixed")
         except NoRowsLeft as error:
-            return np.full((error.n_rows, *shape[1:]), np.nan)
-        return sample.to_input_rows(self.fitted_cells(sample).reshape(shape))
+            return np.full((error.n_rows, *shape), np.nan)
+        return sample.to_input_rows(self.fitted_cells(sample).reshape(-1, *shape))
 
     def _chain_calendar(self, sample: Sample) -> Calendar | None:
         """None if there is no chain. Times that the fit had are not lost in silence."""
@@ -108,78 +125,87 @@ class MixtureFit(GroupedFit, LikelihoodFit):
             )
         return self.calendar
 
-    def panel(self, sample: Sample) -> tuple[Panel, Indices | None, Floats]:
-        """The panel, the order of its rows, and their flat (classes, states, rows) residuals."""
+    def evaluate(self, sample: Sample) -> Evaluated:
         _preparation.check_size(self.layout.G, self.layout.m, len(sample.y))
+        codes = self.group_codes(sample)
+        calendar = self._chain_calendar(sample)
         panel, order = _preparation.make_panel(
-            sample,
-            self.group_codes(sample),
-            self._chain_calendar(sample),
-            self.tau,
-            self.class_covariates,
+            sample, codes, calendar, self.tau, self.class_covariates
         )
         residuals = sample.y - self.fitted_cells(sample).T
-        return panel, order, (residuals if order is None else residuals[:, order]).ravel()
+        if order is not None:
+            residuals = residuals[:, order]
+        return Evaluated(panel, order, residuals.ravel())
 
     def log_likelihood(self, sample: Sample) -> float:
-        panel, _, residuals = self.panel(sample)
-        return panel.expect(residuals, self.latent, self.scale_).value
+        evaluated = self.evaluate(sample)
+        return evaluated.panel.expect(evaluated.residuals, self.latent, self.scale_).value
 
     def decode(self, sample: Sample) -> Decoded:
-        panel, order, residuals = self.panel(sample)
+        panel, order, residuals = self.evaluate(sample)
         posterior = panel.posterior(residuals, self.latent, self.scale_)
         classes = posterior.class_posterior.argmax(axis=1)
         states = panel.viterbi(residuals, self.latent, self.scale_, classes)
         return Decoded(panel, order, posterior, classes, states)
 
     def conditioned(self, history: Sample) -> Self:
-        panel, _, residuals = self.panel(history)
-        posterior = panel.posterior(residuals, self.latent, self.scale_)
+        evaluated = self.evaluate(history)
+        posterior = evaluated.panel.posterior(evaluated.residuals, self.latent, self.scale_)
+        # `source` picks each group from the known ones followed by those of the history.
         groups, source = merge_labels(self.groups_, history.labels)
+        class_posteriors = np.concatenate([self.class_posterior_, posterior.class_posterior])
         return replace(
             self,
             groups_=groups,
-            class_posterior_=np.concatenate([self.class_posterior_, posterior.class_posterior])[
-                source
-            ],
-            history=self.history.merged(History.of(panel, posterior), source),
+            class_posterior_=class_posteriors[source],
+            history=self.history.merged(History.of(evaluated.panel, posterior), source),
         )
 
     def cell_probabilities(self, sample: Sample, known: Indices) -> Floats:
-        """Of each row's class and state: (rows, G * m)."""
-        latent, calendar, n_rows = self.latent, self._chain_calendar(sample), len(known)
+        """Of each row's class and state: (rows, G * m).
+
+        ``known`` has the position of each row's group in ``groups_``, or -1 for a new group.
+        """
+        n_rows = len(known)
+        is_known = known >= 0
+        latent = self.latent
+        calendar = self._chain_calendar(sample)
         if calendar is None or (sample.time is None and sample.codes is None):
             # With nothing to place a row in time, it is like any row of the fit.
             occasions = np.zeros(n_rows, np.intp)
             latent = latent._replace(initial=self.state_shares)
         else:
-            occasions = calendar.occasions(
-                sample.time, known if sample.codes is None else sample.codes, sample.subject("time")
-            )
-        design = self.class_covariates.of_rows(sample) if self.class_covariates else None
-        probabilities, seen = prior_probabilities(occasions, latent, design), known >= 0
-        if calendar and calendar.unit == "row" and not self.history.has_sizes_of(known[seen]):
+            codes = known if sample.codes is None else sample.codes
+            occasions = calendar.occasions(sample.time, codes, sample.subject("time"))
+
+        class_design = self.class_covariates.of_rows(sample) if self.class_covariates else None
+        probabilities = prior_probabilities(occasions, latent, class_design)
+        groups = known[is_known]
+        if self.orders_rows_by_group and not self.history.has_sizes_of(groups):
             warn(
                 f"{self.reader.owner} was fitted without time, so these rows are taken as their "
                 "groups' first occasions. To forecast later ones, fit and predict with time.",
                 MissingGroupsWarning,
             )
-        probabilities[seen] = self.history.probabilities(known[seen], occasions[seen], latent)
+        probabilities[is_known] = self.history.probabilities(groups, occasions[is_known], latent)
         return probabilities.reshape(n_rows, -1)
 
     def predict_kind(self, sample: Sample, kind: str) -> Floats:
         known = self.known_positions(sample, kind)
-        fitted, probabilities = self.fitted_cells(sample), self.cell_probabilities(sample, known)
-        if kind == "conditional" or fitted.shape[1] == 1:
-            return np.where(
-                known >= 0, (probabilities * fitted).sum(axis=1), self.fixed_part(sample)
-            )
-        return self.predictive.quantile(fitted, probabilities, known >= 0)
+        is_known = known >= 0
+        fitted = self.fitted_cells(sample)
+        probabilities = self.cell_probabilities(sample, known)
+        # The fit of a lone cell is the quantile itself.
+        if kind == "conditional" or self.layout.G * self.layout.m == 1:
+            posterior_means = (probabilities * fitted).sum(axis=1)
+            return np.where(is_known, posterior_means, self.fixed_part(sample))
+        return self.predictive.quantile(fitted, probabilities, is_known)
 
 
 def class_coef(latent: LatentProcess, covariates: ClassCovariates | None) -> Floats:
     """The intercept and the slopes of each class's log odds against the first."""
     if covariates is not None and latent.logit is not None:
         return covariates.to_user(latent.logit)
-    n_columns = 1 if covariates is None else len(covariates.transform)
-    return flat_logit(latent.class_prob / latent.class_prob[0], n_columns) + 0.0
+    n_coefs = 1 if covariates is None else covariates.n_coefs
+    odds = latent.class_prob / latent.class_prob[0]
+    return flat_logit(odds, n_coefs)

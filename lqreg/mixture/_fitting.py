@@ -18,21 +18,22 @@ from lqreg._model.fitted import ITERATION_LIMIT, common_fields, likelihood_field
 from lqreg._model.grouped import has_groups
 from lqreg._process import numerics
 from lqreg._solvers.result import by_value
+from lqreg._typing import Floats
 from lqreg._warnings import warn
 from lqreg.exceptions import AliasedColumnsWarning, DegenerateFitWarning
 from lqreg.mixture import _multistart, _preparation
-from lqreg.mixture._chain import LatentPosterior
-from lqreg.mixture._coefficients import decompose, relabelled, sorting_order
+from lqreg.mixture._class_covariates import ClassCovariates
+from lqreg.mixture._coefficients import decompose, sorting_order
 from lqreg.mixture._design import MixtureDesign, MixtureParameters
 from lqreg.mixture._diagnostics import is_separated, redundancies
 from lqreg.mixture._em import Run, state_shares
 from lqreg.mixture._fitted import MixtureFit
+from lqreg.mixture._given_start import read_init
 from lqreg.mixture._history import History
-from lqreg.mixture._membership import ClassCovariates
 from lqreg.mixture._multistart import EMSettings
 from lqreg.mixture._predictive import Predictive, learn_predictive
-from lqreg.mixture._preparation import Standardisation
 from lqreg.mixture._starts import Starts
+from lqreg.mixture._units import MixtureUnits, standardise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,61 +47,63 @@ class MixtureOptions:
     init: Mapping[str, Any]
     settings: EMSettings
 
+    @property
+    def searches(self) -> bool:
+        """With ``max_iter=0``, the model is only set to its start."""
+        return self.settings.max_iter != 0
+
 
 def fit_mixture(sample: Sample, tau: float, options: MixtureOptions) -> MixtureFit:
-    encoding, searching, grouped = (
-        sample.encoding,
-        options.settings.max_iter != 0,
-        has_groups(sample),
-    )
-    G, m = (options.G, options.m) if grouped else (1, 1)
-    if grouped:
+    """Without groups, this is the model for independent rows: one class and one state."""
+    encoding = sample.encoding
+    # A model that is set from `init` keeps all the coefficients that it was given.
+    drop_aliased = options.searches or not options.init
+    if has_groups(sample):
         check_outlier(sample.y, sample.weights, subject=sample.subject("y"))
+    else:
+        options = replace(options, G=1, m=1, init={})
+    G = options.G
+    m = options.m
     _preparation.check_size(G, m, len(sample.y))
-    if searching:
+    if options.searches:
         _preparation.check_estimable(sample, G, m)
-    codes = np.arange(len(sample.y)) if sample.codes is None else sample.codes
-    calendar = learn_calendar(sample.time if m > 1 else None, codes, sample.subject("time"))
-    if m > 1:
+
+    has_chain = m > 1
+    codes = np.arange(len(sample.y), dtype=np.intp) if sample.codes is None else sample.codes
+    calendar = learn_calendar(sample.time if has_chain else None, codes, sample.subject("time"))
+    if has_chain:
         _preparation.warn_of_closed_gaps(sample)
+
     with numerics():
-        # A model that is set from `init` keeps all the coefficients that it was given.
-        scaling = learn_scaling(
-            sample.X, encoding.intercept, drop_aliased=searching or not options.init
-        )
+        scaling = learn_scaling(sample.X, encoding.intercept, drop_aliased=drop_aliased)
         layout = _preparation.make_layout(G, m, options.constant, options.varying, scaling)
         covariates = _class_covariates(sample, options.class_columns, G)
         if covariates is not None:
-            layout = replace(layout, n_class_slopes=covariates.transform.shape[1] - 1)
-        chain = calendar if m > 1 else None
-        panel, order = _preparation.make_panel(sample, codes, chain, tau, covariates)
-        design, units = _preparation.standardise(sample, scaling, layout, panel, order)
-        run = _best_run(
-            design, units, options if grouped else replace(options, init={}), covariates
-        )
-        shares = state_shares(design, run.estimate)
-        redundant = redundancies(design, run, shares) if searching else []
-        posterior, predictive = _posterior_and_predictive(design, units, run.estimate)
-        cells, latent, scale = units.to_user(run.estimate)
-        separated = searching and not redundant and is_separated(panel, latent)
-    if separated:
-        warn(
-            "class_covariates separate the classes: some groups' class is certain from them alone. "
-            "The probabilities hold, but the size of class_coef_ and its errors mean little. Merge "
-            "rare levels, or drop the covariate.",
-            DegenerateFitWarning,
-        )
-    if redundant:
-        warn(
-            f"The data do not support G={G} and m={m}: {'; '.join(redundant)}. Use fewer.",
-            DegenerateFitWarning,
-        )
+            layout = replace(layout, n_class_slopes=covariates.n_slopes)
+        chain_calendar = calendar if has_chain else None
+        panel, order = _preparation.make_panel(sample, codes, chain_calendar, tau, covariates)
+        design, units = standardise(sample, scaling, layout, panel, order)
+
+        run = _best_run(design, units, options, covariates)
+        estimate = run.estimate
+        shares = state_shares(design, estimate)
+        if options.searches:
+            _warn_if_degenerate(design, run, shares)
+        residuals = design.residuals(estimate.cells)
+        posterior = panel.posterior(residuals, estimate.latent, estimate.scale)
+        del residuals  # they are as large as the posterior
+        predictive = _predictive(design, units, estimate)
+        cells, latent, scale = units.to_user(estimate)
+
     coefficients = decompose(cells, layout, latent.class_prob, shares)
-    failure = None if run.converged else ITERATION_LIMIT if searching else ""
-    value = run.value - panel.blocks.total_weight * math.log(units.y_scale)
+    failure = None
+    if not run.converged:
+        failure = ITERATION_LIMIT if options.searches else ""  # which gives no warning
+    # In the user's units, each row's density is divided by the response's scale.
+    log_likelihood = run.value - panel.blocks.total_weight * math.log(units.y_scale)
     return MixtureFit(
         **common_fields(sample, tau, scaling, coefficients.average, run.n_iter, failure),
-        **likelihood_fields(sample, value, scale, layout.n_parameters),
+        **likelihood_fields(sample, log_likelihood, scale, layout.n_parameters),
         groups_=sample.labels,
         constant_coef_=coefficients.constant,
         varying_coef_=coefficients.varying,
@@ -113,7 +116,7 @@ def fit_mixture(sample: Sample, tau: float, options: MixtureOptions) -> MixtureF
         transition_=latent.transition,
         class_posterior_=posterior.class_posterior[: len(sample.labels)],
         residual_std_=laplace_std(scale, tau),
-        state_posterior=unsorted(posterior.state_posterior, order) if m > 1 else None,
+        state_posterior=unsorted(posterior.state_posterior, order) if has_chain else None,
         cells=cells,
         state_shares=shares,
         layout=layout,
@@ -139,44 +142,65 @@ def _class_covariates(sample: Sample, columns: list[int], G: int) -> ClassCovari
 
 def _best_run(
     design: MixtureDesign,
-    units: Standardisation,
+    units: MixtureUnits,
     options: MixtureOptions,
     covariates: ClassCovariates | None,
 ) -> Run:
     """The best run, with its classes and states sorted."""
-    layout, settings, first = design.layout, options.settings, None
+    given = None
     if options.init:
-        default = Starts(design, _multistart.pooled_fit(design).estimate).deterministic()
-        given = _preparation.read_init(options.init, units.to_user(default), design, covariates)
-        first = units.to_solver(given)
-    run = _search(design, options, first)
-    if covariates is not None and layout.G > 1 and settings.max_iter:
+        pooled = _multistart.pooled_fit(design)
+        default = units.to_user(Starts(design, pooled.estimate).deterministic())
+        given = units.to_solver(read_init(options.init, default, design, covariates))
+
+    run = _search(design, options, given)
+    if covariates is not None and options.G > 1 and options.searches:
         # This model holds the one without class covariates, so it must not end below it.
-        plain = _search(design.without_class_covariates(), options, first)
-        run = max(run, settings.run(design, plain), key=by_value)
-    order = sorting_order(units.to_user(run.estimate).cells, layout)
-    return run.with_estimate(relabelled(run.estimate, *order))
+        plain = _search(design.without_class_covariates(), options, given)
+        run = max(run, options.settings.run(design, plain), key=by_value)
+
+    order = sorting_order(units.to_user(run.estimate).cells, design.layout)
+    return run.with_estimate(order.apply(run.estimate))
 
 
-def _search(design: MixtureDesign, options: MixtureOptions, first: MixtureParameters | None) -> Run:
-    settings, count = options.settings, 1 if isinstance(options.n_init, str) else options.n_init
-    if first is not None:
-        return _multistart.from_starts(design, settings, count if settings.max_iter else 1, first)
-    if design.layout.G * design.layout.m == 1:
+def _search(design: MixtureDesign, options: MixtureOptions, given: MixtureParameters | None) -> Run:
+    """From the starts that ``n_init`` asks for. A given one takes the place of "auto"."""
+    settings = options.settings
+    n_starts = 1 if isinstance(options.n_init, str) else options.n_init
+    if given is not None:
+        return _multistart.from_starts(design, settings, n_starts if options.searches else 1, given)
+    if options.G * options.m == 1:
         return _multistart.pooled_fit(design)
-    if options.n_init == "auto" and settings.max_iter:
+    if options.n_init == "auto" and options.searches:
         return _multistart.automatic(design, settings)
-    return _multistart.from_starts(design, settings, count)
+    return _multistart.from_starts(design, settings, n_starts)
 
 
-def _posterior_and_predictive(
-    design: MixtureDesign, units: Standardisation, parameters: MixtureParameters
-) -> tuple[LatentPosterior, Predictive]:
-    """The posteriors of all groups, and the predictive distribution from enough of them."""
-    cells, latent, scale = parameters
-    theta = design.layout.coefficients(cells)
-    posterior = design.panel.posterior(design.problem.evaluate(theta).residuals, latent, scale)
+def _warn_if_degenerate(design: MixtureDesign, run: Run, shares: Floats) -> None:
+    """An empty class would look separated too, so only the first fault is named."""
+    layout = design.layout
+    redundant = redundancies(design, run, shares)
+    if redundant:
+        warn(
+            f"The data do not support G={layout.G} and m={layout.m}: {'; '.join(redundant)}. Use "
+            "fewer.",
+            DegenerateFitWarning,
+        )
+    elif is_separated(design.panel, run.estimate.latent):
+        warn(
+            "class_covariates separate the classes: some groups' class is certain from them alone. "
+            "The probabilities hold, but the size of class_coef_ and its errors mean little. Merge "
+            "rare levels, or drop the covariate.",
+            DegenerateFitWarning,
+        )
+
+
+def _predictive(
+    design: MixtureDesign, units: MixtureUnits, parameters: MixtureParameters
+) -> Predictive:
+    """The predictive distribution in the user's units, from as many groups as it needs."""
     n_groups = design.blocks.groups_for(rows_to_calibrate(design.panel.tau))
     part = design.thinned(max(CALIBRATION_GROUPS, n_groups))
-    residuals = units.y_scale * part.problem.evaluate(theta).residuals.reshape(-1, len(part.y))
-    return posterior, learn_predictive(part.panel, residuals, latent, units.y_scale * scale)
+    residuals = units.y_scale * part.residuals(parameters.cells).reshape(-1, len(part.y))
+    scale = units.y_scale * parameters.scale
+    return learn_predictive(part.panel, residuals, parameters.latent, scale)

@@ -1,4 +1,18 @@
-"""What is known of each group's class and states, and what that says of other occasions."""
+"""What is known of each group's class and states, and what that says of other occasions.
+
+Take an occasion t of a known group, whose last row up to then is at s. Given the class g, moving
+that row's filtered state forward gives the *forecast*
+
+    fₜ(g, ·) = filteredₛ(g, ·) Pᵗ⁻ˢ,   or δ Pᵗ if there is no such row.                 (1)
+
+After the group's last row, class and state have the joint probabilities
+
+    Pr(g | all rows) fₜ(g, h).                                                          (2)
+
+If a later row follows at u, they are
+
+    fₜ(g, h) Σ_k Pᵘ⁻ᵗ[h, k] smoothedᵤ(g, k) / fᵤ(g, k),   with   fᵤ = fₜ Pᵘ⁻ᵗ.          (3)
+"""
 
 from dataclasses import dataclass
 
@@ -8,7 +22,9 @@ from scipy import special
 from lqreg._design.blocks import Blocks
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices
-from lqreg.mixture._chain import LatentPosterior, LatentProcess, Panel, matrix_powers
+from lqreg.mixture._chain import TINY, LatentPosterior, LatentProcess, Panel, matrix_powers
+
+_LEAST_EVIDENCE = -1e3  # a log density ratio at which a class's probability is 0 in any case
 
 
 @stored("history")
@@ -16,74 +32,95 @@ from lqreg.mixture._chain import LatentPosterior, LatentProcess, Panel, matrix_p
 class History:
     """The posteriors at each group's observed occasions; see ``LatentPosterior`` for the shapes."""
 
-    offsets: Indices
+    offsets: Indices  # bounds on each group's rows
     occasions: Indices
     smoothed: Floats
     filtered: Floats
 
     @classmethod
     def of(cls, panel: Panel, posterior: LatentPosterior) -> "History":
-        if posterior.smoothed.shape[2] > 1:
-            return cls(
-                panel.blocks.offsets, panel.occasions, posterior.smoothed, posterior.filtered
-            )
+        _, _, n_states = posterior.smoothed.shape
+        if n_states > 1:
+            offsets = panel.blocks.offsets
+            return cls(offsets, panel.occasions, posterior.smoothed, posterior.filtered)
         # Without states, one row a group says it all.
-        classes = posterior.class_posterior[:, :, None]
-        n_groups = len(classes)
+        smoothed = posterior.class_posterior[:, :, None]
+        n_groups = len(smoothed)
         return cls(
-            np.arange(n_groups + 1), np.zeros(n_groups, np.intp), classes, np.ones_like(classes)
+            offsets=np.arange(n_groups + 1, dtype=np.intp),
+            occasions=np.zeros(n_groups, np.intp),
+            smoothed=smoothed,
+            filtered=np.ones_like(smoothed),
         )
 
     def merged(self, added: "History", source: Indices) -> "History":
         """The groups at ``source`` among these followed by the ``added`` ones."""
         offsets = np.concatenate([self.offsets, self.offsets[-1] + added.offsets[1:]])
         blocks, rows = Blocks(offsets).select(source)
-        parts = ("occasions", "smoothed", "filtered")
-        joined = (
-            np.concatenate([getattr(self, part), getattr(added, part)])[rows] for part in parts
+        return History(
+            offsets=blocks.offsets,
+            occasions=np.concatenate([self.occasions, added.occasions])[rows],
+            smoothed=np.concatenate([self.smoothed, added.smoothed])[rows],
+            filtered=np.concatenate([self.filtered, added.filtered])[rows],
         )
-        return History(blocks.offsets, *joined)
 
     def has_sizes_of(self, groups: Indices) -> bool:
         """Whether each group that occurs does so once for each of its occasions."""
-        counts = np.bincount(groups, minlength=len(self.offsets) - 1)
-        return bool(((counts == 0) | (counts == np.diff(self.offsets))).all())
+        sizes = np.diff(self.offsets)
+        counts = np.bincount(groups, minlength=len(sizes))
+        return bool(((counts == 0) | (counts == sizes)).all())
 
     def probabilities(self, groups: Indices, occasions: Indices, latent: LatentProcess) -> Floats:
         """Of class and state, for known groups at any occasions: (rows, classes, states)."""
-        low = min(self.occasions.min(), occasions.min(initial=0))
-        span = max(self.occasions.max(), occasions.max(initial=0)) - low + 1
-        keys = Blocks(self.offsets).codes * span + (self.occasions - low)
-        after = np.searchsorted(keys, groups * span + (occasions - low), side="right")
-        before, first = after - 1, self.offsets[groups]
-        has_before, has_after = after > first, after < self.offsets[groups + 1]
+        first_rows = self.offsets[groups]
+        next_rows = self._next_rows(groups, occasions)
+        last_rows = next_rows - 1
+        has_last = next_rows > first_rows
+        has_next = next_rows < self.offsets[groups + 1]
 
-        # Move the last filtered state forward, or the initial one.
-        since = np.where(has_before, self.occasions[before], 0)
-        ahead = np.where(has_before[:, None, None], self.filtered[before], latent.initial)
-        ahead = ahead @ _powers_by_row(latent.transition, np.maximum(occasions - since, 0))
-        result = self.smoothed[first].sum(axis=2, keepdims=True) * ahead
+        last_occasions = np.where(has_last, self.occasions[last_rows], 0)
+        last_states = np.where(has_last[:, None, None], self.filtered[last_rows], latent.initial)
+        steps = np.maximum(occasions - last_occasions, 0)
+        forecasts = last_states @ _powers_by_row(latent.transition, steps)  # (1)
+        class_posterior = self.smoothed[first_rows].sum(axis=2, keepdims=True)
+        probabilities = class_posterior * forecasts  # (2)
 
-        # Before a later row, smooth: multiply by the chance of each of its states, times the ratio
-        # of that state's probability given all rows to its probability given the earlier ones.
-        seen = has_before & (since == occasions)
-        gap = np.flatnonzero(has_after & ~seen)
-        bridge = _powers_by_row(latent.transition, self.occasions[after[gap]] - occasions[gap])
-        ratios = self.smoothed[after[gap]] / np.maximum(ahead[gap] @ bridge, 1e-300)
-        result[gap] = ahead[gap] * (ratios @ bridge.swapaxes(1, 2))
-        result[seen] = self.smoothed[before[seen]]
-        return np.asarray(result)
+        # An occasion that the group has a row at needs no forecast.
+        is_observed = has_last & (last_occasions == occasions)
+        probabilities[is_observed] = self.smoothed[last_rows[is_observed]]
+
+        skipped = np.flatnonzero(has_next & ~is_observed)
+        next_rows = next_rows[skipped]
+        forecasts = forecasts[skipped]
+        to_next = _powers_by_row(latent.transition, self.occasions[next_rows] - occasions[skipped])
+        ratios = self.smoothed[next_rows] / np.maximum(forecasts @ to_next, TINY)
+        probabilities[skipped] = forecasts * (ratios @ to_next.swapaxes(1, 2))  # (3)
+        return np.asarray(probabilities)
+
+    def _next_rows(self, groups: Indices, occasions: Indices) -> Indices:
+        """Each group's first row after the occasion, or else the end of its rows."""
+        earliest = min(self.occasions.min(), occasions.min(initial=0))
+        latest = max(self.occasions.max(), occasions.max(initial=0))
+        span = latest - earliest + 1
+
+        def keys(codes: Indices, times: Indices) -> Indices:
+            """They sort by group and then by occasion, and may pass 2³¹."""
+            return np.asarray(codes.astype(np.int64, copy=False) * span + (times - earliest))
+
+        known_keys = keys(Blocks(self.offsets).codes, self.occasions)
+        return np.searchsorted(known_keys, keys(groups, occasions), side="right")
 
 
 def _powers_by_row(transition: Floats, steps: Indices) -> Floats:
-    distinct, which = np.unique(steps, return_inverse=True)
-    return np.asarray(matrix_powers(transition, distinct)[which])
+    """P to each of these powers."""
+    distinct, positions = np.unique(steps, return_inverse=True)
+    return np.asarray(matrix_powers(transition, distinct)[positions])
 
 
 def prior_probabilities(
     occasions: Indices, latent: LatentProcess, class_design: Floats | None
 ) -> Floats:
-    """Of class and state, for a new group. The design has a row for each occasion."""
+    """Of class and state, for a new group: π δ Pᵗ. The design has a row for each occasion."""
     classes = np.exp(latent.log_class_prob(class_design))
     states = latent.initial @ _powers_by_row(latent.transition, np.maximum(occasions, 0))
     return np.asarray(classes[:, :, None] * states[:, None])
@@ -93,15 +130,17 @@ def forecast_probabilities(
     panel: Panel, posterior: LatentPosterior, latent: LatentProcess
 ) -> Floats:
     """Of class and state at each row, given only the rows before it in its group."""
-    blocks, evidence = panel.blocks, posterior.evidence
     # Relative to the best class and bounded, so that the running sum stays small.
-    evidence = np.maximum(evidence - evidence.max(axis=1, keepdims=True), -1e3)
-    earlier = np.cumsum(evidence, axis=0) - evidence
-    first = blocks.offsets[:-1]
-    classes = special.softmax(
-        earlier + (latent.log_class_prob(panel.class_design) - earlier[first])[blocks.codes], axis=1
-    )
-    previous = np.roll(posterior.filtered, 1, axis=0)
-    previous[first] = latent.initial
-    states = previous @ _powers_by_row(latent.transition, panel.steps())
-    return np.asarray(classes[:, :, None] * states)
+    evidence = posterior.evidence - posterior.evidence.max(axis=1, keepdims=True)
+    evidence = np.maximum(evidence, _LEAST_EVIDENCE)
+
+    # log Pr(g | earlier rows) is log π_g plus those rows' evidence, up to a constant. The running
+    # sum passes through all groups, so each takes off what it had reached at its first row.
+    running_sums = np.cumsum(evidence, axis=0) - evidence
+    at_start = latent.log_class_prob(panel.class_design) - running_sums[panel.first_rows]
+    classes = special.softmax(running_sums + at_start[panel.blocks.codes], axis=1)
+
+    last_states = np.roll(posterior.filtered, 1, axis=0)
+    last_states[panel.first_rows] = latent.initial
+    forecasts = last_states @ _powers_by_row(latent.transition, panel.steps())  # (1)
+    return np.asarray(classes[:, :, None] * forecasts)

@@ -1,7 +1,7 @@
-"""Inference for the mixture."""
+"""Inference for the mixture: a bootstrap over groups, and the bands of its predictions."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -22,16 +22,15 @@ from lqreg._model.bands import Band, Linearised
 from lqreg._storage import stored
 from lqreg._typing import Floats
 from lqreg.inference._independent import SCALE, null_log_likelihood
-from lqreg.mixture import _preparation
-from lqreg.mixture._coefficients import decompose, matching_order, relabelled
+from lqreg.mixture._class_covariates import ClassCovariates
+from lqreg.mixture._coefficients import decompose, matching_order
 from lqreg.mixture._design import Layout, MixtureParameters
 from lqreg.mixture._diagnostics import is_separated
 from lqreg.mixture._em import state_shares
 from lqreg.mixture._fitted import MixtureFit, class_coef
-from lqreg.mixture._membership import ClassCovariates
-from lqreg.mixture._multistart import EMSettings
-from lqreg.mixture._preparation import Standardisation
+from lqreg.mixture._multistart import MOST_ITERATIONS, EMSettings
 from lqreg.mixture._starts import Starts
+from lqreg.mixture._units import MixtureUnits, standardise
 
 _REPLICATE_TOL = 1e-6  # of log-likelihood a row
 # From the fit itself, EM stops too near it: simulated errors were up to a tenth smaller.
@@ -45,40 +44,53 @@ _SEPARATED = (
 @stored("mixture band")
 @dataclass(frozen=True)
 class MixtureBand(Band):
+    """A known group's prediction is Σ pₖ μₖ over the cells. The pₖ count as fixed."""
+
     fit: MixtureFit
 
     def linearise(self, sample: Sample, kind: str) -> Linearised:
-        found, fit, layout = super().linearise(sample, kind), self.fit, self.fit.layout
+        fixed = super().linearise(sample, kind)
         if kind == "fixed":
-            return found
+            return fixed
+        fit = self.fit
+        layout = fit.layout
         known = fit.known_positions(sample)
-        fitted, probabilities = fit.fitted_cells(sample), fit.cell_probabilities(sample, known)
-        seen = (known >= 0)[:, None]
-        estimate = np.where(known >= 0, (probabilities * fitted).sum(axis=1), found.estimate)
-        variance = (probabilities * (fitted - estimate[:, None]) ** 2).sum(axis=1)
+        is_known = known >= 0
+        fitted = fit.fitted_cells(sample)
+        probabilities = fit.cell_probabilities(sample, known)
+        estimate = np.where(is_known, (probabilities * fitted).sum(axis=1), fixed.estimate)
+        squared_errors = (fitted - estimate[:, None]) ** 2
+        latent_variance = (probabilities * squared_errors).sum(axis=1)
+
         # For a known group, the class and state values take the place of their averages.
         terms = np.column_stack([np.ones(len(known)), sample.X])
+        known_terms = terms * is_known[:, None]
         joint = probabilities.reshape(-1, layout.G, layout.m)
-        own = [
-            (shares[:, :, None] * (seen * terms[:, which])[:, None]).reshape(len(known), -1)
-            for shares, which in [
-                (joint.sum(axis=2), layout.by_class),
-                (joint.sum(axis=1), layout.by_state),
-            ]
-        ]
-        terms[:, layout.by_class + layout.by_state] *= ~seen
-        return Linearised(estimate, np.hstack([terms[:, 1 - layout.present[0] :], *own]), variance)
+        in_classes = _outer_by_row(joint.sum(axis=2), known_terms[:, layout.by_class])
+        in_states = _outer_by_row(joint.sum(axis=1), known_terms[:, layout.by_state])
+        terms[:, layout.by_class + layout.by_state] *= ~is_known[:, None]
+        gradient = np.hstack([terms[:, layout.reported_terms], in_classes, in_states])
+        return Linearised(estimate, gradient, latent_variance)
 
     def terms(self) -> dict[str, list[str]]:
-        fit, terms = self.fit, super().terms()
-        for coding in [fit.encoding.fixed, *fit.encoding.extras] if fit.class_covariates else []:
+        """Each term of the class covariates has its log odds, for all classes together."""
+        fit = self.fit
+        terms = super().terms()
+        if fit.class_covariates is None:
+            return terms
+        for coding in [fit.encoding.fixed, *fit.encoding.extras]:
             for term, columns in coding.terms.items():
-                names = [
-                    coding.names[k] for k in columns if coding.names[k] in fit.class_coef_names
-                ]
-                if odds := [_log_odds(g, name) for g in range(1, fit.layout.G) for name in names]:
-                    terms[f"class_coef[{term}]"] = odds
+                names = [coding.names[k] for k in columns]
+                names = [name for name in names if name in fit.class_coef_names]
+                log_odds = [_log_odds(g, name) for g in range(1, fit.layout.G) for name in names]
+                if log_odds:
+                    terms[f"class_coef[{term}]"] = log_odds
         return terms
+
+
+def _outer_by_row(probabilities: Floats, terms: Floats) -> Floats:
+    """The gradient in each class's or state's values of some terms: (rows, those * terms)."""
+    return (probabilities[:, :, None] * terms[:, None, :]).reshape(len(terms), -1)
 
 
 def _log_odds(g: int, name: str) -> str:
@@ -93,27 +105,39 @@ class MixtureAdapter(ModelAdapter):
 
     def __init__(self, fit: MixtureFit, sample: Sample, settings: EMSettings) -> None:
         check_has_groups(sample)
-        panel, order, residuals = fit.panel(sample)
-        value, layout = panel.expect(residuals, fit.latent, fit.scale_).value, fit.layout
-        check_same_data(fit, sample, value, fit.log_likelihood_, fit.scale_)
-        super().__init__(fit, sample, n_coefs := layout.maps.shape[2])
-        design, self.units = _preparation.standardise(sample, self.scaling, layout, panel, order)
+        layout = fit.layout
+        panel, order, residuals = fit.evaluate(sample)
+        log_likelihood = panel.expect(residuals, fit.latent, fit.scale_).value
+        check_same_data(fit, sample, log_likelihood, fit.log_likelihood_, fit.scale_)
+        super().__init__(fit, sample, layout.n_coefficients)
+
+        design, self.units = standardise(sample, self.scaling, layout, panel, order)
         self.design = design.single_threaded()
+        # A model that was only set from `init` has max_iter=0, but its resamples must be fitted.
         self.settings = replace(
-            settings, max_iter=max(settings.max_iter, 5_000), tol=max(settings.tol, _REPLICATE_TOL)
+            settings,
+            max_iter=max(settings.max_iter, MOST_ITERATIONS),
+            tol=max(settings.tol, _REPLICATE_TOL),
         )
-        fitted = MixtureParameters(fit.cells, fit.latent, fit.scale_)
-        self.fitted = self.units.to_solver(fitted)
-        estimate = _reported(fitted, layout, fit.state_shares, fit.class_covariates)
-        self.add_parameters(_latent_parameters(fit), estimate[len(self.estimate) :])
-        self.look_for_ties(np.abs(residuals).reshape(-1, len(sample.y)).min(axis=0), n_coefs)
+
+        estimate = _reported(fit.parameters, layout, fit.state_shares, fit.class_covariates)
+        n_fixed = len(self.estimate)
+        self.add_parameters(_latent_parameters(fit), estimate[n_fixed:])
+        from_nearest_cell = np.abs(residuals).reshape(-1, len(sample.y)).min(axis=0)
+        self.look_for_ties(from_nearest_cell, layout.n_coefficients)
 
     def resampler(self) -> Resampler:
+        fitted = self.units.to_solver(self.fit.parameters)
         # The residuals about the average fit set the size of a perturbation.
-        average = self.fitted._replace(cells=self.fitted.cells.mean(axis=(0, 1), keepdims=True))
-        scaling = replace(self.scaling, center=self.units.center, scale=self.units.scale)
-        starts, covariates = Starts(self.design, average), self.fit.class_covariates
-        return partial(_refit, starts, self.units, scaling, self.settings, self.fitted, covariates)
+        average = fitted._replace(cells=fitted.cells.mean(axis=(0, 1), keepdims=True))
+        return _Refitter(
+            starts=Starts(self.design, average),
+            units=self.units,
+            scaling=replace(self.scaling, center=self.units.center, scale=self.units.scale),
+            settings=self.settings,
+            fitted=fitted,
+            covariates=self.fit.class_covariates,
+        )
 
     def bands(self) -> list[Band]:
         return [MixtureBand(self.fit)]
@@ -125,34 +149,48 @@ class MixtureAdapter(ModelAdapter):
         }
 
     def cautions(self, std_errors: Floats) -> list[str]:
-        separated = is_separated(self.design.panel, self.fit.latent)
-        return super().cautions(std_errors) + [_SEPARATED] * separated
+        cautions = super().cautions(std_errors)
+        if is_separated(self.design.panel, self.fit.latent):
+            return [*cautions, _SEPARATED]
+        return cautions
 
     def gain_over_null(self) -> tuple[float, int] | None:
         """The null model has one class, one state and no covariates."""
-        df = self.fit.n_parameters_ - 1 - self.scaling.intercept
+        n_null_parameters = 1 + self.scaling.intercept  # the scale, and any intercept
+        df = self.fit.n_parameters_ - n_null_parameters
+        if df == 0:
+            return None
         null = null_log_likelihood(self.sample, self.fit.tau, self.y_scale)
-        return (self.fit.log_likelihood_ - null, df) if df else None
+        return self.fit.log_likelihood_ - null, df
 
 
 def _latent_parameters(fit: MixtureFit) -> list[ReportedParameter]:
-    names, layout = fit.encoding.column_names(range(-1, len(fit.coef_))), fit.layout
-    classes, states = range(layout.G * (layout.G > 1)), range(layout.m * (layout.m > 1))
-    row, covariates = ReportedParameter, fit.class_covariates
-    aliased = fit.encoding.column_names(covariates.aliased) if covariates else []
-    return [
-        *(row(f"{names[t]}[class {g}]", "Classes") for g in classes for t in layout.by_class),
-        *(row(f"{names[t]}[state {h}]", "States") for h in states for t in layout.by_state),
-        *(row(f"class_prob[{g}]", "Classes", 0, 1) for g in classes),
-        *(row(f"initial_prob[{h}]", "States", 0, 1) for h in states),
-        *(row(f"transition[{a}, {b}]", "States", 0, 1) for a in states for b in states),
-        SCALE,
-        *(
-            row(_log_odds(g, name), LOG_ODDS, aliased=name in aliased)
-            for g in classes[1:]
-            for name in (fit.class_coef_names if covariates else [])
-        ),
-    ]
+    """The table's rows after the fixed coefficients, in the order of ``_reported``."""
+    layout = fit.layout
+    names = fit.encoding.column_names(range(-1, len(fit.coef_)))  # of the terms
+    # A lone class or state has no rows.
+    classes = range(layout.G if layout.G > 1 else 0)
+    states = range(layout.m if layout.m > 1 else 0)
+
+    rows = []
+    for g, term in product(classes, layout.by_class):
+        rows.append(ReportedParameter(f"{names[term]}[class {g}]", "Classes"))
+    for h, term in product(states, layout.by_state):
+        rows.append(ReportedParameter(f"{names[term]}[state {h}]", "States"))
+    rows += [_probability(f"class_prob[{g}]", "Classes") for g in classes]
+    rows += [_probability(f"initial_prob[{h}]", "States") for h in states]
+    rows += [_probability(f"transition[{a}, {b}]", "States") for a, b in product(states, states)]
+    rows.append(SCALE)
+    if fit.class_covariates is not None:
+        aliased = fit.encoding.column_names(fit.class_covariates.aliased)
+        for g, name in product(classes[1:], fit.class_coef_names):
+            rows.append(ReportedParameter(_log_odds(g, name), LOG_ODDS, aliased=name in aliased))
+    return rows
+
+
+def _probability(name: str, section: str) -> ReportedParameter:
+    """Its interval stays between 0 and 1."""
+    return ReportedParameter(name, section, 0, 1)
 
 
 def _reported(
@@ -161,43 +199,60 @@ def _reported(
     shares: Floats,
     covariates: ClassCovariates | None,
 ) -> Floats:
-    cells, latent, scale = parameters
-    class_prob, initial, transition = latent.probabilities
-    average, constant, varying = decompose(cells, layout, class_prob, shares)
-    return np.concatenate(
-        [
-            average[1 - layout.present[0] :],
-            constant[:, [layout.constant.index(term) for term in layout.by_class]].ravel(),
-            varying[:, [layout.varying.index(term) for term in layout.by_state]].ravel(),
-            class_prob if layout.G > 1 else [],
-            np.r_[initial, transition.ravel()] if layout.m > 1 else [],
-            [scale],
-            class_coef(latent, covariates)[1:].ravel() if covariates else [],
-        ]
-    )
+    """The table's estimates, from parameters in the user's units and the states' shares."""
+    latent = parameters.latent
+    coefficients = decompose(parameters.cells, layout, latent.class_prob, shares)
+    class_columns = [layout.constant.index(term) for term in layout.by_class]
+    state_columns = [layout.varying.index(term) for term in layout.by_state]
+    parts = [
+        coefficients.average[layout.reported_terms],
+        coefficients.constant[:, class_columns].ravel(),
+        coefficients.varying[:, state_columns].ravel(),
+    ]
+    if layout.G > 1:
+        parts.append(latent.class_prob)
+    if layout.m > 1:
+        parts += [latent.initial, latent.transition.ravel()]
+    parts.append(np.array([parameters.scale]))
+    if covariates is not None:
+        parts.append(class_coef(latent, covariates)[1:].ravel())
+    return np.concatenate(parts)
 
 
-def _refit(
-    starts: Starts,
-    units: Standardisation,
-    scaling: Scaling,
-    settings: EMSettings,
-    fitted: MixtureParameters,
-    covariates: ClassCovariates | None,
-    counts: Floats,
-    seed: int,
-) -> Floats:
-    design, layout = starts.design.restrict(*starts.design.blocks.resample(counts)), starts.layout
-    run = settings.run(design, starts.perturbed(fitted, np.random.default_rng(seed), _PERTURBATION))
-    if not run.converged:
-        raise ResampleFailure(NOT_CONVERGED)
-    class_design = design.panel.class_design
-    found = relabelled(run.estimate, *matching_order(run.estimate, fitted, class_design))
-    in_user_units = units.to_user(found)
-    lost = scaling.undetermined(null_space(design.terms(list(np.flatnonzero(layout.present))))[1])
-    scaling.reported(in_user_units.cells.T)[lost] = np.nan
-    estimate = _reported(in_user_units, layout, state_shares(design, found), covariates)
-    if covariates is not None and class_design is not None and layout.G > 1:
-        lost = np.tile(covariates.undetermined_by(class_design), layout.G - 1)
-        estimate[-len(lost) :][lost] = np.nan
-    return estimate
+@dataclass(frozen=True, kw_only=True)
+class _Refitter:
+    """Gives the table's estimates on a resample, with NaN for those that it cannot estimate."""
+
+    starts: Starts  # on all groups
+    units: MixtureUnits
+    scaling: Scaling  # with the centres and scales of `units`
+    settings: EMSettings
+    fitted: MixtureParameters  # standardised
+    covariates: ClassCovariates | None
+
+    def __call__(self, counts: Floats, seed: int) -> Floats:
+        whole = self.starts.design
+        layout = whole.layout
+        design = whole.restrict(*whole.blocks.resample(counts))
+        start = self.starts.perturbed(self.fitted, np.random.default_rng(seed), _PERTURBATION)
+        run = self.settings.run(design, start)
+        if not run.converged:
+            raise ResampleFailure(NOT_CONVERGED)
+
+        # Classes and states may have swapped places.
+        class_design = design.panel.class_design
+        matched = matching_order(run.estimate, self.fitted, class_design).apply(run.estimate)
+        parameters = self.units.to_user(matched)
+
+        present_terms = design.terms(np.flatnonzero(layout.present).tolist())
+        is_undetermined = self.scaling.undetermined(null_space(present_terms).directions)
+        reported_cells = parameters.cells[..., layout.reported_terms]  # a view
+        reported_cells[..., is_undetermined] = np.nan
+        estimate = _reported(parameters, layout, state_shares(design, matched), self.covariates)
+
+        if self.covariates is not None and class_design is not None and layout.G > 1:
+            # The log odds come last, class by class.
+            is_undetermined = np.tile(self.covariates.undetermined_by(class_design), layout.G - 1)
+            log_odds = estimate[-len(is_undetermined) :]
+            log_odds[is_undetermined] = np.nan
+        return estimate

@@ -16,11 +16,12 @@ from lqreg.inference._independent import IndependentAdapter
 from lqreg.inference._methods import summarise
 from lqreg.inference.summary import Summary
 from lqreg.mixture import _preparation
+from lqreg.mixture._class_covariates import logit_columns
 from lqreg.mixture._fitted import MixtureFit
 from lqreg.mixture._fitting import MixtureOptions, fit_mixture
+from lqreg.mixture._given_start import INIT_KEYS
 from lqreg.mixture._inference import MixtureAdapter
-from lqreg.mixture._membership import logit_columns
-from lqreg.mixture._multistart import EMSettings
+from lqreg.mixture._multistart import MOST_ITERATIONS, TOL, EMSettings
 
 
 class Posteriors(NamedTuple):
@@ -455,13 +456,15 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
         """
         fit = self._fitted()
         sample = fit.read(X, y=y, groups=groups, time=time, sample_weight=sample_weight)
-        found = fit.decode(sample)
+        decoded = fit.decode(sample)
+        # Without labels, each row is a group of its own.
+        labels = np.arange(len(sample.y)) if sample.codes is None else sample.labels
         return Posteriors(
-            sample.labels if sample.codes is not None else np.arange(len(sample.y)),
-            found.posterior.class_posterior,
-            unsorted(found.posterior.state_posterior, found.order),
-            found.classes,
-            unsorted(found.states, found.order),
+            groups=labels,
+            class_posterior=decoded.posterior.class_posterior,
+            state_posterior=unsorted(decoded.posterior.state_posterior, decoded.order),
+            classes=decoded.classes,
+            states=unsorted(decoded.states, decoded.order),
         )
 
     def condition_on(
@@ -575,12 +578,13 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
         _options.check_count("G", self.G, 1)
         _options.check_count("m", self.m, 1)
         _options.check_count("n_init", self.n_init, 1, or_else=["auto"])
-        _options.check_keys("init", self.init, _preparation.INIT_KEYS)
-        _preparation.check_size(int(self.G), int(self.m), 1)
+        _options.check_keys("init", self.init, INIT_KEYS)
+        _preparation.check_size(int(self.G), int(self.m), n_rows=1)
 
     def _settings(self, seed: int) -> EMSettings:
-        max_iter = 5_000 if self.max_iter is None else self.max_iter
-        return EMSettings(max_iter, 1e-8 if self.tol is None else self.tol, seed, self.n_jobs)
+        max_iter = MOST_ITERATIONS if self.max_iter is None else self.max_iter
+        tol = TOL if self.tol is None else self.tol
+        return EMSettings(max_iter, tol, seed, self.n_jobs)
 
     def _fit_model(self, sample: Sample, tau: float) -> MixtureFit:
         options = MixtureOptions(
@@ -598,7 +602,7 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
     def _adapter(self, fit: MixtureFit, sample: Sample) -> InferenceAdapter:
         if not len(fit.groups_):
             return IndependentAdapter(fit, sample)
-        return MixtureAdapter(fit, sample, self._settings(0))
+        return MixtureAdapter(fit, sample, self._settings(seed=0))
 
 
 def _fixed_columns(sample: Sample, effects: Any, argument: str) -> list[int]:

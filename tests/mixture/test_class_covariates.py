@@ -126,7 +126,7 @@ def test_classes_that_look_alike_are_matched_by_their_covariates():
         MixtureParameters(np.zeros((2, 1, 1)), LatentProcess(np.ones(2) / 2, None, None, rows), 1)
         for rows in (logit, logit[::-1])
     )
-    assert_array_equal(matching_order(one, other, design)[0], [1, 0])
+    assert_array_equal(matching_order(one, other, design).classes, [1, 0])
 
 
 @pytest.mark.parametrize("kind", ["continuous", "arm", "one group"])
