@@ -12,6 +12,7 @@ from lqreg._core import sums
 from lqreg._design.sparse import SparseRows
 from lqreg._design.subsample import rows_of
 from lqreg._input import misread, suspects
+from lqreg._input.censoring import check_dropped_rows
 from lqreg._input.encoding import INTERCEPT_COLUMN, Encoding, EncodingPlan, Specification
 from lqreg._input.factors import Grouping, encode_factors
 from lqreg._input.matching import as_fitted
@@ -200,6 +201,8 @@ def _usable(
     may_drop = reader.missing == "drop"
     kept, n_missing = usable_rows(required, required_names, values, may_drop, vectors.subjects)
     if kept is not None:
+        if isinstance(plan, EncodingPlan) and "observed" in values:
+            check_dropped_rows(values["y"], values["observed"], kept, values.get("sample_weight"))
         cells = covariates.iloc if isinstance(covariates, pd.DataFrame) else covariates
         covariates = cells[kept]
         values = {name: vector[kept] for name, vector in values.items()}

@@ -40,8 +40,8 @@ class CensoredQuantileRegressor(QuantileEstimator[CensoredFit]):
     fit_intercept : bool, default=True
         Whether the model has an intercept.
     max_iter : int, default=None
-        The limit on simplex pivots at each level, or on the steps of Laplace regression's search.
-        None is a limit that ordinary data never meet.
+        The limit on simplex pivots at each quantile of the path, or on the steps of Laplace
+        regression's search. None is a limit that ordinary data never meet.
     tol : float, default=None
         Laplace regression's search stops when its relative gain is below this. None means 1e-12.
     formula : str, default=None
@@ -64,7 +64,7 @@ class CensoredQuantileRegressor(QuantileEstimator[CensoredFit]):
     coef_names_ : ndarray of shape (n_columns,)
         The names of the columns after dummy coding or the formula.
     n_iter_ : int
-        The number of pivots at all levels up to the quantile, or of the search's steps.
+        The number of pivots along the path up to the quantile, or of the search's steps.
     converged_ : bool
         Whether the fit converged. If it did not, ``fit`` gave a warning.
     n_samples_ : int
@@ -264,8 +264,9 @@ class CensoredQuantileRegressor(QuantileEstimator[CensoredFit]):
         Summary
             The estimates with their uncertainty. It prints as a report.
         """
-        given = {"observed": observed, "groups": groups, "sample_weight": sample_weight}
-        adapter = inference_adapter(self, X, y=y, **given)
+        adapter = inference_adapter(
+            self, X, y=y, observed=observed, groups=groups, sample_weight=sample_weight
+        )
         return summarise(
             adapter, method, n_resamples, confidence, interval, n_jobs, random_state, verbose
         )
@@ -275,7 +276,8 @@ class CensoredQuantileRegressor(QuantileEstimator[CensoredFit]):
         _options.check_count("max_iter", self.max_iter, 1, or_else=[None])
         _options.check_choice("side", self.side, ("right", "left"))
         _options.check_choice("method", self.method, ("peng_huang", "laplace"))
-        if (self._formula().response or "").lstrip().startswith("Surv("):
+        response = self._formula().response
+        if response is not None and response.lstrip().startswith("Surv("):
             raise ValueError(
                 "The formula's left-hand side takes the times alone, and not Surv(). Name the flag "
                 "in observed_col."
@@ -285,7 +287,8 @@ class CensoredQuantileRegressor(QuantileEstimator[CensoredFit]):
         return replace(super()._reader(), takes_flag=True, observed_col=self.observed_col)
 
     def _fit_model(self, sample: Sample, tau: float) -> CensoredFit:
-        return self._fit_models(sample, [tau], None, False)[0]
+        (fit,) = self._fit_models(sample, [tau], n_jobs=None, verbose=False)
+        return fit
 
     def _fit_models(
         self, sample: Sample, quantiles: Sequence[float], n_jobs: int | None, verbose: bool

@@ -367,7 +367,9 @@ def test_aliased_columns_order_and_sparse_input(method):
 def test_ties_a_perfect_fit_and_three_rows(method):
     (X, y, observed), model = rows(), Censored(method=method)
     assert_allclose(
-        coefs(model.fit(X, 1 + X["x0"] - ~observed, observed=observed)), np.arange(6) < 2, atol=1e-6
+        coefs(model.fit(X, 1 + X["x0"] - 0.1 * ~observed, observed=observed)),
+        np.arange(6) < 2,
+        atol=1e-6,
     )
     assert model.fit(X.round(), y.round(), observed=observed).converged_
     given = {"X": [[0.0], [1], [2]], "y": [1, 0, 4], "observed": [1, 0, 1]}

@@ -11,6 +11,7 @@ import numpy as np
 
 from lqreg._design.linalg import ALIASED
 from lqreg._design.scaling import Scaling, learn_scaling
+from lqreg._input.censoring import check_side_and_flag
 from lqreg._input.messages import shortlist
 from lqreg._input.sample import Sample
 from lqreg._input.suspects import check_outlier
@@ -25,14 +26,15 @@ from lqreg._warnings import warn
 from lqreg.exceptions import DataWarning
 from lqreg.linear._censored import laplace_regression
 from lqreg.linear._censored.loss import CensoringWeights
-from lqreg.linear._censored.peng_huang import CensoredProblem, Unidentified, solve_levels
+from lqreg.linear._censored.peng_huang import CensoredProblem, Unidentified, solve_quantiles
 from lqreg.linear._fitted import failure_of
 
-_REMEDIES = (
+_WAYS_TO_GIVE_A_FLAG = (
     "Pass observed=, keep the flag in a column of X and name it in observed_col, or give y as "
     "scikit-survival's structured array. Inside scikit-learn's searches, observed= reaches the "
     "score only with sklearn.set_config(enable_metadata_routing=True)."
 )
+_CENSORED_SHARE_IN_CHECKSUM = 0.5  # any share but 1 lets a changed flag change the sum
 
 
 @stored("censoring")
@@ -47,35 +49,42 @@ class Censoring:
 
     @property
     def sign(self) -> int:
+        """y times this is censored on the right."""
         return 1 if self.side == "right" else -1
 
-    def level(self, tau: float) -> float:
+    def signed_quantile(self, tau: float) -> float:
         """The quantile of ``sign`` times y that stands for this one, and the other way round."""
         return tau if self.side == "right" else 1 - tau
 
     def problem(self, sample: Sample, scaling: Scaling, n_threads: int) -> CensoredProblem:
-        y = self.sign * sample.y
-        whole = Problem.from_data(sample.X, y, sample.weights, scaling, 0.5, n_threads)
-        return CensoredProblem.of(whole, observed_rows(sample))
+        """The regression of ``sign`` times y. Each solve sets its own quantile."""
+        signed_y = self.sign * sample.y
+        all_rows = Problem.from_data(
+            sample.X, signed_y, sample.weights, scaling, tau=0.5, n_threads=n_threads
+        )
+        return CensoredProblem.of(all_rows, observed_rows(sample))
 
     def solve(self, problem: CensoredProblem, quantiles: Sequence[float]) -> list[Result[Floats]]:
-        """The intercept and the slopes at each quantile, from one path."""
-        levels = sorted(map(self.level, quantiles))
-        found = dict(zip(levels, self._solve_rising(problem, levels), strict=True))
-        return [found[self.level(tau)] for tau in quantiles]
+        """The intercept and the slopes of y itself at each quantile, from one path."""
+        signed_quantiles = [self.signed_quantile(tau) for tau in quantiles]
+        rising = sorted(signed_quantiles)
+        by_quantile = dict(zip(rising, self._solve_rising(problem, rising), strict=True))
+        return [by_quantile[tau] for tau in signed_quantiles]
 
     def _solve_rising(
-        self, problem: CensoredProblem, levels: list[float]
+        self, problem: CensoredProblem, rising: list[float]
     ) -> Iterator[Result[Floats]]:
         # With nothing censored, the likelihood is the plain one, and the exact fit maximises it.
-        searches = self.method == "laplace" and len(problem.censored.y) > 0
-        path = solve_levels(problem, levels, None if searches else self.max_iter)
-        for level, result in zip(levels, path, strict=True):
-            if searches:
-                at_level = problem._replace(observed=replace(problem.observed, tau=level))
-                result = laplace_regression.maximise(at_level, result, self.tol, self.max_iter)
-            coefs = problem.observed.coefficients(result.estimate.theta)[0]
-            yield result.with_estimate(self.sign * coefs + 0.0)
+        needs_search = self.method == "laplace" and problem.has_censored_rows
+        # If there is a search, the path is only its start, and max_iter is the search's.
+        path = solve_quantiles(problem, rising, None if needs_search else self.max_iter)
+        for tau, result in zip(rising, path, strict=True):
+            if needs_search:
+                at_quantile = problem._replace(observed=replace(problem.observed, tau=tau))
+                result = laplace_regression.maximise(at_quantile, result, self.tol, self.max_iter)
+            (signed_coefs,) = problem.observed.coefficients(result.estimate.theta)
+            # Adding 0 turns the -0.0 of an aliased column into 0.0.
+            yield result.with_estimate(self.sign * signed_coefs + 0.0)
 
 
 @stored("censored fit")
@@ -100,7 +109,7 @@ class CensoredFit(FittedModel):
         if self.had_flag and sample.observed is None:
             raise ValueError(
                 f"{self.reader.owner} was fitted with a censoring flag but got none now, and would "
-                "take censored values for true ones. " + _REMEDIES
+                "take censored values for true ones. " + _WAYS_TO_GIVE_A_FLAG
             )
 
     def _censoring_weights(self, sample: Sample, y: Floats) -> CensoringWeights:
@@ -108,95 +117,118 @@ class CensoredFit(FittedModel):
         return CensoringWeights(self.censoring.sign * y, observed_rows(sample), sample.weights)
 
     def row_losses(self, sample: Sample, y: Floats, predicted: Floats) -> Floats:
-        sign, level = self.censoring.sign, self.censoring.level(self.tau)
-        return self._censoring_weights(sample, y).losses(sign * predicted, level)
+        weights = self._censoring_weights(sample, y)
+        tau = self.censoring.signed_quantile(self.tau)
+        return weights.losses(self.censoring.sign * predicted, tau)
 
     def rows_covered(self, sample: Sample, y: Floats, predicted: Floats) -> Floats:
         weights = self._censoring_weights(sample, y)
         if self.censoring.side == "right":
             return weights.shares_below(predicted, strictly=False)
+        # T ≤ q unless -T < -q.
         return 1 - weights.shares_below(-predicted, strictly=True)
 
     def score_of(self, sample: Sample, predicted: Floats) -> float:
-        weights, level = self._censoring_weights(sample, sample.y), self.censoring.level(self.tau)
-        loss, least = (
-            float(weights.weights @ weights.losses(values, level))
-            for values in (self.censoring.sign * predicted, weights.best_constant(level))
-        )
-        return share_saved(loss, least, len(predicted))
+        weights = self._censoring_weights(sample, sample.y)
+        tau = self.censoring.signed_quantile(self.tau)
+        loss = weights.total_loss(self.censoring.sign * predicted, tau)
+        loss_of_constant = weights.total_loss(weights.best_constant(tau), tau)
+        return share_saved(loss, loss_of_constant, len(predicted))
 
 
 def observed_rows(sample: Sample) -> Mask:
-    return np.ones(len(sample.y), bool) if sample.observed is None else sample.observed
+    """The sample's flag. Without one, every row is observed."""
+    if sample.observed is None:
+        return np.ones(len(sample.y), dtype=bool)
+    return sample.observed
 
 
 def checksum(sample: Sample, coefs: Floats, tau: float) -> float:
     """A loss in which the flag counts too."""
     losses = check_loss(sample.y - sample.X @ coefs[1:] - coefs[0], tau)
-    losses *= np.where(observed_rows(sample), 1, 0.5)
-    return float(losses.sum() if sample.weights is None else losses @ sample.weights)
+    losses *= np.where(observed_rows(sample), 1, _CENSORED_SHARE_IN_CHECKSUM)
+    if sample.weights is None:
+        return float(losses.sum())
+    return float(losses @ sample.weights)
 
 
 def fit_censored(
     sample: Sample, quantiles: Sequence[float], censoring: Censoring
 ) -> list[CensoredFit]:
-    observed, owner = observed_rows(sample), sample.reader.owner
-    if sample.observed is None:
-        warn(
-            f"{owner} got no censoring flag, and takes every row as observed. " + _REMEDIES,
-            DataWarning,
-        )
-    if not observed.any():
-        column = sample.reader.observed_col
-        raise ValueError(
-            f"{'observed' if column is None else f'The column {column!r}'} is false in all "
-            f"{len(observed):,} rows, so all are censored, and no quantile can be estimated. It "
-            "must be true where y is the value itself."
-        )
-    if censoring.method == "laplace" and not observed.all():
-        check_outlier(sample.y, sample.weights, "the limits of the censored rows")
+    """A fit at each quantile, all from one path."""
+    _check_censored_data(sample, censoring)
+    n_censored = int(np.count_nonzero(~observed_rows(sample)))
+    # With nothing censored, the fit is to be the plain one. The mirror image might end at another
+    # of several equally good vertices.
+    solver = censoring if n_censored else replace(censoring, side="right")
     with numerics():
         scaling = learn_scaling(sample.X, sample.encoding.intercept)
-        # The mirror image might end at another of several equally good vertices than a plain fit.
-        solver = replace(censoring, side="right") if observed.all() else censoring
+        problem = solver.problem(sample, scaling, sample.reader.n_threads)
         try:
-            problem = solver.problem(sample, scaling, sample.reader.n_threads)
             results = solver.solve(problem, quantiles)
-        except Unidentified as limit:
-            raise ValueError(_unidentified(limit, sample, scaling, quantiles, censoring)) from None
-    return [
-        CensoredFit(
-            **common_fields(sample, tau, scaling, one.estimate, one.n_iter, failure_of(one)),
-            n_censored_=int(np.count_nonzero(~observed)),
+        except Unidentified as failure:
+            message = _what_is_identified(failure.highest, quantiles, censoring)
+            message += _columns_to_blame(failure.direction, sample, scaling)
+            raise ValueError(message) from None
+
+    fits = []
+    for tau, result in zip(quantiles, results, strict=True):
+        coefs = result.estimate
+        fit = CensoredFit(
+            **common_fields(sample, tau, scaling, coefs, result.n_iter, failure_of(result)),
+            n_censored_=n_censored,
             censoring=censoring,
             had_flag=sample.observed is not None,
-            checksum=checksum(sample, one.estimate, tau),
+            checksum=checksum(sample, coefs, tau),
         )
-        for tau, one in zip(quantiles, results, strict=True)
-    ]
+        fits.append(fit)
+    return fits
 
 
-def _unidentified(
-    limit: Unidentified,
-    sample: Sample,
-    scaling: Scaling,
-    quantiles: Sequence[float],
-    censoring: Censoring,
-) -> str:
-    names = np.array(sample.encoding.fixed.names, dtype=object)
-    moves = np.abs(limit.direction[int(scaling.intercept) :])
-    loose = scaling.columns[moves > ALIASED * np.abs(limit.direction).max()]
-    cause = (
-        ""
-        if len(loose) in (0, len(moves))
-        else f" The observed rows run out first along the column(s) {shortlist(names[loose])}: "
-        "merging levels, or dropping those columns, may help."
-    )
-    if not limit.highest:
-        return "The data identify no quantile: too few rows are observed for this model." + cause
+def _check_censored_data(sample: Sample, censoring: Censoring) -> None:
+    """Refuse data with no observed row, and warn of those that look like a slip."""
+    observed = sample.observed
+    if observed is None:
+        warn(
+            f"{sample.reader.owner} got no censoring flag, and takes every row as observed. "
+            + _WAYS_TO_GIVE_A_FLAG,
+            DataWarning,
+        )
+        return
+    if not observed.any():
+        column = sample.reader.observed_col
+        subject = "observed" if column is None else f"The column {column!r}"
+        raise ValueError(
+            f"{subject} is false in all {len(observed):,} rows, so all are censored, and no "
+            "quantile can be estimated. It must be true where y is the value itself."
+        )
+    check_side_and_flag(sample.y, observed, censoring.side)
+    if censoring.method == "laplace" and not observed.all():
+        check_outlier(sample.y, sample.weights, "the limits of the censored rows")
+
+
+def _what_is_identified(highest: float, quantiles: Sequence[float], censoring: Censoring) -> str:
+    """``highest`` is the highest quantile of ``sign`` times y that the data identify, or 0."""
+    if highest == 0:
+        return "The data identify no quantile: too few rows are observed for this model."
+    most_censored = max(quantiles, key=censoring.signed_quantile)
     extreme, way = ("highest", "lower") if censoring.side == "right" else ("lowest", "higher")
     return (
-        f"The data do not identify quantile {max(quantiles, key=censoring.level):g}: too many rows "
-        f"are censored before it. The {extreme} quantile that they identify is "
-        f"{censoring.level(limit.highest):.3g}. Take that or a {way} one." + cause
+        f"The data do not identify quantile {most_censored:g}: too many rows are censored before "
+        f"it. The {extreme} quantile that they identify is "
+        f"{censoring.signed_quantile(highest):.3g}. Take that or a {way} one."
+    )
+
+
+def _columns_to_blame(direction: Floats, sample: Sample, scaling: Scaling) -> str:
+    """A sentence on the slopes that move along ``direction``, if some do and others do not."""
+    moves = np.abs(direction)
+    slope_moves = moves[1:] if scaling.intercept else moves
+    is_moving = slope_moves > ALIASED * moves.max()
+    if is_moving.all() or not is_moving.any():
+        return ""
+    names = sample.encoding.column_names(scaling.columns[is_moving])
+    return (
+        f" The observed rows run out first along the column(s) {shortlist(names)}: merging levels, "
+        "or dropping those columns, may help."
     )

@@ -20,7 +20,7 @@ from lqreg._typing import Floats
 from lqreg.linear._censored.fitted import CensoredFit, Censoring, checksum, observed_rows
 from lqreg.linear._censored.peng_huang import CensoredProblem, Unidentified
 
-_METHODS = {"peng_huang": "Peng and Huang's estimator", "laplace": "Laplace regression"}
+_METHOD_TITLES = {"peng_huang": "Peng and Huang's estimator", "laplace": "Laplace regression"}
 
 
 class CensoredAdapter(ModelAdapter):
@@ -31,9 +31,10 @@ class CensoredAdapter(ModelAdapter):
 
     def __init__(self, fit: CensoredFit, sample: Sample) -> None:
         fit.check_has_flag(sample)
-        mean_loss = fit.checksum / sample.total_weight or 1.0
-        now = checksum(sample, fit.coefs, fit.tau)
-        check_same_data(fit, sample, now / mean_loss, fit.checksum / mean_loss, mean_loss)
+        # The checksums are compared in units of the mean loss, which a perfect fit lacks.
+        unit = fit.checksum / sample.total_weight or 1.0
+        checksum_now = checksum(sample, fit.coefs, fit.tau)
+        check_same_data(fit, sample, checksum_now / unit, fit.checksum / unit, scale=unit)
         super().__init__(fit, sample)
         self.look_for_ties(sample.y - fit.fixed_part(sample), self.scaling.n_coefs)
 
@@ -41,16 +42,17 @@ class CensoredAdapter(ModelAdapter):
         return self.joint_resampler([self])
 
     def joint_resampler(self, adapters: Sequence[Self]) -> Resampler:
-        censoring, quantiles = self.fit.censoring, [adapter.fit.tau for adapter in adapters]
-        problem = censoring.problem(self.sample, self.scaling, 1)
+        """One path in each resample serves all the quantiles."""
+        censoring = self.fit.censoring
+        quantiles = [adapter.fit.tau for adapter in adapters]
+        problem = censoring.problem(self.sample, self.scaling, n_threads=1)
         return partial(_refit, censoring, problem, self.sample, self.scaling, quantiles)
 
     def facts(self) -> dict[str, str]:
         fit = self.fit
-        return super().facts() | {
-            "Censoring": f"{fit.n_censored_:,} rows ({fit.n_censored_ / fit.n_samples_:.0%}) on "
-            f"the {fit.censoring.side}; {_METHODS[fit.censoring.method]}"
-        }
+        share = fit.n_censored_ / fit.n_samples_
+        rows = f"{fit.n_censored_:,} rows ({share:.0%}) on the {fit.censoring.side}"
+        return super().facts() | {"Censoring": f"{rows}; {_METHOD_TITLES[fit.censoring.method]}"}
 
 
 def _refit(
@@ -59,13 +61,12 @@ def _refit(
     sample: Sample,
     scaling: Scaling,
     quantiles: list[float],
-    counts: Floats,
+    times_drawn: Floats,
     seed: int,
 ) -> Floats:
-    weights, observed = (
-        resampled_weights(counts, sample.codes, sample.weights),
-        observed_rows(sample),
-    )
+    """One resample's reported coefficients, quantile after quantile; NaN where it cannot tell."""
+    weights = resampled_weights(times_drawn, sample.codes, sample.weights)
+    observed = observed_rows(sample)
     if not weights[observed].any():
         raise ResampleFailure("all rows were censored")
     try:
@@ -74,5 +75,6 @@ def _refit(
         raise ResampleFailure("the quantile was not identified") from None
     if not all(result.converged for result in results):
         raise ResampleFailure(NOT_CONVERGED)
-    lost = scaling.undetermined_by(sample.X, np.flatnonzero(weights))
-    return np.ravel([np.where(lost, np.nan, scaling.reported(one.estimate)) for one in results])
+    coefs = np.array([scaling.reported(result.estimate) for result in results])
+    coefs[:, scaling.undetermined_by(sample.X, np.flatnonzero(weights))] = np.nan
+    return coefs.ravel()
