@@ -19,6 +19,8 @@ from lqreg.linear._fitted import LinearFit, fit_linear, is_wide
 from lqreg.linear._wide.absorbed import AbsorbedAdapter, is_too_wide
 from lqreg.linear._wide.inference import WideAdapter
 
+_STEP_GROWTH = 1.25  # after a step of the gradient search that succeeds
+
 
 class LaplaceQuantileRegressor(QuantileEstimator[LinearFit]):
     """Linear quantile regression for independent rows, solved exactly.
@@ -295,13 +297,17 @@ class LaplaceQuantileRegressor(QuantileEstimator[LinearFit]):
         _options.check_choice("solver", self.solver, ("auto", "gradient_search"))
 
     def _search(self) -> Solver | None:
-        options = SearchOptions.read(self.solver_options, (*SEARCH_KEYS, "smoothing"), growth=1.25)
+        """The gradient search, or None for the exact solver. Its options are checked either way."""
+        keys = (*SEARCH_KEYS, "smoothing")
+        options = SearchOptions.read(self.solver_options, keys, growth=_STEP_GROWTH)
         if self.solver == "auto":
             return None
-        return lambda problem, _: solve_by_search(problem, options, self.tol, self.max_iter)
+        # The search makes its own start, from least squares.
+        return lambda problem, _start: solve_by_search(problem, options, self.tol, self.max_iter)
 
     def _fit_model(self, sample: Sample, tau: float) -> LinearFit:
-        return self._fit_models(sample, [tau], None, False)[0]
+        (fit,) = self._fit_models(sample, [tau], n_jobs=None, verbose=False)
+        return fit
 
     def _fit_models(
         self, sample: Sample, quantiles: Sequence[float], n_jobs: int | None, verbose: bool
@@ -309,8 +315,9 @@ class LaplaceQuantileRegressor(QuantileEstimator[LinearFit]):
         return fit_linear(sample, quantiles, float(self.alpha), self._search(), self.max_iter)
 
     def _adapter(self, fit: LinearFit, sample: Sample) -> InferenceAdapter:
-        if is_too_wide(sample) and not fit.alpha:
+        if is_too_wide(sample) and not fit.is_penalised:
             return AbsorbedAdapter(fit, sample)
         check_design_size(1, len(fit.coef_), "The summary of a penalised fit")
-        adapter = WideAdapter if is_wide(sample, fit.alpha) else IndependentAdapter
-        return adapter(fit, sample, fit.alpha)
+        if is_wide(sample, fit.alpha):
+            return WideAdapter(fit, sample, fit.alpha)
+        return IndependentAdapter(fit, sample, fit.alpha)
