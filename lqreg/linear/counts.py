@@ -35,7 +35,7 @@ class CountQuantileRegressor(QuantileEstimator[CountFit]):
     solver : {"auto", "gradient_search"}, default="auto"
         The solver for each draw; "auto" is exact. "gradient_search" starts from a Poisson
         regression and stops short of the optimum, as R's ``lqm.counts`` does. It is for reproducing
-        those results.
+        those results, and their standard errors.
     fit_intercept : bool, default=True
         Whether the model has an intercept.
     max_iter : int, default=None
@@ -128,9 +128,8 @@ class CountQuantileRegressor(QuantileEstimator[CountFit]):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
-        tags.regressor_tags.poor_score = (
-            True  # scikit-learn's trial data are linear, and not counts
-        )
+        # scikit-learn's trial data are linear, and not counts.
+        tags.regressor_tags.poor_score = True
         return tags
 
     def fit(
@@ -283,11 +282,19 @@ class CountQuantileRegressor(QuantileEstimator[CountFit]):
         _options.check_choice("solver", self.solver, ("auto", "gradient_search"))
 
     def _fit_model(self, sample: Sample, tau: float) -> CountFit:
-        search, n_threads = self.solver == "gradient_search", sample.reader.n_threads
-        options = JitterOptions(tau, int(self.n_jitters), search, self.max_iter, n_threads)
+        options = JitterOptions(
+            tau=tau,
+            n_jitters=int(self.n_jitters),
+            search=self.solver == "gradient_search",
+            max_iter=self.max_iter,
+            n_threads=sample.reader.n_threads,
+        )
         return fit_counts(sample, options, _options.draw_seed(self.random_state))
 
     def _adapter(self, fit: CountFit, sample: Sample) -> InferenceAdapter:
         if is_too_wide(sample):
             return AbsorbedAdapter(fit, sample)
-        return CountAdapter(fit, sample.dense() if fit.search else sample)
+        if fit.search:
+            # The gradient search has no sparse form.
+            sample = sample.dense()
+        return CountAdapter(fit, sample)

@@ -16,14 +16,9 @@ from lqreg._storage import stored
 from lqreg._typing import Data, Floats
 from lqreg._warnings import warn
 from lqreg.exceptions import DataWarning
-from lqreg.linear._counts.jitter import (
-    Counts,
-    JitterOptions,
-    average_fit,
-    count_quantile,
-    jittered_fits,
-    sparse_fits,
-)
+from lqreg.linear._counts import jitter
+from lqreg.linear._counts.exposure import check_offset_is_a_log
+from lqreg.linear._counts.jitter import Counts, JitterOptions
 from lqreg.linear._fitted import failure_of
 
 
@@ -33,36 +28,42 @@ class CountFit(FittedModel):
     metadata: ClassVar[tuple[str, ...]] = ("offset",)
 
     n_jitters: int
-    search: bool
+    search: bool  # whether the published gradient search solved the draws
     seed: int  # of the noise, which the sandwich draws again
     had_offset: bool
     loss: float  # see `log_scale_loss`
 
     def linear_predictor(self, sample: Sample) -> Floats:
-        if sample.offset is None and self.had_offset:
+        """η = xβ + offset."""
+        if sample.offset is not None:
+            return self.fixed_part(sample) + sample.offset
+        if self.had_offset:
             warn("The fit had an offset, but none is given now, so 0 is used.", DataWarning)
-        return self.fixed_part(sample) + (0.0 if sample.offset is None else sample.offset)
+        return self.fixed_part(sample)
 
     def predict_usable(self, X: Data, **given: Any) -> tuple[Sample, Floats]:
         sample = self.read(X, **given)
-        return sample, count_quantile(self.linear_predictor(sample), self.tau)
+        return sample, jitter.count_quantile(self.linear_predictor(sample), self.tau)
 
 
 def fit_counts(sample: Sample, options: JitterOptions, seed: int) -> CountFit:
-    given = as_counts(sample.dense() if options.search else sample)
+    """Average the regressions of the jittered counts, over draws of the noise from ``seed``."""
+    given_counts = as_counts(sample.dense() if options.search else sample)
+    intercept = sample.encoding.intercept
     with numerics():
-        counts, _ = given.canonical()
+        counts = given_counts.canonical().counts
         if isinstance(counts.X, SparseRows):
-            design = SparseDesign.of(counts.X, sample.encoding.intercept)
-            scaling, result = (
-                design.scaling,
-                average_fit(sparse_fits(counts, design, options, seed)),
-            )
+            design = SparseDesign.of(counts.X, intercept)
+            scaling = design.scaling
+            draws = jitter.sparse_fits(counts, design, options, seed)
         else:
             check_design_size(1, counts.X.shape[1], "X")
-            scaling = learn_scaling(counts.X, sample.encoding.intercept)
-            result = average_fit(jittered_fits(counts, scaling, options, seed))
-        loss = log_scale_loss(given, result.estimate, options.tau)
+            scaling = learn_scaling(counts.X, intercept)
+            draws = jitter.dense_fits(counts, scaling, options, seed)
+        result = jitter.average_fit(draws)
+        loss = log_scale_loss(given_counts, result.estimate, options.tau)
+        if sample.offset is not None:
+            check_offset_is_a_log(counts, result.estimate)
     failure = failure_of(result)
     return CountFit(
         **common_fields(sample, options.tau, scaling, result.estimate, result.n_iter, failure),
@@ -76,17 +77,19 @@ def fit_counts(sample: Sample, options: JitterOptions, seed: int) -> CountFit:
 
 def log_scale_loss(counts: Counts, coefs: Floats, tau: float) -> float:
     """A loss without any noise in it, which tells the data of a fit from other data."""
-    fitted = counts.X @ coefs[1:] + coefs[0] + counts.offset
-    return total_loss(np.log1p(counts.y) - fitted, counts.weights, tau)
+    residuals = np.log1p(counts.y) - counts.linear_predictor(coefs)
+    return total_loss(residuals, counts.weights, tau)
 
 
 def as_counts(sample: Sample) -> Counts:
+    """The sample's arrays, or an error if its response is not whole and non-negative."""
     y = sample.y
-    for kind, wrong in [("negative", y < 0), ("fractional", y % 1 != 0)]:
-        if wrong.any():
+    for kind, is_wrong in [("negative", y < 0), ("fractional", y % 1 != 0)]:
+        if is_wrong.any():
+            wrong_values = y[is_wrong]
             raise ValueError(
-                f"y must hold counts, but has {wrong.sum()} {kind} value(s), such as "
-                f"{y[wrong][0]:g}. For rates, pass the counts with offset=log(exposure); for a "
+                f"y must hold counts, but has {len(wrong_values)} {kind} value(s), such as "
+                f"{wrong_values[0]:g}. For rates, pass the counts with offset=log(exposure); for a "
                 "continuous response, use LaplaceQuantileRegressor."
             )
     offset = np.zeros(len(y)) if sample.offset is None else sample.offset

@@ -1,32 +1,41 @@
 """Inference for quantiles of counts."""
 
 import contextlib
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lqreg._design.scaling import Scaling
 from lqreg._design.sparse import SparseDesign, SparseRows, product, standardised
+from lqreg._input.messages import shortlist
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import (
-    NOT_CONVERGED,
     CovarianceRoot,
     ModelAdapter,
-    ResampleFailure,
     Resampler,
     check_same_data,
-    resampled_weights,
 )
 from lqreg._model.bands import Band, Linearised
+from lqreg._process import cached_property, numerics
+from lqreg._solvers.result import Result
 from lqreg._storage import stored
-from lqreg._typing import Floats, Indices
+from lqreg._typing import Floats, Mask
 from lqreg.inference import _sandwich
 from lqreg.linear._counts import jitter
+from lqreg.linear._counts.density import step_densities, weighted_densities
 from lqreg.linear._counts.fitted import CountFit, as_counts, log_scale_loss
-from lqreg.linear._counts.jitter import Counts, JitteredFit, JitterOptions
-from lqreg.linear._wide.refit import reported_refit
+from lqreg.linear._counts.jitter import JitteredFit, JitterOptions
+from lqreg.linear._counts.refit import refit_dense, refit_sparse
+
+_LOG_ROUNDING = 1e-6  # a linear predictor this near to the log of the floor is on it
+# A coefficient rests on the floor if another floor moves it by this share of its standard error,
+# or moves the log of the fit by 1 over a typical distance in its column.
+_SHARE_OF_ERROR = 0.5
+_LARGE_LOG_CHANGE = 1.0
+_SWAMPED_RATIO = 3.0  # of two standard errors; noise alone can double the published one
 
 
 @stored("count band")
@@ -39,20 +48,31 @@ class CountBand(Band):
         return False
 
     def linearise(self, sample: Sample, kind: str) -> Linearised:
+        """On the scale of η, with the link from there to a count."""
+        fixed_part = super().linearise(sample, kind)
         link = partial(jitter.count_quantile, tau=self.fit.tau)
-        return (
-            super()
-            .linearise(sample, kind)
-            ._replace(estimate=self.fit.linear_predictor(sample), link=link)
-        )
+        return fixed_part._replace(estimate=self.fit.linear_predictor(sample), link=link)
 
     def change(self, low: Sample, high: Sample, shares: Any) -> Linearised:
         """In counts, of the jittered quantile τ + exp(η), which has no steps."""
-        before, after = (np.exp(self.fit.linear_predictor(rows)) for rows in (low, high))
+        before = np.exp(self.fit.linear_predictor(low))
+        after = np.exp(self.fit.linear_predictor(high))
         estimate = shares @ (after - before)
-        slopes = product(shares * after, high.X - low.X) + product(shares * (after - before), low.X)
-        gradient = np.column_stack([estimate, slopes])[:, 1 - self.fit.encoding.intercept :]
+        # The slopes' gradient is after x_high - before x_low, here written so as not to cancel.
+        by_moved_columns = product(shares * after, high.X - low.X)
+        by_changed_size = product(shares * (after - before), low.X)
+        gradient = by_moved_columns + by_changed_size
+        if self.fit.encoding.intercept:
+            # The intercept multiplies both sides, so its derivative is the change itself.
+            gradient = np.column_stack([estimate, gradient])
         return Linearised(estimate, gradient, np.zeros(len(estimate)))
+
+
+class _DrawSummary(NamedTuple):
+    """What inference needs to know of the fit's own draws."""
+
+    densities: Floats  # w f(Q) at each canonical row, averaged over the draws
+    reached_floor: bool  # whether any draw's fit sank to the floor at any row
 
 
 class CountAdapter(ModelAdapter):
@@ -63,83 +83,158 @@ class CountAdapter(ModelAdapter):
 
     def __init__(self, fit: CountFit, sample: Sample) -> None:
         self.counts = as_counts(sample)
-        check_same_data(fit, sample, log_scale_loss(self.counts, fit.coefs, fit.tau), fit.loss, 1.0)
+        loss = log_scale_loss(self.counts, fit.coefs, fit.tau)
+        check_same_data(fit, sample, loss, fit.loss, scale=1.0)
         super().__init__(fit, sample)
         self.options = JitterOptions(fit.tau, fit.n_jitters, fit.search)
+        self.canonical = self.counts.canonical()
 
     def covariance_root(self, method: str) -> CovarianceRoot:
-        """The sandwich of Machado and Santos Silva (2005), averaged over the fit's own jitters."""
-        counts, source = self.counts.canonical()
-        design: Any
-        if isinstance(counts.X, SparseRows):
-            design = standardised(self.counts.X, self.scaling).T
-            own = SparseDesign.of(counts.X, self.scaling.intercept)
-            draws = jitter.sparse_fits(counts, own, self.options, self.fit.seed)
-        else:
-            design = self.scaling.design(self.counts.X)
-            draws = jitter.jittered_fits(counts, self.scaling, self.options, self.fit.seed)
-        total, n_usable = np.zeros((self.scaling.n_coefs,) * 2), 0
-        for draw in draws:
-            with contextlib.suppress(ValueError):  # too few rows near this draw's fit
-                total += self._covariance(draw.estimate, counts, source, design)
+        """The sandwich of Machado and Santos Silva (2005), at the averaged fit.
+
+        The densities are averaged over the draws before B is inverted. One draw's own B can be all
+        but singular, and its inverse would swamp those of all the others.
+        """
+        quantiles = self._quantiles(self.fit.coefs)
+        covariance = self._sandwich_at(quantiles, self._draw_summary.densities)
+        if self.fit.search:
+            covariance = self._published_unless_swamped(covariance)
+
+        variances, axes = np.linalg.eigh(covariance)
+        # Rounding can take a variance of zero just below it.
+        deviations = np.sqrt(np.abs(variances))
+        root = (self.scaling.reported_map() @ axes * deviations).T
+        df = np.where(self.in_one_group(), _sandwich.LONE_UNIT_DF, np.inf)
+        return CovarianceRoot(root, df)
+
+    def _published_unless_swamped(self, pooled: Floats) -> Floats:
+        """The mean of the draws' own sandwiches, as in R's lqm.counts, or else ``pooled``."""
+        total = np.zeros_like(pooled)
+        n_usable = 0
+        for result in self._fits(self.options):
+            quantiles = self._quantiles(result.estimate.coefs)
+            densities = step_densities(result.estimate.jittered, quantiles, self._weights)
+            # A draw with too few rows near its fit has no sandwich.
+            with contextlib.suppress(ValueError):
+                total += self._sandwich_at(quantiles, densities)
                 n_usable += 1
         if not n_usable:
-            raise ValueError(_sandwich.NO_DENSITY)
-        values, vectors = np.linalg.eigh(total / n_usable)
-        root = (self.scaling.reported_map() @ vectors * np.sqrt(np.abs(values))).T
-        return CovarianceRoot(root, np.where(self.in_one_group(), _sandwich.LONE_UNIT_DF, np.inf))
+            return pooled
+        published = total / n_usable
+        is_swamped = published.diagonal() > _SWAMPED_RATIO**2 * pooled.diagonal()
+        return pooled if is_swamped.any() else published
 
-    def _covariance(
-        self, draw: JitteredFit, counts: Counts, source: Indices, design: Any
-    ) -> Floats:
-        """B⁻¹ M B⁻¹, for the jittered count z and its fitted quantile Q = τ + exp(x β).
+    def _sandwich_at(self, quantiles: Floats, densities: Floats) -> Floats:
+        """B⁻¹ M B⁻¹ in standardised units, from Q and w f(Q) at the canonical rows."""
+        # B = Σ w f(Q) (Q - τ) x x', since Q - τ is the derivative of Q in η.
+        curvatures = self._by_sample_row(densities * (quantiles - self.fit.tau))
+        bread = product(self._design * curvatures, self._design.T)
+        half_sandwich = _sandwich.solve_bread(bread, self._meat(quantiles))
+        return _sandwich.solve_bread(bread, half_sandwich.T)
 
-        B = Σ w f(Q) (Q - τ) x x'. The density f of z is flat between whole numbers, so it is the
-        chance that z falls between the two around Q. Over the noise, z is below Q with the chance
-        b = clip(Q - y, 0, 1). So the score has the mean x (τ - b), and averaging over the jitters
-        leaves b (1 - b) / n_jitters of variance.
+    def _meat(self, quantiles: Floats) -> Floats:
+        """M, the covariance of the total score, with the small-sample factor."""
+        counts = self.canonical.counts
+        design = self._design
+        # Over the noise, z is below Q with the chance b, so a row's mean score is w x (τ - b).
+        chance_below = np.clip(quantiles - counts.y, 0, 1)
+        mean_slopes = self._by_sample_row(self._weights * (self.fit.tau - chance_below))
+        scores = _sandwich.by_unit(design * mean_slopes, self.sample.codes)
+        from_data = product(scores.T, scores)
+
+        # The mean over J draws leaves the variance w² b (1 - b) / J.
+        one_draw_variances = self._weights**2 * chance_below * (1 - chance_below)
+        noise_variances = self._by_sample_row(one_draw_variances / self.fit.n_jitters)
+        from_noise = product(design * noise_variances, design.T)
+
+        n_units, n_coefs = scores.shape
+        return (from_data + from_noise) * _sandwich.small_sample_factor(n_units, n_coefs) ** 2
+
+    def cautions(self, std_errors: Floats) -> list[str]:
+        cautions = super().cautions(std_errors)
+        with numerics():
+            rests_on_floor = self._rests_on_floor(std_errors)
+        if rests_on_floor.any():
+            names = [self.parameters[k].name for k in np.flatnonzero(rests_on_floor)]
+            cautions.append(
+                f"The coefficient(s) {shortlist(names)} cannot be estimated at quantile "
+                f"{self.fit.tau:g}: so few of their rows have a count above zero that the fitted "
+                "quantile there sinks without limit. Their sizes, p-values and marginal effects "
+                "are not to be trusted. Take a higher quantile, or merge those rows with others."
+            )
+        return cautions
+
+    def _rests_on_floor(self, std_errors: Floats) -> Mask:
+        """Which coefficients depend on the arbitrary floor that stands in for z - τ ≤ 0.
+
+        Where a draw puts the share τ of some group's z at or below τ, that group's η has no lower
+        bound but the log of the floor. A second fit with a lower floor shows what that decides.
         """
+        if not self._draw_summary.reached_floor:
+            return np.zeros(len(std_errors), dtype=bool)
+        lowered = replace(self.options, floor=self.options.floor**2)
+        refitted = jitter.average_fit(self._fits(lowered))
+        shifts = np.abs(refitted.estimate - self.fit.coefs)
+        log_changes = shifts * np.r_[1, self.scaling.scale]
+        beyond_error = self.scaling.reported(shifts) > _SHARE_OF_ERROR * std_errors
+        return beyond_error | (self.scaling.reported(log_changes) > _LARGE_LOG_CHANGE)
+
+    @cached_property
+    def _draw_summary(self) -> _DrawSummary:
+        counts = self.canonical.counts
         tau = self.fit.tau
-        quantile = jitter.jittered_quantile(
-            counts.X @ draw.coefs[1:] + draw.coefs[0] + counts.offset, tau
+        total = np.zeros(len(counts.y))
+        lowest_predictor = math.inf
+        for result in self._fits(self.options):
+            draw = result.estimate
+            linear_predictor = counts.linear_predictor(draw.coefs)
+            quantiles = jitter.jittered_quantile(linear_predictor, tau)
+            total += weighted_densities(
+                draw.jittered, quantiles, self._weights, self.scaling.n_coefs, tau
+            )
+            lowest_predictor = min(lowest_predictor, linear_predictor.min())
+        return _DrawSummary(
+            densities=total / self.fit.n_jitters,
+            reached_floor=lowest_predictor < math.log(self.options.floor) + _LOG_ROUNDING,
         )
-        weights = np.ones(len(quantile)) if counts.weights is None else counts.weights
-        low, high = (jitter.smooth_floor(quantile + step, design.shape[1]) for step in (0, 1))
-        near = (low <= draw.response) & (draw.response < high)
-        bread = product(design * np.bincount(source, weights * near * (quantile - tau)), design.T)
-        below = np.clip(quantile - counts.y, 0, 1)
-        scores = _sandwich.by_unit(
-            design * np.bincount(source, weights * (tau - below)), self.sample.codes
-        )
-        noise = np.bincount(source, weights**2 * below * (1 - below) / self.fit.n_jitters)
-        meat = product(scores.T, scores) + product(design * noise, design.T)
-        inflation = _sandwich.small_sample_factor(*scores.shape) ** 2
-        return inflation * _sandwich.solve_bread(bread, _sandwich.solve_bread(bread, meat).T)
+
+    def _fits(self, options: JitterOptions) -> Iterator[Result[JitteredFit]]:
+        """The regressions on the fit's own draws of the noise."""
+        counts = self.canonical.counts
+        if isinstance(counts.X, SparseRows):
+            design = SparseDesign.of(counts.X, self.scaling.intercept)
+            return jitter.sparse_fits(counts, design, options, self.fit.seed)
+        return jitter.dense_fits(counts, self.scaling, options, self.fit.seed)
+
+    def _quantiles(self, coefs: Floats) -> Floats:
+        """Q at the canonical rows."""
+        linear_predictor = self.canonical.counts.linear_predictor(coefs)
+        return jitter.jittered_quantile(linear_predictor, self.fit.tau)
+
+    @cached_property
+    def _design(self) -> Any:
+        """Standardised and transposed, with the rows of the sample. It is sparse if X is."""
+        if isinstance(self.counts.X, SparseRows):
+            return standardised(self.counts.X, self.scaling).T
+        return self.scaling.design(self.counts.X)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        """Those of the canonical rows."""
+        counts = self.canonical.counts
+        return np.ones(len(counts.y)) if counts.weights is None else counts.weights
+
+    def _by_sample_row(self, values: Floats) -> Floats:
+        """Sum values at the canonical rows over the repeats of each row of the sample."""
+        return np.asarray(np.bincount(self.canonical.source_rows, values), dtype=float)
 
     def resampler(self) -> Resampler:
         if isinstance(self.sample.X, SparseRows):
-            return partial(reported_refit, self.fit, self.sample)
-        return partial(_refit, self.counts, self.scaling, self.options, self.sample.codes)
+            return partial(refit_sparse, self.fit, self.sample)
+        return partial(refit_dense, self.counts, self.scaling, self.options, self.sample.codes)
 
     def bands(self) -> list[Band]:
         return [CountBand(self.fit)]
 
     def facts(self) -> dict[str, str]:
         return super().facts() | {"Jitters": str(self.fit.n_jitters)}
-
-
-def _refit(
-    counts: Counts,
-    scaling: Scaling,
-    options: JitterOptions,
-    codes: Indices | None,
-    drawn: Floats,
-    seed: int,
-) -> Floats:
-    weights = resampled_weights(drawn, codes, counts.weights)
-    resample, _ = replace(counts, weights=weights).canonical()
-    result = jitter.average_fit(jitter.jittered_fits(resample, scaling, options, seed))
-    if not result.converged:
-        raise ResampleFailure(NOT_CONVERGED)
-    lost = scaling.undetermined_by(counts.X, np.flatnonzero(weights))
-    return np.where(lost, np.nan, scaling.reported(result.estimate))

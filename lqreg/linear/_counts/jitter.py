@@ -1,6 +1,10 @@
-"""Quantiles of counts by jittering (Machado and Santos Silva 2005), on arrays."""
+"""Quantiles of counts by jittering (Machado and Santos Silva 2005), on arrays.
 
-import math
+The jittered count z = y + U[0, 1) is continuous, and its quantile is modelled as Q = τ + exp(η),
+with the linear predictor η = xβ + offset. So each draw of the noise gives a linear quantile
+regression of log(z - τ) less the offset, and the estimate of β is the mean over the draws.
+"""
+
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,48 +18,70 @@ from lqreg._solvers.gradient_search import SearchOptions
 from lqreg._solvers.problem import Problem
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats, Indices
+from lqreg.linear._counts.poisson import poisson_regression
 
-_FLOOR = 1e-5  # stands in for a jittered count at or below the quantile level
-_PUBLISHED_TOL = 1e-5  # the default of R's lqm.counts
-_POISSON_STEPS = 8  # Newton's method needs about five; a level with no counts would never stop
-_POISSON_REACH = 10.0  # how far a fitted log mean may pass the largest count's, against overflow
+FLOOR = 1e-5  # stands in for a z - τ that is not positive, and so has no log
 _MOST_REPEATS = 1_000_000  # rows that whole weights may add
+_LARGEST_EXPONENT = 700  # exp overflows a little above this
+
+# The published search has the tolerance and the growth of R's lqm.counts.
+_PUBLISHED_TOL = 1e-5
+_PUBLISHED_GROWTH = 1.25
+_MOST_SEARCH_STEPS = 100_000  # a limit that ordinary data never meet
 
 
 @dataclass(frozen=True)
 class Counts:
+    """The rows of a count model. X may be sparse."""
+
     X: Floats
     y: Floats
     offset: Floats
     weights: Floats | None
 
-    def canonical(self) -> tuple["Counts", Indices]:
+    def linear_predictor(self, coefs: Floats) -> Floats:
+        """η at each row, from the intercept and the slopes."""
+        return np.asarray(self.X @ coefs[1:] + coefs[0] + self.offset)
+
+    def canonical(self) -> "CanonicalCounts":
         """The rows in an order of their own, so that the input's order cannot change their noise.
 
-        A whole weight becomes repeated rows, since each count needs noise of its own. Also
-        returns where each row came from.
+        A whole weight becomes repeated rows, since each count needs noise of its own.
         """
-        weights = self.weights
-        # An aliased column never decides. One mix of its columns tells a sparse design's rows
-        # apart.
-        is_sparse = isinstance(self.X, SparseRows)
-        columns = (
-            [self.X @ np.random.default_rng(0).random(self.X.shape[1])]
-            if is_sparse
-            else self.X.T[::-1]
-        )
-        keys = [*columns, self.offset, self.y]
-        order = np.lexsort(keys if weights is None else [weights, *keys])
-        if weights is not None:
-            weights = weights[order]
-            if not (weights % 1).any() and weights.sum() <= len(order) + _MOST_REPEATS:
-                order, weights = np.repeat(order, weights.astype(int)), None
-        return Counts(self.X[order], self.y[order], self.offset[order], weights), order
+        order = np.lexsort(self._sort_keys())
+        weights = None if self.weights is None else self.weights[order]
+        if weights is not None and _can_be_repeats(weights):
+            order = np.repeat(order, weights.astype(np.intp))
+            weights = None
+        counts = Counts(self.X[order], self.y[order], self.offset[order], weights)
+        return CanonicalCounts(counts, source_rows=order)
+
+    def _sort_keys(self) -> list[Floats]:
+        """From the key that matters least to the one that matters most."""
+        if isinstance(self.X, SparseRows):
+            # One arbitrary mix of the columns tells the rows apart, and makes none of them dense.
+            mix = np.random.default_rng(0).random(self.X.shape[1])
+            column_keys = [self.X @ mix]
+        else:
+            # Earlier columns matter more, so an aliased one never decides.
+            column_keys = list(self.X.T[::-1])
+        weight_keys = [] if self.weights is None else [self.weights]
+        return [*weight_keys, *column_keys, self.offset, self.y]
+
+
+class CanonicalCounts(NamedTuple):
+    counts: Counts
+    source_rows: Indices  # the row that each came from
+
+
+def _can_be_repeats(weights: Floats) -> bool:
+    are_whole = not (weights % 1).any()
+    return are_whole and bool(weights.sum() <= len(weights) + _MOST_REPEATS)
 
 
 class JitteredFit(NamedTuple):
-    response: Floats  # the counts plus one draw of the noise
-    coefs: Floats
+    jittered: Floats  # z, the counts plus one draw of the noise
+    coefs: Floats  # the intercept, or 0, and the slopes
 
 
 @dataclass(frozen=True)
@@ -67,74 +93,114 @@ class JitterOptions:
     search: bool  # the published gradient search, in place of the exact solver
     max_iter: int | None = None
     n_threads: int = 1
+    floor: float = FLOOR
 
 
-def jittered_fits(
+def dense_fits(
     counts: Counts, scaling: Scaling, options: JitterOptions, seed: int
 ) -> Iterator[Result[JitteredFit]]:
-    """For each draw of z = y + U[0, 1), the regression of log(z - τ) less the offset."""
-    rng, tau = np.random.default_rng(seed), options.tau
+    """The regression for each draw of the noise, on a dense design."""
     if options.search:
-        # Where the search stalls depends on its axes, and the published one does not centre
-        # dummies.
-        far = np.abs(scaling.center) > scaling.scale
-        scaling = replace(scaling, center=np.where(far, scaling.center, 0))
-    typical = np.log(counts.y + 1 - tau) - counts.offset
-    problem = Problem.from_data(counts.X, typical, counts.weights, scaling, tau, options.n_threads)
-    problem = replace(problem, y_scale=1.0)
-    start = _poisson_start(counts, scaling, problem.y_center) if options.search else None
-    for _ in range(options.n_jitters):
-        response = counts.y + rng.random(len(counts.y))
-        problem = replace(problem, y=np.log(np.maximum(response - tau, _FLOOR)) - counts.offset)
-        if options.search and start is not None:
-            result = _published_search(problem, start, options.max_iter)
-        else:
-            # Where the optimum is an interval, the solver takes one end of it. Changing the signs
-            # of the coefficients from draw to draw takes both ends equally often.
-            problem = replace(problem, maps=-problem.maps)
-            solved = exact.solve(problem, start, options.max_iter)
-            result, start = solved.with_estimate(solved.estimate.theta), -solved.estimate.theta
-        yield result.with_estimate(JitteredFit(response, problem.coefficients(result.estimate)[0]))
+        return _searched_fits(counts, scaling, options, seed)
+    return _exact_fits(counts, scaling, options, seed)
 
 
 def sparse_fits(
     counts: Counts, design: SparseDesign, options: JitterOptions, seed: int
 ) -> Iterator[Result[JitteredFit]]:
-    """The same on a sparse design. Mirroring every other draw takes both ends of an interval."""
-    rng, tau = np.random.default_rng(seed), options.tau
-    for k in range(options.n_jitters):
-        response, sign = counts.y + rng.random(len(counts.y)), (-1) ** k
-        y = np.log(np.maximum(response - tau, _FLOOR)) - counts.offset
-        level = tau if sign > 0 else 1 - tau
-        result = sparse.solve(design, sign * y, counts.weights, level, 1.0, options.max_iter)
-        yield result.with_estimate(JitteredFit(response, sign * result.estimate))
+    """The regression for each draw of the noise, on a sparse design."""
+    for k, draw in enumerate(_draws(counts, options, seed)):
+        # Where the optimum is an interval, the solver takes one end of it. The mirror image of
+        # the problem, -y at 1 - τ, takes the other, so every other draw is mirrored.
+        is_mirrored = k % 2 == 1
+        sign = -1 if is_mirrored else 1
+        tau = 1 - options.tau if is_mirrored else options.tau
+        result = sparse.solve(
+            design, sign * draw.response, counts.weights, tau, 1.0, options.max_iter
+        )
+        yield result.with_estimate(JitteredFit(draw.jittered, sign * result.estimate))
 
 
 def average_fit(draws: Iterable[Result[JitteredFit]]) -> Result[Floats]:
     """The mean of the draws' coefficients, and the total of their iterations."""
-    fits = [fit.with_estimate(fit.estimate.coefs) for fit in draws]
+    # Each draw's jittered counts are let go as soon as it is solved.
+    results = [draw.with_estimate(draw.estimate.coefs) for draw in draws]
+    failures = [result.status for result in results if not result.converged]
     return Result(
-        np.mean([fit.estimate for fit in fits], axis=0),
-        float(np.mean([fit.value for fit in fits])),
-        sum(fit.n_iter for fit in fits),
-        next((fit.status for fit in fits if not fit.converged), Status.CONVERGED),
+        estimate=np.mean([result.estimate for result in results], axis=0),
+        value=float(np.mean([result.value for result in results])),
+        n_iter=sum(result.n_iter for result in results),
+        status=failures[0] if failures else Status.CONVERGED,
     )
 
 
-def _poisson_start(counts: Counts, scaling: Scaling, y_center: float) -> Floats:
-    """A Poisson regression, by iteratively reweighted least squares from the counts themselves."""
-    if not scaling.n_coefs or not counts.y.any():
-        return np.zeros(scaling.n_coefs)
-    design, offset = scaling.design(counts.X).T, counts.offset + y_center
-    weights = 1 if counts.weights is None else counts.weights
-    log_mean, bound = np.log(counts.y + 0.5), math.log(counts.y.max() + 1) + _POISSON_REACH
-    for _ in range(_POISSON_STEPS):
-        mean = np.exp(log_mean)
-        roots = np.sqrt(weights * mean)
-        working = log_mean - offset + counts.y / mean - 1
-        theta = np.linalg.lstsq(design * roots[:, None], working * roots, rcond=None)[0]
-        log_mean = np.clip(design @ theta + offset, -bound, bound)
-    return np.asarray(theta)
+def jittered_quantile(linear_predictor: Floats, tau: float) -> Floats:
+    """Q = τ + exp(η), the quantile of the jittered count."""
+    return np.asarray(tau + np.exp(np.minimum(linear_predictor, _LARGEST_EXPONENT)))
+
+
+def count_quantile(linear_predictor: Floats, tau: float) -> Floats:
+    """⌈Q - 1⌉, the quantile of the count itself."""
+    count = np.ceil(jittered_quantile(linear_predictor, tau) - 1)
+    # The ceiling of a negative fraction is -0.0, which would print with its sign.
+    return np.asarray(np.abs(count))
+
+
+class _Draw(NamedTuple):
+    jittered: Floats  # z
+    response: Floats  # log(z - τ) less the offset
+
+
+def _draws(counts: Counts, options: JitterOptions, seed: int) -> Iterator[_Draw]:
+    rng = np.random.default_rng(seed)
+    for _ in range(options.n_jitters):
+        jittered = counts.y + rng.random(len(counts.y))
+        response = np.log(np.maximum(jittered - options.tau, options.floor)) - counts.offset
+        yield _Draw(jittered, response)
+
+
+def _log_scale_problem(counts: Counts, scaling: Scaling, options: JitterOptions) -> Problem:
+    """The regression that all draws share but for its response, centred on one without noise."""
+    noiseless = np.log(counts.y + 1 - options.tau) - counts.offset
+    problem = Problem.from_data(
+        counts.X, noiseless, counts.weights, scaling, options.tau, options.n_threads
+    )
+    # A log has no units.
+    return replace(problem, y_scale=1.0)
+
+
+def _exact_fits(
+    counts: Counts, scaling: Scaling, options: JitterOptions, seed: int
+) -> Iterator[Result[JitteredFit]]:
+    problem = _log_scale_problem(counts, scaling, options)
+    start = None
+    for draw in _draws(counts, options, seed):
+        # Where the optimum is an interval, the solver takes one end of it. Changing the signs of
+        # the parameters from draw to draw takes both ends equally often.
+        problem = replace(problem, y=draw.response, maps=-problem.maps)
+        result = exact.solve(problem, start, options.max_iter)
+        theta = result.estimate.theta
+        (coefs,) = problem.coefficients(theta)
+        yield result.with_estimate(JitteredFit(draw.jittered, coefs))
+        # The next draw starts from this fit, in its own signs.
+        start = -theta
+
+
+def _searched_fits(
+    counts: Counts, scaling: Scaling, options: JitterOptions, seed: int
+) -> Iterator[Result[JitteredFit]]:
+    """The published algorithm: each draw's search starts from one Poisson regression."""
+    # Where the search stalls depends on its axes, and the published one does not centre dummies.
+    is_far_from_zero = np.abs(scaling.center) > scaling.scale
+    scaling = replace(scaling, center=np.where(is_far_from_zero, scaling.center, 0))
+    problem = _log_scale_problem(counts, scaling, options)
+    design = scaling.design(counts.X).T
+    start = poisson_regression(design, counts.y, counts.offset + problem.y_center, counts.weights)
+    for draw in _draws(counts, options, seed):
+        problem = replace(problem, y=draw.response)
+        result = _published_search(problem, start, options.max_iter)
+        (coefs,) = problem.coefficients(result.estimate)
+        yield result.with_estimate(JitteredFit(draw.jittered, coefs))
 
 
 def _published_search(problem: Problem, start: Floats, max_iter: int | None) -> Result[Floats]:
@@ -142,21 +208,5 @@ def _published_search(problem: Problem, start: Floats, max_iter: int | None) -> 
         point = problem.evaluate(theta)
         return -point.loss, point.descent
 
-    options = SearchOptions(growth=1.25, first_step=float(problem.y.std()))
-    return options.maximise(objective, start, _PUBLISHED_TOL, max_iter or 100_000)
-
-
-def jittered_quantile(linear_predictor: Floats, tau: float) -> Floats:
-    return np.asarray(tau + np.exp(np.minimum(linear_predictor, 700)))
-
-
-def count_quantile(linear_predictor: Floats, tau: float) -> Floats:
-    return np.asarray(np.abs(np.ceil(jittered_quantile(linear_predictor, tau) - 1)))
-
-
-def smooth_floor(values: Floats, n_rows: int) -> Floats:
-    """The floor function with ramps at its jumps, which narrow as the sample grows."""
-    width = 0.5 * math.log(math.log(max(n_rows, 16))) / math.sqrt(n_rows)
-    nearest = np.round(values)
-    ramp = nearest - 0.5 + (values - nearest) / (2 * width)
-    return np.where((np.abs(values - nearest) < width) & (nearest >= 1), ramp, np.floor(values))
+    search = SearchOptions(growth=_PUBLISHED_GROWTH, first_step=float(problem.y.std()))
+    return search.maximise(objective, start, _PUBLISHED_TOL, max_iter or _MOST_SEARCH_STEPS)

@@ -28,8 +28,9 @@ from lqreg._typing import Floats, Indices
 from lqreg.inference import _unit_dummies
 from lqreg.linear._counts.fitted import CountFit, as_counts, log_scale_loss
 from lqreg.linear._counts.inference import CountBand
+from lqreg.linear._counts.refit import refit_sparse
 from lqreg.linear._fitted import LinearFit
-from lqreg.linear._wide.refit import refit
+from lqreg.linear._wide.refit import refit_wide
 
 
 def is_too_wide(sample: Sample) -> bool:
@@ -128,5 +129,8 @@ def _refit(
     fit: LinearFit | CountFit, sample: Sample, shown: Indices, counts: Floats, seed: int
 ) -> Floats:
     """One resample's slopes on the ``shown`` columns."""
-    intercept_and_slopes = refit(fit, sample, counts, seed)
-    return intercept_and_slopes[1 + shown]
+    if isinstance(fit, CountFit):
+        estimate = refit_sparse(fit, sample, counts, seed)
+    else:
+        estimate = refit_wide(fit, sample, counts, seed)
+    return estimate[int(fit.encoding.intercept) + shown]

@@ -19,14 +19,14 @@ from lqreg.inference import _density, _sandwich
 from lqreg.inference._independent import IndependentAdapter
 from lqreg.inference._sparse_sandwich import SparseSandwich, sparse_df
 from lqreg.linear._fitted import LinearFit, solve_wide
-from lqreg.linear._wide.refit import reported_refit
+from lqreg.linear._wide.refit import refit_wide
 
 
 class WideAdapter(IndependentAdapter):
     fit: LinearFit
 
     def resampler(self) -> Resampler:
-        return partial(reported_refit, self.fit, self.sample)
+        return partial(refit_wide, self.fit, self.sample)
 
     def covariance_root(self, method: str) -> CovarianceRoot:
         sandwich = self._nid_sandwich() if method == "nid" else self._kernel_sandwich()
