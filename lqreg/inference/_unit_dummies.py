@@ -74,7 +74,9 @@ def profile(
 
     # A dummy's best coefficient may be any in an interval. Move it to the end where its anchor is.
     residuals = residuals[design.order]
-    anchor_rows = anchors(design, residuals, weights, tau)
+    # Where several of its rows are on the fit, rounding errors must not choose among them.
+    residuals[_density.rows_on_fit(residuals, y_scale)] = 0
+    anchor_rows = anchors(design, residuals, weights, tau, stable=True)
     to_anchor = design.shares_of(anchor_rows)
     residuals = residuals - to_anchor @ residuals
     on_fit = _density.rows_on_fit(residuals, y_scale)
