@@ -8,8 +8,12 @@ from lqreg._typing import Floats
 
 def fingerprint(sample: Sample, centre: Floats, scale: float, grouped: bool) -> float:
     """A sum that changes with the values, the weights and the groups, but not with their order."""
-    residuals = np.arctan((sample.y - centre) / scale)
-    for codes, _ in sample.factors.values() if grouped else ():
-        residuals += (np.bincount(codes, residuals) / np.bincount(codes))[codes]
+    # The terms are bounded, so that one vast residual cannot hide a change in the others.
+    terms = np.arctan((sample.y - centre) / scale)
+    if grouped:
+        for grouping in sample.factors.values():
+            group_means = np.bincount(grouping.codes, terms) / np.bincount(grouping.codes)
+            terms += group_means[grouping.codes]
+    sizes = np.abs(terms)
     weights = sample.row_weights
-    return float(np.abs(residuals).sum() if weights is None else np.abs(residuals) @ weights)
+    return float(sizes.sum() if weights is None else sizes @ weights)

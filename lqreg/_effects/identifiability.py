@@ -10,14 +10,14 @@ from lqreg._design.factors import Levels
 from lqreg._effects.design import EffectMoments, MixedDesign
 from lqreg._effects.terms import Term
 from lqreg._input.sample import Sample
+from lqreg._typing import Floats
 from lqreg._warnings import warn
 from lqreg.exceptions import DegenerateFitWarning
 
 # In simulations, 80% bands covered under 70% once the spare rows fell below both of these.
-_FEW_SPARE_ROWS, _SMALL_SPARE_SHARE = 25, 0.2
-_COLLAPSED_SHARE = (
-    0.02  # of the rows' degrees of freedom that the fitted effects leave to the errors
-)
+_FEW_SPARE_ROWS = 25
+_SMALL_SPARE_SHARE = 0.2
+_COLLAPSED_SHARE = 0.02  # of the rows' degrees of freedom, left to the errors by the fitted effects
 SCALE_RUNS_TO_ZERO = (
     "the scale runs to zero, because the random effects alone fit the rows. Nearly all groups "
     "may have too few rows, or the response may not vary within them."
@@ -25,29 +25,36 @@ SCALE_RUNS_TO_ZERO = (
 
 
 def check_estimable(sample: Sample, terms: Sequence[Term]) -> None:
-    repeats = sample.weights is not None and sample.weights.max() > 1
-    factors = {term.factor: sample.factors[term.factor] for term in terms if term.between is None}
-    for name, (_, labels) in factors.items():
-        of, remedy = (
-            (f" of {name!r}", "Drop that factor")
-            if len(terms) > 1
-            else ("", "Check the groups, or use LaplaceQuantileRegressor")
-        )
-        if len(labels) == 1:
+    """Refuse a factor whose variance no values of y could show."""
+    # Known correlations tell a factor from the errors and from the others, so it is not checked.
+    factors = {}
+    for term in terms:
+        if term.between is None:
+            grouping = sample.factors[term.factor]
+            factors[term.factor] = Levels(grouping.codes, len(grouping.labels))
+
+    has_repeats = sample.weights is not None and sample.weights.max() > 1
+    for name, factor in factors.items():
+        if len(terms) > 1:
+            of_factor = f" of {name!r}"
+            remedy = "Drop that factor"
+        else:
+            of_factor = ""
+            remedy = "Check the groups, or use LaplaceQuantileRegressor"
+        if factor.count == 1:
             raise ValueError(
-                f"There is only one group{of}, so the variance between groups cannot be estimated. "
-                f"{remedy}."
+                f"There is only one group{of_factor}, so the variance between groups cannot be "
+                f"estimated. {remedy}."
             )
-        if len(labels) == len(sample.y) and not repeats:
+        if factor.count == len(sample.y) and not has_repeats:
             raise ValueError(
-                f"Every group{of} has one row, so the variance between groups cannot be estimated "
-                f"apart from the scale of the errors. {remedy}."
+                f"Every group{of_factor} has one row, so the variance between groups cannot be "
+                f"estimated apart from the scale of the errors. {remedy}."
             )
+
     for first, second in itertools.combinations(factors, 2):
-        one, other = (
-            Levels(factors[name].codes, len(factors[name].labels)) for name in (first, second)
-        )
-        if one.count == other.count and one.lie_in(other):
+        have_equal_counts = factors[first].count == factors[second].count
+        if have_equal_counts and factors[first].lie_in(factors[second]):
             raise ValueError(
                 f"The factors {first!r} and {second!r} make the same groups, so their variances "
                 "cannot be told apart. Drop one."
@@ -57,29 +64,42 @@ def check_estimable(sample: Sample, terms: Sequence[Term]) -> None:
 def warn_if_saturated(design: MixedDesign, posteriors: EffectMoments) -> None:
     """Warn if the effects leave next to no rows from which to learn the scale of the errors.
 
-    By design, a group leaves its rows less the rank of its Z. In the fit, its effects use up
-    q - trace(posterior covariance of v) degrees of freedom. Of several factors, the one with most
-    levels is judged.
+    Of several factors, the one with most levels is judged.
     """
-    Z, blocks, posterior_covs = design.Z, design.blocks, posteriors.covs[0]
-    if design.term.factors:
-        plan = design.term.elimination
-        if not plan.chain:
-            return
-        Z, blocks = plan.rows.Z[: plan.tiers[0].q], Blocks(plan.tiers[0].children)
-        posterior_covs = posteriors.covs[plan.chain[0]]
-    n_rows, q = blocks.n_rows, len(Z)
-    enough = min(_FEW_SPARE_ROWS, _SMALL_SPARE_SHARE * n_rows)
-    spare = int(np.maximum(blocks.sizes - q, 0).sum())
-    if spare < enough:  # that was a lower bound, since a column may be constant within groups
-        grams = np.array([blocks.sum_rows(column * Z) for column in Z]).transpose(2, 0, 1)
-        spare = n_rows - int(np.linalg.matrix_rank(grams, hermitian=True).sum())
-    used = q * blocks.n_groups - np.einsum("gkk->", posterior_covs)
-    if spare < enough or n_rows - used < _COLLAPSED_SHARE * n_rows:
+    if not design.term.factors:
+        _warn_if_groups_saturated(design.Z, design.blocks, posteriors.covs[0])
+        return
+    # That factor is eliminated first. One with known correlations is not in the chain at all.
+    plan = design.term.elimination
+    if plan.chain:
+        finest = plan.tiers[0]
+        Z = plan.rows.Z[: finest.q]
+        _warn_if_groups_saturated(Z, Blocks(finest.children), posteriors.covs[plan.chain[0]])
+
+
+def _warn_if_groups_saturated(Z: Floats, groups: Blocks, posterior_covs: Floats) -> None:
+    n_rows = groups.n_rows
+    q = len(Z)
+    enough_rows = min(_FEW_SPARE_ROWS, _SMALL_SPARE_SHARE * n_rows)
+
+    # By design, a group has its rows less the rank of its Z to spare. The rank is at most q.
+    spare_rows = int(np.maximum(groups.sizes - q, 0).sum())
+    if spare_rows < enough_rows:
+        # It may be less, as when a column is constant within groups.
+        grams = np.array([groups.sum_rows(column * Z) for column in Z]).transpose(2, 0, 1)
+        ranks = np.linalg.matrix_rank(grams, hermitian=True)
+        spare_rows = n_rows - int(ranks.sum())
+
+    # In the fit, a group's effects use up q - tr C degrees of freedom.
+    used_df = q * groups.n_groups - np.einsum("gkk->", posterior_covs)
+    has_collapsed = n_rows - used_df < _COLLAPSED_SHARE * n_rows
+
+    if spare_rows < enough_rows or has_collapsed:
         warn(
-            f"There are about as many random effects as rows: {n_rows - spare:,} for {n_rows:,}. "
-            "The effects can then absorb the errors, so the scale may collapse, and predictions "
-            "for known groups lie too close to their past rows. Use fewer random effects, such as "
-            "the intercept alone; or LaplaceQuantileRegressor, with groups= in its summary.",
+            f"There are about as many random effects as rows: {n_rows - spare_rows:,} for "
+            f"{n_rows:,}. The effects can then absorb the errors, so the scale may collapse, and "
+            "predictions for known groups lie too close to their past rows. Use fewer random "
+            "effects, such as the intercept alone; or LaplaceQuantileRegressor, with groups= in "
+            "its summary.",
             DegenerateFitWarning,
         )

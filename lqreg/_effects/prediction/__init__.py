@@ -1,1 +1,5 @@
-"""What turns a conditional prediction into a quantile of new observations."""
+"""What turns a conditional prediction into a quantile of new observations.
+
+A model adds its own offset, with the help of ``calibration``, and then an ``adjustment``, which may
+use a group's ``history``. ``conditioning`` updates the effects of several factors by new rows.
+"""

@@ -3,7 +3,7 @@
 A model's own prediction covers on average. Its held-out misses are regressed, at the quantile, on
 the covariates, on the prediction itself with a few bends, and for a known group on its history.
 For new groups that regression contains the plain one of y on the covariates. Where no feature is
-clearly needed, there is no adjustment at all.
+clearly needed, there is no adjustment at all. See docs/methods/calibration.md.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,8 @@ from lqreg._typing import Floats, Indices
 
 _BENDS = np.array([0.25, 0.6, 0.9])  # quantiles of the prediction
 _ROWS_A_BEND = 20  # beyond the quantile, for bends to be tried
-_CONSTANT = 1e-7  # a feature that varies by less than this of its size, or of the misses', does not
+_CONSTANT = 1e-7  # of the misses' size: any feature but a covariate that varies less is constant
+_ROUNDING = 1e-13  # of a covariate's mean: one that varies less is constant
 
 
 class HeldOut(NamedTuple):
@@ -33,9 +34,12 @@ class HeldOut(NamedTuple):
 @stored("adjustment")
 @dataclass(frozen=True)
 class Adjustment:
-    """The features are the covariates, the prediction, its hinges, and any of the history."""
+    """intercept + Σ slope (feature - center), over the features that are used.
 
-    bends: Floats
+    The features are, in this order, the covariates, the prediction, its hinges and the history.
+    """
+
+    bends: Floats  # where the hinges start
     limits: Floats  # of the hinges and the history, which are not extrapolated: (2, features)
     used: Indices
     centers: Floats
@@ -44,14 +48,19 @@ class Adjustment:
     needs_history: bool
 
     def at(self, X: Floats, predicted: Floats, history: Floats) -> Floats:
+        """What to add to these predictions. ``history`` may be empty unless it is needed."""
         bounded = _bounded_features(predicted, self.bends, history)
         low, high = self.limits[:, : len(bounded), None]
-        features = [*X.T, predicted, *np.minimum(np.maximum(bounded, low), high)]
-        values = np.array([features[k] for k in self.used]).reshape(len(self.used), len(X))
-        return np.asarray(self.intercept + self.slopes @ (values - self.centers[:, None]))
+        clipped = np.minimum(np.maximum(bounded, low), high)
+
+        # A list of views, so that only the features that are used get copied.
+        features = [*X.T, predicted, *clipped]
+        used = np.array([features[k] for k in self.used]).reshape(len(self.used), len(X))
+        return np.asarray(self.intercept + self.slopes @ (used - self.centers[:, None]))
 
 
 def _bounded_features(predicted: Floats, bends: Floats, history: Floats) -> Floats:
+    """Each max(predicted - bend, 0), and then the history: (features, rows)."""
     return np.concatenate([hinges(predicted, bends), history])
 
 
@@ -64,52 +73,82 @@ def learn_adjustment(
     clusters: Indices,
     tau: float,
 ) -> Adjustment | None:
-    """From held-out predictions and their misses; ``history`` may have no rows."""
-    unit = typical_size(misses)
-    if not (misses.any() and unit < np.inf):
+    """From held-out predictions and their misses. ``history`` may have no features."""
+    miss_size = typical_size(misses)
+    if not misses.any() or not np.isfinite(miss_size):
         return None
-    has_bends = (
-        len(misses) * min(tau, 1 - tau) >= _ROWS_A_BEND * len(_BENDS)
-        and np.ptp(predicted) > _CONSTANT * unit
-    )
-    bends = interpolated_quantiles(predicted, _BENDS) if has_bends else np.empty(0)
+    n_rows, n_covariates = X.shape
+    least_variation = _CONSTANT * miss_size
+
+    bends: Floats = np.empty(0)
+    has_tail_rows = n_rows * min(tau, 1 - tau) >= _ROWS_A_BEND * len(_BENDS)
+    if has_tail_rows and np.ptp(predicted) > least_variation:
+        bends = interpolated_quantiles(predicted, _BENDS)
     bounded = _bounded_features(predicted, bends, history)
-    features = np.empty((X.shape[1] + 1 + len(bounded), len(misses)))
+
+    # The kernels need each feature in one piece, whatever the layout of X.
+    features = np.empty((n_covariates + 1 + len(bounded), n_rows))
     np.concatenate([X.T, predicted[None], bounded], out=features)
-    centers = sums.powers(features, weights)[0] / (
-        len(misses) if weights is None else weights.sum()
-    )
-    features -= centers[:, None]
-    sizes = np.sqrt(sums.powers(features, None)[1] / len(misses))
-    floors = np.r_[
-        1e-6 * _CONSTANT * np.abs(centers[: X.shape[1]]),
-        np.full(len(bounded) + 1, _CONSTANT * unit),
-    ]
-    sizes[sizes <= floors] = np.inf
-    features *= 1 / sizes[:, None]
-    if (clusters[1:] < clusters[:-1]).any():
-        order = np.argsort(clusters, kind="stable")
-        features, misses, clusters = features.take(order, axis=1), misses[order], clusters[order]
-        weights = None if weights is None else weights[order]
-    coefs = stepwise_fit(
-        features,
-        X.shape[1],
-        misses / unit,
-        weights,
-        np.flatnonzero(np.concatenate([[True], clusters[1:] != clusters[:-1], [True]])),
-        tau,
-    )
+    centers, stds = _standardise(features, weights, n_covariates, least_variation)
+
+    coefs = _clustered_fit(features, n_covariates, misses / miss_size, weights, clusters, tau)
     if coefs is None:
         return None
-    used = np.flatnonzero(coefs[1:])
-    limits = np.array([bounded.min(axis=1), bounded.max(axis=1)])
-    needs_history = bool((used >= len(features) - len(history)).any())
+    standard_slopes = coefs[1:]
+    slopes = miss_size * standard_slopes / stds
+    used = np.flatnonzero(standard_slopes)
+    first_of_history = len(features) - len(history)
     return Adjustment(
-        bends,
-        limits,
-        used,
-        centers[used],
-        unit * coefs[0],
-        (unit * coefs[1:] / sizes)[used],
-        needs_history,
+        bends=bends,
+        limits=np.array([bounded.min(axis=1), bounded.max(axis=1)]),
+        used=used,
+        centers=centers[used],
+        intercept=miss_size * coefs[0],
+        slopes=slopes[used],
+        needs_history=bool((used >= first_of_history).any()),
     )
+
+
+class FeatureScales(NamedTuple):
+    centers: Floats
+    stds: Floats  # infinite for a constant feature, which so becomes zero
+
+
+def _standardise(
+    features: Floats, weights: Floats | None, n_covariates: int, least_variation: float
+) -> FeatureScales:
+    """Give each feature the weighted mean 0 and the mean square 1, in place."""
+    n_rows = features.shape[1]
+    totals, *_ = sums.powers(features, weights)
+    centers = totals / (n_rows if weights is None else weights.sum())
+    features -= centers[:, None]
+
+    _, squares, *_ = sums.powers(features, None)
+    stds = np.sqrt(squares / n_rows)
+    floors = np.full(len(features), least_variation)
+    floors[:n_covariates] = _ROUNDING * np.abs(centers[:n_covariates])
+    stds[stds <= floors] = np.inf
+    features *= 1 / stds[:, None]
+    return FeatureScales(centers, stds)
+
+
+def _clustered_fit(
+    features: Floats,
+    n_covariates: int,
+    y: Floats,
+    weights: Floats | None,
+    clusters: Indices,
+    tau: float,
+) -> Floats | None:
+    """``stepwise_fit``, on rows in any order."""
+    is_sorted = (clusters[1:] >= clusters[:-1]).all()
+    if not is_sorted:
+        order = np.argsort(clusters, kind="stable")
+        features = features.take(order, axis=1)
+        y = y[order]
+        clusters = clusters[order]
+        if weights is not None:
+            weights = weights[order]
+    starts_anew = clusters[1:] != clusters[:-1]
+    bounds = np.flatnonzero(np.concatenate([[True], starts_anew, [True]]))
+    return stepwise_fit(features, n_covariates, y, weights, bounds, tau)
