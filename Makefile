@@ -41,7 +41,7 @@ test-checked: $(VENV)/.test
 		LQREG_DATA=$${LQREG_DATA:-$(abspath ../shared/data)} \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so.6)" \
 		$(abspath $(BIN))/pytest tests/test_any_input.py tests/_core/test_small_kernels.py \
-		tests/_solvers tests/mixed tests/mixture
+		tests/_solvers tests/_effects tests/mixed tests/mixture
 
 # The kernels' tests on a build by clang, which picks its instructions in another way.
 test-clang: $(VENV)/.test
@@ -52,7 +52,8 @@ test-clang: $(VENV)/.test
 		$(abspath $(BIN))/python -m pip install -q --no-deps --target site .
 	cd build/clang && rm -r lqreg && PYTHONPATH=site \
 		$(abspath $(BIN))/pytest tests/_core/test_small_kernels.py tests/_solvers tests/mixture/test_chain.py \
-		tests/mixed/test_likelihood.py tests/mixed/test_factor_likelihood.py tests/debiased/test_steps.py
+		tests/mixed/test_likelihood.py tests/mixed/test_factor_likelihood.py \
+		tests/_effects/test_posterior.py tests/_errors
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info lqreg/_core/*.so

@@ -17,6 +17,8 @@ Fit = TypeVar("Fit", bound=RandomEffectsFit)
 
 
 class RandomEffectsEstimator(QuantileEstimator[Fit]):
+    """A model adds its constructor, which sets the options below, and its ``_fit_model``."""
+
     random_effects: Any
     covariance: Any
     group_col: Any
@@ -228,9 +230,11 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
         )
 
     def _requests(self) -> dict[str, _terms.Request]:
+        """The random terms that the options name, by factor."""
         return _terms.named_requests(self._formula().bars, self.random_effects, self.group_col)
 
     def _chosen_terms(self, sample: Sample) -> list[_terms.Term]:
+        """Those terms, in the columns and factors of this sample."""
         return _terms.choose_terms(
             sample, self._requests(), self.random_effects, self.covariance, self.group_cov
         )
@@ -242,7 +246,9 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
     def _specification(self) -> Specification:
         requests = self._requests().values()
         effects = [effect for request in requests for effect in request.effects]
-        effects = effects or listed_effects(self.random_effects, "random_effects")
+        if not effects:
+            # No option names a factor, so random_effects is one list for all of them.
+            effects = listed_effects(self.random_effects, "random_effects")
         bars = [bar.effects for request in requests for bar in request.bars]
         return replace(super()._specification(), effects=effects, free_effects=effects, bars=bars)
 

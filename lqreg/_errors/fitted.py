@@ -23,7 +23,8 @@ class ErrorLawFit(RandomEffectsFit):
 
     n_components_: int
     law: ErrorLaw
-    levels: Floats  # the offset's multipliers κ, for new groups and for known groups
+    # The offset's multipliers κ, for new groups and for known groups. Pickles fix the name.
+    levels: Floats
     fingerprint: float  # of the data of the fit
 
     @abstractmethod

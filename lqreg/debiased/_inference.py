@@ -8,15 +8,14 @@ from typing import Self
 import numpy as np
 
 from lqreg._design.blocks import in_order
+from lqreg._effects.band import MixedBand, mixed_band
 from lqreg._effects.design import MixedDesign, MixedParameters, Standardisation
 from lqreg._effects.fingerprint import fingerprint
 from lqreg._effects.inference import (
-    MixedBand,
     RandomEffectsAdapter,
     covariance_entries,
     covariance_jacobian,
     effects_facts,
-    mixed_band,
     sandwich_without_effects,
 )
 from lqreg._effects.resample import Resample

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lqreg._effects import preparation
+from lqreg._effects.band import mixed_band
 from lqreg._effects.design import MixedParameters, Standardisation
 from lqreg._effects.inference import (
     RandomEffectsAdapter,
     covariance_entries,
     covariance_jacobian,
     effects_facts,
-    mixed_band,
     sandwich_without_effects,
 )
 from lqreg._effects.posterior.normal import normal_effects
