@@ -8,9 +8,10 @@ import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
 from lqreg import _options
+from lqreg._input import misread
 from lqreg._input.columns import as_numbers
 from lqreg._input.dates import is_dated
-from lqreg._input.factors import has_several_columns, label_columns
+from lqreg._input.factors import has_several_columns, label_columns, named_columns
 from lqreg._input.labels import encode_groups
 from lqreg._input.tables import as_table, as_vector
 from lqreg._process import uses_pandas
@@ -24,8 +25,9 @@ def _count_rows(X: Data) -> int:
 @uses_pandas
 def _column_of(X: Data, column: str | int, argument: str) -> Any:
     """The column of X that ``argument`` names or numbers."""
-    table = as_table(X)
-    return table.column(table.position(column, argument))
+    with misread.explained(X):
+        table = as_table(X)
+        return table.column(table.position(column, argument))
 
 
 @uses_pandas
@@ -43,8 +45,14 @@ def _label_vectors(X: Data, groups: Data, group_col: Any) -> list[Any]:
     if groups is None:
         columns = group_col if isinstance(group_col, list) else [group_col]
         return [_column_of(X, column, "group_col") for column in columns if column is not None]
+    # Only a list shorter or longer than X needs X's names to be told from labels.
+    n_rows = _count_rows(X)
+    may_be_names = isinstance(groups, list | tuple) and len(groups) != n_rows
+    names = named_columns(groups, n_rows, as_table(X).names if may_be_names else [])
+    if names:
+        return [_column_of(X, name, "groups") for name in names]
     if has_several_columns(groups):
-        return list(label_columns(groups, _count_rows(X)).values())
+        return list(label_columns(groups, n_rows).values())
     return [groups]
 
 

@@ -30,3 +30,18 @@ def test_last_occasions():
     ]
     with pytest.raises(ValueError, match="needs groups"):
         next(LastOccasionsSplit().split(frame))
+
+
+@pytest.mark.parametrize("splitter", [WithinGroupKFold(2), LastOccasionsSplit()], ids=repr)
+@pytest.mark.parametrize("names", ["child", ["school", "child"]], ids=str)
+def test_groups_may_name_columns(splitter, names):
+    """The splits are those of the labels themselves; there are more children than schools."""
+    frame = pd.DataFrame({"child": np.arange(24) % 6, "school": np.arange(24) % 2})
+    by_name = splitter.split(frame, groups=names)
+    by_labels = splitter.split(frame, groups=frame["child"])
+    for (train, test), (expected_train, expected_test) in zip(by_name, by_labels, strict=True):
+        assert_array_equal(train, expected_train)
+        assert_array_equal(test, expected_test)
+        assert train.dtype == test.dtype == np.intp
+    with pytest.raises(ValueError, match=r"groups.*'chlid'"):
+        next(splitter.split(frame, groups="chlid"))
