@@ -5,7 +5,7 @@ q d(log s)/dx, where q is the errors' quantile about their mean. The working lik
 share of that, which grows with the part h of a left-out residual's variance that is the effects'.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -24,35 +24,60 @@ _FALSE_ALARMS = 0.04  # the chance of finding any slope in s where there is none
 _FARTHEST = 4.0  # standard deviations; a residual counts as no larger
 
 
+class _SpreadSlopes(NamedTuple):
+    """Of log s, for each reported coefficient."""
+
+    estimates: Floats
+    std_errors: Floats
+
+
 def likely_bias(design: LikelihoodDesign, fitted: MixedParameters, reported: Floats) -> Floats:
     """The size of each reported coefficient's bias, or 0 where s shows no clear slope."""
-    X, blocks, weights = design.X, design.blocks, design.blocks.row_weights
-    if not fitted.cov_factor.any() or not len(X):
+    if not fitted.cov_factor.any() or not len(design.X):
         return np.zeros(len(reported))
+    weights = design.blocks.row_weights
+
+    # The normal model's left-out residuals, standardised.
     beta, cov_factor, std = normal_moments(design, fitted, robust=True).parameters
     effects = normal_effects(design)
     posterior = effects.posterior(design.residuals(beta), effects.precisions(std), cov_factor)
-    left_out, variances = posterior.left_out, posterior.variances
-    errors = np.clip(left_out / np.sqrt(std**2 + variances), -_FARTHEST, _FARTHEST)
+    left_out_variances = std**2 + posterior.variances
+    errors = np.clip(posterior.left_out / np.sqrt(left_out_variances), -_FARTHEST, _FARTHEST)
     errors -= np.average(errors, weights=weights)
 
-    # Regress the errors' relative sizes on X, with the larger of two standard errors.
-    sizes = np.abs(errors) / np.average(np.abs(errors), weights=weights) - 1
-    weighted = X if weights is None else X * weights
-    inverse = positive_inverse(weighted @ X.T)
-    slopes, leverage = inverse @ (weighted @ sizes), reported @ inverse @ weighted
-    robust = (blocks.sum_rows(leverage * (sizes - slopes @ X)) ** 2).sum(axis=1)
-    std_errors = np.sqrt(np.maximum(robust, sizes.var() * (leverage**2).sum(axis=1)))
-    slopes = np.abs(reported @ slopes)
-    n_units = max((factor.count for factor in design.term.factors), default=blocks.n_groups)
-    least = -special.stdtrit(n_units - 1, _FALSE_ALARMS / 2 / max(len(X) - 1, 1))
+    # A two-sided t test of each slope of log s, with Bonferroni's correction.
+    slopes = _spread_slopes(design, errors, reported)
+    n_units = max((factor.count for factor in design.term.factors), default=design.blocks.n_groups)
+    n_tests = max(len(design.X) - 1, 1)
+    critical = -special.stdtrit(n_units - 1, _FALSE_ALARMS / 2 / n_tests)
+    is_clear = np.abs(slopes.estimates) > critical * slopes.std_errors
 
-    share = min(_LOST_SHARE * np.average(variances / (std**2 + variances), weights=weights), 1)
-    distance = std * abs(weighted_quantile(errors, weights, design.tau))
-    return np.asarray(share * distance * slopes * (slopes > least * std_errors))
+    h = np.average(posterior.variances / left_out_variances, weights=weights)
+    share = min(_LOST_SHARE * h, 1)
+    q = std * weighted_quantile(errors, weights, design.tau)
+    return np.asarray(share * np.abs(q * slopes.estimates) * is_clear)
+
+
+def _spread_slopes(design: LikelihoodDesign, errors: Floats, reported: Floats) -> _SpreadSlopes:
+    """Least squares of |e| / mean |e| - 1 on X, which is about log s less its mean."""
+    X = design.X
+    weights = design.blocks.row_weights
+    sizes = np.abs(errors) / np.average(np.abs(errors), weights=weights) - 1
+    weighted_X = X if weights is None else X * weights
+    inverse_gram = positive_inverse(weighted_X @ X.T)
+    slopes = inverse_gram @ (weighted_X @ sizes)
+
+    # Each estimate is Σ leverage · size. It gets the larger of two variances.
+    leverages = reported @ inverse_gram @ weighted_X
+    group_influences = design.blocks.sum_rows(leverages * (sizes - slopes @ X))
+    clustered_variances = (group_influences**2).sum(axis=1)
+    independent_variances = sizes.var() * (leverages**2).sum(axis=1)
+    std_errors = np.sqrt(np.maximum(clustered_variances, independent_variances))
+    return _SpreadSlopes(reported @ slopes, std_errors)
 
 
 def bias_caution(names: list[Any], bias: Floats, std_errors: Floats) -> list[str]:
+    """A caution for the report, if any bias exceeds its standard error."""
     biased = np.flatnonzero(bias > std_errors)
     if not len(biased):
         return []

@@ -1,11 +1,14 @@
-"""Held-out errors for each mix of known and new labels, from which predictions are calibrated.
+"""Held-out errors for each pattern of known and new labels, from which predictions are calibrated.
 
 For rows whose labels are all known, one row is left out at a time. For a new level of one factor,
-whole levels of it are left out, which makes those inside them new too.
+whole levels of it are left out, which makes those inside them new too. See "Several factors" in
+docs/methods/calibration.md.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,59 +19,87 @@ from lqreg._loss import rows_to_calibrate
 from lqreg._typing import Floats, Indices, Mask
 from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.factor_propagation import FactorPropagation
-from lqreg.mixed._offsets import Errors, OffsetSpline, error_std, fit_offset_spline, least_loss
+from lqreg.mixed._offsets import Calibrated, Errors, better_predictor, error_std, fit_offset_spline
 from lqreg.mixed._predictors import best_linear_of_factors
 
-_FOLDS = 5
+_LEVEL_FOLDS = 5
 _ROW_FOLDS = 10
 _ENOUGH_LEVELS = 500  # to hold out, for the quantile of a new level's effect
-_LEAST_BLOCKS = 100
-_NO_WEIGHT = 1e-9
+_LEAST_BLOCKS = 100  # that thinning leaves
+_NO_WEIGHT = 1e-9  # of a held-out row: too little to move the effects, but it still has a cavity
+_SEED = 0  # the same data always get the same calibration
+
+
+class _Fold(NamedTuple):
+    held: Mask  # the rows that the effects are predicted without
+    scored: Indices  # those of them whose errors are kept
 
 
 def fit_factors_offset_spline(
     whole: LikelihoodDesign, parameters: MixedParameters, predictor: str
-) -> tuple[str, OffsetSpline, dict[int, Errors]]:
-    """The predictor, its calibration, and the errors for each mix of known labels."""
-    tau, n_rows = whole.tau, rows_to_calibrate(whole.tau)
-    blocks, kept = whole.blocks.thinned(
-        max(_LEAST_BLOCKS, whole.blocks.groups_for(_FOLDS * n_rows))
-    )
+) -> Calibrated:
+    """Choose the predictor, if it is "auto", and learn its offset for each pattern."""
+    tau = whole.tau
+    n_rows = rows_to_calibrate(tau)
+    # Each fold of levels is to have rows enough.
+    n_blocks = max(_LEAST_BLOCKS, whole.blocks.groups_for(_LEVEL_FOLDS * n_rows))
+    blocks, kept = whole.blocks.thinned(n_blocks)
     design = whole if len(kept) == len(whole.y) else whole.restrict(blocks, kept)
-    rows, linear = subsample(len(design.y), n_rows), best_linear_of_factors(design, parameters)
-    known = _errors(design, parameters, rows, linear.left_out[rows], linear.variances[rows])
-    sites = None
-    if predictor != "blp":
-        posterior, sites, _ = FactorPropagation(design).propagate(parameters, precise=False)
-        cavities = known._replace(residuals=parameters.scale * posterior.left_out[rows])
-        if predictor == "auto":
-            predictor = (
-                "blp" if least_loss(known, tau) <= least_loss(cavities, tau) else "posterior_mean"
-            )
-    if predictor == "blp":
-        sites = None
-    elif sites is not None:
-        known = _by_row_folds(design, parameters, sites, linear.variances)
 
-    factors, partly_known = design.term.factors, {}
+    # All labels known.
+    rows = subsample(len(design.y), n_rows)
+    linear = best_linear_of_factors(design, parameters)
+    known = _errors(design, parameters, rows, linear.left_out[rows], linear.variances[rows])
+    sites = None  # EP's, if the predictor is the posterior mean
+    if predictor != "blp":
+        fixed_point = FactorPropagation(design).propagate(parameters, precise=False)
+        if predictor == "auto":
+            cavity_means = parameters.scale * fixed_point.posterior.left_out[rows]
+            predictor = better_predictor(known, cavity_means, tau)
+        if predictor == "posterior_mean":
+            sites = fixed_point.sites
+            known = _by_row_folds(design, parameters, sites, linear.variances)
+
+    # One factor's label new, and with it those of the factors inside it.
+    factors = design.term.factors
+    partly_known = {}
     for k, factor in enumerate(factors):
-        pattern = sum(1 << j for j, other in enumerate(factors) if not other.lie_in(factor))
-        if pattern and factor.root is None:
+        still_known = [j for j, levels in enumerate(factors) if not levels.lie_in(factor)]
+        pattern = sum(1 << j for j in still_known)
+        if still_known and factor.root is None:
             partly_known[pattern] = _by_level_folds(design, parameters, sites, k)
+
+    # All labels new. That needs no posterior, so the rows come from all the data.
     rows = subsample(len(whole.y), n_rows)
-    spreads = [
-        np.full(one.q, 1 if f.root is None else (f.root**2).sum() / f.count)
-        for f, (one, _) in zip(factors, design.term.structure.parts, strict=True)
-    ]
-    variances = np.concatenate(spreads) @ (parameters.cov_factor.T @ whole.Z[:, rows]) ** 2
-    new = _errors(whole, parameters, rows, whole.residuals(parameters.beta)[rows], variances)
-    found = fit_offset_spline(known, new, list(partly_known.values()), parameters.scale, tau)
-    levels = {pattern: found.level_of(errors, tau) for pattern, errors in partly_known.items()}
-    by_pattern = partly_known | {(1 << len(factors)) - 1: known}
-    by_pattern = {
-        pattern: errors._replace(rows=kept[errors.rows]) for pattern, errors in by_pattern.items()
+    residuals = whole.residuals(parameters.beta)[rows]
+    prior_variances = _variances_of_v(design) @ (parameters.cov_factor.T @ whole.Z[:, rows]) ** 2
+    new = _errors(whole, parameters, rows, residuals, prior_variances)
+
+    calibration = fit_offset_spline(known, new, list(partly_known.values()), parameters.scale, tau)
+    intercepts = {
+        pattern: calibration.intercept_for(errors, tau) for pattern, errors in partly_known.items()
     }
-    return predictor, replace(found, partly_known=levels), by_pattern | {0: new}
+    calibration = replace(calibration, partly_known=intercepts)
+
+    # The misses name their rows in the whole design.
+    all_known = (1 << len(factors)) - 1
+    by_pattern = {}
+    for pattern, errors in (partly_known | {all_known: known}).items():
+        by_pattern[pattern] = errors._replace(rows=kept[errors.rows])
+    by_pattern[0] = new
+    return Calibrated(predictor, calibration, calibration.misses(by_pattern, all_known))
+
+
+def _variances_of_v(design: LikelihoodDesign) -> Floats:
+    """The prior variance of each entry of a new level's v.
+
+    It is 1, or with a known covariance R R' between the levels, the mean of its diagonal.
+    """
+    variances = []
+    for factor, part in zip(design.term.factors, design.term.structure.parts, strict=True):
+        variance = 1.0 if factor.root is None else (factor.root**2).sum() / factor.count
+        variances += [variance] * part.structure.q
+    return np.array(variances)
 
 
 def _errors(
@@ -78,20 +109,20 @@ def _errors(
     residuals: Floats,
     variances: Floats,
 ) -> Errors:
+    """From these rows' held-out residuals, and the variances of their effects."""
+    std = error_std(variances, parameters.scale, design.tau)
     weights = design.blocks.row_weights
-    return Errors(
-        residuals,
-        error_std(variances, parameters.scale, design.tau),
-        None if weights is None else weights[rows],
-        rows,
-    )
+    if weights is not None:
+        weights = weights[rows]
+    return Errors(residuals, std, weights, rows)
 
 
-def _held_out(folds: Indices, n_folds: int, n_rows: int) -> Iterator[tuple[Mask, Indices]]:
-    """The rows that each fold holds, and those of them that are kept, up to about ``n_rows``."""
-    for fold in range(min(n_folds, folds.max() + 1)):
-        rows = np.flatnonzero(held := folds == fold)
-        yield held, rows[subsample(len(rows), n_rows // n_folds)]
+def _first_folds(fold_of_row: Indices, n_folds: int, n_rows: int) -> Iterator[_Fold]:
+    """The first ``n_folds`` folds, which together score up to about ``n_rows`` rows."""
+    for fold in range(min(n_folds, fold_of_row.max() + 1)):
+        held = fold_of_row == fold
+        rows = np.flatnonzero(held)
+        yield _Fold(held, scored=rows[subsample(len(rows), n_rows // n_folds)])
 
 
 def _ranks(values: Floats) -> Indices:
@@ -102,49 +133,62 @@ def _by_row_folds(
     design: LikelihoodDesign, parameters: MixedParameters, sites: Floats, variances: Floats
 ) -> Errors:
     """The posterior mean's errors. Its cavities are off in the tails under skewed errors."""
-    n_rows, weights = rows_to_calibrate(design.tau), design.blocks.weights
-    folds = np.random.default_rng(0).integers(_ROW_FOLDS, size=len(design.y))[_ranks(design.y)]
-    parts = []
-    for held, rows in _held_out(
-        folds, min(_ROW_FOLDS, -(-_ROW_FOLDS * n_rows // len(folds))), n_rows
-    ):
-        factors = np.where(held, _NO_WEIGHT, 1)
-        fold = replace(
-            design,
-            blocks=replace(
-                design.blocks, weights=factors if weights is None else factors * weights
-            ),
-        )
-        fold.last_sites.append(sites * factors)
-        parts.append((rows, FactorPropagation(fold).left_out_residuals(parameters)[rows]))
-    rows, residuals = map(np.concatenate, zip(*parts, strict=True))
-    return _errors(design, parameters, rows, residuals, variances[rows])
+    # Folds are drawn for the residuals' ranks, so that the order of the rows has no part.
+    draws = np.random.default_rng(_SEED).integers(_ROW_FOLDS, size=len(design.y))
+    fold_of_row = draws[_ranks(design.y)]
+    n_rows = rows_to_calibrate(design.tau)
+    n_folds_needed = math.ceil(_ROW_FOLDS * n_rows / len(design.y))
+
+    scored = []
+    residuals = []
+    for fold in _first_folds(fold_of_row, min(_ROW_FOLDS, n_folds_needed), n_rows):
+        multipliers = np.where(fold.held, _NO_WEIGHT, 1)
+        weights = multipliers
+        if design.blocks.weights is not None:
+            weights = multipliers * design.blocks.weights
+        without_fold = replace(design, blocks=replace(design.blocks, weights=weights))
+        without_fold.last_sites.append(sites * multipliers)  # EP goes on from the other rows' sites
+
+        left_out = FactorPropagation(without_fold).left_out_residuals(parameters)
+        scored.append(fold.scored)
+        residuals.append(left_out[fold.scored])
+    rows = np.concatenate(scored)
+    return _errors(design, parameters, rows, np.concatenate(residuals), variances[rows])
 
 
 def _by_level_folds(
     design: LikelihoodDesign, parameters: MixedParameters, sites: Floats | None, k: int
 ) -> Errors:
     """At new levels of factor k: of the BLP, or under ``sites`` of the posterior mean."""
-    factor, (beta, cov_factor, scale) = design.term.factors[k], parameters
-    # Every fold gets levels from low to high, whatever their labels are.
+    factor = design.term.factors[k]
+    beta, cov_factor, scale = parameters
     residuals = design.residuals(beta)
-    folds = (_ranks(np.bincount(factor.codes, residuals) / np.bincount(factor.codes)) % _FOLDS)[
-        factor.codes
-    ]
-    enough = factor.count >= _FOLDS * _ENOUGH_LEVELS and len(folds) >= _FOLDS * rows_to_calibrate(
-        design.tau
-    )
-    parts = []
-    for held, rows in _held_out(folds, 1 if enough else _FOLDS, rows_to_calibrate(design.tau)):
-        linear = best_linear_of_factors(design, parameters, ~held)
-        errors = linear.errors
+
+    # Every fold gets levels from low to high, whatever their labels are.
+    level_means = np.bincount(factor.codes, residuals) / np.bincount(factor.codes)
+    fold_of_level = _ranks(level_means) % _LEVEL_FOLDS
+    fold_of_row = fold_of_level[factor.codes]
+
+    n_rows = rows_to_calibrate(design.tau)
+    one_fold_has_levels = factor.count >= _LEVEL_FOLDS * _ENOUGH_LEVELS
+    one_fold_has_rows = len(design.y) >= _LEVEL_FOLDS * n_rows
+    n_folds = 1 if one_fold_has_levels and one_fold_has_rows else _LEVEL_FOLDS
+
+    scored = []
+    errors = []
+    variances = []
+    for fold in _first_folds(fold_of_row, n_folds, n_rows):
+        linear = best_linear_of_factors(design, parameters, used=~fold.held)
+        fold_errors = linear.errors
         if sites is not None:
-            precisions, shifts = sites * ~held
-            errors = (
-                scale
-                * FactorPosterior(
-                    design, residuals / scale, precisions, cov_factor / scale, shifts
-                ).errors
+            # The other rows keep their sites, which are in units of σ.
+            precisions, shifts = sites * ~fold.held
+            posterior = FactorPosterior(
+                design, residuals / scale, precisions, cov_factor / scale, shifts
             )
-        parts.append((rows, errors[rows], linear.system.variances[rows]))
-    return _errors(design, parameters, *map(np.concatenate, zip(*parts, strict=True)))
+            fold_errors = scale * posterior.errors
+        scored.append(fold.scored)
+        errors.append(fold_errors[fold.scored])
+        variances.append(linear.system.variances[fold.scored])
+    rows = np.concatenate(scored)
+    return _errors(design, parameters, rows, np.concatenate(errors), np.concatenate(variances))

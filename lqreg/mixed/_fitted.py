@@ -20,8 +20,10 @@ from lqreg.mixed._offsets import OffsetSpline, error_std
 @stored("mixed fit")
 @dataclass(frozen=True, kw_only=True)
 class MixedFit(RandomEffectsFit, LikelihoodFit):
+    """The working model of Geraci and Bottai, with the offset that makes it predict quantiles."""
+
     effects_predictor_: str
-    laplace: bool
+    laplace: bool  # whether the effects are Laplace, not normal
     integration: Integration
     calibration: OffsetSpline
 
@@ -41,9 +43,9 @@ class MixedFit(RandomEffectsFit, LikelihoodFit):
         )
 
     def log_likelihood(self, sample: Sample) -> float:
-        design = self.arrange(sample).residual_design(
-            sample.y - self.fixed_part(sample), self.tau, sample.reader.n_threads
-        )
+        # The fixed part is taken out of y, which leaves the design no coefficients.
+        residuals = sample.y - self.fixed_part(sample)
+        design = self.arrange(sample).residual_design(residuals, self.tau, sample.reader.n_threads)
         parameters = MixedParameters(np.empty(0), self.cov_factor, self.scale_)
         design = LikelihoodDesign.of(design, laplace=self.laplace)
         with numerics():

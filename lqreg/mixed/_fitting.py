@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,8 @@ FAILURES = {
 
 @dataclass(frozen=True, kw_only=True)
 class MixedOptions:
+    """The estimator's options, checked, and resolved against the data."""
+
     terms: list[Term]
     laplace: bool
     predictor: str
@@ -47,12 +49,20 @@ class MixedOptions:
     settings: Settings
 
 
+class _Outcome(NamedTuple):
+    maximum: Maximum
+    failure: str | None  # why it did not converge; empty if no search was asked for
+
+
 def fit_mixed(sample: Sample, tau: float, options: MixedOptions) -> MixedFit:
-    grouped, searching = has_groups(sample), options.settings.max_iter != 0
+    """Maximise the likelihood, predict the effects, and calibrate the predictions."""
+    grouped = has_groups(sample)
+    searching = options.settings.max_iter != 0
     if grouped:
         check_outlier(sample.y, sample.weights, subject=sample.subject("y"))
     if grouped and searching:
         identifiability.check_estimable(sample, options.terms)
+
     with numerics():
         # A model that is set from `init` keeps all the coefficients that it was given.
         scaling = learn_scaling(
@@ -65,55 +75,58 @@ def fit_mixed(sample: Sample, tau: float, options: MixedOptions) -> MixedFit:
         else:
             result = independent_fit(design)
             failure = FAILURES[result.status]
-        coefs, _, scale = units.to_user(result.estimate)
-        # Effects are predicted from the residuals, in the units of y.
-        residual = replace(
-            design, X=design.X[:0], y=units.y_scale * design.residuals(result.estimate.beta)
-        )
-        residual.last_sites.extend(design.last_sites)
-        rest = MixedParameters(np.empty(0), units.y_scale * result.estimate.cov_factor, scale)
-        predictor, calibration, held_out = choose_predictor_and_offset(
-            residual, rest, options.predictor
-        )
-        posteriors = _predictors.predict_effects(residual, rest, predictor)
+        estimate = result.estimate
+        coefs, _, scale = units.to_user(estimate)
+
+        # Effects are predicted from the residuals, in the units of y, by a model with no fixed
+        # part. EP goes on from the search's sites.
+        residuals = units.y_scale * design.residuals(estimate.beta)
+        residual_design = replace(design, X=design.X[:0], y=residuals)
+        residual_design.last_sites.extend(design.last_sites)
+        dispersion = MixedParameters(np.empty(0), units.y_scale * estimate.cov_factor, scale)
+        calibrated = choose_predictor_and_offset(residual_design, dispersion, options.predictor)
+        posteriors = _predictors.predict_effects(residual_design, dispersion, calibrated.predictor)
+
         if grouped and failure is None:
             identifiability.warn_if_saturated(design, posteriors)
-        std = laplace_std(result.estimate.scale, tau)
-        effects = effects_fields(
-            sample, options.terms, design, units, result.estimate, posteriors, std
-        )
-    n_parameters = scaling.n_coefs + grouped * design.term.structure.n_parameters + 1
+        std = laplace_std(estimate.scale, tau)
+        effects = effects_fields(sample, options.terms, design, units, estimate, posteriors, std)
+
+    n_covariance_parameters = design.term.structure.n_parameters if grouped else 0
+    n_parameters = scaling.n_coefs + n_covariance_parameters + 1  # the last is σ
+    # The density of y is that of the standardised y, over y's scale.
     value = result.value - design.blocks.total_weight * math.log(units.y_scale)
     fit = MixedFit(
         **common_fields(sample, tau, scaling, coefs, result.n_iter, failure),
         **likelihood_fields(sample, value, scale, n_parameters),
         **effects,
-        effects_predictor_=predictor,
+        effects_predictor_=calibrated.predictor,
         laplace=options.laplace,
         integration=options.settings.integration,
-        calibration=calibration,
+        calibration=calibrated.calibration,
     )
+    if not (grouped and searching):
+        return fit
     with numerics():
-        return adjusted(fit, sample, held_out, units.order) if grouped and searching else fit
+        return adjusted(fit, sample, calibrated.misses, units.order)
 
 
-def _maximise(
-    design: LikelihoodDesign, units: Standardisation, options: MixedOptions
-) -> tuple[Maximum, str | None]:
-    """The result, and why it did not converge, if it did not."""
-    settings, integration = options.settings, options.settings.integration
+def _maximise(design: LikelihoodDesign, units: Standardisation, options: MixedOptions) -> _Outcome:
+    """Search for the maximum, or with ``max_iter=0`` stay at the start."""
+    settings = options.settings
+    integration = settings.integration
     if settings.max_iter == 0:
         start = read_init(options.init, design, units, options.terms)
-        return Result(
-            start, integration.checked_value(design, start), 0, Status.OUT_OF_ITERATIONS
-        ), ""
+        value = integration.checked_value(design, start)
+        return _Outcome(Result(start, value, 0, Status.OUT_OF_ITERATIONS), failure="")
+
     given = read_init(options.init, design, units, options.terms) if options.init else None
     result = _global_search.maximise(design, settings, given)
     failure = FAILURES[result.status]
-    if (
-        integration.is_iterative and result.estimate.cov_factor.any()
-    ):  # the search's value was rough
+    if integration.is_iterative and result.estimate.cov_factor.any():
+        # The search stopped EP's sweeps early, so its value was rough.
         evaluation = integration.evaluate(design, result.estimate)
         failure = failure or integration.report(evaluation)
-        result = result if evaluation.n_unconverged else result._replace(value=evaluation.value)
-    return result, failure
+        if not evaluation.n_unconverged:
+            result = result._replace(value=evaluation.value)
+    return _Outcome(result, failure)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import optimize
@@ -16,21 +16,42 @@ from lqreg._solvers.smooth import Bounds
 from lqreg._typing import Floats
 from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.integration import Integration
-from lqreg.mixed._objective import Objective
+from lqreg.mixed._objective import Objective, ValueAndGradient
 
 Maximum: TypeAlias = Result[MixedParameters]
 
 _VANISHING_SCALE = 1e-7  # of the effects' size: below it, rounding swamps the derivatives
-_VANISHING_EFFECTS = (
-    3e-3  # of the scale: the likelihood is then that without effects, to 1e-5 a row
-)
+_VANISHING_EFFECTS = 3e-3  # of the scale: the likelihood is that without effects, to 1e-5 a row
 _PERFECT_FIT = 1e-14  # a scale that is rounding error in a standardised response
 _NEWTON_STEPS = 40  # more mean a kink in all but name, such as a row of huge leverage
 _LONGEST_LOG_STEP = 1.5  # of a Newton step in log ψ or log σ; the quadratic model fails past it
+_SHORTEST_STEP = 1e-6  # a step counts as no shorter, so that the limit on its multiple is finite
+_MOST_ITERATIONS = 1_000
+_MOST_PUBLISHED_ITERATIONS = 50_000  # those solvers' steps are cheap, and gain little each
+_NEGLIGIBLE_ROUND = 10  # tolerances: each of a round's two searches may stop some way short
+_LOG_SCALE_ROUNDING = 1e-9  # no search for log σ is asked to be finer
+_SIMPLEX_SIDE = 0.5  # standard errors, at the start of Nelder and Mead's search
+_SIMPLEX_END = 1e-2  # and at its end
+
+
+class _Tolerance(NamedTuple):
+    """A gain in log-likelihood: ``least``, or ``per_row`` for each row if that is more."""
+
+    least: float
+    per_row: float
+
+
+# Each is as small as its method can resolve.
+_GRID_TOLERANCE = _Tolerance(least=1e-5, per_row=1e-7)
+_FACTORS_TOLERANCE = _Tolerance(least=1e-7, per_row=1e-9)
+_PUBLISHED_TOLERANCE = _Tolerance(least=1e-10, per_row=1e-9)
+_DEFAULT_TOLERANCE = _Tolerance(least=1e-10, per_row=1e-11)
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The user's options for a search."""
+
     integration: Integration
     solver: str
     search: SearchOptions
@@ -38,23 +59,26 @@ class Settings:
     tol: float | None
 
     def tolerance(self, design: LikelihoodDesign) -> float:
-        """The gain in log-likelihood that is not worth another step.
-
-        It is as small as each method can resolve: a grid, several factors and the published solvers
-        stop sooner.
-        """
+        """The gain in log-likelihood that is not worth another step."""
         if self.tol is not None:
             return self.tol
-        weight = design.blocks.total_weight
-        unit = weight / design.blocks.n_rows  # so that scaling all weights changes nothing
         if self.integration.is_grid:
-            return max(1e-5 * unit, 1e-7 * weight)
-        if design.term.factors:
-            return max(1e-7 * unit, 1e-9 * weight)
-        return max(1e-10 * unit, (1e-11 if self.solver == "auto" else 1e-9) * weight)
+            tolerance = _GRID_TOLERANCE
+        elif design.term.factors:
+            tolerance = _FACTORS_TOLERANCE
+        elif self.solver != "auto":
+            tolerance = _PUBLISHED_TOLERANCE
+        else:
+            tolerance = _DEFAULT_TOLERANCE
+
+        # Both parts grow with the weights, so that scaling all of those changes nothing.
+        total_weight = design.blocks.total_weight
+        mean_weight = total_weight / design.blocks.n_rows
+        return max(tolerance.least * mean_weight, tolerance.per_row * total_weight)
 
     def iteration_limit(self) -> int:
-        return self.max_iter or (1_000 if self.solver == "auto" else 50_000)
+        default = _MOST_ITERATIONS if self.solver == "auto" else _MOST_PUBLISHED_ITERATIONS
+        return self.max_iter or default
 
 
 def local_maximum(
@@ -66,18 +90,13 @@ def local_maximum(
 ) -> Maximum:
     """Search from ``start``. ``without_effects`` is the maximum at Ψ = 0, or infinity."""
     objective = Objective(settings.integration.likelihood(design))
-    x, bounds = objective.vector.pack(start), _bounds(objective.vector, without_effects)
-    tol, limit = settings.tolerance(design), settings.iteration_limit()
-    if settings.solver != "auto":
-        result = _alternate(objective, x, settings, bounds)
+    x = objective.vector.pack(start)
+    bounds = _bounds(objective.vector, without_effects)
+    if settings.solver == "auto":
+        result = _newton_then_bfgs(objective, x, settings, bounds, inverse_hessian)
     else:
-        result = Result(x, -np.inf, 0, Status.STALLED, inverse_hessian)
-        # A row that the effect does not touch leaves a kink, which Newton's method cannot follow.
-        if objective.likelihood.has_hessian and design.Z.all():
-            result = _newton(objective, x, bounds, tol, min(limit, _NEWTON_STEPS))
-        if result.status is Status.OUT_OF_ITERATIONS and result.n_iter < limit:
-            result = result._replace(status=Status.STALLED)
-        result = _restarted_bfgs(objective, result, bounds, tol, limit)
+        result = _alternate(objective, x, settings, bounds)
+
     if objective.exhausted or not np.isfinite(result.value):
         result = result._replace(status=Status.FAILED)
     return result.with_estimate(objective.vector.unpack(result.estimate))
@@ -87,23 +106,53 @@ def _bounds(vector: ParameterVector, without_effects: float) -> Bounds:
     def longest(x: Floats, step: Floats) -> float:
         """No step changes log σ by more than 1, or θ by more than the size of θ and σ together."""
         size = np.abs(x[vector.theta]).max() + np.exp(x[vector.log_scale])
-        return float(
-            1 / max(abs(step[vector.log_scale]), np.abs(step[vector.theta]).max() / size, 1e-6)
-        )
+        in_theta = np.abs(step[vector.theta]).max() / size
+        in_log_scale = abs(step[vector.log_scale])
+        return float(1 / max(in_log_scale, in_theta, _SHORTEST_STEP))
 
     def abandon(x: Floats, value: float) -> bool:
+        effects_size = np.abs(x[vector.theta]).max()
+        scale = np.exp(x[vector.log_scale])
         # At Ψ = 0 the likelihood has kinks in β and θ, so a search nears it but never converges.
-        size, scale = np.abs(x[vector.theta]).max(), np.exp(x[vector.log_scale])
-        no_effects = size < _VANISHING_EFFECTS * scale and value <= without_effects
-        return bool(no_effects or scale < max(_VANISHING_SCALE * size, _PERFECT_FIT))
+        effects_vanish = effects_size < _VANISHING_EFFECTS * scale and value <= without_effects
+        scale_vanishes = scale < max(_VANISHING_SCALE * effects_size, _PERFECT_FIT)
+        return bool(effects_vanish or scale_vanishes)
 
     return Bounds(longest, abandon)
+
+
+def _newton_then_bfgs(
+    objective: Objective,
+    x: Floats,
+    settings: Settings,
+    bounds: Bounds,
+    inverse_hessian: Floats | None,
+) -> Result[Floats]:
+    """Newton's method where there is a Hessian, and BFGS for whatever that leaves undone."""
+    tol = settings.tolerance(objective.design)
+    limit = settings.iteration_limit()
+
+    result = smooth.not_started(x, inverse_hessian)
+    # A row that the effect does not touch leaves a kink, which Newton's method cannot follow.
+    if objective.likelihood.has_hessian and objective.design.Z.all():
+        result = _newton(objective, x, bounds, tol, min(limit, _NEWTON_STEPS))
+        if result.status is Status.OUT_OF_ITERATIONS and result.n_iter < limit:
+            result = result._replace(status=Status.STALLED)
+    return smooth.restarted_bfgs(
+        objective,
+        result,
+        objective.inverse_information,
+        bounds,
+        tol,
+        limit,
+        has_failed=lambda: objective.exhausted,
+    )
 
 
 def _newton(
     objective: Objective, x: Floats, bounds: Bounds, tol: float, limit: int
 ) -> Result[Floats]:
-    """Newton's method, with the standard deviation of the one effect in logs."""
+    """Newton's method in (β, log ψ, log σ), where ψ is the one effect's standard deviation."""
     vector = objective.vector
 
     def from_logs(point: Floats) -> Floats:
@@ -114,80 +163,82 @@ def _newton(
     def terms(point: Floats) -> tuple[float, Floats, Floats]:
         return objective.likelihood.newton_terms(vector.unpack(from_logs(point)))
 
-    in_logs = Bounds(
-        lambda _, step: float(_LONGEST_LOG_STEP / max(np.abs(step[vector.dispersion]).max(), 1e-6)),
-        lambda point, value: bounds.abandon(from_logs(point), value),
-    )
+    def longest(point: Floats, step: Floats) -> float:
+        in_logs = np.abs(step[vector.dispersion]).max()
+        return float(_LONGEST_LOG_STEP / max(in_logs, _SHORTEST_STEP))
+
+    def abandon(point: Floats, value: float) -> bool:
+        return bounds.abandon(from_logs(point), value)
+
     start = x.copy()
     start[vector.theta] = np.log(np.abs(x[vector.theta]))
-    result = smooth.newton(terms, start, in_logs, tol, limit)
+    result = smooth.newton(terms, start, Bounds(longest, abandon), tol, limit)
     return result.with_estimate(from_logs(result.estimate))
-
-
-def _restarted_bfgs(
-    objective: Objective, result: Result[Floats], bounds: Bounds, tol: float, limit: int
-) -> Result[Floats]:
-    """While a search stalls, run BFGS afresh from there, until that gains next to nothing."""
-    inverse = result.inverse_hessian
-    while result.status is Status.STALLED:
-        inverse = objective.inverse_information(result.estimate) if inverse is None else inverse
-        found = smooth.bfgs(objective, result.estimate, inverse, bounds, tol, limit - result.n_iter)
-        if objective.exhausted or not np.isfinite(found.value):
-            return found
-        at_kink = found.status is Status.STALLED and found.value - result.value <= 100 * tol
-        status = Status.CONVERGED if at_kink else found.status
-        result, inverse = found._replace(n_iter=result.n_iter + found.n_iter, status=status), None
-    return result
 
 
 def _alternate(
     objective: Objective, x: Floats, settings: Settings, bounds: Bounds
 ) -> Result[Floats]:
     """The scheme of Geraci (2014, section 4): search at a fixed σ, search σ, and repeat."""
-    design, vector = objective.design, objective.vector
-    tol, limit = settings.tolerance(design), settings.iteration_limit()
-    value, n_iter = objective.value(x), 0
+    tol = settings.tolerance(objective.design)
+    limit = settings.iteration_limit()
+    value = objective.value(x)
+    n_iter = 0
     while n_iter < limit:
-        x, steps = _search_at_fixed_scale(objective, x, settings, tol, limit - n_iter)
-        location, log_scale, n_iter = x[vector.location], x[vector.log_scale], n_iter + steps
-        best = optimize.minimize_scalar(
-            lambda trial, location=location: -objective.value(np.append(location, trial)),
-            bounds=(log_scale - 1, log_scale + 1),
-            # The curvature in log σ is about the total weight, so this error costs about `tol`.
-            options={"xatol": math.sqrt(tol / design.blocks.total_weight) + 1e-9},
-        )
-        if not np.isfinite(best.fun):
-            return Result(x, value, n_iter, Status.FAILED)
-        x, gain, value = np.append(location, best.x), -best.fun - value, -best.fun
+        in_location = _search_at_fixed_scale(objective, x, settings, tol, limit - n_iter)
+        n_iter += max(in_location.n_iter, 1)
+        in_scale = _search_scale(objective, in_location.estimate, tol)
+        if not np.isfinite(in_scale.value):
+            return Result(in_location.estimate, value, n_iter, Status.FAILED)
+
+        gain = in_scale.value - value
+        x = in_scale.estimate
+        value = in_scale.value
         if bounds.abandon(x, value):
             return Result(x, value, n_iter, Status.AT_BOUNDARY)
-        if gain <= 10 * tol and n_iter < limit:
+        if gain <= _NEGLIGIBLE_ROUND * tol and n_iter < limit:
             return Result(x, value, n_iter, Status.CONVERGED)
     return Result(x, value, n_iter, Status.OUT_OF_ITERATIONS)
 
 
+def _search_scale(objective: Objective, x: Floats, tol: float) -> Result[Floats]:
+    """Brent's search for log σ, within 1 of where it is, at fixed β and θ."""
+    location = x[objective.vector.location]
+    log_scale = x[objective.vector.log_scale]
+    # The curvature in log σ is about the total weight, so this error costs about `tol`.
+    precision = math.sqrt(tol / objective.design.blocks.total_weight) + _LOG_SCALE_ROUNDING
+    least = optimize.minimize_scalar(
+        lambda trial: -objective.value(np.append(location, trial)),
+        bounds=(log_scale - 1, log_scale + 1),
+        options={"xatol": precision},
+    )
+    return Result(np.append(location, least.x), -least.fun, least.nit, Status.of(least.success))
+
+
 def _search_at_fixed_scale(
     objective: Objective, x: Floats, settings: Settings, tol: float, limit: int
-) -> tuple[Floats, int]:
-    """Both searches move in units of about one standard error."""
+) -> Result[Floats]:
+    """The gradient search, or Nelder and Mead's, in β and θ."""
+    # Both move along the principal axes of the estimates' covariance, in units of one standard
+    # error. The axes' last row, of zeros, holds log σ.
     location = objective.vector.location
-    values, vectors = np.linalg.eigh(objective.inverse_information(x)[location, location])
-    axes = np.vstack([vectors * np.sqrt(np.abs(values)), np.zeros(len(values))])
-    origin = np.zeros(len(values))
+    variances, directions = np.linalg.eigh(objective.inverse_information(x)[location, location])
+    origin = np.zeros(len(variances))
+    axes = np.vstack([directions * np.sqrt(np.abs(variances)), origin])
+
+    def along_axes(position: Floats) -> ValueAndGradient:
+        value, gradient = objective(x + axes @ position, precise=True)
+        return ValueAndGradient(value, gradient @ axes)
+
     if settings.solver == "gradient_search":
+        result = settings.search.maximise(along_axes, origin, tol, limit)
+        return result.with_estimate(x + axes @ result.estimate)
 
-        def along_axes(position: Floats) -> tuple[float, Floats]:
-            value, gradient = objective(x + axes @ position, precise=True)
-            return value, gradient @ axes
-
-        position, _, n_iter, _, _ = settings.search.maximise(along_axes, origin, tol, limit)
-    else:
-        simplex = np.vstack([origin, 0.5 * np.eye(len(origin))])
-        found = optimize.minimize(
-            lambda position: -objective.value(x + axes @ position),
-            origin,
-            method="Nelder-Mead",
-            options={"initial_simplex": simplex, "fatol": tol, "xatol": 1e-2, "maxiter": limit},
-        )
-        position, n_iter = found.x, found.nit
-    return x + axes @ position, max(n_iter, 1)
+    simplex = np.vstack([origin, _SIMPLEX_SIDE * np.eye(len(origin))])
+    least = optimize.minimize(
+        lambda position: -objective.value(x + axes @ position),
+        origin,
+        method="Nelder-Mead",
+        options={"initial_simplex": simplex, "fatol": tol, "xatol": _SIMPLEX_END, "maxiter": limit},
+    )
+    return Result(x + axes @ least.x, -least.fun, least.nit, Status.of(least.success))

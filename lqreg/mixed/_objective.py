@@ -1,5 +1,7 @@
 """The log-likelihood as a function of one vector, for solvers and sandwiches."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lqreg._design.linalg import positive_inverse
@@ -13,94 +15,143 @@ _PATIENCE = 12  # evaluations at which EP may fail to converge before a search g
 _LEAST_INFORMATION = 0.1  # of one row's
 
 
+class ValueAndGradient(NamedTuple):
+    value: float
+    gradient: Floats
+
+
+class _Remembered(NamedTuple):
+    point: bytes
+    precise: bool
+    evaluation: Evaluation
+
+
 class Objective:
-    """One search's view of a likelihood. It counts the evaluations that cannot be trusted."""
+    """One search's view of a likelihood, in x = (β, θ, log σ).
+
+    It counts the evaluations that cannot be trusted.
+    """
 
     def __init__(self, likelihood: MarginalLikelihood) -> None:
-        self.likelihood, self.design = likelihood, likelihood.design
+        self.likelihood = likelihood
+        self.design = likelihood.design
         self.vector = ParameterVector(len(self.design.X), self.design.term.structure)
         self._n_unconverged = 0
-        self._last: tuple[bytes, bool, Evaluation] | None = None
+        self._last: _Remembered | None = None
 
     @property
     def exhausted(self) -> bool:
+        """Whether EP has failed so often that no more values are given."""
         return self._n_unconverged >= _PATIENCE
 
     def _evaluate(self, x: Floats, precise: bool) -> Evaluation:
-        evaluation = self._at(x, precise)
-        self._n_unconverged += evaluation.n_unconverged > 0
-        return evaluation
-
-    def _at(self, x: Floats, precise: bool) -> Evaluation:
-        """A search begins at the point whose scores gave its first Hessian, so that one is kept."""
-        if self._last is None or self._last[:2] != (x.tobytes(), precise):
+        """A search begins at the point whose scores gave its first Hessian, so the last is kept."""
+        point = x.tobytes()
+        if self._last is None or self._last.point != point or self._last.precise != precise:
             self._last = None  # so that two are never held at once
             evaluation = self.likelihood.evaluate(self.vector.unpack(x), precise=precise)
-            self._last = x.tobytes(), precise, evaluation
-        return self._last[2]
+            self._last = _Remembered(point, precise, evaluation)
+        return self._last.evaluation
+
+    def _evaluate_and_count(self, x: Floats, precise: bool) -> Evaluation:
+        evaluation = self._evaluate(x, precise)
+        if evaluation.n_unconverged:
+            self._n_unconverged += 1
+        return evaluation
 
     def _pack_derivatives(self, derivatives: Derivatives) -> Floats:
         """By the chain rule from the entries of L = Σ θₖ Bₖ to θ."""
         in_theta = derivatives.cov_factor @ self.vector.structure.basis.T
-        in_scale = np.asarray(derivatives.log_scale)[..., None]
-        return np.concatenate([derivatives.beta, in_theta, in_scale], axis=-1)
+        in_log_scale = np.asarray(derivatives.log_scale)[..., None]
+        return np.concatenate([derivatives.beta, in_theta, in_log_scale], axis=-1)
 
     def value(self, x: Floats) -> float:
-        return np.nan if self.exhausted else self._evaluate(x, precise=True).value
-
-    def __call__(self, x: Floats, *, precise: bool = False) -> tuple[float, Floats]:
-        """The value and the gradient."""
         if self.exhausted:
-            return np.nan, np.zeros(len(x))
-        evaluation = self._evaluate(x, precise)
+            return np.nan
+        return self._evaluate_and_count(x, precise=True).value
+
+    def __call__(self, x: Floats, *, precise: bool = False) -> ValueAndGradient:
+        if self.exhausted:
+            return ValueAndGradient(np.nan, np.zeros(len(x)))
+        evaluation = self._evaluate_and_count(x, precise)
         if self.likelihood.has_gradient:
-            return evaluation.value, self._pack_derivatives(evaluation.gradient())
-        sizes = _GRADIENT_STEP * _filled(self.vector, np.exp(x[self.vector.log_scale]), 1)
+            return ValueAndGradient(evaluation.value, self._pack_derivatives(evaluation.gradient()))
+
+        # Forward differences. β and θ are in the units of σ, and log σ has none.
+        scale = np.exp(x[self.vector.log_scale])
+        sizes = _GRADIENT_STEP * _filled(self.vector, scale, 1)
         rises = [self.value(x + step) - evaluation.value for step in np.diag(sizes)]
-        return evaluation.value, np.array(rises) / sizes
+        return ValueAndGradient(evaluation.value, np.array(rises) / sizes)
 
     def scores(self, x: Floats, *, precise: bool = True) -> Floats:
         """Each group's gradient, without its weight."""
-        return self._pack_derivatives(self._at(x, precise).scores())
+        return self._pack_derivatives(self._evaluate(x, precise).scores())
 
     def hessian(self, x: Floats) -> Floats:
         if self.likelihood.has_hessian:
-            # From log ψ to ψ: d²/dψ² = (d²/d(log ψ)² - d/d(log ψ)) / ψ².
-            _, gradient, hessian = self.likelihood.newton_terms(self.vector.unpack(x))
-            std, scales = self.vector.theta.start, np.ones(len(x))
-            hessian[std, std] -= gradient[std]
-            scales[std] = x[std]
-            return np.asarray(hessian / scales / scales[:, None])
-        sizes = _HESSIAN_STEP * np.sqrt(self.inverse_information(x).diagonal())
-        changes = [
-            self(x + step, precise=True)[1] - self(x - step, precise=True)[1]
-            for step in np.diag(sizes)
-        ]
+            return self._exact_hessian(x)
+
+        # Central differences of the gradient.
+        std_errors = np.sqrt(self.inverse_information(x).diagonal())
+        sizes = _HESSIAN_STEP * std_errors
+        changes = []
+        for step in np.diag(sizes):
+            above = self(x + step, precise=True).gradient
+            below = self(x - step, precise=True).gradient
+            changes.append(above - below)
         hessian = np.array(changes) / (2 * sizes[:, None])
         return np.asarray((hessian + hessian.T) / 2)
 
-    def inverse_information(self, x: Floats) -> Floats:
-        """A guess at the inverse of minus the Hessian, from the variance of the groups' scores.
+    def _exact_hessian(self, x: Floats) -> Floats:
+        """That of the exact integral, taken from log ψ to ψ, which is the one entry of θ."""
+        terms = self.likelihood.newton_terms(self.vector.unpack(x))
+        psi = self.vector.theta.start
 
-        A ridge of (parameters / groups) times the diagonal keeps it of full rank with few groups.
-        """
-        if (own := self.likelihood.information(self.vector.unpack(x))) is not None:
-            return positive_inverse(np.nan_to_num(own, nan=0, posinf=0, neginf=0))
-        blocks, tau = self.design.blocks, self.design.tau
-        scores = np.nan_to_num(self.scores(x, precise=False), nan=0, posinf=0, neginf=0)
-        weighted = (
-            scores if blocks.group_weights is None else scores * blocks.group_weights[:, None]
-        )
-        mean = blocks.total(scores) / blocks.total_group_weight
-        information = weighted.T @ scores - (blocks.total_group_weight - 1) * np.outer(mean, mean)
+        # d/dψ = d/d(log ψ) / ψ, and d²/dψ² = (d²/d(log ψ)² - d/d(log ψ)) / ψ².
+        hessian = terms.hessian
+        hessian[psi, psi] -= terms.gradient[psi]
+        divisors = np.ones(len(x))
+        divisors[psi] = x[psi]
+        return np.asarray(hessian / divisors / divisors[:, None])
+
+    def inverse_information(self, x: Floats) -> Floats:
+        """A guess at the inverse of minus the Hessian."""
+        information = self.likelihood.information(self.vector.unpack(x))
+        if information is None:
+            return positive_inverse(self._information_from_scores(x))
+        return positive_inverse(_finite(information))
+
+    def _information_from_scores(self, x: Floats) -> Floats:
+        """The variance of the groups' scores, with a ridge."""
+        blocks = self.design.blocks
+        tau = self.design.tau
+        scores = _finite(self.scores(x, precise=False))
+        weighted = scores
+        if blocks.group_weights is not None:
+            weighted = scores * blocks.group_weights[:, None]
+
+        # Σ w s s' - (n - 1) s̄ s̄'. One group's worth of the mean is left in, or a single group
+        # would give nothing.
+        n = blocks.total_group_weight
+        mean = blocks.total(scores) / n
+        information = weighted.T @ scores - (n - 1) * np.outer(mean, mean)
+
         # The score of a coefficient that one group decides has no variance, so there is a floor.
-        _, cov_factor, scale = self.vector.unpack(x)
-        row_variance = float((cov_factor**2).sum()) + scale**2 / (tau * (1 - tau))
+        parameters = self.vector.unpack(x)
+        effects_variance = float((parameters.cov_factor**2).sum())
+        row_variance = effects_variance + parameters.scale**2 / (tau * (1 - tau))
         floor = _filled(self.vector, _LEAST_INFORMATION / row_variance, _LEAST_INFORMATION)
+
+        # (parameters / groups) times the diagonal keeps it of full rank with few groups.
         ridge = information.diagonal() * len(x) / blocks.n_groups + floor
-        return positive_inverse(information + np.diag(ridge))
+        return np.asarray(information + np.diag(ridge))
 
 
 def _filled(vector: ParameterVector, location: float, log_scale: float) -> Floats:
     """A vector with one value for all of β and θ, and another for log σ."""
     return np.append(np.full(vector.log_scale, location), log_scale)
+
+
+def _finite(values: Floats) -> Floats:
+    """With zero for what EP failed to give."""
+    return np.asarray(np.nan_to_num(values, nan=0, posinf=0, neginf=0))

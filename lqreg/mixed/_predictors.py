@@ -18,28 +18,15 @@ def best_linear(
 
     See Geraci (2014, section 5.2).
     """
-    mean, std = (
-        laplace_mean(parameters.scale, design.tau),
-        laplace_std(parameters.scale, design.tau),
-    )
-    precisions = (np.ones(1) if design.blocks.weights is None else design.blocks.weights) / std**2
+    mean = laplace_mean(parameters.scale, design.tau)
+    variance = laplace_std(parameters.scale, design.tau) ** 2
+    # Without weights, one precision serves all rows.
+    weights = np.ones(1) if design.blocks.weights is None else design.blocks.weights
     posterior = GroupEffects(design).posterior(
-        design.y - mean, precisions, parameters.cov_factor, leave_out=leave_out
+        design.y - mean, weights / variance, parameters.cov_factor, leave_out=leave_out
     )
+    # Residuals are from the quantile, and not from the mean.
     return posterior._replace(left_out=posterior.left_out + mean)
-
-
-def predict_effects(
-    design: LikelihoodDesign, parameters: MixedParameters, predictor: str
-) -> EffectMoments:
-    """Each level's v, where its effects are ``cov_factor @ v``, and the BLP's covariance."""
-    if design.term.factors:
-        found = best_linear_of_factors(design, parameters).of_levels
-    else:
-        found = best_linear(design, parameters).of_levels
-    if predictor == "posterior_mean" and parameters.cov_factor.any():
-        return found._replace(means=default_likelihood(design).posterior_means(parameters))
-    return found
 
 
 def best_linear_of_factors(
@@ -47,8 +34,22 @@ def best_linear_of_factors(
 ) -> FactorPosterior:
     """The BLP of several factors, from the rows that are ``used``."""
     beta, cov_factor, scale = parameters
-    precisions = FactorEffects(design).precisions(laplace_std(scale, design.tau)) * (
-        1 if used is None else used
-    )
+    precisions = FactorEffects(design).precisions(laplace_std(scale, design.tau))
+    if used is not None:
+        precisions = precisions * used
+    # The site exp(-h e - p e² / 2) has the mean -h / p, which is to be m.
     shifts = -laplace_mean(scale, design.tau) * precisions
     return FactorPosterior(design, design.residuals(beta), precisions, cov_factor, shifts)
+
+
+def predict_effects(
+    design: LikelihoodDesign, parameters: MixedParameters, predictor: str
+) -> EffectMoments:
+    """Each level's v, where its effects are ``cov_factor @ v``, and the BLP's covariance."""
+    if design.term.factors:
+        linear = best_linear_of_factors(design, parameters).of_levels
+    else:
+        linear = best_linear(design, parameters).of_levels
+    if predictor == "posterior_mean" and parameters.cov_factor.any():
+        return linear._replace(means=default_likelihood(design).posterior_means(parameters))
+    return linear

@@ -4,6 +4,7 @@ from typing import Any
 
 from lqreg import _options
 from lqreg._effects.estimator import RandomEffectsEstimator
+from lqreg._effects.terms import Term
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import InferenceAdapter
 from lqreg._solvers.gradient_search import SEARCH_KEYS, SearchOptions
@@ -252,6 +253,7 @@ class QuantileMixedRegressor(RandomEffectsEstimator[MixedFit]):
         _options.check_keys("init", self.init, INIT_KEYS)
 
     def _check_options_for_factors(self) -> None:
+        """Refuse what works only with one factor of independent groups."""
         allowed: dict[str, list[Any]] = {
             "nK": [None],
             "integration": ["auto", "ep"],
@@ -270,25 +272,30 @@ class QuantileMixedRegressor(RandomEffectsEstimator[MixedFit]):
         search = SearchOptions.read(self.solver_options, SEARCH_KEYS, growth=1.0)
         return Settings(integration, self.solver, search, self.max_iter, self.tol)
 
-    def _fit_model(self, sample: Sample, tau: float) -> MixedFit:
-        terms, laplace = self._chosen_terms(sample), self.distribution == "laplace"
-        if len(terms) > 1 or terms[0].between is not None:
-            self._check_options_for_factors()
-            integration = Integration("ep")
-        else:
-            integration = Integration.choose(
-                self.integration, self.nK, len(terms[0].columns), laplace
-            )
-        if (
-            laplace
-            and terms[0].covariance not in ("identity", "diagonal")
-            and (len(terms[0].columns) > 1 or self.covariance == terms[0].covariance)
-        ):
+    def _check_laplace_covariance(self, term: Term) -> None:
+        """Refuse correlated Laplace effects, or a structure for them that was named outright."""
+        allows_correlation = term.covariance not in ("identity", "diagonal")
+        # A formula's (1 | g) is "full" by default, and has no correlation.
+        is_harmless = len(term.columns) <= 1 and self.covariance != term.covariance
+        if allows_correlation and not is_harmless:
             raise ValueError(
-                f"distribution='laplace' cannot have covariance={terms[0].covariance!r}: Laplace "
+                f"distribution='laplace' cannot have covariance={term.covariance!r}: Laplace "
                 "effects are independent, since correlated sums of them are not Laplace. Use "
                 "'identity' or 'diagonal', or normal effects."
             )
+
+    def _fit_model(self, sample: Sample, tau: float) -> MixedFit:
+        terms = self._chosen_terms(sample)
+        first = terms[0]
+        laplace = self.distribution == "laplace"
+        if len(terms) > 1 or first.between is not None:
+            self._check_options_for_factors()
+            integration = Integration("ep")
+        else:
+            integration = Integration.choose(self.integration, self.nK, len(first.columns), laplace)
+        if laplace:
+            self._check_laplace_covariance(first)
+
         options = MixedOptions(
             terms=terms,
             laplace=laplace,

@@ -1,8 +1,8 @@
-"""The closed form for one random effect. _core/exact_integral.pyx has the mathematics."""
+"""The closed form for one random effect. See docs/methods/exact-integral.md."""
 
 import numpy as np
 
-from lqreg._core import exact_integral, schedule
+from lqreg._core import exact_integral, records, schedule
 from lqreg._effects.design import MixedParameters
 from lqreg._typing import Floats
 from lqreg.mixed._design import LikelihoodDesign
@@ -10,6 +10,7 @@ from lqreg.mixed._likelihood.expectation_propagation import ROWS_PER_TASK, Expec
 from lqreg.mixed._likelihood.interface import Evaluation, LikelihoodWithPosterior, NewtonTerms
 
 _BATCH_ROWS = 1 << 13  # so that a batch's arrays stay in the cache
+_ROWS_PER_HESSIAN_ENTRY = 20  # a task has a Hessian of its own, so wide designs get fewer tasks
 
 
 class ExactIntegral(LikelihoodWithPosterior):
@@ -19,13 +20,16 @@ class ExactIntegral(LikelihoodWithPosterior):
         super().__init__(design)
         sizes = design.blocks.sizes
         self._order, self._batches = schedule.lane_batches(sizes, exact_integral.LANES, _BATCH_ROWS)
-        # A task is a run of batches. It has a Hessian of its own, so wide designs get fewer.
-        rows = np.add.reduceat(sizes[self._order], self._batches[:-1])
-        offsets = np.concatenate([[0], np.cumsum(rows)])
-        self._tasks = schedule.task_bounds(offsets, ROWS_PER_TASK + 20 * len(design.X) ** 2)
 
-    def _integrate(self, parameters: MixedParameters) -> tuple[Floats, Floats, Floats, Floats]:
-        design, blocks = self.design, self.design.blocks
+        # A task is a run of batches.
+        batch_rows = np.add.reduceat(sizes[self._order], self._batches[:-1])
+        batch_bounds = np.concatenate([[0], np.cumsum(batch_rows)])
+        task_rows = ROWS_PER_TASK + _ROWS_PER_HESSIAN_ENTRY * len(design.X) ** 2
+        self._tasks = schedule.task_bounds(batch_bounds, task_rows)
+
+    def _integrate(self, parameters: MixedParameters) -> records.ExactIntegral:
+        design = self.design
+        blocks = design.blocks
         return exact_integral.integrate(
             design.X,
             design.y,
@@ -45,24 +49,32 @@ class ExactIntegral(LikelihoodWithPosterior):
         )
 
     def evaluate(self, parameters: MixedParameters, *, precise: bool = True) -> Evaluation:
-        values, scores, _, _ = self._integrate(parameters)
+        integral = self._integrate(parameters)
         p = len(parameters.beta)
-        in_beta, in_log_std, in_log_scale = scores[:, :p], scores[:, p : p + 1], scores[:, p + 1]
+
+        # The kernel's scores are (G_β, G_ψ, G_σ), in β, log ψ and log σ. That in ψ is G_ψ / ψ,
+        # and at ψ = 0 it is zero, as G_ψ is.
+        psi = parameters.cov_factor[0, 0]
+        in_log_psi = integral.scores[:, p : p + 1]
         return Evaluation(
             design=self.design,
-            values=values,
-            beta_scores=in_beta,
-            cov_factor_scores=in_log_std / (parameters.cov_factor[0, 0] or 1),
-            scale_scores=in_log_scale,
+            values=integral.values,
+            beta_scores=integral.scores[:, :p],
+            cov_factor_scores=in_log_psi / (psi or 1),
+            scale_scores=integral.scores[:, p + 1],
         )
 
     def newton_terms(self, parameters: MixedParameters) -> NewtonTerms:
-        values, scores, _, hessian = self._integrate(parameters)
-        total = self.design.blocks.total
-        return NewtonTerms(float(total(values)), total(scores), hessian)
+        integral = self._integrate(parameters)
+        blocks = self.design.blocks
+        return NewtonTerms(
+            value=float(blocks.total(integral.values)),
+            gradient=blocks.total(integral.scores),
+            hessian=integral.hessian,  # the kernel has applied the groups' weights
+        )
 
     def posterior_means(self, parameters: MixedParameters) -> list[Floats]:
-        return [self._integrate(parameters)[2][:, None]]
+        return [self._integrate(parameters).means[:, None]]
 
     def left_out_residuals(self, parameters: MixedParameters) -> Floats:
         # The closed form would need an integral for each row.

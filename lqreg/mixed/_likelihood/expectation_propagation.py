@@ -1,13 +1,15 @@
-"""Expectation propagation (EP), for any number of effects. See _core/propagation.pyx."""
+"""Expectation propagation (EP), for any number of effects of one factor.
 
-from typing import NamedTuple
+The formulas are in docs/methods/expectation-propagation.md.
+"""
 
 import numpy as np
 
 from lqreg._core import propagation, schedule
+from lqreg._core.records import EffectsPosterior
 from lqreg._effects.design import MixedParameters
 from lqreg._loss import laplace_log_likelihood
-from lqreg._typing import Floats
+from lqreg._typing import Floats, Indices
 from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.interface import Evaluation, LikelihoodWithPosterior
 
@@ -16,15 +18,7 @@ _BATCH_ROWS = 1 << 17
 _TOLERANCE = 1e-8  # on a sweep's change, in posterior standard deviations
 _ROUGH_REDUCTION = 0.01  # inside a search, sweeps stop at this share of the first one's change
 _WIDEST_PRIOR = 1e9  # of the scale: past it, the cavities are rounding error
-
-
-class GaussianPosterior(NamedTuple):
-    """Of each group's v."""
-
-    means: Floats
-    covs: Floats
-    left_out: Floats  # each row's residual, with the effects of its group's other rows
-    left_out_variances: Floats  # of those effects, at that row
+ABOVE_PERFECT = 1  # a log-likelihood this far above a perfect fit's is no error of approximation
 
 
 class ExpectationPropagation(LikelihoodWithPosterior):
@@ -32,45 +26,68 @@ class ExpectationPropagation(LikelihoodWithPosterior):
 
     def __init__(self, design: LikelihoodDesign) -> None:
         super().__init__(design)
-        self._kernel, blocks = _group_kernel(design), design.blocks
-        self._group_sizes = (
-            blocks.sizes if blocks.weights is None else blocks.sum_rows(blocks.weights)
-        )
-        n_sites = blocks.n_rows + design.laplace * blocks.n_groups * design.n_effects
-        self._sites = (
-            design.last_sites[0].copy() if design.last_sites else np.full((n_sites, 2), np.nan)
-        )
+        blocks = design.blocks
+        self._kernel = _group_kernel(design)
 
-    def _arguments(self, parameters: MixedParameters) -> tuple[Floats, Floats, float, Floats]:
-        beta, cov_factor, scale = parameters
-        return self.design.residuals(beta), np.ascontiguousarray(cov_factor), scale, self._sites
+        # W, the total weight of each group's rows.
+        self._total_weights: Floats | Indices = blocks.sizes
+        if blocks.weights is not None:
+            self._total_weights = blocks.sum_rows(blocks.weights)
+
+        if design.last_sites:
+            self._sites = design.last_sites[0].copy()
+        else:
+            # Each row has a site, and so has each Laplace effect. The kernel starts those of NaN.
+            n_prior_sites = blocks.n_groups * design.n_effects if design.laplace else 0
+            self._sites = np.full((blocks.n_rows + n_prior_sites, 2), np.nan)
 
     def evaluate(self, parameters: MixedParameters, *, precise: bool = True) -> Evaluation:
-        _, cov_factor, scale = parameters
-        values, slopes, cov_factor_scores, scale_scores, unconverged = self._kernel.propagate(
-            *self._arguments(parameters), _TOLERANCE, 0 if precise else _ROUGH_REDUCTION
+        design = self.design
+        beta, cov_factor, scale = parameters
+        reduction = 0 if precise else _ROUGH_REDUCTION
+        result = self._kernel.propagate(
+            design.residuals(beta),
+            np.ascontiguousarray(cov_factor),
+            scale,
+            self._sites,
+            _TOLERANCE,
+            reduction,
         )
-        # No likelihood exceeds a perfect fit's; a search must not be drawn to a value that does.
-        perfect = self._group_sizes * laplace_log_likelihood(0, 1, scale, self.design.tau)
-        impossible = ~(values < perfect + 1)
-        values[impossible], unconverged[impossible] = np.nan, True
-        if precise and np.abs(cov_factor.T @ self.design.Z).max() > _WIDEST_PRIOR * scale:
-            unconverged[:] = True
-        self.design.last_sites[:] = [] if unconverged.any() else [self._sites]
+
+        # No likelihood exceeds a perfect fit's, W log(τ (1 - τ) / σ). A search must not be drawn to
+        # a value that does.
+        perfect = self._total_weights * laplace_log_likelihood(0, 1, scale, design.tau)
+        impossible = ~(result.values < perfect + ABOVE_PERFECT)
+        result.values[impossible] = np.nan
+        result.unconverged[impossible] = True
+        if precise:
+            largest_loading = np.abs(cov_factor.T @ design.Z).max()  # of a = z L
+            if largest_loading > _WIDEST_PRIOR * scale:
+                result.unconverged[:] = True
+
+        # Only sites that converged are a start for others.
+        n_unconverged = int(np.count_nonzero(result.unconverged))
+        design.last_sites[:] = [] if n_unconverged else [self._sites]
         return Evaluation(
-            design=self.design,
-            values=values,
-            row_slopes=slopes,
-            cov_factor_scores=cov_factor_scores.reshape(len(values), -1),
-            scale_scores=scale_scores,
-            n_unconverged=int(np.count_nonzero(unconverged)),
+            design=design,
+            values=result.values,
+            row_slopes=result.row_slopes,
+            cov_factor_scores=result.cov_factor_scores.reshape(len(result.values), -1),
+            scale_scores=result.scale_scores,
+            n_unconverged=n_unconverged,
         )
 
     def posterior(
         self, parameters: MixedParameters, *, leave_out: bool = False
-    ) -> GaussianPosterior:
-        """The posterior at the point that was evaluated last."""
-        return GaussianPosterior(*self._kernel.summarise(*self._arguments(parameters), leave_out))
+    ) -> EffectsPosterior:
+        """Each group's N(m, C), under the sites of the point that was evaluated last."""
+        return self._kernel.summarise(
+            self.design.residuals(parameters.beta),
+            np.ascontiguousarray(parameters.cov_factor),
+            parameters.scale,
+            self._sites,
+            leave_out,
+        )
 
     def posterior_means(self, parameters: MixedParameters) -> list[Floats]:
         self.evaluate(parameters)
@@ -83,9 +100,16 @@ class ExpectationPropagation(LikelihoodWithPosterior):
 
 
 def _group_kernel(design: LikelihoodDesign) -> propagation.Groups:
-    blocks, laplace = design.blocks, design.laplace
+    blocks = design.blocks
     order, batches = schedule.lane_batches(blocks.sizes, propagation.LANES, _BATCH_ROWS)
     n_threads = design.n_threads if blocks.n_rows * design.n_effects > ROWS_PER_TASK else 1
     return propagation.Groups(
-        design.Z, blocks.weights, blocks.offsets, order, batches, design.tau, laplace, n_threads
+        design.Z,
+        blocks.weights,
+        blocks.offsets,
+        order,
+        batches,
+        design.tau,
+        design.laplace,
+        n_threads,
     )

@@ -1,8 +1,12 @@
 """Expectation propagation for several grouping factors.
 
 A sweep finds the Gaussian posterior under all the sites, and then moves them all at once, with
-damping. The sites are those of _core/propagation.pyx.
+damping. See "Several factors" in docs/methods/expectation-propagation.md.
+
+All work is in units of σ, in which a row's rate λ is its weight.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -13,14 +17,29 @@ from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._loss import laplace_log_likelihood, laplace_mean, laplace_std
 from lqreg._typing import Floats
 from lqreg.mixed._design import LikelihoodDesign
+from lqreg.mixed._likelihood.expectation_propagation import ABOVE_PERFECT
 from lqreg.mixed._likelihood.interface import Evaluation, LikelihoodWithPosterior
 
-_DAMPING, _LEAST_DAMPING = 0.8, 0.1
+_DAMPING = 0.8  # δ at the start, and at most
+_LEAST_DAMPING = 0.1
+_DAMPING_FALL = 0.7  # when the move grows
+_DAMPING_RISE = 1.05  # when it does not
+_SWEEPS_TO_SETTLE = 4  # in which the move may grow without that being an oscillation
 _TOLERANCE = 1e-12  # on the rows' mean squared move, in posterior standard deviations
 _UNCONVERGED = 1e-7  # on the same
 _ROUGH_REDUCTION = 0.01  # inside a search, sweeps stop at this share of the first one's change
+_LARGE_CHANGE = 1e-3  # a first change counts as no more, so that a cold start does not stop early
 _MOST_SWEEPS = 200
 _SCALE_INFORMATION = 0.7  # of a row, on log σ; it is 1 where the effects are known
+_LEAST_INFORMATION = 0.1  # of one row's, on each coefficient
+
+
+class FixedPoint(NamedTuple):
+    """Where the sweeps ended, in units of σ."""
+
+    posterior: FactorPosterior
+    sites: Floats  # that give this posterior: the rows' precisions p, and their shifts h
+    converged: bool
 
 
 class FactorPropagation(LikelihoodWithPosterior):
@@ -31,92 +50,114 @@ class FactorPropagation(LikelihoodWithPosterior):
         weights = design.blocks.weights
         self._weights = np.ones(len(design.y)) if weights is None else weights
 
-    def _fresh_sites(self) -> Floats:
-        """Those of normal errors with the same mean and variance."""
+    def _first_sites(self) -> Floats:
+        """Where EP last ended, or else the sites of normal errors with the same two moments."""
+        if self.design.last_sites:
+            return self.design.last_sites[0]
         precisions = self._weights / laplace_std(1.0, self.design.tau) ** 2
-        return np.array([precisions, -laplace_mean(1.0, self.design.tau) * precisions])
+        shifts = -laplace_mean(1.0, self.design.tau) * precisions
+        return np.array([precisions, shifts])
 
-    def propagate(
-        self, parameters: MixedParameters, *, precise: bool = True
-    ) -> tuple[FactorPosterior, Floats, bool]:
-        """The posterior in units of σ, its sites, and whether they converged."""
-        design, (beta, cov_factor, scale) = self.design, parameters
-        residuals, cov_factor = design.residuals(beta) / scale, cov_factor / scale
-        sites = design.last_sites[0] if design.last_sites else self._fresh_sites()
-        damping, tol, last, guess = _DAMPING, _TOLERANCE, np.inf, None
+    def propagate(self, parameters: MixedParameters, *, precise: bool = True) -> FixedPoint:
+        """Sweep until the sites stand still."""
+        design = self.design
+        residuals = design.residuals(parameters.beta) / parameters.scale
+        cov_factor = parameters.cov_factor / parameters.scale
+
+        next_sites = self._first_sites()
+        damping = _DAMPING
+        tol = _TOLERANCE
+        last_change = np.inf
+        last_solution = None  # conjugate gradients start from it
         for sweep in range(_MOST_SWEEPS):
-            posterior, used = (
-                FactorPosterior(design, residuals, sites[0], cov_factor, sites[1], guess),
-                sites,
+            # Every row's ē and s² under the sites, and then the sites' step toward (p*, h*).
+            sites = next_sites
+            precisions, shifts = sites
+            posterior = FactorPosterior(
+                design, residuals, precisions, cov_factor, shifts, last_solution
             )
-            sites, change = kernel.update(
+            update = kernel.update(
                 posterior.errors,
                 posterior.system.variances,
                 self._weights,
-                used,
+                sites,
                 design.tau,
                 damping,
                 design.n_threads,
             )
-            change, guess = change / len(residuals), posterior.solution
+            next_sites = update.sites
+            last_solution = posterior.solution
+
+            change = update.change / len(residuals)
             if sweep == 0 and not precise:
-                tol = max(tol, _ROUGH_REDUCTION * min(change, 1e-3))
-            if not change > tol:
+                tol = max(tol, _ROUGH_REDUCTION * min(change, _LARGE_CHANGE))
+            if not change > tol:  # NaN ends the sweeps too
                 break
-            if sweep > 3:
-                damping = (
-                    max(0.7 * damping, _LEAST_DAMPING)
-                    if change > last
-                    else min(1.05 * damping, _DAMPING)
-                )
-            last = change
+            if sweep >= _SWEEPS_TO_SETTLE:
+                damping = _adapted(damping, move_grew=change > last_change)
+            last_change = change
+
         converged = bool(change <= max(tol, _UNCONVERGED))
-        design.last_sites[:] = [sites] * converged
-        return posterior, used, converged
+        design.last_sites[:] = [next_sites] if converged else []
+        return FixedPoint(posterior, sites, converged)
 
     def evaluate(self, parameters: MixedParameters, *, precise: bool = True) -> Evaluation:
-        design, scale = self.design, parameters.scale
-        posterior, sites, converged = self.propagate(parameters, precise=precise)
+        design = self.design
+        scale = parameters.scale
+        fixed_point = self.propagate(parameters, precise=precise)
+        posterior = fixed_point.posterior
+
+        # Each row's log T + (v g² - log(1 - p s²)) / 2, and its E[λ ρ(e)], summed within blocks.
         by_row = kernel.score(
             posterior.errors,
             posterior.system.variances,
             self._weights,
-            sites,
+            fixed_point.sites,
             design.tau,
             design.n_threads,
         )
-        (values, losses), sizes = (
-            design.blocks.sum_rows(by_row),
-            design.blocks.sum_rows(self._weights),
-        )
-        values -= (posterior.log_dets() + posterior.squares()) / 2
-        # No likelihood exceeds a perfect fit's; a search must not be drawn to a value that does.
-        values[~(values < 1)] = np.nan
+        site_terms, expected_losses = design.blocks.sum_rows(by_row)
+        total_weights = design.blocks.sum_rows(self._weights)  # W
+
+        # log L = W log(τ (1 - τ) / σ) + (log |C| - m'm) / 2 + the rows' terms. The first part is a
+        # perfect fit's, which none exceeds; a search must not be drawn to a value that does.
+        perfect = total_weights * laplace_log_likelihood(0, 1, scale, design.tau)
+        over_perfect = site_terms - (posterior.log_dets() + posterior.squares()) / 2
+        over_perfect[~(over_perfect < ABOVE_PERFECT)] = np.nan
         return Evaluation(
             design=design,
-            values=values + sizes * laplace_log_likelihood(0, 1, scale, design.tau),
+            values=over_perfect + perfect,
             row_slopes=posterior.slopes / scale,
             cov_factor_scores=posterior.cov_factor_scores() / scale,
-            scale_scores=losses - sizes,
-            n_unconverged=int(not converged),
+            scale_scores=expected_losses - total_weights,
+            n_unconverged=int(not fixed_point.converged),
         )
 
     def information(self, parameters: MixedParameters) -> Floats:
         """That of the Gaussian model which the sites make, with a floor for a rare column."""
-        design, posterior = self.design, self.propagate(parameters, precise=False)[0]
-        in_beta = posterior.information(design.X)
-        in_beta += (
-            np.eye(len(in_beta))
-            * 0.1
-            * design.tau
-            * (1 - design.tau)
-            / (1 + (parameters.cov_factor**2).sum() / parameters.scale**2)
-        )
+        design = self.design
+        tau = design.tau
+        posterior = self.propagate(parameters, precise=False).posterior
+
+        # A row's information is τ (1 - τ) if its effects are known, and falls with their variance.
+        effects_variance = (parameters.cov_factor**2).sum() / parameters.scale**2
+        floor = _LEAST_INFORMATION * tau * (1 - tau) / (1 + effects_variance)
+        in_beta = posterior.information(design.X) + floor * np.eye(len(design.X))
+
         in_location = block_diag(in_beta, posterior.theta_information()) / parameters.scale**2
-        return np.asarray(block_diag(in_location, _SCALE_INFORMATION * design.blocks.total_weight))
+        in_log_scale = _SCALE_INFORMATION * design.blocks.total_weight
+        return np.asarray(block_diag(in_location, in_log_scale))
 
     def posterior_means(self, parameters: MixedParameters) -> list[Floats]:
-        return self.propagate(parameters)[0].of_levels.means
+        return self.propagate(parameters).posterior.of_levels.means
 
     def left_out_residuals(self, parameters: MixedParameters) -> Floats:
-        return parameters.scale * self.propagate(parameters, precise=False)[0].left_out
+        cavity_means = self.propagate(parameters, precise=False).posterior.left_out
+        return parameters.scale * cavity_means
+
+
+def _adapted(damping: float, *, move_grew: bool) -> float:
+    """Take shorter steps when the sites oscillate, and slowly go back when they do not."""
+    if move_grew:
+        return max(_DAMPING_FALL * damping, _LEAST_DAMPING)
+    return min(_DAMPING_RISE * damping, _DAMPING)

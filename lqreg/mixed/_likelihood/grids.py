@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lqreg._core import quadrature, schedule
+from lqreg._core.records import GridIntegral
 from lqreg._effects.design import MixedParameters
 from lqreg._typing import Floats
 from lqreg.mixed._design import LikelihoodDesign
@@ -16,26 +17,34 @@ from lqreg.mixed._likelihood.rules import build_rule
 _CELLS_PER_TASK = 50_000  # rows times nodes
 # A centred rule corrects EP by a few hundredths. A sum this far off, in logs, is cancellation.
 _IMPLAUSIBLE = 1.0
+_VECTOR_WIDTH = 8  # the kernel takes the nodes this many at a time
+_LOG_OF_NO_WEIGHT = -1e300  # finite, so that the kernel's differences are not NaN
 
 
 class _Grid(MarginalLikelihood):
+    """A rule, laid out for the kernel. Sparse rules have negative weights, so signs are apart."""
+
     def __init__(self, design: LikelihoodDesign, name: str, nK: int) -> None:
         super().__init__(design)
-        nodes, weights = build_rule(name, design.n_effects, nK, design.laplace)
-        padding = -len(weights) % 8  # whole vectors
-        self._nodes = np.ascontiguousarray(np.pad(nodes, [(0, 0), (0, padding)]))
-        self._log_weights = np.pad(np.log(np.abs(weights)), (0, padding), constant_values=-1e300)
-        self._signs = np.pad(np.sign(weights), (0, padding))
-        self._tasks = schedule.task_bounds(
-            design.blocks.offsets, _CELLS_PER_TASK // len(self._signs)
-        )
+        rule = build_rule(name, design.n_effects, nK, design.laplace)
+
+        # Nodes of no weight fill the last vector.
+        padding = (0, -len(rule.weights) % _VECTOR_WIDTH)
+        log_weights = np.log(np.abs(rule.weights))
+        self._nodes = np.ascontiguousarray(np.pad(rule.nodes, [(0, 0), padding]))
+        self._log_weights = np.pad(log_weights, padding, constant_values=_LOG_OF_NO_WEIGHT)
+        self._signs = np.pad(np.sign(rule.weights), padding)
+
+        task_rows = _CELLS_PER_TASK // len(self._signs)
+        self._tasks = schedule.task_bounds(design.blocks.offsets, task_rows)
 
     def _integrate(
         self,
         parameters: MixedParameters,
         centers: Floats | None = None,
         roots: Floats | None = None,
-    ) -> tuple[Floats, Floats, Floats, Floats]:
+    ) -> GridIntegral:
+        """The sum over the nodes vₖ, or over ``center + root @ vₖ`` for each group."""
         design = self.design
         return quadrature.integrate(
             design.residuals(parameters.beta),
@@ -68,27 +77,34 @@ class ProductGrid(_Grid):
 
     def evaluate(self, parameters: MixedParameters, *, precise: bool = True) -> Evaluation:
         if self.design.n_effects == 1:  # the rule is symmetric, so the root's sign is no matter
-            values, slopes, scores, scale_scores = self._integrate(parameters)
+            integral = self._integrate(parameters)
         else:
-            # If the user's L is U S V', the symmetric root U S U' is L times the rotation R = V U'.
-            cov_factor, z_map = parameters.cov_factor, self.design.term.z_map
-            left, singular, right = np.linalg.svd(z_map @ cov_factor)
-            rotation = right.T @ left.T
-            rotated = parameters._replace(cov_factor=cov_factor @ rotation)
-            values, slopes, scores, scale_scores = self._integrate(rotated)
-            # R moves with L. With G the score in L R, and A = V' L' G U, that adds U K V' to the
-            # score in L, where K solves S K + K S = A' - A.
-            turning = right @ cov_factor.T @ scores @ left
-            sums = singular[:, None] + singular
-            skew = (turning.swapaxes(1, 2) - turning) / np.where(sums > 0, sums, np.inf)
-            scores = scores @ rotation.T + z_map.T @ left @ skew @ right
+            integral = self._integrate_with_symmetric_root(parameters)
         return Evaluation(
             design=self.design,
-            values=values,
-            row_slopes=slopes,
-            cov_factor_scores=scores.reshape(len(values), -1),
-            scale_scores=scale_scores,
+            values=integral.values,
+            row_slopes=integral.row_slopes,
+            cov_factor_scores=integral.cov_factor_scores.reshape(len(integral.values), -1),
+            scale_scores=integral.scale_scores,
         )
+
+    def _integrate_with_symmetric_root(self, parameters: MixedParameters) -> GridIntegral:
+        L = parameters.cov_factor
+        M = self.design.term.z_map  # M L is the root in the user's coordinates
+
+        # If M L = U S V', the symmetric root U S U' is M L times the rotation R = V U'.
+        U, S, Vt = np.linalg.svd(M @ L)
+        R = Vt.T @ U.T
+        integral = self._integrate(parameters._replace(cov_factor=L @ R))
+
+        # With G a group's score in L R, that in L is G R' + M' U K V'. The second part is there as
+        # R moves with L: K solves S K + K S = A' - A, where A = V' L' G U.
+        G = integral.cov_factor_scores
+        A = Vt @ L.T @ G @ U
+        pair_sums = S[:, None] + S
+        K = (A.swapaxes(1, 2) - A) / np.where(pair_sums > 0, pair_sums, np.inf)
+        through_rotation = M.T @ U @ K @ Vt
+        return integral._replace(cov_factor_scores=G @ R.T + through_rotation)
 
 
 class CentredGrid(_Grid):
@@ -107,13 +123,17 @@ class CentredGrid(_Grid):
 
     def evaluate(self, parameters: MixedParameters, *, precise: bool = True) -> Evaluation:
         approximate = self._approximation.evaluate(parameters)
-        means, covs, _, _ = self._approximation.posterior(parameters)
+        posterior = self._approximation.posterior(parameters)
         try:
-            roots = np.linalg.cholesky(covs)
+            roots = np.linalg.cholesky(posterior.covs)
         except np.linalg.LinAlgError:
-            return replace(approximate, n_replaced=len(means))
-        values = self._integrate(parameters, means, roots)[0]
-        values += np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)  # the Jacobian, log |C|
+            return replace(approximate, n_replaced=len(posterior.means))
+
+        # The change of variable has the Jacobian |C|, the product of a triangle's diagonal.
+        log_jacobians = np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        values = self._integrate(parameters, posterior.means, roots).values + log_jacobians
+
+        # EP's own value stands in where the sum is lost, or where negative weights have cancelled.
         failed = np.isnan(values)
         if self._signs.min() < 0:
             failed |= np.abs(values - approximate.values) > _IMPLAUSIBLE

@@ -27,14 +27,19 @@ NAMES = ("auto", *_DESCRIPTIONS, *DEFAULT_NK)
 @stored("integration")
 @dataclass(frozen=True)
 class Integration:
+    """A method, by its name among the options."""
+
     name: str
-    nK: int | None = None
+    nK: int | None = None  # None unless it is a grid
 
     @classmethod
     def choose(cls, name: str, nK: int | None, q: int, laplace: bool) -> "Integration":
         """Resolve "auto", and refuse what cannot work with q effects."""
-        if name == "auto":
-            name = "product" if nK is not None else "exact" if q == 1 else "ep"
+        if name == "auto" and nK is not None:
+            name = "product"
+        elif name == "auto":
+            name = "exact" if q == 1 else "ep"
+
         if name in DEFAULT_NK:
             nK = DEFAULT_NK[name] if nK is None else int(nK)
             rules.check_size(name, q, nK, laplace)
@@ -65,25 +70,29 @@ class Integration:
     def likelihood(self, design: LikelihoodDesign) -> MarginalLikelihood:
         if design.term.factors:
             return FactorPropagation(design)
+        if self.name == "exact":
+            return ExactIntegral(design)
         if self.nK is None:
-            return ExactIntegral(design) if self.name == "exact" else ExpectationPropagation(design)
-        return (ProductGrid if self.name == "product" else CentredGrid)(design, self.name, self.nK)
+            return ExpectationPropagation(design)
+        if self.name == "product":
+            return ProductGrid(design, self.name, self.nK)
+        return CentredGrid(design, self.name, self.nK)
 
     def evaluate(self, design: LikelihoodDesign, parameters: MixedParameters) -> Evaluation:
         """One evaluation. Without any variance there is no integral for a grid to get wrong."""
-        varies = parameters.cov_factor.any()
-        return (self.likelihood(design) if varies else default_likelihood(design)).evaluate(
-            parameters
-        )
+        if not parameters.cov_factor.any():
+            return default_likelihood(design).evaluate(parameters)
+        return self.likelihood(design).evaluate(parameters)
 
     def report(self, evaluation: Evaluation) -> str | None:
         """Warn of groups that a grid failed on, and return a message if EP did not converge."""
-        if n_groups := evaluation.n_unconverged:
+        if evaluation.n_unconverged:
             return (
-                f"expectation propagation did not converge in {n_groups} group(s), even with "
-                "damping. Use fewer random effects, or a grid with nK."
+                f"expectation propagation did not converge in {evaluation.n_unconverged} group(s), "
+                "even with damping. Use fewer random effects, or a grid with nK."
             )
-        if n_groups := evaluation.n_replaced:
+        n_groups = evaluation.n_replaced
+        if n_groups:
             warn(
                 f"The {self.name} grid gave no usable sum for {n_groups} group(s), which have "
                 "their value from expectation propagation instead. integration='adaptive' has no "
@@ -93,13 +102,16 @@ class Integration:
         return None
 
     def checked_value(self, design: LikelihoodDesign, parameters: MixedParameters) -> float:
+        """The log-likelihood, with a warning if it cannot be trusted."""
         evaluation = self.evaluate(design, parameters)
-        if failure := self.report(evaluation):
+        failure = self.report(evaluation)
+        if failure:
             warn(f"The log-likelihood is unreliable: {failure}", ConvergenceWarning)
         return evaluation.value
 
 
 def default_likelihood(design: LikelihoodDesign) -> LikelihoodWithPosterior:
+    """The method that needs no grid."""
     if design.term.factors:
         return FactorPropagation(design)
     return ExactIntegral(design) if design.n_effects == 1 else ExpectationPropagation(design)

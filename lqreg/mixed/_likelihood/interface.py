@@ -31,7 +31,8 @@ class Evaluation:
     values: Floats  # by group
     cov_factor_scores: Floats
     scale_scores: Floats
-    row_slopes: Floats | None = None  # the derivative in each row's fit x β; or else
+    # A method gives one of these two: the derivative in each row's fit x β, or each group's in β.
+    row_slopes: Floats | None = None
     beta_scores: Floats | None = None
     n_unconverged: int = 0  # groups in which expectation propagation did not converge
     n_replaced: int = 0  # groups for which a centred grid failed, and that method stands in
@@ -41,18 +42,27 @@ class Evaluation:
         return float(self.design.blocks.total(self.values))
 
     def gradient(self) -> Derivatives:
-        blocks, slopes = self.design.blocks, self.row_slopes
-        if slopes is None:
-            return Derivatives(*map(blocks.total, self.scores()))
-        if blocks.group_weights is not None:
-            slopes = slopes * blocks.group_weights[blocks.codes]
-        rest = blocks.total(self.cov_factor_scores), blocks.total(self.scale_scores)
-        return Derivatives(self.design.X @ slopes, *rest)
+        """The sum of the groups' scores, with their weights."""
+        blocks = self.design.blocks
+        if self.row_slopes is None:
+            in_beta = blocks.total(self.scores().beta)
+        else:
+            # Σ g x over all rows, which spares the sums within groups.
+            slopes = self.row_slopes
+            if blocks.group_weights is not None:
+                slopes = slopes * blocks.group_weights[blocks.codes]
+            in_beta = self.design.X @ slopes
+        return Derivatives(
+            beta=in_beta,
+            cov_factor=blocks.total(self.cov_factor_scores),
+            log_scale=blocks.total(self.scale_scores),
+        )
 
     def scores(self) -> Derivatives:
         """Each group's gradient."""
         beta_scores = self.beta_scores
         if beta_scores is None:
+            # Σ g x within each group, a column at a time, so that no copy of X is made.
             beta_scores = np.empty((len(self.values), len(self.design.X)))
             for k, column in enumerate(self.design.X):
                 beta_scores[:, k] = self.design.blocks.sum_rows(column * self.row_slopes)
@@ -82,6 +92,7 @@ class MarginalLikelihood(ABC):
         """Unless ``precise``, the error may be a small share of the change since the last call."""
 
     def newton_terms(self, parameters: MixedParameters) -> NewtonTerms:
+        """The total's value and two derivatives, if ``has_hessian``."""
         raise NotImplementedError
 
     def information(self, parameters: MixedParameters) -> Floats | None:

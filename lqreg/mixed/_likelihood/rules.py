@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +14,13 @@ from lqreg._typing import Floats
 
 
 class Rule(NamedTuple):
+    """E f(v) ≈ Σₖ weightsₖ f(nodesₖ)."""
+
     nodes: Floats  # (dimensions, nodes)
     weights: Floats
+
+
+_NODE_DECIMALS = 13  # nodes of different rules that agree so far are one node
 
 
 # The nested rules of Genz and Keister (1996), with 1, 3, 9, 19 and 35 nodes. Each adds the nodes
@@ -47,67 +52,84 @@ MOST_NESTED_LEVEL = (_GENZ_KEISTER[-1][0] + 1) // 2
 
 @lru_cache(maxsize=64)
 def hermite(n_nodes: int) -> Rule:
+    """Gauss's rule for the standard normal density."""
     nodes, weights = special.roots_hermitenorm(n_nodes)
     return Rule(nodes[None], weights / weights.sum())
 
 
 def _two_sided_laguerre(n_nodes: int) -> Rule:
-    nodes, weights = special.roots_laguerre(n_nodes // 2)
-    return Rule(np.r_[-nodes, nodes][None] / math.sqrt(2), np.r_[weights, weights] / 2)
+    """Gauss's rule for e⁻ᵗ on each side of zero: the Laplace density, whose variance is 2."""
+    one_side, weights = special.roots_laguerre(n_nodes // 2)
+    nodes = np.r_[-one_side, one_side] / math.sqrt(2)
+    return Rule(nodes[None], np.r_[weights, weights] / 2)
 
 
 @lru_cache(maxsize=64)
-def genz_keister(level: int) -> Rule:
-    """The smallest nested rule that is as exact as Gauss's with ``level`` nodes."""
+def genz_keister(order: int) -> Rule:
+    """The smallest nested rule that is as exact as Gauss's with ``order`` nodes."""
     positive: list[float] = []
     for degree, added, weights in _GENZ_KEISTER:
         positive += added
-        if degree >= 2 * level - 1:
+        if degree >= 2 * order - 1:
             nodes = np.r_[0, positive, np.negative(positive)]
             return Rule(nodes[None], np.r_[weights, weights[1:]])
-    raise ValueError(f"integration='nested' takes nK up to {MOST_NESTED_LEVEL}; got {level}.")
+    raise ValueError(f"integration='nested' takes nK up to {MOST_NESTED_LEVEL}; got {order}.")
 
 
 def _tensor(rules: list[Rule]) -> Rule:
+    """Every combination of the rules' nodes, with the product of their weights."""
     nodes, weights = rules[0]
     for rule in rules[1:]:
-        count = len(rule.weights)
-        nodes = np.vstack([np.repeat(nodes, count, axis=1), np.tile(rule.nodes, len(weights))])
+        earlier_dimensions = np.repeat(nodes, len(rule.weights), axis=1)
+        new_dimension = np.tile(rule.nodes, len(weights))
+        nodes = np.vstack([earlier_dimensions, new_dimension])
         weights = np.outer(weights, rule.weights).ravel()
     return Rule(nodes, weights)
 
 
-def _levels(q: int, excess: int) -> Iterator[list[int]]:
-    """All q levels of at least 1 that sum to ``q + excess``."""
+def _orders(q: int, excess: int) -> Iterator[list[int]]:
+    """All ways to give q dimensions orders of at least 1 that sum to ``q + excess``."""
     for raised in itertools.combinations_with_replacement(range(q), excess):
         yield [1 + raised.count(k) for k in range(q)]
 
 
-def _smolyak(line: Callable[[int], Rule], q: int, level: int) -> Rule:
-    """The sparse grid that is exact to total degree ``2 * level - 1`` (Heiss and Winschel 2008).
+def _smolyak(line: Callable[[int], Rule], q: int, nK: int) -> Rule:
+    """The sparse grid that is exact to total degree ``2 * nK - 1`` (Heiss and Winschel 2008).
 
-    It is the sum over the excess e of (-1)^(level - 1 - e) C(q - 1, level - 1 - e) times all tensor
-    products of rules whose levels add up to q + e.
+    It is the sum over the excess e of (-1)^(nK - 1 - e) C(q - 1, nK - 1 - e) times all tensor
+    products of rules whose orders add up to q + e.
     """
-    nodes, weights = [], []
-    for excess in range(max(0, level - q), level):
-        multiple = (-1) ** (level - 1 - excess) * math.comb(q - 1, level - 1 - excess)
-        for levels in _levels(q, excess):
-            part = _tensor([line(k) for k in levels])
+    nodes = []
+    weights = []
+    for excess in range(max(0, nK - q), nK):
+        shortfall = nK - 1 - excess
+        multiple = (-1) ** shortfall * math.comb(q - 1, shortfall)
+        for orders in _orders(q, excess):
+            part = _tensor([line(order) for order in orders])
             nodes.append(part.nodes)
             weights.append(multiple * part.weights)
-    distinct, position = np.unique(np.hstack(nodes).round(13) + 0.0, axis=1, return_inverse=True)
-    return Rule(distinct, np.bincount(position.ravel(), np.concatenate(weights)).astype(float))
+
+    # Equal nodes are merged, and their weights added. Adding 0.0 turns -0.0 into 0.0.
+    rounded = np.hstack(nodes).round(_NODE_DECIMALS) + 0.0
+    distinct, positions = np.unique(rounded, axis=1, return_inverse=True)
+    merged_weights = np.bincount(positions.ravel(), np.concatenate(weights))
+    return Rule(distinct, merged_weights.astype(float))
 
 
 def _n_nodes(name: str, q: int, nK: int, laplace: bool) -> float:
     """The nodes that a rule would build, before any are merged."""
+    if name == "product" and laplace:
+        return float(nK - nK % 2) ** q  # as many on each side of zero
     if name in ("product", "adaptive"):
-        return float(nK - nK % 2 if laplace and name == "product" else nK) ** q
-    sizes = [k if name == "sparse" else len(genz_keister(k).weights) for k in range(1, nK + 1)]
-    by_excess = reduce(
-        lambda total, line: np.convolve(total, line)[:nK], [np.array(sizes, float)] * q
-    )
+        return float(nK) ** q
+
+    # A tensor product multiplies the sizes and adds the excesses, as a product of polynomials does.
+    sizes: Floats = np.arange(1.0, nK + 1)
+    if name == "nested":
+        sizes = np.array([len(genz_keister(order).weights) for order in range(1, nK + 1)], float)
+    by_excess = sizes
+    for _ in range(q - 1):
+        by_excess = np.convolve(by_excess, sizes)[:nK]
     return float(by_excess[max(0, nK - q) :].sum())
 
 
@@ -125,9 +147,13 @@ def check_size(name: str, q: int, nK: int, laplace: bool) -> None:
 @lru_cache(maxsize=4)
 def build_rule(name: str, q: int, nK: int, laplace: bool) -> Rule:
     """The rule for q effects. Only the product rule has the Laplace prior in its weights."""
-    if name in ("product", "adaptive"):
-        line = _two_sided_laguerre(nK) if laplace and name == "product" else hermite(nK)
-        nodes, weights = _tensor([line] * q)
+    if name == "product" and laplace:
+        rule = _tensor([_two_sided_laguerre(nK)] * q)
+    elif name in ("product", "adaptive"):
+        rule = _tensor([hermite(nK)] * q)
+    elif name == "sparse":
+        rule = _smolyak(hermite, q, nK)
     else:
-        nodes, weights = _smolyak(hermite if name == "sparse" else genz_keister, q, nK)
-    return Rule(nodes[:, weights != 0], weights[weights != 0])
+        rule = _smolyak(genz_keister, q, nK)
+    has_weight = rule.weights != 0
+    return Rule(rule.nodes[:, has_weight], rule.weights[has_weight])
