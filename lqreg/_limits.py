@@ -8,27 +8,64 @@ DENSE_CELLS = 500_000_000  # of a design that is built from sparse input, factor
 TEXT_LEVELS = 100  # a text column with more is taken for an identifier
 FACTOR_LEVELS = 1_000
 SPARSE_LEVELS = 2_000_000  # of a factor, in the independent and count models
-SPARSE_FORMULA_COLUMNS = 200_000  # formulaic builds those of interactions one at a time
+SPARSE_FORMULA_COLUMNS = 200_000  # and the terms of any formula
 RANDOM_EFFECTS = 100
 CORRELATED_EFFECTS = 5_000  # of one factor with group_cov: its levels times its effects
 FRONT_CELLS = 500_000_000  # see _core/elimination.pyx
 SPLINE_FUNCTIONS = 300  # of one variable
-SMOOTH_CELLS = (
-    200_000_000  # rows times the entries that each has in the design of an additive model
-)
+SMOOTH_CELLS = 200_000_000  # rows times the entries that each has, in an additive model
 NODES_PER_DIMENSION = 300
 GRID_NODES = 1_000_000
 CLASSES_TIMES_STATES = 400
 STACKED_ROWS = 200_000_000  # G * m * rows
 
+# Up to these sizes a dense design is small, and quicker than a sparse one.
+_FEW_COLUMNS = 64
+_FEW_CELLS = 200_000
+
+
+def can_be_dense(n_rows: int, n_columns: int) -> bool:
+    return n_columns <= COLUMNS and n_rows * n_columns <= DENSE_CELLS
+
+
+def is_worth_keeping_sparse(n_rows: int, n_columns: int) -> bool:
+    if n_columns <= _FEW_COLUMNS:
+        return False
+    return n_rows * n_columns > _FEW_CELLS or n_columns > FACTOR_LEVELS
+
 
 def check_design_size(n_rows: int, n_columns: int, source: str) -> None:
     """Refuse to build a dense design that is too large."""
-    if n_columns > COLUMNS or n_rows * n_columns > DENSE_CELLS:
+    if not can_be_dense(n_rows, n_columns):
         raise ValueError(
             f"{source} would give a dense design of {n_rows:,} rows by {n_columns:,} columns; the "
             f"limits are {COLUMNS:,} columns and {DENSE_CELLS:,} cells. Use fewer columns, or "
             "merge rare levels."
+        )
+
+
+def check_terms(n_terms: int, formula: str) -> None:
+    if n_terms > SPARSE_FORMULA_COLUMNS:
+        raise ValueError(
+            f"formula {formula!r} expands to more terms than the limit of "
+            f"{SPARSE_FORMULA_COLUMNS:,}. Cross fewer columns."
+        )
+
+
+def check_sparse_columns(n_columns: int, source: str) -> None:
+    if n_columns > SPARSE_FORMULA_COLUMNS:
+        raise ValueError(
+            f"{source} would give {n_columns:,} columns; the limit is {SPARSE_FORMULA_COLUMNS:,}. "
+            "Merge rare levels, or pass one large factor as a categorical column, with no formula."
+        )
+
+
+def check_sparse_size(n_rows: int, n_entries: int, source: str) -> None:
+    """``n_entries`` counts the numbers of a row that need not be zero."""
+    if n_entries > COLUMNS or n_rows * n_entries > DENSE_CELLS:
+        raise ValueError(
+            f"{source} would give {n_rows:,} rows of {n_entries:,} numbers beside zeros; the "
+            f"limits are {COLUMNS:,} in a row and {DENSE_CELLS:,} in all. Use fewer columns."
         )
 
 
@@ -56,11 +93,6 @@ def check_smooth_size(n_rows: int, n_functions: int, n_entries: int) -> None:
             f"{n_rows * n_entries:,} entries in its design; the limits are {COLUMNS:,} and "
             f"{SMOOTH_CELLS:,}. Name fewer columns in smooth, or lower k."
         )
-
-
-def is_worth_keeping_sparse(n_rows: int, n_columns: int) -> bool:
-    """Below this, a dense design is small, and quicker."""
-    return n_columns > 64 and (n_rows * n_columns > 200_000 or n_columns > FACTOR_LEVELS)
 
 
 def check_dense_part(n_columns: int) -> None:

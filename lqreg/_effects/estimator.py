@@ -245,12 +245,19 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
 
     def _specification(self) -> Specification:
         requests = self._requests().values()
-        effects = [effect for request in requests for effect in request.effects]
-        if not effects:
+        terms = [request.effects for request in requests if request.effects]
+        if not terms:
             # No option names a factor, so random_effects is one list for all of them.
-            effects = listed_effects(self.random_effects, "random_effects")
+            terms = [listed_effects(self.random_effects, "random_effects")]
+        effects = [effect for term in terms for effect in term]
         bars = [bar.effects for request in requests for bar in request.bars]
-        return replace(super()._specification(), effects=effects, free_effects=effects, bars=bars)
+        return replace(
+            super()._specification(),
+            effects=effects,
+            free_effects=effects,
+            bars=bars,
+            random_terms=terms,
+        )
 
     def _check_options(self) -> None:
         super()._check_options()

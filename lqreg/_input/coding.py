@@ -1,20 +1,22 @@
 """Turn some columns into a float matrix, in the same way in ``fit`` and after it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from lqreg import _limits
 from lqreg._design.sparse import SparseRows, dummies, side_by_side
 from lqreg._input.columns import as_numbers, learn_levels, level_codes, level_index
 from lqreg._input.formula import Formula, learn_formula
-from lqreg._input.formula_syntax import Use
+from lqreg._input.formula_code import Use
 from lqreg._input.missing import check_finite
-from lqreg._limits import FACTOR_LEVELS, SPARSE_LEVELS, check_design_size, is_worth_keeping_sparse
 from lqreg._process import cached_property
 from lqreg._storage import stored
-from lqreg._typing import Floats
+from lqreg._typing import Floats, Indices
 
 
 @stored("coding")
@@ -42,54 +44,84 @@ class Coding:
         if not isinstance(covariates, pd.DataFrame) and not self.levels and self.formula is None:
             return covariates
         frame = as_frame(covariates, self.covariates)
-        factors = self.levels if self.formula is None else self.formula.categories
-        n_dummies = sum(map(len, factors.values()))
-        is_sparse = (
-            wide
-            and 2 * n_dummies > len(self.names)
-            and is_worth_keeping_sparse(len(frame), n_dummies)
-        )
+        n_rows = len(frame)
+        is_sparse = wide and self._is_worth_keeping_sparse(n_rows)
         if self.formula is not None:
-            return self.checked(self.formula.design(frame, self.levels, is_sparse))
-        if not is_sparse:
-            check_design_size(len(frame), len(self.names) if self.levels else 0, "Dummy coding")
-        parts: list[Any] = []
+            if not is_sparse:
+                _limits.check_design_size(n_rows, len(self.names), f"formula {self.formula.text!r}")
+            design = self.formula.design(frame, self.levels, self.names, is_sparse)
+        elif is_sparse:
+            design = self._sparse_design(frame)
+        else:
+            if self.levels:
+                _limits.check_design_size(n_rows, len(self.names), "Dummy coding")
+            design = self._dense_design(frame)
+        return self.checked(design)
+
+    def _is_worth_keeping_sparse(self, n_rows: int) -> bool:
+        """Whether most columns are dummies, and many; or a formula's are too many to be dense."""
+        factors = self.levels
+        if self.formula is not None:
+            factors = self.formula.categories
+            if factors and not _limits.can_be_dense(n_rows, len(self.names)):
+                return True
+        n_dummies = sum(map(len, factors.values()))
+        is_mostly_dummies = 2 * n_dummies > len(self.names)
+        return is_mostly_dummies and _limits.is_worth_keeping_sparse(n_rows, n_dummies)
+
+    def _dense_design(self, frame: pd.DataFrame) -> Floats:
+        design = np.zeros((len(frame), len(self.names)), order="F")
         for name, positions in self.terms.items():
             if name in self.levels:
-                codes = level_codes(frame[name], self._level_indexes[name], name) - (
-                    len(self.levels[name]) - len(positions)
-                )
-                parts.append(
-                    dummies(codes, len(positions))
-                    if is_sparse
-                    else codes[:, None] == np.arange(len(positions))
-                )
+                dummy = self._dummy_of_rows(frame, name)
+                rows = np.flatnonzero(dummy >= 0)
+                design[rows, positions[0] + dummy[rows]] = 1.0
+            else:
+                design[:, positions[0]] = as_numbers(frame[name], f"Column {name!r}")
+        return design
+
+    def _sparse_design(self, frame: pd.DataFrame) -> Floats:
+        parts = []
+        for name, positions in self.terms.items():
+            if name in self.levels:
+                parts.append(dummies(self._dummy_of_rows(frame, name), len(positions)))
             else:
                 parts.append(as_numbers(frame[name], f"Column {name!r}")[:, None])
-        if is_sparse:
-            return self.checked(SparseRows(side_by_side(parts)))
-        X = np.empty((len(frame), len(self.names)), order="F")
-        for positions, part in zip(self.terms.values(), parts, strict=True):
-            X[:, positions] = part
-        return self.checked(X)
+        return SparseRows(side_by_side(parts))
+
+    def _dummy_of_rows(self, frame: pd.DataFrame, name: str) -> Indices:
+        """Which of a factor's dummies each row has. The reference level has none, which is -1."""
+        codes = level_codes(frame[name], self._level_indexes[name], name)
+        n_references = len(self.levels[name]) - len(self.terms[name])
+        return codes - n_references
 
     def checked(self, design: Floats) -> Floats:
-        undefined: Any
+        """The design, unless a value in it is missing or infinite."""
+        if self.formula is not None:
+            self._check_defined(design)
+        check_finite(design, [f"Column {name!r}" for name in self.names], may_drop=False)
+        return design
+
+    def _check_defined(self, design: Floats) -> None:
+        """Missing values were dealt with before, so a NaN is the formula's doing."""
         if isinstance(design, SparseRows):
-            if np.abs(design.data).max(initial=0) < 1e100:
-                return design
-            undefined = np.bincount(design.indices[np.isnan(design.data)]) * bool(self.formula)
+            n_undefined = np.bincount(design.indices[np.isnan(design.data)])
         else:
-            undefined = np.isnan(design).sum(axis=0) if self.formula else np.zeros(0)
-        if undefined.any():
-            column = int(np.argmax(undefined))
+            n_undefined = np.isnan(design).sum(axis=0)
+        if n_undefined.any():
+            column = int(np.argmax(n_undefined))
             raise ValueError(
-                f"The formula's column {self.names[column]!r} is NaN in {undefined[column]} "
+                f"The formula's column {self.names[column]!r} is NaN in {n_undefined[column]} "
                 "row(s), whose values are outside its domain or infinite. Remove those rows, or "
                 "change the term."
             )
-        check_finite(design, [f"Column {name!r}" for name in self.names], may_drop=False)
-        return design
+
+
+class LearntCoding(NamedTuple):
+    """The design is built last, when the sizes of all of a model's parts are known to fit."""
+
+    coding: Coding
+    build: Callable[[], Floats]
 
 
 def learn_coding(
@@ -97,49 +129,61 @@ def learn_coding(
     uses: dict[str, Use],
     formula: str | None,
     dot: list[str],
-    intercept: bool,
-    wide: bool,
-) -> tuple[Coding, Floats]:
-    """The coding and the design. ``uses`` has the covariates' names, and how each is used."""
-    names, most_levels = list(uses), SPARSE_LEVELS if wide else FACTOR_LEVELS
-    levels: dict[str, list[Any]] = {}
-    if isinstance(covariates, pd.DataFrame):
-        for name in [name for name, use in uses.items() if use & (Use.TERM | Use.FACTOR)]:
-            found = learn_levels(
-                covariates[name], name, most_levels, declared=Use.TERM not in uses[name]
-            )
-            levels |= {} if found is None else {name: found}
+    *,
+    intercept: bool = True,
+    wide: bool = False,
+    are_effects: bool = False,
+) -> LearntCoding:
+    """``uses`` has the covariates' names. See `learn_formula` for ``wide`` and ``are_effects``."""
+    levels = _learn_factors(covariates, uses, wide)
     if formula is None:
-        coding = Coding(
-            names, levels, None, intercept, *_treatment_coding(names, levels, intercept)
-        )
-        check_design_size(1, 0 if wide else len(coding.names), "X")
-        return coding, coding.transform(covariates, wide)
-    frame = as_frame(covariates, names)
-    learnt, columns, terms, design = learn_formula(formula, dot, intercept, frame, levels, wide)
-    check_design_size(1, 0 if wide else len(columns), "X")
-    coding = Coding(names, levels, learnt, learnt.intercept, columns, terms)
-    return coding, coding.checked(design)
+        coding = _treatment_coding(list(uses), levels, intercept)
+        if not wide:
+            _limits.check_design_size(1, len(coding.names), "X")
+        return LearntCoding(coding, partial(coding.transform, covariates, wide))
+
+    frame = as_frame(covariates, list(uses))
+    learnt = learn_formula(formula, dot, intercept, frame, levels, wide, are_effects)
+    coding = Coding(
+        list(uses), levels, learnt.formula, learnt.formula.intercept, learnt.names, learnt.terms
+    )
+    return LearntCoding(coding, lambda: coding.checked(learnt.build()))
+
+
+def _learn_factors(
+    covariates: Floats | pd.DataFrame, uses: dict[str, Use], wide: bool
+) -> dict[str, list[Any]]:
+    """The levels of each column of text or categories that is to be coded."""
+    if not isinstance(covariates, pd.DataFrame):
+        return {}
+    most_levels = _limits.SPARSE_LEVELS if wide else _limits.FACTOR_LEVELS
+    factors = {}
+    for name, use in uses.items():
+        if use & (Use.TERM | Use.FACTOR):
+            levels = learn_levels(covariates[name], name, most_levels, declared=Use.TERM not in use)
+            if levels is not None:
+                factors[name] = levels
+    return factors
 
 
 def _treatment_coding(
     covariates: list[str], levels: dict[str, list[Any]], intercept: bool
-) -> tuple[list[str], dict[str, list[int]]]:
-    """Column names and terms. Without an intercept, the first factor keeps all its levels."""
+) -> Coding:
+    """Without an intercept, the first factor keeps all its levels."""
     names: list[str] = []
     terms = {}
-    has_reference = intercept
+    spans_intercept = intercept
     for covariate in covariates:
         if covariate not in levels:
             added = [covariate]
-        elif has_reference and len(levels[covariate]) > 1:
+        elif spans_intercept and len(levels[covariate]) > 1:
             added = [f"{covariate}[T.{level}]" for level in levels[covariate][1:]]
         else:
             added = [f"{covariate}[{level}]" for level in levels[covariate]]
-            has_reference = True
+            spans_intercept = True
         terms[covariate] = list(range(len(names), len(names) + len(added)))
         names += added
-    return names, terms
+    return Coding(covariates, levels, None, intercept, names, terms)
 
 
 def as_frame(covariates: Floats | pd.DataFrame, names: list[str]) -> pd.DataFrame:

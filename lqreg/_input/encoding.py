@@ -1,17 +1,19 @@
 """What a model asks of X, and what ``fit`` learns about it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from lqreg import _limits
 from lqreg._input import formula_syntax
-from lqreg._input.coding import Coding, as_frame, learn_coding
-from lqreg._input.formula_syntax import Use
-from lqreg._input.messages import unknown_name
+from lqreg._input.coding import Coding, LearntCoding, as_frame, learn_coding
+from lqreg._input.formula_code import Use
+from lqreg._input.formula_tokens import quote
+from lqreg._input.messages import shortlist, unknown_name
 from lqreg._input.tables import Table
 from lqreg._storage import stored
 from lqreg._typing import Floats
@@ -31,6 +33,7 @@ class Specification:
     effects: Sequence[Any] = ()  # names or positions; they may name group_col or time_col
     free_effects: Sequence[Any] = ()  # those that need no fixed term
     bars: Sequence[str] = ()  # the effects of each random term, as in "1 + x" of (1 + x | g)
+    random_terms: Sequence[Sequence[Any]] = ()  # for each factor, its list of effects
     takes_offset: bool = False  # whether the formula may have offset(...)
 
 
@@ -95,20 +98,22 @@ class Encoding:
                     raise ValueError(
                         f"{argument} gives position {effect}, but X has {len(self.inputs)} columns."
                     )
-                effect = self.inputs[int(effect)]
-            columns += self._columns_of(effect, argument)
+                columns += self._columns_of(self.inputs[int(effect)], argument)
+            elif effect == INTERCEPT:
+                columns.append(INTERCEPT_COLUMN)
+            else:
+                columns += self._columns_of(effect, argument)
         if len(set(columns)) < len(columns):
             raise ValueError(f"{argument} names the same effect twice: {effects!r}.")
         return columns
 
     def _columns_of(self, effect: str, argument: str) -> list[int]:
-        if effect == INTERCEPT:
-            return [INTERCEPT_COLUMN]
-        first = 0
+        first_column = 0
         for coding in [self.fixed, *self.extras]:
-            if (found := _find(coding, effect)) is not None:
-                return [first + column for column in found]
-            first += len(coding.names)
+            columns = _find(coding, effect, self.inputs)
+            if columns is not None:
+                return [first_column + column for column in columns]
+            first_column += len(coding.names)
         known = dict.fromkeys([INTERCEPT, *self.fixed.terms, *self.covariates])
         raise ValueError(unknown_name(argument, effect, list(known)))
 
@@ -117,16 +122,39 @@ class Encoding:
         return [INTERCEPT if column == INTERCEPT_COLUMN else names[column] for column in columns]
 
 
-def _find(coding: Coding, effect: str) -> list[int] | None:
+def _as_formula(effect: str, inputs: list[str]) -> str:
+    """An effect is the name of a column of X if it can be, whatever else it looks like."""
+    return quote(effect) if effect in inputs else effect
+
+
+def _find(coding: Coding, effect: str, inputs: list[str]) -> list[int] | None:
     """The columns of the term, or else the column, that has this name."""
-    if coding.formula is not None and effect not in coding.names:
-        if coding.formula.text in (effect, f"`{effect}`"):
+    if coding.formula is None:
+        if effect in coding.terms:
+            return coding.terms[effect]
+    else:
+        formula = _as_formula(effect, inputs)
+        if formula == coding.formula.text:
             return list(range(len(coding.names)))
-        typed = effect.replace(" ", "")
-        effect = next((term for term in coding.terms if term.replace(" ", "") == typed), effect)
-    if effect in coding.terms:
-        return coding.terms[effect]
-    return [coding.names.index(effect)] if effect in coding.names else None
+        term = _lone_term(formula)
+        for candidate, columns in zip(coding.formula.terms, coding.terms.values(), strict=True):
+            if candidate == term:
+                return columns
+        if effect in inputs:
+            return None
+    if effect in coding.names:
+        return [coding.names.index(effect)]
+    return None
+
+
+def _lone_term(formula: str) -> formula_syntax.Term | None:
+    try:
+        side = formula_syntax.parse(formula)
+    except ValueError:
+        return None
+    if side.intercept and len(side.terms) == 1:
+        return side.terms[0]
+    return None
 
 
 def listed_effects(effects: Any, argument: str) -> list[Any]:
@@ -142,102 +170,156 @@ def listed_effects(effects: Any, argument: str) -> list[Any]:
     )
 
 
+class _Planned(NamedTuple):
+    """A formula, or None for treatment coding; and how it uses each column."""
+
+    formula: str | None
+    uses: dict[str, Use]
+
+
 class EncodingPlan:
     """A specification, parsed against a table. It names the columns to read, and then learns."""
 
     def __init__(self, specification: Specification, table: Table, reserved: list[int]) -> None:
         """``reserved`` has the positions of the group, time and response columns."""
-        self.specification, self.table = specification, table
-        effects = specification.effects
+        self.specification = specification
+        self.table = table
+        effects = set(specification.effects) - {INTERCEPT}
         # The covariates when there is no formula, and what a formula's "." means.
-        self.unreserved = [
+        self._unreserved = [
             name
             for position, name in enumerate(table.names)
-            if position not in reserved or name in effects or position in effects
+            if position not in reserved or position in effects or name in effects
         ]
-        self.fixed_uses = dict.fromkeys(self.unreserved, Use.TERM)
-        self.effect_uses: dict[str, tuple[str, dict[str, Use]]] = {}  # the formula of each, too
+
+        self._fixed = _Planned(None, dict.fromkeys(self._unreserved, Use.TERM))
+        self._effects: dict[str, _Planned] = {}
+        self._offset = None
         if specification.formula is not None:
-            self.fixed_uses = self._uses(specification.formula)
-            for effect in specification.free_effects:
-                self._plan_effect(effect)
-        self.bar_uses = {bar: self._uses(bar) for bar in specification.bars}
-        uses = dict(self.fixed_uses)
-        for more in [*(more for _, more in self.effect_uses.values()), *self.bar_uses.values()]:
-            uses |= {name: use | uses.get(name, use) for name, use in more.items()}
+            self._fixed = self._plan(specification.formula)
+            self._effects = self._plan_effects(specification.free_effects)
+            self._offset = self._plan_offset(specification.formula)
+        self._bars = {bar: self._plan(bar) for bar in specification.bars}
+
+        uses: dict[str, Use] = {}
+        for planned in [self._fixed, *self._effects.values(), *self._bars.values(), self._offset]:
+            for name, use in planned.uses.items() if planned else ():
+                uses[name] = uses.get(name, use) | use
         self.covariates = [name for name in table.names if name in uses]
         self.nullable = [name for name, use in uses.items() if use is Use.NULL_AWARE]
 
-    def _uses(self, formula: str) -> dict[str, Use]:
-        terms = formula_syntax.parse(formula, True, self.unreserved)
-        return formula_syntax.column_uses(terms, self.table.names)
+    def _plan(self, formula: str) -> _Planned:
+        terms = formula_syntax.parse(formula, self._unreserved).terms
+        return _Planned(formula, formula_syntax.column_uses(terms, self.table.names))
 
-    def _plan_effect(self, effect: Any) -> None:
-        names = self.table.names
-        name = names[effect] if effect in range(len(names)) else str(effect)
-        formula = f"`{name}`" if name in names else name
-        try:
-            uses = {} if name == INTERCEPT else self._uses(formula)
-        except ValueError:  # such as "arm[T.b]"; if it is no fixed column, that is an error later
-            return
-        if uses:
-            self.effect_uses[name] = formula, uses
+    def _plan_effects(self, effects: Sequence[Any]) -> dict[str, _Planned]:
+        """Each effect as a formula, in case the fixed part lacks it."""
+        plans = {}
+        for effect in effects:
+            if effect == INTERCEPT:
+                continue
+            name = self._name_of(effect)
+            try:
+                planned = self._plan(_as_formula(name, self.table.names))
+            except ValueError:  # such as "arm[T.b]"; unless it is a fixed column, an error follows
+                continue
+            if planned.uses:
+                plans[name] = planned
+        return plans
+
+    def _name_of(self, effect: Any) -> str:
+        is_position = effect in range(len(self.table.names))
+        return self.table.names[effect] if is_position else str(effect)
+
+    def _plan_offset(self, formula: str) -> _Planned | None:
+        """The formula's offsets, as a formula with a column for each."""
+        offsets = formula_syntax.parse(formula, self._unreserved).offsets
+        if not offsets:
+            return None
+        if not self.specification.takes_offset:
+            raise ValueError(
+                f"The formula has offset({offsets[0]}), which only CountQuantileRegressor takes. "
+                f"Subtract it from the response, as in I(y - ({offsets[0]})) ~ x, and add it to "
+                "the predictions."
+            )
+        return self._plan(" + ".join(["0", *(f"I({code})" for code in offsets)]))
 
     def learn(
         self, covariates: Floats | pd.DataFrame, label_columns: list[str], wide: bool
     ) -> tuple[Encoding, list[Floats]]:
         """The encoding, and the designs that its ``transform`` would give."""
-        specification, table = self.specification, self.table
-        if self.effect_uses or self.bar_uses:
+        specification = self.specification
+        table = self.table
+        if self._effects or self._bars or self._offset:
             covariates = as_frame(covariates, self.covariates)
-        learnt = [
-            learn_coding(
-                covariates,
-                self.fixed_uses,
-                specification.formula,
-                self.unreserved,
-                specification.intercept,
-                wide,
+
+        def learn(planned: _Planned, **options: bool) -> LearntCoding:
+            return learn_coding(
+                covariates, planned.uses, planned.formula, self._unreserved, **options
             )
+
+        fixed = learn(self._fixed, intercept=specification.intercept, wide=wide)
+        random = {self._name_of(effect) for term in specification.random_terms for effect in term}
+        extras = [
+            learn(planned, are_effects=effect in random)
+            for effect, planned in self._effects.items()
+            if _find(fixed.coding, effect, table.names) is None
         ]
-        for effect, (formula, uses) in self.effect_uses.items():
-            if _find(learnt[0][0], effect) is None:
-                learnt.append(learn_coding(covariates, uses, formula, self.unreserved, True, False))
-        bar_columns = {}
-        for bar, uses in self.bar_uses.items():
-            coding, design = learn_coding(covariates, uses, bar, self.unreserved, True, False)
-            n_earlier = sum(len(earlier.names) for earlier, _ in learnt)
-            columns = _column_numbers(learnt, coding.names, design)
-            if any(column >= n_earlier for column in columns):
-                learnt.append((coding, design))
-            bar_columns[bar] = [INTERCEPT_COLUMN, *columns] if coding.intercept else columns
-        fixed, *extras = (coding for coding, _ in learnt)
+        bars = {bar: learn(planned, are_effects=True) for bar, planned in self._bars.items()}
         encoding = Encoding(
-            table.names,
-            table.named,
-            table.labels,
-            self.nullable,
-            fixed,
-            extras,
-            label_columns,
-            bar_columns=bar_columns,
+            inputs=table.names,
+            named=table.named,
+            labels=table.labels,
+            nullable=self.nullable,
+            fixed=fixed.coding,
+            extras=[extra.coding for extra in extras],
+            label_columns=label_columns,
         )
-        return encoding, [design for _, design in learnt]
+        for effects in specification.random_terms:
+            _limits.check_random_effects(len(encoding.effect_columns(effects, "random_effects")))
+
+        designs = [learnt.build() for learnt in [fixed, *extras]]
+        for bar, learnt in bars.items():
+            encoding, designs = _with_bar(encoding, designs, bar, learnt)
+        if self._offset is not None:
+            offset = learn(self._offset)
+            _check_offset(offset.coding)
+            encoding = replace(encoding, extras=[*encoding.extras, offset.coding], has_offset=True)
+            designs.append(offset.build())
+        return encoding, designs
 
 
-def _column_numbers(
-    learnt: list[tuple[Coding, Floats]], names: list[str], design: Floats
-) -> list[int]:
-    """Each column's number: that of its twin among those learnt already, or else a new one."""
-    known: dict[str, tuple[int, Floats]] = {}
-    n_earlier = 0
-    for coding, earlier in learnt:
-        for position, name in enumerate(coding.names):
-            known.setdefault(name, (n_earlier + position, earlier[:, position]))
-        n_earlier += len(coding.names)
+def _with_bar(
+    encoding: Encoding, designs: list[Floats], bar: str, learnt: LearntCoding
+) -> tuple[Encoding, list[Floats]]:
+    """Add a bar's columns. One with the name and values of an earlier column takes its number."""
+    earlier_columns = [design[:, j] for design in designs for j in range(design.shape[1])]
+    n_earlier = len(earlier_columns)
+    earlier_names = encoding.column_names(range(n_earlier))
+
+    design = learnt.build()
     numbers = []
-    for position, name in enumerate(names):
-        number, values = known.get(name, (0, np.empty(0)))
-        is_twin = np.array_equal(values, design[:, position])
-        numbers.append(number if is_twin else n_earlier + position)
-    return numbers
+    for position, name in enumerate(learnt.coding.names):
+        twins = (
+            number
+            for number in range(n_earlier)
+            if earlier_names[number] == name
+            and np.array_equal(earlier_columns[number], design[:, position])
+        )
+        numbers.append(next(twins, n_earlier + position))
+
+    if any(number >= n_earlier for number in numbers):
+        encoding = replace(encoding, extras=[*encoding.extras, learnt.coding])
+        designs = [*designs, design]
+    if learnt.coding.intercept:
+        numbers.insert(0, INTERCEPT_COLUMN)
+    return replace(encoding, bar_columns=encoding.bar_columns | {bar: numbers}), designs
+
+
+def _check_offset(coding: Coding) -> None:
+    is_factor = coding.formula is not None and bool(coding.formula.categories)
+    if is_factor or len(coding.names) != len(coding.terms):
+        raise ValueError(
+            f"An offset must be one column of numbers, but the formula's give "
+            f"{shortlist(coding.names)}. Write it as in offset(log(years))."
+        )

@@ -1,140 +1,113 @@
-"""A formula's design matrix. lqreg evaluates the factors, and formulaic codes and crosses them."""
+"""What a formula learns in ``fit``, and the design that it gives then and later."""
 
 import copy
 import math
-from dataclasses import dataclass
-from functools import partial
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor, Term
-from pandas.api.types import infer_dtype
 
-from lqreg._design.sparse import SparseRows, side_by_side
-from lqreg._input import formula_factors as factors
+from lqreg import _limits
+from lqreg._input import formula_format2 as format2
 from lqreg._input import formula_syntax as syntax
-from lqreg._input.columns import (
-    as_booleans,
-    as_factor,
-    as_numbers,
-    check_not_identifier,
-    column_kind,
-)
-from lqreg._input.dates import in_zone, zone_of
-from lqreg._input.formula_dummies import LargeFactor, large_factors
-from lqreg._input.formula_syntax import Use
-from lqreg._input.labels import plain_labels
+from lqreg._input.columns import as_factor, check_not_identifier, level_index
+from lqreg._input.formula_code import Use
+from lqreg._input.formula_columns import Coded, Factor, Layout, Numbers
+from lqreg._input.formula_functions import Categorised
+from lqreg._input.formula_kinds import Kind, as_kind, learn_kind
+from lqreg._input.formula_rowwise import check_row_by_row
+from lqreg._input.formula_syntax import Term, Variable
+from lqreg._input.formula_tokens import quote
+from lqreg._input.formula_values import Columns, evaluate, explained, foreseen_width
 from lqreg._input.messages import shortlist
-from lqreg._limits import SPARSE_FORMULA_COLUMNS, check_design_size, is_worth_keeping_sparse
 from lqreg._storage import stored
 from lqreg._typing import Floats
 
-
-class Coded(NamedTuple):
-    design: Floats  # without its intercept
-    spec: Any  # formulaic's account of it, in which the large factors have two levels
-    large: dict[int, LargeFactor]
-
-    def names(self) -> list[list[str]]:
-        """Those of each term's columns."""
-        every = [str(name) for name in self.spec.column_names]
-        names = [[every[k] for k in columns] for columns in self.spec.term_indices.values()]
-        for position, factor in self.large.items():
-            names[position] = factor.column_names(has_first=len(names[position]) == 2)
-        return names
-
-    def categories(self) -> dict[str, list[Any]]:
-        return {
-            name: list(encoder["categories"])
-            for name, (_, encoder) in self.spec.encoder_state.items()
-            if "categories" in encoder
-        } | {factor.name: factor.levels for factor in self.large.values()}
+Levels = dict[str, list[Any]]
 
 
 @stored("formula")
 @dataclass(frozen=True)
 class Formula:
-    """What a formula learnt in ``fit``, as plain data that outlive a version of formulaic."""
+    """What a formula learnt in ``fit``, as plain data."""
 
     text: str
     intercept: bool
     dot: list[str]  # the columns that "." means
-    kinds: dict[str, tuple[Any, ...]]  # of the columns inside expressions: see `_learn_kind`
+    kinds: dict[str, Kind]  # of the columns that code reads
     transforms: dict[str, Any]  # the means, knots and so on of center, bs and their kin
-    categories: dict[str, list[Any]]  # the levels of each factor that is coded by dummies
+    categories: Levels  # of each variable that is a factor
+    is_format2: bool = True  # as a pickle that lacks this field is
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        return syntax.parse(self.text, self.intercept, self.dot)
+        if self.is_format2:
+            return tuple(scaled.term for scaled in format2.parse(self.text, tuple(self.dot)))
+        return syntax.parse(self.text, self.dot).terms
 
-    def design(self, frame: pd.DataFrame, levels: dict[str, list[Any]], is_sparse: bool) -> Floats:
-        """The design without its intercept. ``levels`` are those of the text columns."""
-        learnt, values = copy.deepcopy(self.transforms), {}
-        for factor in syntax.factors_of(self.terms):
-            found = factors.evaluate(
-                factor, self.columns_of(factor, frame, levels), len(frame), learnt
-            )
-            if factor.expr in self.categories and not factor.expr.startswith("hashed("):
-                found = _on_levels(factor, found, self.categories[factor.expr])
-            values[factor.expr] = found
-        return self.code(values, len(frame), is_sparse).design
+    def design(
+        self, frame: pd.DataFrame, levels: Levels, names: list[str], is_sparse: bool
+    ) -> Floats:
+        """The design whose columns have these names. ``levels`` are those of the text columns."""
+        n_rows = len(frame)
+        terms = self.terms
+        learnt = copy.deepcopy(self.transforms)  # other threads may be reading it
+        evaluator = format2.evaluate if self.is_format2 else evaluate
+        coded: dict[Variable, Numbers | Factor] = {}
+        for variable in syntax.variables_of(terms):
+            values = evaluator(variable, self.columns_of(variable, frame, levels), n_rows, learnt)
+            known = self.categories.get(variable.text if self.is_format2 else variable.key)
+            coded[variable] = self._coded_as_in_fit(variable, values, known)
 
-    def columns_of(
-        self, factor: Factor, frame: pd.DataFrame, levels: dict[str, list[Any]]
-    ) -> dict[str, pd.Series]:
-        """The factor's columns, each in the type that it had in the fit."""
-        uses = syntax.factor_uses(factor, list(frame.columns))
-        return {
-            name: pd.Series(_typed(frame[name], name, use, self.kinds.get(name), levels.get(name)))
-            for name, use in uses.items()
-        }
-
-    def code(self, values: dict[str, Any], n_rows: int, is_sparse: bool) -> Coded:
-        """From the values of the factors."""
-        large = large_factors(self.terms, values, self.categories)
-        stand_ins = {factor.name: factor.stand_in() for factor in large.values()}
-        matrix, spec = self._by_formulaic(values | stand_ins, set(stand_ins), n_rows, is_sparse)
-        columns, start = list(spec.term_indices.values()), int(self.intercept)
-        parts = []
-        for position, factor in large.items():
-            other, split = columns[position][-1], factor.other_dummies()
-            parts += [matrix[:, start:other], split if is_sparse else split.toarray()]
-            start = other + 1
-        parts.append(matrix[:, start:])
+        layout = Layout(terms, self.intercept, coded)
         if is_sparse:
-            return Coded(SparseRows(side_by_side(parts), dtype=float), spec, large)
-        return Coded(np.hstack(parts) if large else parts[0], spec, large)
+            _limits.check_sparse_size(n_rows, layout.n_entries, f"formula {self.text!r}")
+        design = layout.sparse(n_rows) if is_sparse else layout.dense(n_rows)
+        if not self.is_format2:
+            return design
+        names_by_term = layout.names({variable: variable.text for variable in coded})
+        scaled_terms = format2.parse(self.text, tuple(self.dot))
+        return format2.as_fitted(design, scaled_terms, names_by_term, names)
 
-    def _by_formulaic(
-        self, values: dict[str, Any], stand_ins: set[str], n_rows: int, is_sparse: bool
-    ) -> tuple[Any, Any]:
-        """The design with any intercept, and formulaic's account of it."""
-        looked_up = [
-            Term(
-                [
-                    Factor(f.expr, eval_method="lookup") if f.expr in values else f
-                    for f in term.factors
-                ]
+    def columns_of(self, variable: Variable, frame: pd.DataFrame, levels: Levels) -> Columns:
+        """The variable's columns, each in the type that it had in the fit."""
+        columns = {}
+        for name, use in syntax.variable_uses(variable, frame.columns).items():
+            column = frame[name].reset_index(drop=True)
+            if name in levels and use & (Use.TERM | Use.FACTOR):
+                typed = as_factor(column, levels[name], name)
+            else:
+                kind = None if use is Use.TERM else self.kinds.get(name)
+                typed = as_kind(column, name, use, kind)
+            columns[name] = pd.Series(typed)
+        return columns
+
+    def _coded_as_in_fit(
+        self, variable: Variable, values: Numbers | Categorised, known: list[Any] | None
+    ) -> Numbers | Factor:
+        """``known`` has the levels, if the variable was a factor."""
+        if isinstance(values, Numbers):
+            if known is None:
+                return values
+            values = Categorised(pd.Series(values.columns[0]))
+        elif known is None and values.levels is None:
+            raise ValueError(
+                f"The formula's term {variable.text!r} gave numbers in fit, but now gives text or "
+                "categories. Give its columns the types that they had."
             )
-            for term in self.terms
-        ]
-        spec = formulaic.ModelSpec(
-            formula=formulaic.Formula(looked_up, _ordering="none"),
-            na_action="ignore",
-            output="sparse" if is_sparse else "numpy",
-            encoder_state={
-                name: (Factor.Kind.CATEGORICAL, {"categories": list(levels)})
-                for name, levels in self.categories.items()
-                if name not in stand_ins
-            },
-        )
-        with syntax.explained(self.text), np.errstate(all="ignore"):
-            design = spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context=values)
-        if is_sparse:
-            return design.__wrapped__, design.model_spec
-        return np.asarray(design, dtype=float).reshape(n_rows, -1), design.model_spec
+        _check_complete(variable, values.values)
+        factor = _as_factor(variable, values, values.levels or known or [])
+        return replace(factor, always_contrasts=True) if self.is_format2 else factor
+
+
+class LearntFormula(NamedTuple):
+    formula: Formula
+    names: list[str]  # of the design's columns
+    terms: dict[str, list[int]]  # the columns of each term
+    build: Callable[[], Floats]  # the design of the fit's rows
 
 
 def learn_formula(
@@ -142,110 +115,186 @@ def learn_formula(
     dot: list[str],
     intercept: bool,
     frame: pd.DataFrame,
-    levels: dict[str, list[Any]],
+    levels: Levels,
     wide: bool,
-) -> tuple[Formula, list[str], dict[str, list[int]], Floats]:
-    """The formula, the names of its columns, the columns of each term, and the design."""
-    terms = syntax.parse(text, intercept, dot)
-    intercept = any(str(term) == "1" for term in terms)
-    kinds = {
-        name: _learn_kind(frame[name], use)
-        for name, use in syntax.column_uses(terms, list(frame.columns)).items()
-        if use is not Use.TERM
-    }
-    formula = Formula(text, intercept, dot if "." in text else [], kinds, {}, {})
-    values, widths = {}, {}
-    for factor in syntax.factors_of(terms):
-        columns = formula.columns_of(factor, frame, levels)
-        evaluate = partial(factors.evaluate, factor, learnt=formula.transforms)
-        found = values[factor.expr] = evaluate(columns, len(frame))
-        if factors.is_categorical(found) and not factor.expr.startswith("hashed("):
-            widths[factor.expr] = _count_levels(factor, found)
-        if factor.eval_method is Factor.EvalMethod.PYTHON:
-            factors.check_row_by_row(factor, found, columns, evaluate)
-    most_columns = sum(math.prod(widths.get(f.expr, 1) for f in term.factors) for term in terms)
-    is_sparse = (
-        wide
-        and most_columns <= SPARSE_FORMULA_COLUMNS
-        and is_worth_keeping_sparse(len(frame), most_columns - len(terms))
+    are_effects: bool,
+) -> LearntFormula:
+    """With ``wide`` the design may be sparse. If its columns ``are_effects``, they must be few."""
+    n_rows = len(frame)
+    side = syntax.parse(text, dot)
+    uses = syntax.column_uses(side.terms, list(frame.columns))
+    formula = Formula(
+        text,
+        intercept=intercept and side.intercept,
+        dot=dot if "." in text else [],
+        kinds={
+            name: learn_kind(frame[name], name, use)
+            for name, use in uses.items()
+            if use is not Use.TERM
+        },
+        transforms={},
+        categories={},
+        is_format2=False,
     )
-    check_design_size(len(frame), 0 if is_sparse else most_columns, f"formula {text!r}")
-    coded = formula.code(values, len(frame), is_sparse)
-    formula.categories.update(coded.categories())
+
+    # A basis takes much memory. Until the design is known to fit, a blank one stands for it.
+    coded: dict[Variable, Numbers | Factor] = {}
+    bases = {}
+    for variable in syntax.variables_of(side.terms):
+        columns = formula.columns_of(variable, frame, levels)
+        width = foreseen_width(variable, columns)
+        if width > 1:
+            blank: Any = np.broadcast_to(0.0, (width, n_rows))
+            coded[variable] = Numbers(blank)
+            bases[variable] = columns
+        else:
+            coded[variable] = _learn_variable(formula, variable, columns, n_rows)
+    is_sparse = wide and _is_worth_keeping_sparse(side.terms, coded, n_rows)
+    layout = _layout_within_limits(formula, coded, n_rows, is_sparse, are_effects)
+
+    if bases:
+        for variable, columns in bases.items():
+            coded[variable] = _learn_variable(formula, variable, columns, n_rows)
+        layout = _layout_within_limits(formula, coded, n_rows, is_sparse, are_effects)
+
+    names, term_columns = _names(side.terms, layout)
+    build = layout.sparse if is_sparse else layout.dense
+    return LearntFormula(formula, names, term_columns, lambda: build(n_rows))
+
+
+def _learn_variable(
+    formula: Formula, variable: Variable, columns: Columns, n_rows: int
+) -> Numbers | Factor:
+    """The variable's values. Its state and its levels are added to the formula's."""
+    values = evaluate(variable, columns, n_rows, formula.transforms)
+    if isinstance(values, Categorised):
+        _check_complete(variable, values.values)
+    if variable.is_code:
+        check_row_by_row(variable, values, columns, formula.transforms)
+    if isinstance(values, Numbers):
+        return values
+
+    levels = values.levels
+    if levels is None:
+        levels = values.values.astype("category").cat.categories.tolist()
+    is_declared = variable.is_code and variable.text.startswith(("C(", "hashed("))
+    if values.values.dtype == object and not is_declared:
+        check_not_identifier(levels, variable.text, n_rows)
+    formula.categories[variable.key] = levels
+
+    factor = _as_factor(variable, values, levels)
+    _check_contrasts(variable, factor)
+    return factor
+
+
+def _as_factor(variable: Variable, values: Categorised, levels: list[Any]) -> Factor:
+    positions, distinct = pd.factorize(values.values)
+    distinct = level_index(distinct.tolist())
+    distinct_codes = level_index(levels).get_indexer(distinct)
+    unknown = distinct[distinct_codes < 0]
+    if len(unknown) and values.levels is not None:
+        raise ValueError(
+            f"The formula's term {variable.text!r} has the level(s) {shortlist(unknown)}, which "
+            "its levels= leaves out."
+        )
+    if len(unknown):
+        raise ValueError(
+            f"The formula's term {variable.text!r} met a level that fit did not see: "
+            f"{shortlist(unknown)}. The known levels are {shortlist(levels)}."
+        )
+    return Factor(
+        distinct_codes[positions],
+        levels,
+        values.contrasts,
+        values.spans_intercept,
+        always_contrasts=not values.spans_intercept,
+    )
+
+
+def _check_complete(variable: Variable, column: pd.Series) -> None:
+    is_missing = column.isna()
+    if is_missing.any():
+        raise ValueError(
+            f"The formula's term {variable.text!r} has no value in {is_missing.sum()} row(s), "
+            f"first at row {np.argmax(is_missing)}. Remove those rows, or change the term."
+        )
+
+
+def _check_contrasts(variable: Variable, factor: Factor) -> None:
+    n_levels = len(factor.levels)
+    if factor.contrasts is None or n_levels < 2:
+        return
+    subject = f"The contrasts of the formula's term {variable.text!r}"
+    if not factor.has_dummies(reduced=True):
+        _limits.check_design_size(n_levels, n_levels - 1, subject)
+    with explained(variable, {}):
+        n_coded_levels = factor.contrasts.get_coding_matrix(factor.levels, True, True).shape[0]
+    if n_coded_levels != n_levels:
+        raise ValueError(f"{subject} need a row for each of the levels {shortlist(factor.levels)}.")
+
+
+def _is_worth_keeping_sparse(terms: tuple[Term, ...], coded: Coded, n_rows: int) -> bool:
+    """Whether the factors give many cells, beyond the one that each term has anyway."""
+    n_levels = {
+        variable: len(values.levels)
+        for variable, values in coded.items()
+        if isinstance(values, Factor)
+    }
+    n_cells = sum(math.prod(n_levels.get(one, 1) for one in term.variables) for term in terms)
+    return _limits.is_worth_keeping_sparse(n_rows, n_cells - len(terms))
+
+
+def _layout_within_limits(
+    formula: Formula, coded: Coded, n_rows: int, is_sparse: bool, are_effects: bool
+) -> Layout:
+    source = f"formula {formula.text!r}"
+
+    def check_columns(n_columns: int) -> None:
+        if are_effects:
+            _limits.check_random_effects(n_columns + formula.intercept)
+        if is_sparse:
+            _limits.check_sparse_columns(n_columns, source)
+        else:
+            _limits.check_design_size(n_rows, n_columns, source)
+
+    # A product of factors spans all its cells. That bound is quick, however many factors it has.
+    for term in formula.terms:
+        n_cells = math.prod(
+            len(values.levels)
+            for values in map(coded.get, term.variables)
+            if isinstance(values, Factor) and values.contrasts is None
+        )
+        if n_cells > _limits.COLUMNS:
+            check_columns(n_cells - formula.intercept)
+
+    layout = Layout(formula.terms, formula.intercept, coded)
+    check_columns(layout.n_columns)
+    if is_sparse:
+        _limits.check_sparse_size(n_rows, layout.n_entries, source)
+    return layout
+
+
+def _names(terms: tuple[Term, ...], layout: Layout) -> tuple[list[str], dict[str, list[int]]]:
+    """The names of the columns, and the positions of each term's."""
+    shown = {variable: variable.text for variable in layout.coded}
+    by_term = layout.names(shown)
+    counts = Counter(name for names in by_term for name in names)
+    code_texts = {variable.text for variable in shown if variable.is_code}
+    has_twins = len(counts) < counts.total() or any(
+        variable.text in code_texts for variable in shown if not variable.is_code
+    )
+    if has_twins:
+        # Backticks tell a column that is called "a:b" or "log(x)" from what it looks like.
+        shown = {variable: variable.key for variable in shown}
+        by_term = layout.names(shown)
+
+    for variable in shown:
+        if not variable.is_code and (":" in variable.text or "`" in variable.text):
+            shown[variable] = quote(variable.text)
     names: list[str] = []
-    of_terms = {}
-    for term, own in zip(terms, coded.names(), strict=True):
-        if str(term) != "1":
-            of_terms[str(term)] = list(range(len(names), len(names) + len(own)))
-            names += own
-    return formula, names, of_terms, coded.design
-
-
-def _learn_kind(column: pd.Series, use: Use) -> tuple[Any, ...]:
-    """The column's kind, and for categories and dates what else it takes to read them alike."""
-    kind = column_kind(column)
-    if kind == "category":
-        return kind, column.cat.categories.tolist(), bool(column.cat.ordered)
-    if kind == "date":
-        return kind, zone_of(column)
-    if kind == "number" and Use.BITWISE in use and column.isin([0, 1]).all():
-        return ("boolean",)  # an array of booleans arrives as floats
-    if kind == "number" and Use.LABEL in use and infer_dtype(column) == "integer":
-        return ("integer",)
-    return (kind,)
-
-
-def _typed(
-    column: pd.Series, name: str, use: Use, kind: tuple[Any, ...] | None, levels: list[Any] | None
-) -> Any:
-    """Booleans and integers are floats, so that ``a + b`` counts, unless a use needs their type."""
-    column, subject = column.reset_index(drop=True), f"Column {name!r}"
-    if levels is not None and use & (Use.TERM | Use.FACTOR):
-        return as_factor(column, levels, name)
-    match () if use is Use.TERM else kind:
-        case ("category", categories, ordered):
-            known = as_factor(column.dropna(), categories, name)
-            return pd.Series(
-                known.as_ordered() if ordered else known, column.dropna().index
-            ).reindex(column.index)
-        case ("text",):
-            return column.astype(object)
-        case ("date", zone):
-            return in_zone(column, zone, subject)
-        case ("boolean",) if use & (Use.BITWISE | Use.METHOD):
-            return as_booleans(column, subject)
-        case ("integer",) if Use.LABEL in use and column.notna().all():
-            return plain_labels(column)
-    # Integers that the formula makes a factor of are labels, and must not pass through floats.
-    if use & (Use.FACTOR | Use.BITWISE) and column.dtype.kind in "iu":
-        return np.asarray(column)
-    return as_numbers(column, subject)
-
-
-def _count_levels(factor: Factor, values: Any) -> int:
-    column = pd.Series(factors.unwrapped(values))
-    _check_complete(factor, column)
-    levels = column.unique().tolist()
-    if isinstance(values, pd.Series) and values.dtype == object:  # text that C() did not ask for
-        check_not_identifier(levels, factor.expr, len(column))
-    return len(levels)
-
-
-def _check_complete(factor: Factor, column: pd.Series) -> None:
-    if n_missing := int(column.isna().sum()):
-        raise ValueError(
-            f"The formula's term {factor.expr!r} has no value in {n_missing} row(s), first at row "
-            f"{np.argmax(column.isna())}. Remove those rows, or change the term."
-        )
-
-
-def _on_levels(factor: Factor, values: Any, levels: list[Any]) -> Any:
-    """formulaic would only warn of a new level, and predict it as the reference."""
-    column = pd.Series(factors.unwrapped(values))
-    _check_complete(factor, column)
-    if others := factors.unseen_levels(column, levels):
-        raise ValueError(
-            f"The formula's term {factor.expr!r} met a level that fit did not see: "
-            f"{shortlist(others)}. The known levels are {shortlist(levels)}."
-        )
-    return values if factors.is_categorical(values) else column.astype("category")
+    term_columns = {}
+    for term, term_names in zip(terms, by_term, strict=True):
+        term_name = ":".join(shown[variable] for variable in term.variables)
+        term_columns[term_name] = list(range(len(names), len(names) + len(term_names)))
+        names += term_names
+    return names, term_columns

@@ -4,6 +4,8 @@ import ast
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from lqreg._input.formula_tokens import unquote
+
 SMOOTH_FUNCTIONS = ("s", "te", "ti", "t2")
 _LEAST_K = 3
 _CURVE_BASES = ("tp", "cr", "ps")  # all mean our penalised spline
@@ -79,7 +81,7 @@ def read_smooth(
             raise _not_a_smooth(
                 text, "bs='fs' takes a variable and its groups, and neither by= nor monotone=."
             )
-        by_group = variables[1].strip("`")
+        by_group = unquote(variables[1])
         variables = variables[:1]
 
     is_curve = len(variables) == 1

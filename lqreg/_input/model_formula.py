@@ -4,15 +4,13 @@ import ast
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from formulaic.parser.algos.tokenize import tokenize
-from formulaic.parser.types import Token
-from formulaic.utils.code import sanitize_variable_names
-
+from lqreg._input import formula_code
 from lqreg._input import formula_syntax as syntax
 from lqreg._input.formula_smooths import SMOOTH_FUNCTIONS, RandomEffectCall, read_smooth
 from lqreg._input.formula_smooths import SmoothCall as SmoothCall
+from lqreg._input.formula_tokens import Kind, Token, quote, tokenize, unquote
 
-_FORM = "Write each random term as (effects | groups), and add it to the rest with '+'."
+_BAR_FORM = "Write each random term as (effects | groups), and add it to the rest with '+'."
 
 
 class Bar(NamedTuple):
@@ -29,9 +27,21 @@ class Bar(NamedTuple):
 
 class ModelFormula(NamedTuple):
     response: str | None = None
-    fixed: str | None = None
+    fixed: str | None = None  # with the linear part of each smooth
     bars: tuple[Bar, ...] = ()
     smooths: tuple[SmoothCall, ...] = ()
+
+
+class _Summand(NamedTuple):
+    """What stands between the plus and minus signs that are outside all brackets."""
+
+    signs: str  # those before it
+    tokens: list[Token]
+
+    def text(self, formula: str) -> str:
+        if not self.tokens:
+            return ""
+        return formula[self.tokens[0].start : self.tokens[-1].stop]
 
 
 def split(formula: Any) -> ModelFormula:
@@ -42,105 +52,126 @@ def split(formula: Any) -> ModelFormula:
     return _split(formula)
 
 
-def _tokens(text: str) -> list[tuple[Token, int]]:
-    """Each token, and the number of brackets around it."""
-    found, depth = [], 0
-    for token in tokenize(text):
-        is_bracket = token.kind is Token.Kind.CONTEXT
-        depth -= is_bracket and token.token in ")]"
-        found.append((token, depth))
-        depth += is_bracket and token.token in "(["
-    return found
+@lru_cache(maxsize=128)
+def _split(formula: str) -> ModelFormula:
+    tokens = tokenize(formula)
+    tildes = [token for token in tokens if token.is_operator("~")]
+    if len(tildes) > 1:
+        raise ValueError(f"formula {formula!r} has more than one '~'.")
+    response = None
+    right_side = formula
+    if tildes:
+        response = formula[: tildes[0].start].strip() or None
+        right_side = formula[tildes[0].stop :].strip()
+        tokens = tokens[tokens.index(tildes[0]) + 1 :]
+
+    fixed: list[str] = []
+    bars: list[Bar] = []
+    smooths: list[SmoothCall] = []
+    for summand in _summands(tokens):
+        if any(_is_bar(token) for token in summand.tokens):
+            bars += _read_bars(formula, summand)
+        elif any(_is_smooth(token) for token in summand.tokens):
+            call = _read_smooth(formula, summand)
+            if isinstance(call, RandomEffectCall):
+                bars.append(Bar((unquote(call.group),), call.effects, correlated=True))
+            else:
+                smooths.append(call)
+                if call.linear_terms:
+                    fixed.append(f"+ {call.linear_terms}")
+        else:
+            fixed.append(f"{summand.signs} {summand.text(formula)}")
+    if not bars and not smooths:
+        return ModelFormula(response, right_side)
+
+    if any(text.startswith("-") for text in fixed):
+        # As in R, s(x) - x takes nothing from the smooth.
+        fixed += [f"+ {call.linear_terms}" for call in smooths if call.linear_terms]
+    fixed_text = " ".join(fixed).removeprefix("+").strip() or "1"
+    return ModelFormula(response, fixed_text, tuple(bars), tuple(smooths))
 
 
-def _operators(text: str, sign: str) -> list[tuple[int, int]]:
-    """The position and depth of each operator that has this sign in it."""
+def _summands(tokens: list[Token]) -> list[_Summand]:
+    summands = [_Summand("", [])]
+    for token in tokens:
+        last = summands[-1]
+        if token.depth != 0 or not token.is_operator("+", "-"):
+            last.tokens.append(token)
+        elif last.tokens:
+            summands.append(_Summand(token.text, []))
+        else:
+            summands[-1] = _Summand(last.signs + token.text, [])
+    return summands
+
+
+def _is_bar(token: Token) -> bool:
+    return token.is_operator("|", "||")
+
+
+def _read_bars(formula: str, summand: _Summand) -> list[Bar]:
+    """The random term of ``(effects | groups)``; or several, if the groups are ``a/b``."""
+    opening = summand.tokens[0]
+    closing = summand.tokens[-1]
+    inside = summand.tokens[1:-1]
+    bars = [token for token in summand.tokens if _is_bar(token)]
+    is_enclosed = opening.is_operator("(") and closing.is_operator(")")
+    is_enclosed = is_enclosed and all(token.depth > 0 for token in inside)
+    if not is_enclosed or len(bars) > 1 or bars[0].depth != 1 or "-" in summand.signs:
+        raise ValueError(f"formula {formula!r} has a '|' that is out of place. {_BAR_FORM}")
+
+    bar = bars[0]
+    effects = formula[opening.stop : bar.start].strip()
+    before = syntax.parse(effects)
+    after = syntax.parse(formula[bar.stop : closing.start])
+    has_dot = any(token.kind is Kind.DOT for token in inside)
+    has_effects = bool(effects) and (before.intercept or bool(before.terms))
+    has_groups = bool(after.terms) and not any(
+        token.kind is Kind.CODE for token in inside if token.start > bar.start
+    )
+    if has_dot or not has_effects or not has_groups:
+        raise ValueError(
+            f"formula {formula!r} needs effects before each '|', and bare column names after it, "
+            f"without C() or factor(). {_BAR_FORM}"
+        )
+    if before.offsets or any(map(_is_smooth, inside)):
+        raise ValueError(
+            f"formula {formula!r} has an offset or a smooth inside a random term. Add it to the "
+            "rest with '+'; for a curve in each group, write s(x, g, bs='fs')."
+        )
+
+    factors = list(after.terms)
+    if any(token.is_operator("/") and token.start > bar.start for token in inside):
+        factors.reverse()  # the innermost level of school/class comes first, as in lme4
+    correlated = bar.text == "|"
     return [
-        (text.index(sign, token.source_start), depth)
-        for token, depth in _tokens(text)
-        if token.kind is Token.Kind.OPERATOR and sign in token.token
+        Bar(tuple(variable.text for variable in factor.variables), effects, correlated)
+        for factor in factors
     ]
 
 
-@lru_cache(maxsize=128)
-def _split(formula: str) -> ModelFormula:
-    with syntax.explained(formula):
-        text, response, bars = formula, None, []
-        if tildes := _operators(text, "~"):
-            if len(tildes) > 1:
-                raise ValueError(f"formula {formula!r} has more than one '~'.")
-            response, text = text[: tildes[0][0]].strip() or None, text[tildes[0][0] + 1 :].strip()
-        while found := _operators(text, "|"):
-            text, more = _cut_bar(formula, text, *found[0])
-            bars += more
-        smooths = []
-        while calls := [(token, depth) for token, depth in _tokens(text) if _is_smooth(token)]:
-            token, depth = calls[0]
-            start = token.source_start or 0
-            before, after = text[:start].strip(), text[start + len(token.token) :].strip()
-            if depth or before[-1:] not in "+" or after[:1] not in "+-":
-                raise ValueError(
-                    f"formula {formula!r} has a smooth inside another term. Add it with '+'; for a "
-                    "curve in each level of a factor, write s(x, by=factor)."
-                )
-            call = _smooth_call(token.token)
-            if isinstance(call, RandomEffectCall):
-                bars.append(Bar((call.group.strip("`"),), call.effects, True))
-                text = _joined(before, after)
-                continue
-            smooths.append(call)
-            linear = call.linear_terms
-            if linear and _operators(after, "-"):
-                after += f" + {linear}"  # s(x) - x takes nothing from the smooth
-            text = f"{before} {linear} {after}".strip() if linear else _joined(before, after)
-    fixed = (text.strip() or "1") if bars or smooths else text
-    return ModelFormula(response, fixed, tuple(bars), tuple(smooths))
-
-
-def _joined(before: str, after: str) -> str:
-    """What is left when a term goes from between the two."""
-    return (f"{before[:-1]} {after}" if before else after.removeprefix("+")).strip()
-
-
 def _is_smooth(token: Token) -> bool:
-    return token.kind is Token.Kind.PYTHON and token.token.split("(")[0] in SMOOTH_FUNCTIONS
+    function, bracket, _ = token.text.partition("(")
+    return token.kind is Kind.CODE and bool(bracket) and function in SMOOTH_FUNCTIONS
 
 
-def _smooth_call(text: str) -> SmoothCall | RandomEffectCall:
-    quoted: dict[str, str] = {}
-    call = ast.parse(
-        sanitize_variable_names(text, {}, quoted, template="_quoted_{}_"), mode="eval"
-    ).body
-
-    def term(node: ast.expr) -> str:
-        source = ast.unparse(node)
-        for alias, name in quoted.items():
-            source = source.replace(alias, f"`{name}`")
-        return source if isinstance(node, ast.Name | ast.Call) else f"I({source})"
-
-    return read_smooth(text, call, term)
-
-
-def _cut_bar(formula: str, text: str, position: int, depth: int) -> tuple[str, list[Bar]]:
-    """The text without the random term whose bar is here, and that term."""
-    outer = [token.source_start for token, level in _tokens(text) if level == 0]
-    start = max((at for at in outer if at is not None and at < position), default=0)
-    stop = min((at for at in outer if at is not None and at > position), default=0)
-    before, after = text[:start].strip(), text[stop + 1 :].strip()
-    if depth != 1 or stop == 0 or before[-1:] not in "+" or after[:1] not in "+-":
-        raise ValueError(f"formula {formula!r} has a '|' that is out of place. {_FORM}")
-    correlated = text[position + 1] != "|"
-    effects, groups = text[start + 1 : position].strip(), text[position + 2 - correlated : stop]
-    terms = syntax.parse(effects, True, ())
-    factors = [term.factors for term in syntax.parse(groups, False, ())]
-    if not (effects and terms and factors) or any(
-        f.eval_method.value != "lookup" for term in factors for f in term
-    ):
+def _read_smooth(formula: str, summand: _Summand) -> SmoothCall | RandomEffectCall:
+    if len(summand.tokens) > 1 or "-" in summand.signs:
         raise ValueError(
-            f"formula {formula!r} needs effects before each '|', and bare column names after it, "
-            f"without C() or factor(). {_FORM}"
+            f"formula {formula!r} has a smooth inside another term. Add it with '+'; for a curve "
+            "in each level of a factor, write s(x, by=factor)."
         )
-    # The innermost level of school/class comes first, as in lme4.
-    factors = factors[::-1] if "/" in groups else factors
-    bars = [Bar(tuple(f.expr for f in term), effects, correlated) for term in factors]
-    return _joined(before, after), bars
+    text = summand.tokens[0].text
+    call = formula_code.parse(formula_code.normalised(text)).body
+    return read_smooth(text, call, _as_term)
+
+
+def _as_term(argument: ast.expr) -> str:
+    """A smooth's argument, as a formula of one term."""
+    text = ast.unparse(argument)
+    if text == "intercept":  # which, in a list of effects, is no column
+        return quote(text)
+    if isinstance(argument, ast.Name):
+        return text
+    is_lone_call = isinstance(argument, ast.Call) and isinstance(argument.func, ast.Name)
+    is_method = isinstance(argument, ast.Call) and "`" not in text and text[0].isalpha()
+    return text if is_lone_call or is_method else f"I({text})"

@@ -47,6 +47,7 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
     _takes_wide: ClassVar[bool] = False
     _takes_factors: ClassVar[bool] = False
     _takes_smooths: ClassVar[bool] = False
+    _takes_offset: ClassVar[bool] = False
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -100,7 +101,9 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
         check_n_jobs(self.n_jobs)
 
     def _specification(self) -> Specification:
-        return Specification(self._formula().fixed, self.fit_intercept)
+        return Specification(
+            self._formula().fixed, self.fit_intercept, takes_offset=self._takes_offset
+        )
 
     def _formula(self) -> ModelFormula:
         parts = model_formula.split(self.formula)

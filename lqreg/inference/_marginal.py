@@ -154,8 +154,8 @@ class Population:
     def _with(self, name: str, values: Any, one_row: bool) -> Sample:
         frame = (self.frame.iloc[:1] if one_row else self.frame).copy(deep=False)
         frame[name] = values
-        X, *extras = self.encoding.transform(frame, self.sample.reader.takes_wide)
-        return replace(self.sample, X=X, extras=extras)
+        designs = self.encoding.transform(frame, self.sample.reader.takes_wide)
+        return self.sample.with_designs(designs)
 
     def _compare(self, label: str, name: str, low: Sample, high: Sample, per: Any) -> Comparison:
         shares = self.shares if len(low.X) == len(self.rows) else self.shares.sum(axis=1)[:, None]

@@ -99,6 +99,7 @@ class CountQuantileRegressor(QuantileEstimator[CountFit]):
     __metadata_request__score: ClassVar[dict[str, Any]] = {"offset": True}
 
     _takes_wide = True
+    _takes_offset = True
 
     def __init__(
         self,

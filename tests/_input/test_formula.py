@@ -2,6 +2,7 @@
 
 import pickle
 
+import formulaic
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -11,7 +12,6 @@ from sklearn.base import clone
 from support import Model, coefs, every_model, load, loss, lp_loss
 
 from lqreg import LaplaceQuantileRegressor, QuantileMixedRegressor
-from lqreg._input import formula_dummies
 from lqreg.exceptions import DataWarning
 
 
@@ -131,18 +131,23 @@ def typed_frame():
 
 ROW_BY_ROW = {
     "np.log(`dose (mg)`) + `a.b`": lambda f: [np.log(f["dose (mg)"]), f["a.b"]],
+    "np.log(a.b)": lambda f: [np.log(f["a.b"])],
     "center(`dose (mg)`) + Q('a.b')": lambda f: [f["dose (mg)"], f["a.b"]],
     "sqrt(\u00b5g) + scale + scale(z)": lambda f: [np.sqrt(f["\u00b5g"]), f["scale"], f.z],
     "I(arm == 'x') + I(arm == \"y ~ z\")": lambda f: [f.arm == "x", f.arm == "y ~ z"],
     "arm.isin(['a|b', 'holed'])": lambda f: [f.arm == "a|b"],
-    "I(np.abs(z) > 1 | (k > 9)) + {(x > 5) | (z > 0)}": lambda f: [
+    "I((np.abs(z) > 1) | (k > 9)) + {(x > 5) | (z > 0)}": lambda f: [
         f.z.abs() > 1,
         (f.x > 5) | (f.z > 0),
     ],
-    "I(~a & b) + I(a + b) + I(a ^ (z > 0))": lambda f: [~f.a & f.b, 1 * f.a + f.b, f.a ^ (f.z > 0)],
+    "I(~a & b) + I(a + b) + I(a != (z > 0))": lambda f: [
+        ~f.a & f.b,
+        1 * f.a + f.b,
+        f.a ^ (f.z > 0),
+    ],
     "a * b": lambda f: [f.a, f.b, f.a & f.b],
     "x.where(a, 0) + z.clip(lower=-1, upper=1)": lambda f: [f.x * f.a, f.z.clip(-1, 1)],
-    "I(k & 1) + I(k // 4)": lambda f: [f.k % 2, f.k // 4],
+    "np.bitwise_and(k, 1) + I(k // 4)": lambda f: [f.k % 2, f.k // 4],
     "name.str.len() + name.str.startswith('a')": lambda f: [f.name.str.len(), f.name.str[0] == "a"],
     "C(name.str[0]) + {np.where(z > 0, 'up', 'down')}": lambda f: [f.name.str[0] == "a", f.z > 0],
     "arm.map({'x': 1, 'a|b': 2, 'y ~ z': 5})": lambda f: [
@@ -231,7 +236,6 @@ def test_terms_that_depend_on_other_rows(term):
         ("C(k, levels=[0, 1])", "levels= leaves out"),
         ("arm.map({'x': 'kept'})", "has no value in"),
         ("name.str.upper()", "identifier"),
-        ("np.log(a.b)", "backticks"),
         ("{day - day}", "dates or durations"),
         ("I(holed > 0.5)", "'holed' of X has NaN"),
     ],
@@ -239,7 +243,7 @@ def test_terms_that_depend_on_other_rows(term):
 def test_terms_that_would_be_misread(term, message):
     frame, y = typed_frame()
     with pytest.raises(ValueError, match=message):
-        LaplaceQuantileRegressor(formula=term).fit(frame.drop(columns="a"), y)
+        LaplaceQuantileRegressor(formula=term).fit(frame, y)
 
 
 def test_numbers_as_text_inside_a_call():
@@ -299,26 +303,27 @@ def test_a_cap_that_no_row_reaches_still_depends_on_the_others():
         "town + C(`the year`) + np.exp(x)",
         "C(firm) + x:C(firm) + town",
         "C(firm, contr.sum) + C(town)",
+        "C(town, contr.SAS) + poly(x, 2):kind",
     ],
 )
-def test_large_factors_are_coded_as_formulaic_codes_them(monkeypatch, formula, n_rows):
+def test_large_factors_are_coded_as_formulaic_codes_them(formula, n_rows):
+    """formulaic builds the same names and columns by itself, one at a time."""
     rng = np.random.default_rng(0)
     towns = [f"t{k}" for k in range(80, 0, -1)]
     X = pd.DataFrame(
         {
             "x": rng.normal(size=n_rows),
             "firm": rng.integers(-5, 135, n_rows),
-            "town": pd.Categorical(rng.choice(towns[1:], n_rows), towns),
+            "town": pd.Categorical(rng.choice(towns, n_rows), towns),
             "the year": rng.integers(70, size=n_rows) / 2,
             "kind": rng.choice(["a", "b", "c"], n_rows),
         }
     )
-    y, fits = X["x"] + rng.normal(size=n_rows), []
-    for few_levels in (64, 1_000):
-        monkeypatch.setattr(formula_dummies, "_FEW_LEVELS", few_levels)
-        model = LaplaceQuantileRegressor(0.7, formula=formula).fit(X, y)
-        predictions = model.predict(X), model.predict(X[5:6])
-        fits.append((model.coef_names_, model.coef_, np.concatenate(predictions)))
-    assert_array_equal(fits[0][0], fits[1][0])
-    assert_allclose(fits[0][1], fits[1][1], atol=1e-8)
-    assert_allclose(fits[0][2], fits[1][2], atol=1e-8)
+    y = X["x"] + rng.normal(size=n_rows)
+    model = LaplaceQuantileRegressor(0.7, formula=formula).fit(X, y)
+
+    expected = formulaic.model_matrix(formula, X).drop(columns="Intercept", errors="ignore")
+    predictions = model.intercept_ + expected.to_numpy(dtype=float) @ model.coef_
+    assert list(model.coef_names_) == list(expected.columns)
+    assert_allclose(model.predict(X), predictions, atol=1e-10)
+    assert_allclose(model.predict(X[5:6]), predictions[5], atol=1e-10)
