@@ -73,4 +73,4 @@ def test_demo(capsys):
 def test_the_table_of_limits_is_current():
     page = (ROOT / "docs" / "limitations.md").read_text(encoding="utf-8")
     for name, limit in vars(_limits).items():
-        assert not name.isupper() or f"| {limit:,} |" in page, name
+        assert not name[0].isupper() or f"| {limit:,} |" in page, name

@@ -329,7 +329,7 @@ y, groups = np.zeros(600_000), np.arange(600_000) // 5
 ids = pd.DataFrame({"a": groups[::-1], "b": groups % 900}, dtype="category").assign(c=groups % 901)
 sparse = scipy.sparse.csr_array((600_000, 4_000))
 size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (size + 2**30, resource.RLIM_INFINITY))
+resource.setrlimit(resource.RLIMIT_AS, (size + 2**30, size + 2**30))
 for model, data in [
     *((QuantileMixedRegressor(random_effects=range(8), nK=nK, integration=name, n_jobs=1), X)
       for name, nK in [("auto", 30), ("adaptive", 30), ("sparse", 30), ("nested", 26)]),
