@@ -6,11 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from types import FrameType
 
 from lqreg._process import FILTERS_LOCK
 
-Recorded = list[tuple[str, type[Warning]]]
+Recorded = list[tuple[str, type[Warning]]]  # each warning's message and category
 
 _PACKAGE = str(Path(__file__).parent)
 _RECORD: ContextVar[Recorded | None] = ContextVar("lqreg warnings", default=None)
@@ -18,16 +17,20 @@ _RECORD: ContextVar[Recorded | None] = ContextVar("lqreg warnings", default=None
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside this package."""
-    if (recorded := _RECORD.get()) is not None:
+    recorded = _RECORD.get()
+    if recorded is not None:
         if (message, category) not in recorded:
             recorded.append((message, category))
         return
-    frame: FrameType | None = inspect.currentframe()
-    level = 1
+
+    frame = inspect.currentframe()
+    stacklevel = 1  # this function's own
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        stacklevel += 1
+    # pandas swaps the filters as it works, and another thread may be inside it.
     with FILTERS_LOCK:
-        warnings.warn(message, category, stacklevel=level)
+        warnings.warn(message, category, stacklevel=stacklevel)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from sklearn.base import RegressorMixin, clone
 from sklearn.exceptions import NotFittedError
@@ -29,6 +29,16 @@ from lqreg._warnings import Recorded, recorded_warnings, warn
 from lqreg.exceptions import ConvergenceWarning, DegenerateFitWarning
 
 Fit = TypeVar("Fit", bound=FittedModel)
+
+# These are about one fit; any other warning is about the data, and the same at every quantile.
+_WARNINGS_OF_ONE_FIT = (ConvergenceWarning, DegenerateFitWarning)
+
+
+class _QuietFit(NamedTuple):
+    """A fit with the warnings that it held back, as a worker returns them."""
+
+    fit: Any
+    warnings: Recorded
 
 
 class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
@@ -61,13 +71,14 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
             self.__dict__.update(self._fit.attributes())
 
     def _stored_attributes(self) -> dict[str, Any]:
+        """The fitted attributes are stored once, inside the fitted model."""
         if "_fit" not in vars(self):
             return self.__dict__
         fit = self._fitted()
-        shown = fit.attributes()
-        return {name: value for name, value in vars(self).items() if name not in shown} | {
-            "_fit": fit
-        }
+        in_fit = fit.attributes()
+        state = {name: value for name, value in vars(self).items() if name not in in_fit}
+        state["_fit"] = fit
+        return state
 
     def _fit_model(self, sample: Sample, tau: float) -> Fit:
         raise NotImplementedError
@@ -77,12 +88,15 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
     ) -> list[Fit]:
         """A fit at each quantile. A model whose fits can share work overrides this."""
         fit_one = partial(_fit_quietly, self, sample)
-        outcomes = parallel_map(fit_one, quantiles, n_jobs, "Quantiles" if verbose else None)
-        for tau, (_, recorded) in zip(quantiles, outcomes, strict=True):
-            for message, category in recorded:
-                own = category in (ConvergenceWarning, DegenerateFitWarning)
-                warn(f"At quantile {tau:g}: {message}" if own else message, category)
-        return [fit for fit, _ in outcomes]
+        progress_title = "Quantiles" if verbose else None
+        outcomes = parallel_map(fit_one, quantiles, n_jobs, progress_title)
+        for tau, outcome in zip(quantiles, outcomes, strict=True):
+            for message, category in outcome.warnings:
+                if category in _WARNINGS_OF_ONE_FIT:
+                    warn(f"At quantile {tau:g}: {message}", category)
+                else:
+                    warn(message, category)
+        return [outcome.fit for outcome in outcomes]
 
     def _adapter(self, fit: Fit, sample: Sample) -> InferenceAdapter:
         raise NotImplementedError
@@ -95,7 +109,7 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
         _options.check_quantile(self.quantile)
         _options.check_flag("fit_intercept", self.fit_intercept)
         _options.check_choice("missing", self.missing, ("raise", "drop"))
-        _options.check_count("max_iter", self.max_iter, 0, or_else=[None])
+        _options.check_count("max_iter", self.max_iter, least=0, or_else=[None])
         if getattr(self, "tol", None) is not None:
             _options.check_non_negative("tol", self.tol)
         check_n_jobs(self.n_jobs)
@@ -106,6 +120,7 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
         )
 
     def _formula(self) -> ModelFormula:
+        """The parts of the formula, provided that this model fits them all."""
         parts = model_formula.split(self.formula)
         if parts.bars and not self._takes_factors:
             raise ValueError(
@@ -120,14 +135,12 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
         return parts
 
     def _reader(self) -> Reader:
-        columns: dict[str, Any] = {
-            name: getattr(self, name, None) for name in ("group_col", "time_col")
-        }
         return Reader(
-            type(self).__name__,
-            self.missing,
-            self.n_jobs,
-            **columns,
+            owner=type(self).__name__,
+            missing=self.missing,
+            n_jobs=self.n_jobs,
+            group_col=getattr(self, "group_col", None),
+            time_col=getattr(self, "time_col", None),
             response=self._formula().response,
             takes_wide=self._takes_wide,
         )
@@ -140,6 +153,7 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
             raise ValueError(f"{error} {self._how_to_give_groups(error.column)}") from None
 
     def _how_to_give_groups(self, column: str) -> str:
+        """Advice on a covariate that looks like labels, in terms that this estimator takes."""
         if self._formula().bars:
             return "If it identifies groups, it belongs after the bar of a random term."
         if hasattr(self, "group_col"):
@@ -154,36 +168,35 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
 
     def _fit_data(self, X: Data, **given: Data) -> Self:
         sample = self._read_training(X, **given)
-        return self._adopt(self._fit_model(sample, float(self.quantile)))
+        fit = self._fit_model(sample, float(self.quantile))
+        return self._adopt(fit)
 
     def _adopt(self, fit: Fit) -> Self:
+        """Make the fit this estimator's, in place of any earlier one."""
         if self.verbose:
-            reached = (
-                f", log-likelihood {fit.log_likelihood_:.4f}"
-                if isinstance(fit, LikelihoodFit)
-                else ""
-            )
-            print(
-                f"{type(self).__name__}: {fit.n_samples_} rows, {fit.n_iter_} iterations{reached}"
-            )
+            report = f"{type(self).__name__}: {fit.n_samples_} rows, {fit.n_iter_} iterations"
+            if isinstance(fit, LikelihoodFit):
+                report += f", log-likelihood {fit.log_likelihood_:.4f}"
+            print(report)
         self._replace_fit(fit.attributes() | {"_fit": fit})
         return self
 
     def _with_fit(self, fit: Fit) -> Self:
         """A copy of the estimator that holds another fit, and shares no array with this one."""
-        other = copy.copy(self)
-        other.__dict__.update(fit.attributes(), _fit=fit)
-        return copy.deepcopy(other)
+        shallow_copy = copy.copy(self)
+        shallow_copy.__dict__.update(fit.attributes(), _fit=fit)
+        return copy.deepcopy(shallow_copy)
 
     def _fitted(self) -> Fit:
         """The fitted model, with any attribute or option for reading that was set since."""
         if "_fit" not in vars(self):
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-        shown = {name: getattr(self, name) for name in self._fit.public_fields()}
-        return replace(self._fit, reader=self._reader(), **shown)
+        attributes = {name: getattr(self, name) for name in self._fit.public_fields()}
+        return replace(self._fit, reader=self._reader(), **attributes)
 
 
 def fitted_model(estimator: QuantileEstimator[Fit]) -> Fit:
+    """What predictions, scorers and plots may know of the estimator."""
     return estimator._fitted()
 
 
@@ -192,7 +205,8 @@ def inference_adapter(
 ) -> InferenceAdapter:
     """The estimator's fit together with its data, as inference sees them."""
     fit = estimator._fitted()
-    return estimator._adapter(fit, fit.read(X, **given))
+    sample = fit.read(X, **given)
+    return estimator._adapter(fit, sample)
 
 
 def inference_adapters(
@@ -200,7 +214,8 @@ def inference_adapters(
 ) -> dict[float, InferenceAdapter]:
     """By quantile, for the estimators of ``fit_at_quantiles``. The data are read once."""
     fits = [estimator._fitted() for estimator in estimators]
-    adapters = estimators[0]._adapters(fits, fits[0].read(X, **given))
+    sample = fits[0].read(X, **given)
+    adapters = estimators[0]._adapters(fits, sample)
     return {fit.tau: adapter for fit, adapter in zip(fits, adapters, strict=True)}
 
 
@@ -214,22 +229,23 @@ def fit_at_quantiles(
 ) -> list[QuantileEstimator[Fit]]:
     """A fitted copy of the estimator for each quantile. The data are read once."""
     template = clone(estimator)
-    template.quantile = quantiles[0]
+    template.quantile = quantiles[0]  # its own is not used, and need not be valid
     _options.fix_seeds(template)
     sample = template._read_training(X, **given)
     with recorded_warnings() as recorded:  # each is given once, though every fit may give it
         fits = template._fit_models(sample, quantiles, n_jobs, verbose)
     for message, category in recorded:
         warn(message, category)
-    copies = [copy.copy(template) for _ in fits]
-    for other, fit in zip(copies, fits, strict=True):
-        other.quantile = fit.tau
-        other._adopt(fit)
-    return copies
+
+    estimators = []
+    for fit in fits:
+        at_quantile = copy.copy(template)
+        at_quantile.quantile = fit.tau
+        estimators.append(at_quantile._adopt(fit))
+    return estimators
 
 
-def _fit_quietly(
-    estimator: QuantileEstimator[Fit], sample: Sample, tau: float
-) -> tuple[Fit, Recorded]:
+def _fit_quietly(estimator: QuantileEstimator[Fit], sample: Sample, tau: float) -> _QuietFit:
     with recorded_warnings() as recorded:
-        return estimator._fit_model(sample, tau), recorded
+        fit = estimator._fit_model(sample, tau)
+    return _QuietFit(fit, recorded)

@@ -27,13 +27,15 @@ ITERATION_LIMIT = "it reached the limit on iterations. Raise max_iter."
 
 @dataclass(frozen=True, kw_only=True)
 class FittedModel(ABC):
+    """What every model learns, and how predictions and scores follow from it."""
+
     metadata: ClassVar[tuple[str, ...]] = ()  # the arrays that a prediction takes beside X
     response_metadata: ClassVar[tuple[str, ...]] = ()  # and those that a score takes beside y
 
     tau: float
     reader: Reader
     encoding: Encoding
-    aliased: Indices
+    aliased: Indices  # the design's columns that the fit left out
     intercept_: float
     coef_: Floats
     n_iter_: int
@@ -49,7 +51,8 @@ class FittedModel(ABC):
     @property
     def estimand(self) -> str:
         """What the quantile is of, as far as the options say."""
-        return (self.reader.response or "y").replace(" ", "")
+        response = self.reader.response or "y"
+        return response.replace(" ", "")
 
     @classmethod
     @cache
@@ -58,17 +61,19 @@ class FittedModel(ABC):
 
     def attributes(self) -> dict[str, Any]:
         """The estimator's fitted attributes."""
-        found = {name: getattr(self, name) for name in self.public_fields()}
-        found["coef_names_"] = np.array(self.encoding.fixed.names, dtype=object)
-        found["n_features_in_"] = len(self.encoding.inputs)
+        attributes = {name: getattr(self, name) for name in self.public_fields()}
+        attributes["coef_names_"] = np.array(self.encoding.fixed.names, dtype=object)
+        attributes["n_features_in_"] = len(self.encoding.inputs)
         if self.encoding.named:
-            found["feature_names_in_"] = np.array(self.encoding.inputs, dtype=object)
-        return found
+            attributes["feature_names_in_"] = np.array(self.encoding.inputs, dtype=object)
+        return attributes
 
     def read(self, X: Data, **given: Data) -> Sample:
+        """Later data, coded as the fit's were."""
         return read_sample(self.reader, X, self.encoding, **given)
 
     def fixed_part(self, sample: Sample) -> Floats:
+        """β₀ + x'β at each row."""
         return np.asarray(sample.X @ self.coef_ + self.intercept_)
 
     @abstractmethod
@@ -88,9 +93,11 @@ class FittedModel(ABC):
         return sample.to_input_rows(sample.y - predicted)
 
     def score(self, X: Data, y: Data, **given: Any) -> float:
-        return self.score_of(*self.predict_usable(X, y=y, **given))
+        sample, predicted = self.predict_usable(X, y=y, **given)
+        return self.score_of(sample, predicted)
 
     def score_of(self, sample: Sample, predicted: Floats) -> float:
+        """D²: the share of the best constant's pinball loss that the predictions save."""
         return d2_score(sample.y, predicted, sample.weights, self.tau)
 
     def row_losses(self, sample: Sample, y: Floats, predicted: Floats) -> Floats:
@@ -134,7 +141,8 @@ def common_fields(
 
     An empty ``failure`` is that of a model that was set and not searched, and needs no warning.
     """
-    if len(aliased := scaling.aliased):
+    aliased = scaling.aliased
+    if len(aliased):
         warn(
             f"The column(s) {shortlist(sample.encoding.column_names(aliased))} are aliased: they "
             "add nothing to the intercept and the columns before them. Their coefficients are 0. "
@@ -160,21 +168,28 @@ def common_fields(
 def likelihood_fields(
     sample: Sample, log_likelihood: float, scale: float, n_parameters: int
 ) -> dict[str, Any]:
-    """The further fields of ``LikelihoodFit``.
-
-    BIC counts the groups, or else the rows, by their total weight, since a whole weight is a
-    repeat. Weights that sum to less would take its penalty away, and do not count.
-    """
-    if sample.codes is None:
-        size = max(len(sample.y), sample.total_weight)
-    else:
-        weights = sample.group_weights
-        size = max(len(sample.labels), 0 if weights is None else weights.sum())
+    """The further fields of ``LikelihoodFit``."""
+    # AIC = 2 k - 2 log L, and BIC = k log(n) - 2 log L.
+    aic = 2 * n_parameters - 2 * log_likelihood
+    bic = math.log(_size_for_bic(sample)) * n_parameters - 2 * log_likelihood
     return {
         "scale_": float(scale),
         "log_likelihood_": float(log_likelihood),
         "n_parameters_": int(n_parameters),
-        "aic_": float(2 * n_parameters - 2 * log_likelihood),
-        "bic_": float(math.log(size) * n_parameters - 2 * log_likelihood),
+        "aic_": float(aic),
+        "bic_": float(bic),
         "response_moments": sample.response_moments,
     }
+
+
+def _size_for_bic(sample: Sample) -> float:
+    """The groups, or else the rows, counted by their total weight: a whole weight is a repeat.
+
+    Weights that sum to less than the count would take the penalty away, and are ignored.
+    """
+    if sample.codes is None:
+        return max(len(sample.y), sample.total_weight)
+    n_groups = len(sample.labels)
+    if sample.group_weights is None:
+        return n_groups
+    return max(n_groups, float(sample.group_weights.sum()))

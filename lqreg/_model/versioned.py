@@ -15,40 +15,50 @@ MIGRATIONS: dict[int, Callable[[type, dict[str, Any]], dict[str, Any]]] = {
 
 
 class VersionedEstimator(BaseEstimator):
+    """An estimator whose pickles open in every later release."""
+
     def __getstate__(self) -> dict[str, Any]:
+        state = dict(self._stored_attributes())
         # Constructor arguments are the user's own objects, and are stored as they are.
-        state = {
-            name: _storage.to_plain(value) if _is_learnt(name) else value
-            for name, value in self._stored_attributes().items()
-        }
-        return state | {"_state_version": _storage.FORMAT}
+        for name in filter(_is_learnt, state):
+            state[name] = _storage.to_plain(state[name])
+        state["_state_version"] = _storage.FORMAT
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        version = state.pop("_state_version")
-        _storage.check_format(type(self).__name__, version)
-        for old in range(version, _storage.FORMAT):
-            state = MIGRATIONS[old](type(self), state)
+        stored_format = state.pop("_state_version")
+        _storage.check_format(type(self).__name__, stored_format)
+        for old_format in range(stored_format, _storage.FORMAT):
+            migrate = MIGRATIONS[old_format]
+            state = migrate(type(self), state)
+
+        # An argument that the older release lacked takes its default.
         for name, argument in inspect.signature(type(self)).parameters.items():
-            if argument.default is not argument.empty:  # an older release may have lacked it
+            if argument.default is not argument.empty:
                 state.setdefault(name, argument.default)
-        for name, value in state.items():
-            self.__dict__[name] = _storage.from_plain(value) if _is_learnt(name) else value
+
+        for name in filter(_is_learnt, state):
+            state[name] = _storage.from_plain(state[name])
+        self.__dict__.update(state)
 
     def __copy__(self) -> Self:
-        other = object.__new__(type(self))
-        other.__dict__.update(vars(self))
-        return other
+        """Python's own shallow copy would go through the stored form, and rebuild the fit."""
+        shallow_copy = object.__new__(type(self))
+        shallow_copy.__dict__.update(vars(self))
+        return shallow_copy
 
     def _stored_attributes(self) -> dict[str, Any]:
         return self.__dict__
 
     def _replace_fit(self, attributes: dict[str, Any]) -> None:
         """Swap in a whole fit. Whatever can fail or warn comes before this."""
-        for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
-            delattr(self, name)
+        for name in list(vars(self)):
+            if name.endswith("_") and not name.startswith("_"):
+                delattr(self, name)
         self.__dict__.update(attributes)
 
 
 def _is_learnt(name: str) -> bool:
+    """Whether the attribute is anything but an argument of the constructor."""
     return name.startswith("_") or name.endswith("_")

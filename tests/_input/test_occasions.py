@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from support import Model
@@ -78,3 +79,45 @@ def test_dropping_rows_without_time_is_reported():
     X, y, ids = Model("mixture").data()
     with pytest.warns(DataWarning, match="keep the gaps"):
         Model("mixture").fit(X, y.mask(y.index == 2), ids, missing="drop")
+
+
+DURATION_TYPES = {
+    "pandas": lambda durations: durations,
+    "seconds": lambda durations: durations.astype("m8[s]"),
+    "objects": lambda durations: [duration.to_pytimedelta() for duration in durations],
+    "categories": pd.Categorical,
+    "polars": pl.from_pandas,
+}
+
+
+@pytest.mark.parametrize("duration_type", DURATION_TYPES)
+@pytest.mark.parametrize(("days", "n_fitted"), [(365, 3), (31, 2)])
+def test_durations_are_not_calendar_months(duration_type, days, n_fitted):
+    """From 1970, these fall on the first of a month in the fit, but not in the forecast."""
+    data = make_latent(40, 4, random_state=0)
+    visit = data["time"] - 1
+    durations = pd.to_timedelta(days * visit, "D")
+    early = visit < n_fitted
+    convert = DURATION_TYPES[duration_type]
+    assert_allclose(
+        forecast(data, early, convert(durations[early]), convert(durations)),
+        forecast(data, early, visit[early], visit),
+    )
+
+
+def test_dates_and_durations_do_not_stand_for_each_other():
+    data = make_latent(40, 4, random_state=0)
+    durations = pd.to_timedelta(data["time"], "D")
+    dates = pd.Timestamp("2021-03-01") + durations
+    every_row = data["time"] > 0
+    for in_fit, later in [(dates, durations), (durations, dates)]:
+        with pytest.raises(ValueError, match="same kind as in fit"):
+            forecast(data, every_row, in_fit, later)
+
+
+def forecast(data, in_fit, fitted_times, all_times):
+    """Predictions for all rows, from a chain that was fitted to some."""
+    fitted = data[in_fit]
+    model = Model("mixture").new(G=1)
+    model.fit(fitted[["x0", "x1"]], fitted["y"], groups=fitted["id"], time=fitted_times)
+    return model.predict(data[["x0", "x1"]], groups=data["id"], time=all_times)
