@@ -16,9 +16,11 @@ import lqreg
 from lqreg.model_selection import InformationCriterionSearch, LastOccasionsSplit
 
 FOLDER = Path(__file__).with_name("pickles")
+PROTOCOL = 4  # of pickle; fixed, so that the files do not depend on the version of Python
 
 
 def panel():
+    """Small, with gaps in time. y is whole and positive, so that the count model takes it too."""
     data = lqreg.datasets.make_latent(25, 6, missing_rate=0.15, random_state=0)
     return data.assign(
         y=(data["y"] + 10).round(),
@@ -29,15 +31,14 @@ def panel():
 
 def with_other_types(data):
     """The panel with columns of the types that pandas has classes of its own for."""
-    number = data["id"].str[1:].replace("ew", "99").astype(int)
+    number = data["id"].str[1:].replace("ew", "99").astype(int)  # "g7" is 7, and "new" is 99
     day = pd.Timestamp("2020-03-20") + pd.to_timedelta(number, "D")
+    hours = pd.date_range("2024-07-10 09:00", periods=9, freq="h", tz="Europe/Berlin")
     return data.assign(
         day=day,
         zoned_day=day.dt.tz_localize("Europe/Berlin"),
         month=pd.period_range("2020-01", periods=100, freq="M")[number],
-        hour=pd.date_range("2024-07-10 09:00", periods=9, freq="h", tz="Europe/Berlin")[
-            data["time"]
-        ],
+        hour=hours[data["time"]],
         band=pd.cut(data["x0"], [-9, -0.5, 0.5, 9]),
         grade=pd.Categorical.from_codes(number % 3, ["low", "mid", "high"], ordered=True),
         site=pd.Categorical(number, np.arange(100)[::-1]),
@@ -48,6 +49,7 @@ def with_other_types(data):
 
 
 def frame_for(name, data):
+    """The frame that the model of this name is given."""
     typed = with_other_types(data)
     if name == "polars hours":
         return pl.from_pandas(typed[["x0", "x1", "id", "zoned_day", "hour", "time", "y"]])
@@ -55,10 +57,19 @@ def frame_for(name, data):
 
 
 def estimators():
-    """Those of release 1, and then the later ones that the installed lqreg has."""
-    plain, grouped = ["x0", "x1", "arm"], ["x0", "x1", "arm", "id"]
-    Linear, Mixed = lqreg.LaplaceQuantileRegressor, lqreg.QuantileMixedRegressor
-    Mixture, Multi = lqreg.QuantileMixtureRegressor, lqreg.MultiQuantileRegressor
+    """By name, each estimator and its columns: release 1's, and any that the installed lqreg adds."""
+    if hasattr(lqreg, "DebiasedQuantileMixedRegressor"):
+        return first_estimators() | later_estimators()
+    return first_estimators()
+
+
+def first_estimators():
+    plain = ["x0", "x1", "arm"]
+    grouped = [*plain, "id"]
+    Linear = lqreg.LaplaceQuantileRegressor
+    Mixed = lqreg.QuantileMixedRegressor
+    Mixture = lqreg.QuantileMixtureRegressor
+    Multi = lqreg.MultiQuantileRegressor
     mixed = Mixed(0.8, group_col="id")
     slopes = {"random_effects": ["intercept", "x0"], "group_col": "id"}
     states = {"m": 2, "constant_effects": ["x0"], "n_init": 1}
@@ -105,12 +116,13 @@ def estimators():
             Multi(lqreg.CountQuantileRegressor(n_jitters=3, random_state=0), [0.3, 0.6]),
             plain,
         ),
-    } | (later_estimators() if hasattr(lqreg, "DebiasedQuantileMixedRegressor") else {})
+    }
 
 
 def later_estimators():
-    Mixed, Debiased = lqreg.QuantileMixedRegressor, lqreg.DebiasedQuantileMixedRegressor
-    times = pd.DataFrame(0.5 + 0.5 * np.eye(6), range(1, 7), range(1, 7))
+    Mixed = lqreg.QuantileMixedRegressor
+    Debiased = lqreg.DebiasedQuantileMixedRegressor
+    between_times = pd.DataFrame(0.5 + 0.5 * np.eye(6), index=range(1, 7), columns=range(1, 7))
     columns = ["x0", "x1", "id", "arm", "time"]
     return {
         "debiased": (Debiased(0.8, group_col="id"), ["x0", "x1", "arm", "id"]),
@@ -137,30 +149,35 @@ def later_estimators():
         ),
         "nested": (Mixed(0.3, formula="x0 + (1 | arm/id)"), columns),
         "crossed": (
-            Debiased(formula="x1 + (x0 || id) + (1 | time)", group_cov={"time": times}),
+            Debiased(formula="x1 + (x0 || id) + (1 | time)", group_cov={"time": between_times}),
             columns,
         ),
     }
 
 
 def fit_everything():
+    """The panel, and each estimator fitted to it. On so few rows, warnings are to be expected."""
     data = panel()
+    fits = {}
     with warnings.catch_warnings(action="ignore"):
-        return data, {
-            name: model.fit(frame_for(name, data)[columns], data["y"])
-            for name, (model, columns) in estimators().items()
-        }
+        for name, (model, columns) in estimators().items():
+            fits[name] = model.fit(frame_for(name, data)[columns], data["y"])
+    return data, fits
 
 
 def later_rows(data):
+    """Rows to predict: at other times, and with one group that is new."""
     return data.assign(id=data["id"].replace("g3", "new"), time=data["time"] % 6 + 1)
 
 
 def behaviour(name, model, data):
     """Numbers from each method that reads the stored state."""
-    X, y, later = frame_for(name, data), data["y"], later_rows(data)
-    newcomer = frame_for(name, later[later["id"] == "new"])
-    later = frame_for(name, later)
+    X = frame_for(name, data)
+    y = data["y"]
+    rows = later_rows(data)
+    later = frame_for(name, rows)
+    newcomer = frame_for(name, rows[rows["id"] == "new"])
+
     results = [model.predict(later).ravel(), [model.score(X, y)]]
     if hasattr(model, "log_likelihood"):
         results.append(np.ravel(model.log_likelihood(X, y)))
@@ -172,21 +189,24 @@ def behaviour(name, model, data):
 
 
 def summary_behaviour(name, summary, data):
-    later, first = frame_for(name, later_rows(data)), list(summary.table.index[:2])
+    """Numbers from each attribute and method of a summary."""
+    later = frame_for(name, later_rows(data))
+    first_two = list(summary.table.index[:2])
     results = [
         summary.table,
         summary.cov,
         summary.df,
         [] if summary.replicates is None else summary.replicates,
         [summary.n_failed, summary.confidence, *(summary.null_test or ())],
-        summary.contrast(dict.fromkeys(first, 1.0)),
-        summary.wald_test(first[:1]),
+        summary.contrast(dict.fromkeys(first_two, 1.0)),
+        summary.wald_test(first_two[:1]),
         *(summary.predict_interval(later, kind=kind) for kind in ("fixed", "conditional")),
     ]
     return np.concatenate([np.ravel(part) for part in results]).tolist()
 
 
 def public_numbers(model):
+    """The fitted attributes that are numbers."""
     return {
         name: np.ravel(value).tolist()
         for name, value in vars(model).items()
@@ -194,26 +214,42 @@ def public_numbers(model):
     }
 
 
+def model_entry(name, model, data):
+    """The pickle, and what the model must do and hold once it is opened."""
+    return pickle.dumps(model, PROTOCOL), behaviour(name, model, data), public_numbers(model)
+
+
+def summary_entry(name, summary, data):
+    """The pickle, and what the summary must do and print once it is opened."""
+    return pickle.dumps(summary, PROTOCOL), summary_behaviour(name, summary, data), repr(summary)
+
+
+def quick_summary(name, model, data):
+    options = {"n_resamples": 8, "random_state": 0}
+    if name in ("formula", "slopes"):
+        options["interval"] = "percentile"
+    with warnings.catch_warnings(action="ignore"):
+        return model.summary(frame_for(name, data), data["y"], **options)
+
+
+def pooled_summary(data):
+    halves = [data[::2], data[1::2]]
+    linear = lqreg.LaplaceQuantileRegressor(formula="y ~ x0 + arm")
+    with warnings.catch_warnings(action="ignore"):
+        return lqreg.inference.pool(linear.fit(half).summary(half) for half in halves)
+
+
 def everything_to_store():
     data, fits = fit_everything()
     stored = {"data": data.to_dict("list"), "models": {}, "summaries": {}}
     for name, fit in fits.items():
-        entry = pickle.dumps(fit, 4), behaviour(name, fit, data), public_numbers(fit)
-        stored["models"][name] = entry
-        options = {"interval": "percentile"} if name in ("formula", "slopes") else {}
-        with warnings.catch_warnings(action="ignore"):
-            summary = fit.summary(
-                frame_for(name, data), data["y"], n_resamples=8, random_state=0, **options
-            )
-        entry = pickle.dumps(summary, 4), summary_behaviour(name, summary, data), repr(summary)
-        stored["summaries"][name] = entry
-    if hasattr(lqreg.inference, "pool"):
-        halves = [data[::2], data[1::2]]
-        linear = lqreg.LaplaceQuantileRegressor(formula="y ~ x0 + arm")
-        with warnings.catch_warnings(action="ignore"):
-            pooled = lqreg.inference.pool(linear.fit(half).summary(half) for half in halves)
-        entry = pickle.dumps(pooled, 4), summary_behaviour("pooled", pooled, data), repr(pooled)
-        stored["summaries"]["pooled"] = entry
+        stored["models"][name] = model_entry(name, fit, data)
+        summary = quick_summary(name, fit, data)
+        stored["summaries"][name] = summary_entry(name, summary, data)
+    if hasattr(lqreg.inference, "pool"):  # release 1 lacks it
+        stored["summaries"]["pooled"] = summary_entry("pooled", pooled_summary(data), data)
+
+    # Objects that only have to open. The test's result is the last summary's.
     others = [
         fits["states"].posteriors(data, data["y"]),
         summary.wald_test([summary.table.index[1]]),
@@ -221,7 +257,7 @@ def everything_to_store():
         lqreg.metrics.pinball_scorer,
         lqreg.distributions.AsymmetricLaplace(1, 2, 0.3),
     ]
-    stored["others"] = [(pickle.dumps(other, 4), type(other).__name__) for other in others]
+    stored["others"] = [(pickle.dumps(other, PROTOCOL), type(other).__name__) for other in others]
     return stored
 
 
@@ -229,4 +265,4 @@ if __name__ == "__main__":
     target = FOLDER / f"{sys.argv[1]}.pkl"
     if target.exists():
         sys.exit(f"{target.name} exists, and a released format is never rewritten.")
-    target.write_bytes(pickle.dumps(everything_to_store(), 4))
+    target.write_bytes(pickle.dumps(everything_to_store(), PROTOCOL))

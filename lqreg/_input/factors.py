@@ -29,11 +29,11 @@ def has_several_columns(groups: Data) -> bool:
     return len(shape) == 2 and shape[1] > 1
 
 
-def named_columns(groups: Data, n_rows: int, known: Sequence[str]) -> list[str]:
+def named_columns(groups: Data, n_rows: int, known: Sequence[str] | None = None) -> list[str]:
     """The columns of X that ``groups=`` names; none if it holds the labels themselves.
 
     A list with one text a row holds labels. One of another length names columns, provided that
-    any of it is among the ``known`` names.
+    any of it is among the ``known`` names, where those are given.
     """
     if isinstance(groups, str):
         return [groups]
@@ -41,7 +41,7 @@ def named_columns(groups: Data, n_rows: int, known: Sequence[str]) -> list[str]:
         return []
     if not all(isinstance(name, str) for name in groups):
         return []
-    if set(known).isdisjoint(groups):
+    if known is not None and set(known).isdisjoint(groups):
         return []
     return list(groups)
 

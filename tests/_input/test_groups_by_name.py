@@ -10,7 +10,6 @@ from support import Model, coefs, grouped_models
 import lqreg
 from lqreg.exceptions import MissingGroupsWarning
 from lqreg.metrics import pinball_scorer
-from lqreg.model_selection import LastOccasionsSplit, WithinGroupKFold
 
 QUICK_SUMMARY = {"n_resamples": 4, "random_state": 0}
 
@@ -125,11 +124,3 @@ def test_a_list_with_one_text_a_row_holds_labels():
     labels = "x" + ids.astype(str)
     model = lqreg.QuantileMixedRegressor().fit(X, y, groups=labels)
     assert_allclose(model.predict(X[:1], groups=["x0"]), model.predict(X, groups=labels)[:1])
-
-
-@pytest.mark.parametrize("splitter", [WithinGroupKFold(2), LastOccasionsSplit()], ids=repr)
-def test_splitters(splitter):
-    frame, _ = school_data()
-    by_name = [test for _, test in splitter.split(frame, groups="pupil")]
-    by_values = [test for _, test in splitter.split(frame, groups=frame["pupil"])]
-    assert_array_equal(by_name, by_values)

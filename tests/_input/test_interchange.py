@@ -25,6 +25,7 @@ Y = PANEL["y"]
 
 
 def states():
+    """A model whose fit depends on the spacing of the times."""
     return Model("mixture").new(G=1, group_col="id", time_col="time")
 
 
@@ -39,6 +40,7 @@ def states():
     ],
 )
 def test_times_with_a_zone(library, start, step, zone):
+    """Across a change of the clocks, and in any zone, they are the visit numbers' occasions."""
     plain = PANEL.drop(columns="y")
     frame = plain.assign(time=pd.date_range(start, periods=8, freq=step, tz=zone)[PANEL["time"]])
     expected = states().fit(plain, Y).predict(plain)
@@ -59,17 +61,17 @@ def test_hours_that_lose_their_zone_are_refused():
 @any_library
 @pytest.mark.parametrize("kind", ["zoned", "date"])
 def test_dates_as_labels(library, kind):
+    """A date is the same group in every library, so predictions are those of numbered groups."""
     days = pd.Timestamp("2024-03-20") + pd.to_timedelta(PANEL["id"], "D")
-    frame = PANEL[["x0"]].assign(id=days.dt.tz_localize("CET") if kind == "zoned" else days.dt.date)
-    expected = (
-        QuantileMixedRegressor()
-        .fit(frame[["x0"]], Y, groups=PANEL["id"])
-        .predict(frame[["x0"]], groups=PANEL["id"])
-    )
-    for first, second in [(frame, LIBRARIES[library](frame)), (LIBRARIES[library](frame), frame)]:
-        assert_allclose(
-            QuantileMixedRegressor(group_col="id").fit(first, Y).predict(second), expected
-        )
+    labels = days.dt.tz_localize("CET") if kind == "zoned" else days.dt.date
+    frame = PANEL[["x0"]].assign(id=labels)
+    converted = LIBRARIES[library](frame)
+
+    numbered = PANEL[["x0", "id"]]
+    expected = QuantileMixedRegressor(group_col="id").fit(numbered, Y).predict(numbered)
+    for in_fit, later in [(frame, converted), (converted, frame)]:
+        model = QuantileMixedRegressor(group_col="id").fit(in_fit, Y)
+        assert_allclose(model.predict(later), expected)
 
 
 @pytest.mark.parametrize("library", ["arrow", "arrow dtypes"])
@@ -88,12 +90,15 @@ def test_categories_keep_their_order_and_type(library, ordered, levels):
 
 @pytest.mark.parametrize("library", ["polars", "arrow"])
 def test_ordered_categories_as_time(library):
-    visits, plain = list("gfedcba"), PANEL.drop(columns="y")
+    """Their declared order counts, which here is the reverse of the alphabet's."""
+    visits = list("gfedcba")
+    plain = PANEL.drop(columns="y")
     frame = plain.assign(time=pd.Categorical.from_codes(PANEL["time"] - 1, visits, ordered=True))
-    other = LIBRARIES[library](frame)
-    if library == "polars":
-        other = other.with_columns(pl.col("time").cast(pl.String).cast(pl.Enum(visits)))
-    assert_allclose(states().fit(other, Y).predict(frame), states().fit(plain, Y).predict(plain))
+    converted = LIBRARIES[library](frame)
+    if library == "polars":  # only its enums have an order
+        converted = converted.with_columns(pl.col("time").cast(pl.String).cast(pl.Enum(visits)))
+    expected = states().fit(plain, Y).predict(plain)
+    assert_allclose(states().fit(converted, Y).predict(frame), expected)
 
 
 HOLED = np.where(np.arange(len(Y)) % 50 == 0, np.nan, PANEL["x1"])
@@ -135,13 +140,15 @@ def test_unused_columns_may_be_of_any_type(library):
 @pytest.mark.parametrize("labels", [[7, 3], [0, 1], [("a", 1), ("a", 2)], [0.5, 2.5]], ids=str)
 def test_columns_are_matched_by_labels_that_are_not_text(kind, labels):
     X, y, groups = kind.data()
-    X.columns, given = pd.Index(labels), kind.given(groups)
+    X.columns = pd.Index(labels)
+    given = kind.given(groups)
     model = kind.fit(X, y, groups)
     expected = model.predict(X.to_numpy(), **given)
-    assert_array_equal(model.predict(X.iloc[:, ::-1], **given), expected)
-    assert_array_equal(
-        model.predict(X.iloc[:, ::-1].set_axis(map(str, labels[::-1]), axis=1), **given), expected
-    )
+    swapped = X.iloc[:, ::-1]
+    assert_array_equal(model.predict(swapped, **given), expected)
+    # polars and Arrow turn such labels into text.
+    as_text = swapped.set_axis([str(label) for label in labels[::-1]], axis=1)
+    assert_array_equal(model.predict(as_text, **given), expected)
     with pytest.raises(ValueError, match="lacks the column"):
         model.predict(X.set_axis([labels[1], 99], axis=1), **given)
     with pytest.warns(DataWarning, match="none of the column labels"):
@@ -158,7 +165,8 @@ def test_a_tuple_names_the_group_column():
 
 
 def test_arrays_of_arrow_beside_x():
-    X, labels = PANEL[["x0"]], "p" + PANEL["id"].astype(str)
+    X = PANEL[["x0"]]
+    labels = "p" + PANEL["id"].astype(str)
     model = QuantileMixedRegressor().fit(
         X, pa.array(Y), groups=pa.array(labels).dictionary_encode()
     )
@@ -166,6 +174,7 @@ def test_arrays_of_arrow_beside_x():
 
 
 def test_whole_days_as_groups():
+    """pandas has no dtype for them, yet they give the fit of numbered groups."""
     days = np.datetime64("2024-01-01") + PANEL["id"].to_numpy()
     X = pl.DataFrame({"x0": PANEL["x0"], "day": days})
     expected = QuantileMixedRegressor(group_col="id").fit(PANEL[["x0", "id"]], Y).predict(PANEL)

@@ -30,16 +30,19 @@ LABELS = {
 @grouped_models
 @pytest.mark.parametrize("labels", LABELS)
 def test_group_labels(kind, labels):
+    """Labels only tell groups apart, so any type gives the fit of plain integers."""
     X, y, ids = kind.data()
     groups = LABELS[labels](ids)
     model = kind.fit(X, y, groups)
     assert len(model.groups_) == 40
-    assert_allclose(model.predict(X, groups=groups), kind.fit(X, y, ids).predict(X, groups=ids))
+    expected = kind.fit(X, y, ids).predict(X, groups=ids)
+    assert_allclose(model.predict(X, groups=groups), expected)
 
 
 @grouped_models
 @pytest.mark.parametrize("library", [pd.DataFrame, pl.DataFrame])
 def test_large_ids_in_a_column(kind, library):
+    """As floats, these 40 neighbours of 2**60 would all be one number."""
     X, y, ids = kind.data()
     frame = library({**X.to_dict("list"), "id": (ids + 2**60).to_numpy()})
     model = kind.fit(frame, y, None, group_col="id")
@@ -54,17 +57,21 @@ def test_large_ids_in_a_column(kind, library):
 @grouped_models
 @pytest.mark.parametrize("blank", [None, np.nan, pd.NA, " "])
 def test_a_missing_label(kind, blank):
+    """It is an error, or with missing='drop' the fit is that of the other rows."""
     X, y, ids = kind.data()
     groups = ids.astype(object).where(~ids.index.isin([11, 17]), blank)
     with pytest.raises(ValueError, match=r"groups has .* in 2 row.*first at row 11"):
         kind.fit(X, y, groups)
     model = kind.fit(X, y, groups, missing="drop")
     assert model.n_dropped_ == 2
-    assert_allclose(coefs(model), coefs(kind.fit(*(part.drop([11, 17]) for part in (X, y, ids)))))
+    complete = groups.index.drop([11, 17])
+    without_them = kind.fit(X.loc[complete], y[complete], ids[complete])
+    assert_allclose(coefs(model), coefs(without_them))
 
 
 @grouped_models
 def test_labels_that_look_alike(kind):
+    """Within the fit, and between the fit and a prediction."""
     X, y, ids = kind.data()
     with pytest.warns(DataWarning, match="'S1 ' and 's1'"):
         kind.fit(X, y, ("s" + ids.astype(str)).replace("s2", "S1 "))
@@ -74,6 +81,7 @@ def test_labels_that_look_alike(kind):
 
 @grouped_models
 def test_ids_through_a_scaler(kind):
+    """Scaled ids still tell the groups apart, but get a warning."""
     X, y, ids = kind.data()
     pipeline = make_pipeline(
         StandardScaler().set_output(transform="pandas"), kind.new(group_col="id")
@@ -85,16 +93,18 @@ def test_ids_through_a_scaler(kind):
 
 @grouped_models
 def test_dates_as_labels_survive_condition_on(kind):
+    """Merging in a label of another type must leave the known ones recognisable."""
     X, y, ids = kind.data()
     days = pd.to_datetime(ids, unit="D").astype("datetime64[ns]")
     model = kind.fit(X, y, days)
-    other = model.condition_on(X[:6], y[:6], groups=[pd.Timestamp("2020-01-01")] * 6)
-    assert_array_equal(other.predict(X, groups=days), model.predict(X, groups=days))
+    conditioned = model.condition_on(X[:6], y[:6], groups=[pd.Timestamp("2020-01-01")] * 6)
+    assert_array_equal(conditioned.predict(X, groups=days), model.predict(X, groups=days))
     with pytest.warns(DataWarning, match="type"):
         model.predict(X, groups=days.astype(str))
 
 
 def test_a_number_that_is_a_label_and_a_position():
+    """1 could mean either column, so it is refused."""
     X, y, ids = Model("mixed").data()
     with pytest.raises(ValueError, match="both a position"):
         QuantileMixedRegressor(group_col=1).fit(pd.DataFrame({1: ids, 2: X["x0"]}), y)
@@ -104,12 +114,15 @@ def test_a_number_that_is_a_label_and_a_position():
     "twins", [("Zo\u00eb", "Zoe\u0308"), ("\uff21\uff11", "A1"), ("a\u00a0b", "a b")]
 )
 def test_labels_that_differ_only_in_unicode_form(twins):
+    """They print alike, so the warning shows their escapes."""
     X, y, ids = Model("mixed").data()
-    first, second = (ids.astype(str).replace("0", twin) for twin in twins)
+    spelling, twin_spelling = twins
+    labels = ids.astype(str).replace("0", spelling)
     with pytest.warns(DataWarning, match="Unicode form"):
-        Model("mixed").fit(X, y, first.mask(ids == 1, twins[1]))
+        Model("mixed").fit(X, y, labels.mask(ids == 1, twin_spelling))
+    model = Model("mixed").fit(X, y, labels)
     with pytest.warns(DataWarning, match=r"Unicode form.*\\[ux]"):
-        Model("mixed").fit(X, y, first).predict(X, groups=second)
+        model.predict(X, groups=labels.replace(spelling, twin_spelling))
 
 
 @pytest.mark.parametrize(
@@ -117,6 +130,7 @@ def test_labels_that_differ_only_in_unicode_form(twins):
     [("time", "time_col='id'"), ("sample_weight", r"X\['id'\]")],
 )
 def test_a_column_name_in_place_of_its_values(name, remedy):
+    """Only groups= takes a name; the other arguments say what to write."""
     X, y, ids = Model("mixture").data()
     with pytest.raises(ValueError, match=remedy):
         Model("mixture").new().fit(X.assign(id=ids), y, **{name: "id"})

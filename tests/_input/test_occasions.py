@@ -35,16 +35,20 @@ TIMES = {
 
 @pytest.mark.parametrize("time", TIMES)
 def test_kinds_of_time(time):
+    """Each is a relabelling of the visit numbers, so the fit and its forecast stay the same."""
     data = make_latent(40, 7, missing_rate=0.25, random_state=0)
-    X, y, ids, late = data[["x0", "x1"]], data["y"], data["id"], (data["time"] == 7).to_numpy()
-    results = []
-    for values in (data["time"], TIMES[time](data["time"])):
-        values = pd.Series(values)
-        model = (
-            Model("mixture").new(G=1).fit(X[~late], y[~late], groups=ids[~late], time=values[~late])
-        )
-        results.append(np.r_[model.transition_.ravel(), model.predict(X, groups=ids, time=values)])
-    assert_allclose(*results)
+    X = data[["x0", "x1"]]
+    early = (data["time"] < 7).to_numpy()
+
+    def transitions_and_predictions(times):
+        model = Model("mixture").new(G=1)
+        model.fit(X[early], data["y"][early], groups=data["id"][early], time=times[early])
+        return np.r_[model.transition_.ravel(), model.predict(X, groups=data["id"], time=times)]
+
+    converted = pd.Series(TIMES[time](data["time"]))
+    assert_allclose(
+        transitions_and_predictions(converted), transitions_and_predictions(data["time"])
+    )
 
 
 @pytest.mark.parametrize(
@@ -57,11 +61,10 @@ def test_kinds_of_time(time):
     ],
 )
 def test_times_that_make_no_chain(change, message):
+    """They are refused with hidden states, and ignored without them."""
     data = make_latent(40, 6, random_state=0)
-    given = {
-        "groups": data["id"],
-        "time": change(data["time"], np.random.default_rng(0).random(240)),
-    }
+    noise = np.random.default_rng(0).random(len(data))
+    given = {"groups": data["id"], "time": change(data["time"], noise)}
     with pytest.raises(ValueError, match=f"{message}.*visit number"):
         QuantileMixtureRegressor(m=2).fit(data[["x0"]], data["y"], **given)
     assert QuantileMixtureRegressor(n_init=1).fit(data[["x0"]], data["y"], **given).converged_
@@ -76,6 +79,7 @@ def test_the_time_column_is_a_covariate_only_when_named():
 
 
 def test_dropping_rows_without_time_is_reported():
+    """The rows after a dropped one would each move an occasion earlier."""
     X, y, ids = Model("mixture").data()
     with pytest.warns(DataWarning, match="keep the gaps"):
         Model("mixture").fit(X, y.mask(y.index == 2), ids, missing="drop")

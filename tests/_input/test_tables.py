@@ -46,35 +46,39 @@ CONTAINERS = {
 @every_model
 @pytest.mark.parametrize("container", CONTAINERS)
 def test_containers(kind, container):
+    """The same numbers give the same predictions in any container, and are left as they were."""
     X, y, groups = kind.data()
-    X = X.astype("float32").astype(float)
-    given, kept = CONTAINERS[container](X), X.copy()
-    model, plain = kind.fit(given, y, groups), kind.fit(X, y, groups)
-    assert_allclose(
-        model.predict(given, **kind.given(groups)),
-        plain.predict(X, **kind.given(groups)),
-        atol=1e-7,
-    )
-    assert X.equals(kept)
+    X = X.astype("float32").astype(float)  # so that every container holds it exactly
+    original = X.copy()
+    contained = CONTAINERS[container](X)
+    predicted = kind.fit(contained, y, groups).predict(contained, **kind.given(groups))
+    expected = kind.fit(X, y, groups).predict(X, **kind.given(groups))
+    assert_allclose(predicted, expected, atol=1e-7)
+    assert X.equals(original)
 
 
 @every_model
 def test_rows_in_any_order(kind):
+    """Shuffling the rows shuffles the predictions, and leaves the coefficients."""
     X, y, groups = kind.data()
-    order = np.random.default_rng(0).permutation(len(y))
-    fits = []
-    for rows in (np.arange(len(y)), order):
-        given = kind.given(groups.iloc[rows]) | (
-            {"time": rows % 6} if kind.name == "mixture" else {}
-        )
+
+    def fit_and_predict(rows):
+        given = kind.given(groups.iloc[rows])
+        if kind.name == "mixture":  # without time, the order of a group's rows is its time
+            given["time"] = rows % 6
         model = kind.new().fit(X.iloc[rows], y.iloc[rows], **given)
-        fits.append((coefs(model), model.predict(X.iloc[rows], **given)))
-    assert_allclose(fits[1][0], fits[0][0], rtol=1e-6)
-    assert_allclose(fits[1][1], fits[0][1][order], atol=1e-5)
+        return model, model.predict(X.iloc[rows], **given)
+
+    order = np.random.default_rng(0).permutation(len(y))
+    model, predicted = fit_and_predict(np.arange(len(y)))
+    shuffled_model, shuffled_predicted = fit_and_predict(order)
+    assert_allclose(coefs(shuffled_model), coefs(model), rtol=1e-6)
+    assert_allclose(shuffled_predicted, predicted[order], atol=1e-5)
 
 
 @every_model
 def test_series_in_another_order(kind):
+    """Rows are matched by position, with a warning that the index says otherwise."""
     X, y, groups = kind.data()
     with pytest.warns(DataWarning, match="index of y"):
         model = kind.fit(X, y.set_axis(y.index[::-1]), groups)
@@ -84,8 +88,11 @@ def test_series_in_another_order(kind):
 @every_model
 @pytest.mark.parametrize("library", ["pandas", "polars"])
 def test_factors(kind, library):
+    """The fit is that of dummies made by hand: text is alphabetical, categories as declared."""
     X, y, groups = kind.data()
-    arm, visit, flag = np.array(["b", "a", "c"])[groups % 3], X.index % 2 + 1, X["x1"] > 0
+    arm = np.array(["b", "a", "c"])[groups % 3]
+    visit = X.index % 2 + 1
+    flag = X["x1"] > 0
     frame = X[["x0"]].assign(arm=arm, visit=pd.Categorical(visit, [2, 1, 9]), flag=flag)
     if library == "polars":
         frame = pl.DataFrame(
@@ -98,16 +105,15 @@ def test_factors(kind, library):
         )
     model = kind.fit(frame, y, groups)
     assert list(model.coef_names_) == ["x0", "arm[T.b]", "arm[T.c]", "visit[T.1]", "flag"]
-    assert_allclose(
-        coefs(model),
-        coefs(kind.fit(np.c_[X["x0"], arm == "b", arm == "c", visit == 1, flag], y, groups)),
-    )
+    dummies = np.c_[X["x0"], arm == "b", arm == "c", visit == 1, flag]
+    assert_allclose(coefs(model), coefs(kind.fit(dummies, y, groups)))
     if library == "pandas":
         with pytest.raises(ValueError, match=r"'arm' has the level.*'d'"):
             model.predict(frame.assign(arm="d"), **kind.given(groups))
 
 
 def test_the_first_factor_is_whole_without_an_intercept():
+    """The coefficients are then each sex's median, which lies between half-millimetre steps."""
     data = load("orthodont")
     model = LaplaceQuantileRegressor(fit_intercept=False).fit(data[["Sex"]], data["distance"])
     assert dict(zip(model.coef_names_, model.coef_, strict=True)) == pytest.approx(
@@ -118,6 +124,7 @@ def test_the_first_factor_is_whole_without_an_intercept():
 @every_model
 @pytest.mark.parametrize("value", ["1,5", " 3", "n/a"])
 def test_numbers_read_as_text(kind, value):
+    """The error shows the one cell that made the column text."""
     X, y, groups = kind.data()
     X["x1"] = X["x1"].round().astype(int).astype(str)
     X.loc[5, "x1"] = value
@@ -141,6 +148,7 @@ def test_columns_that_do_not_belong_in_X(kind):
 
 @every_model
 def test_missing_and_infinite_values(kind):
+    """missing='drop' gives the fit of the complete rows, but never excuses infinity."""
     X, y, groups = kind.data()
     holes = X.assign(x1=X["x1"].mask(X.index.isin([5, 11, 17])))
     with pytest.raises(ValueError, match=r"'x1' of X has NaN.* in 3 row"):
@@ -151,26 +159,26 @@ def test_missing_and_infinite_values(kind):
         kind.fit(X, y[1:], groups)
     model = kind.fit(holes, y.mask(y.index == 23), groups, missing="drop")
     assert (model.n_dropped_, model.n_samples_) == (4, 236)
-    assert_allclose(
-        coefs(model), coefs(kind.fit(*(part.drop([5, 11, 17, 23]) for part in (X, y, groups))))
-    )
+    complete = X.index.drop([5, 11, 17, 23])
+    without_them = kind.fit(X.loc[complete], y[complete], groups[complete])
+    assert_allclose(coefs(model), coefs(without_them))
+
+    # A prediction needs no y, so row 23 has one.
     given = {"kind": "fixed"} if kind.grouped else {}
     assert_array_equal(np.flatnonzero(np.isnan(model.predict(holes, **given))), [5, 11, 17])
 
 
 @every_model
 def test_zero_and_negative_weights(kind):
+    """A zero weight is the same as no row, even where it takes a whole group."""
     X, y, groups = kind.data()
     kept = (groups != 4) & (X.index % 7 != 0)
-    weighted, dropped = (
-        kind.fit(X, y, groups, sample_weight=1.0 * kept),
-        kind.fit(X[kept], y[kept], groups[kept]),
-    )
-    assert_allclose(
-        np.r_[coefs(weighted), getattr(weighted, "bic_", 0)],
-        np.r_[coefs(dropped), getattr(dropped, "bic_", 0)],
-        rtol=1e-6,
-    )
+    weighted = kind.fit(X, y, groups, sample_weight=1.0 * kept)
+    dropped = kind.fit(X[kept], y[kept], groups[kept])
+    assert_allclose(coefs(weighted), coefs(dropped), rtol=1e-6)
+    if kind.has_likelihood:
+        assert_allclose(weighted.bic_, dropped.bic_, rtol=1e-6)
+
     for weights, message in [(kept - 0.5, "negative"), (0 * kept, "all zero")]:
         with pytest.raises(ValueError, match=message):
             kind.fit(X, y, groups, sample_weight=weights)
@@ -179,19 +187,16 @@ def test_zero_and_negative_weights(kind):
             kind.new().fit(X, y, groups=groups, group_weight=1 + X.index % 2)
 
 
-def orthodont_model(**options):
-    options = {
-        "formula": "age * Sex",
-        "random_effects": ["intercept", "age"],
-        "group_col": "Subject",
-    } | options
-    return QuantileMixedRegressor(**options)
+def orthodont_model():
+    return QuantileMixedRegressor(
+        formula="age * Sex", random_effects=["intercept", "age"], group_col="Subject"
+    )
 
 
 def change_one(data, column, change):
-    return data.assign(
-        **{column: data[column].mask(data.index == 5, change(data[column].astype(str)))}
-    )
+    """The data with a slip in one cell of a column of text."""
+    changed = change(data[column].astype(str))
+    return data.assign(**{column: data[column].mask(data.index == 5, changed)})
 
 
 @pytest.mark.parametrize(
@@ -230,6 +235,7 @@ def change_one(data, column, change):
     ],
 )
 def test_files_as_people_save_them(save, message):
+    """A harmless quirk gives the clean file's fit; any other gets a message that shows it."""
     clean = load("orthodont")[["distance", "age", "Subject", "Sex"]]
     data = pd.read_csv(io.BytesIO(save(clean).encode()))
     if message is None:
@@ -254,10 +260,12 @@ def test_blank_text_is_missing(blank):
 
 
 @grouped_models
-@pytest.mark.parametrize("level", ["fixed", "new_group"])
-def test_kinds_that_need_no_groups_ignore_them(kind, level):
+@pytest.mark.parametrize("prediction", ["fixed", "new_group"])
+def test_kinds_that_need_no_groups_ignore_them(kind, prediction):
+    """Even a column of missing labels does no harm."""
     X, y, ids = kind.data()
-    model = kind.fit(
-        X.assign(id=ids), y, None, group_col="id", **({"m": 1} if kind.name == "mixture" else {})
+    options = {"m": 1} if kind.name == "mixture" else {}
+    model = kind.fit(X.assign(id=ids), y, None, group_col="id", **options)
+    assert_array_equal(
+        model.predict(X.assign(id=None), kind=prediction), model.predict(X, kind=prediction)
     )
-    assert_array_equal(model.predict(X.assign(id=None), kind=level), model.predict(X, kind=level))

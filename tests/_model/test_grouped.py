@@ -8,40 +8,61 @@ from support import grouped_models, loss
 from lqreg.exceptions import MissingGroupsWarning
 
 
+def fit_without_states(kind):
+    """The model and its data. With hidden states, a new group's rows would depend on their order."""
+    X, y, groups = kind.data()
+    options = {"m": 1} if kind.name == "mixture" else {}
+    return kind.fit(X, y, groups, 0.8, **options), X, y, groups
+
+
 @grouped_models
 def test_kinds(kind):
-    X, y, groups = kind.data()
-    model = kind.fit(X, y, groups, 0.8, **({"m": 1} if kind.name == "mixture" else {}))
-    fixed, anew = model.predict(X, kind="fixed"), model.predict(X, kind="new_group")
-    bends = 0.01 if kind.name == "additive" else 0
-    assert_allclose(fixed, model.intercept_ + X @ model.coef_, atol=bends)
-    mixed_up = groups.where(groups < 20, groups + 100)
-    for name, for_new in [("conditional", fixed), ("predictive", anew)]:
-        expected = np.where(groups < 20, model.predict(X, groups=groups, kind=name), for_new)
-        assert_allclose(model.predict(X, groups=mixed_up, kind=name), expected)
-    assert_allclose(
-        model.residuals(X, y, groups=groups),
-        y - model.predict(X, groups=groups, kind="conditional"),
-    )
+    """Each kind is its definition, and a row's prediction depends on its own group alone."""
+    model, X, y, groups = fit_without_states(kind)
+    fixed = model.predict(X, kind="fixed")
+    new_group = model.predict(X, kind="new_group")
+
+    # The additive model's curves are nearly straight on these data, but not quite.
+    tolerance = 0.01 if kind.name == "additive" else 0
+    assert_allclose(fixed, model.intercept_ + X @ model.coef_, atol=tolerance)
+
+    is_known = groups < 20
+    half_new = groups.where(is_known, groups + 100)
+    for name, if_new in [("conditional", fixed), ("predictive", new_group)]:
+        if_known = model.predict(X, groups=groups, kind=name)
+        expected = np.where(is_known, if_known, if_new)
+        assert_allclose(model.predict(X, groups=half_new, kind=name), expected)
+
+    conditional = model.predict(X, groups=groups, kind="conditional")
+    assert_allclose(model.residuals(X, y, groups=groups), y - conditional)
+
     with pytest.warns(MissingGroupsWarning):
-        assert_allclose(model.predict(X), anew)
+        assert_allclose(model.predict(X), new_group)
     with pytest.raises(ValueError, match="'conditional'"):
         model.predict(X, kind="level 1")
 
 
 @grouped_models
 def test_condition_on(kind):
+    """A history informs its own group's predictions, and changes nothing else."""
     X, y, groups = kind.data(60)
     old = groups < 40
     model = kind.fit(X[old], y[old], groups[old])
     before = model.predict(X, groups=groups)
+
     # The same history under another label gives the same predictions, and the rest stay.
-    twin = model.condition_on(X[old], y[old], groups=-1 - groups[old])
-    assert_allclose(twin.predict(X[old], groups=-1 - groups[old]), before[old], atol=1e-6)
-    assert_array_equal(twin.predict(X, groups=groups), before)
-    personal = model.condition_on(X[~old], y[~old], groups=groups[~old])
-    assert_array_equal(personal.groups_, np.arange(60))
-    assert loss((y - personal.predict(X, groups=groups))[~old], 0.5) < 0.8 * loss(
-        (y - before)[~old], 0.5
-    )
+    twin_labels = -1 - groups[old]
+    with_twins = model.condition_on(X[old], y[old], groups=twin_labels)
+    assert_allclose(with_twins.predict(X[old], groups=twin_labels), before[old], atol=1e-6)
+    assert_array_equal(with_twins.predict(X, groups=groups), before)
+
+    # Groups differ widely in these data, so knowing a group must save much of its loss.
+    informed = model.condition_on(X[~old], y[~old], groups=groups[~old])
+    assert_array_equal(informed.groups_, np.arange(60))
+    after = informed.predict(X, groups=groups)
+    loss_before = loss((y - before)[~old], 0.5)
+    loss_after = loss((y - after)[~old], 0.5)
+    assert loss_after < 0.8 * loss_before
+
+    # The model that was conditioned is itself unchanged.
     assert_array_equal(model.predict(X, groups=groups), before)
