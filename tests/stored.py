@@ -57,7 +57,7 @@ def frame_for(name, data):
 
 
 def estimators():
-    """By name, each estimator and its columns: release 1's, and any that the installed lqreg adds."""
+    """By name, each estimator and its columns: release 1's, and any later ones installed."""
     if hasattr(lqreg, "DebiasedQuantileMixedRegressor"):
         return first_estimators() | later_estimators()
     return first_estimators()

@@ -162,7 +162,9 @@ def _check_finite_sparse(values: SparseRows, subjects: list[str], may_drop: bool
     gaps = []
     for column in np.unique(values.indices[~is_fine]):
         dense = values[:, [column]].toarray()
-        gaps.append(check_finite(dense, [subjects[column]], may_drop))
+        gap = check_finite(dense, [subjects[column]], may_drop)
+        if gap is not None:
+            gaps.append(gap)
     if not gaps:
         return None
     return np.asarray(np.any(gaps, axis=0))

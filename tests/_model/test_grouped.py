@@ -9,7 +9,7 @@ from lqreg.exceptions import MissingGroupsWarning
 
 
 def fit_without_states(kind):
-    """The model and its data. With hidden states, a new group's rows would depend on their order."""
+    """The model and its data. With states, a new group's rows would depend on their order."""
     X, y, groups = kind.data()
     options = {"m": 1} if kind.name == "mixture" else {}
     return kind.fit(X, y, groups, 0.8, **options), X, y, groups
