@@ -54,6 +54,16 @@ def test_slopes_are_right_where_the_mixed_models_are_not(errors):
     assert mixed.coef_[0] < true_upper_slope - 0.3
 
 
+@pytest.mark.parametrize("design", ["nested", "crossed"])
+def test_slopes_are_right_with_a_second_factor(design):
+    rng = np.random.default_rng(1)
+    data = unequal_spread(8000, 3)
+    data["site"] = data["id"] // 40 if design == "nested" else rng.integers(200, size=len(data))
+    y = data["y"] + rng.normal(size=200)[data["site"]]
+    model = Debiased(0.9).fit(covariates(data), y, groups=data[["id", "site"]])
+    assert_allclose(model.coef_, spread_truth("normal", 0.9)[1:], atol=0.15)
+
+
 def test_a_random_slope_and_groups_of_any_size():
     """The spread is 1 + x0, so Φ⁻¹(0.9) = 1.28 is added to the intercept and the slope of x0."""
     sizes = np.arange(3000) % 9 + 1
