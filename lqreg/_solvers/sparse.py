@@ -156,16 +156,12 @@ def _anchored_problem(
     )
 
 
-def anchors(
-    design: SparseDesign, residuals: Floats, weights: Floats, tau: float, *, stable: bool = False
-) -> Indices:
+def anchors(design: SparseDesign, residuals: Floats, weights: Floats, tau: float) -> Indices:
     """For each of the block's columns, a row at which its coefficient is best, given the others.
 
     A row with the value b meets the fit when the coefficient has risen by r / b. Below all of those
     rises, the loss falls at the rate Σ w |b| τᵢ, where τᵢ is τ if b > 0 and 1 - τ otherwise. Past
     each row, the slope gains w |b|. The anchor is the row at which it stops being negative.
-
-    With ``stable``, which is slower, rows with equal rises are passed in their own order.
     """
     block = design.block
     values = design.block_values
@@ -174,7 +170,7 @@ def anchors(
         return np.empty(0, np.intp)
 
     # Sort the rows by their rise, within each column.
-    order = np.argsort(residuals[:n_rows] / values, kind="stable" if stable else None)
+    order = np.argsort(residuals[:n_rows] / values)
     short_codes = block.codes.astype(np.min_scalar_type(block.n_groups))  # these sort by radix
     order = order[np.argsort(short_codes[order], kind="stable")]
 

@@ -9,6 +9,9 @@ kernel. So the dummies are profiled out. With x the other columns:
 - When a change in β takes a row past its anchor, the two swap slopes. So the bread of β is
   Σ w K(r) |a - a₀| (x - x₀)(x - x₀)', where a₀ and x₀ are the anchor's.
 
+A dummy with several rows on the fit has them all as anchors, so that rounding does not choose among
+them. They share the balancing slope, and x₀ is their mean.
+
 A "dummy" is any of a set of columns that share no row. Its values z need not be 1.
 """
 
@@ -74,36 +77,33 @@ def profile(
 
     # A dummy's best coefficient may be any in an interval. Move it to the end where its anchor is.
     residuals = residuals[design.order]
-    # Where several of its rows are on the fit, rounding errors must not choose among them.
-    residuals[_density.rows_on_fit(residuals, y_scale)] = 0
-    anchor_rows = anchors(design, residuals, weights, tau, stable=True)
-    to_anchor = design.shares_of(anchor_rows)
+    to_anchor = design.shares_of(anchors(design, residuals, weights, tau))
     residuals = residuals - to_anchor @ residuals
     on_fit = _density.rows_on_fit(residuals, y_scale)
     if len(on_fit) == n_rows:
         return None
 
-    # The weighted slopes w a, for which Σ w a z = 0 at each dummy.
+    dummy_columns = _dummy_columns(design)
+    z = design.block_times(np.ones(n_dummies))  # 0 at a row without a dummy
+    anchor_weights = np.zeros(n_rows)
+    anchor_weights[on_fit] = weights[on_fit]
+
+    # The weighted slopes w a. The anchors' a move in proportion to z, until Σ w a z = 0.
     slopes = weights * loss_slopes(residuals, on_fit, tau)
-    slopes[anchor_rows] = 0
-    slopes[anchor_rows] = -design.block_sums(slopes) / design.block_values[anchor_rows]
+    excess = design.block_sums(slopes) / design.block_sums(anchor_weights * z)
+    slopes -= anchor_weights * design.block_times(excess)
 
     kernel = _density.kernel_densities(
         residuals, weights, on_fit, n_rest + n_dummies, tau, y_scale, is_crowded=True
     )
-    swaps = _swapped_slopes(design, slopes, weights, anchor_rows, tau)
-    differences = design.rest[kernel.rows] - to_anchor[kernel.rows] @ design.rest
-    dummy_columns = _dummy_columns(design)
-
-    # x̄ = Σ w z x / Σ w z², which for a true dummy is the weighted mean.
-    weighted_dummies = dummy_columns.T * weights
-    dummy_norms = design.block_sums(weights * design.block_times(np.ones(n_dummies)))
-    means = _scaled_rows(weighted_dummies @ design.rest, 1 / dummy_norms)
+    swaps = _swapped_slopes(design, slopes, weights, anchor_weights, tau)
+    anchor_means = _dummy_means(design, dummy_columns, anchor_weights)
+    differences = design.rest[kernel.rows] - dummy_columns[kernel.rows] @ anchor_means
 
     return Profile(
         rest_scores=by_unit(design.rest.T * slopes, codes).tocsr(),
         dummy_scores=by_unit(dummy_columns.T * slopes, codes).tocsr(),
-        means=means,
+        means=_dummy_means(design, dummy_columns, weights),
         near_rows=kernel.rows,
         rest_bread_root=_scaled_rows(differences, np.sqrt(kernel.values * swaps[kernel.rows])),
         dummy_bread_root=_scaled_rows(dummy_columns[kernel.rows], np.sqrt(kernel.values)),
@@ -165,12 +165,19 @@ def _dummy_columns(design: SparseDesign) -> Any:
     return sparse.csr_array((design.block_values, positions), shape)
 
 
+def _dummy_means(design: SparseDesign, dummy_columns: Any, weights: Floats) -> Any:
+    """Σ w z x / Σ w z² for each dummy, which for a true one is the weighted mean of x."""
+    totals = sparse.csr_array(dummy_columns.T * weights) @ design.rest
+    norms = dummy_columns.power(2).T @ weights
+    return _scaled_rows(totals, 1 / norms)
+
+
 def _scaled_rows(matrix: Any, factors: Floats) -> Any:
     return sparse.csr_array(matrix * factors[:, None])
 
 
 def _swapped_slopes(
-    design: SparseDesign, slopes: Floats, weights: Floats, anchor_rows: Indices, tau: float
+    design: SparseDesign, slopes: Floats, weights: Floats, anchor_weights: Floats, tau: float
 ) -> Floats:
     """How far each row's slope a moves as the row passes its anchor; 1 for a row without a dummy.
 
@@ -179,22 +186,23 @@ def _swapped_slopes(
     that makes the move |a - a₀|.
     """
     with_dummy = slice(len(design.block_values))
-    anchor_of = anchor_rows[design.block.codes]
-    row_slopes = slopes[with_dummy] / weights[with_dummy]
-    anchor_slopes = row_slopes[anchor_of]
+    z = design.block_values
+    a = slopes[with_dummy] / weights[with_dummy]
 
-    # The anchor's slope moves by this much for each unit that the row's moves.
-    leverage = (
-        weights[with_dummy]
-        * design.block_values
-        / (weights[anchor_of] * design.block_values[anchor_of])
-    )
-    row_falls = row_slopes > tau - 0.5
-    anchor_rises = row_falls == (leverage > 0)
-    anchor_room = np.where(anchor_rises, tau - anchor_slopes, anchor_slopes - (tau - 1))
+    # How far each dummy's anchors can raise Σ w a z, and how far they can lower it.
+    anchor_sizes = anchor_weights[with_dummy] * np.abs(z)
+    raising_moves = np.where(z > 0, tau - a, a - (tau - 1))
+    room_to_raise = design.block.sum_rows(anchor_sizes * raising_moves)
+    room_to_lower = design.block.sum_rows(anchor_sizes * (1 - raising_moves))
+
+    # A row above the fit has the slope τ, which falls.
+    row_falls = a > tau - 0.5
+    lowers_sum = row_falls == (z > 0)
+    dummy_of_row = design.block.codes
+    room = np.where(lowers_sum, room_to_raise[dummy_of_row], room_to_lower[dummy_of_row])
 
     moves = np.ones(len(slopes))
-    moves[with_dummy] = np.clip(anchor_room / np.abs(leverage), 0, 1)
+    moves[with_dummy] = np.clip(room / (weights[with_dummy] * np.abs(z)), 0, 1)
     return moves
 
 
