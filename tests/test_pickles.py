@@ -12,17 +12,25 @@ import pandas as pd
 import pytest
 import stored
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import lqreg
 from lqreg import _storage
 from lqreg._model import versioned
 
 FILES = {path.stem: pickle.loads(path.read_bytes()) for path in sorted(stored.FOLDER.glob("*.pkl"))}
+HAVE_A_STATE = ("Regressor", "Search", "Summary")  # the endings of these classes' names
 
 
 def entries(section):
-    found = [(file, name) for file in FILES for name in FILES[file].get(section, ())]
-    return pytest.mark.parametrize(("file", "name"), found)
+    """Run a test on each object that any of the files has in this section."""
+    cases = [(file, name) for file in FILES for name in FILES[file].get(section, ())]
+    return pytest.mark.parametrize(("file", "name"), cases)
+
+
+def as_opened_and_stored_again(pickled):
+    opened = pickle.loads(pickled)
+    return [opened, pickle.loads(pickle.dumps(opened))]
 
 
 @pytest.fixture(scope="module")
@@ -33,22 +41,30 @@ def current():
 @entries("models")
 def test_stored_fits_open_whole(file, name):
     pickled, expected, attributes = FILES[file]["models"][name]
-    model, data = pickle.loads(pickled), pd.DataFrame(FILES[file]["data"])
-    for opened in (model, pickle.loads(pickle.dumps(model))):
-        assert_allclose(stored.behaviour(name, opened, data), expected, rtol=1e-7, atol=1e-9)
-        assert stored.public_numbers(opened).items() >= attributes.items()
-    assert model.get_params().keys() >= {"verbose", "n_jobs"}
+    data = pd.DataFrame(FILES[file]["data"])
+    for model in as_opened_and_stored_again(pickled):
+        assert_allclose(stored.behaviour(name, model, data), expected, rtol=1e-7, atol=1e-9)
+        assert stored.public_numbers(model).items() >= attributes.items()
+        assert model.get_params().keys() >= {"verbose", "n_jobs"}
 
 
 @entries("summaries")
 def test_stored_summaries_open_whole(file, name):
     pickled, expected, report = FILES[file]["summaries"][name]
-    summary, data = pickle.loads(pickled), pd.DataFrame(FILES[file]["data"])
-    for opened in (summary, pickle.loads(pickle.dumps(summary))):
-        assert_allclose(
-            stored.summary_behaviour(name, opened, data), expected, rtol=1e-7, atol=1e-9
-        )
-        assert set(repr(opened).split()) == set(report.split())
+    data = pd.DataFrame(FILES[file]["data"])
+    for summary in as_opened_and_stored_again(pickled):
+        behaviour = stored.summary_behaviour(name, summary, data)
+        assert_allclose(behaviour, expected, rtol=1e-7, atol=1e-9)
+        assert set(repr(summary).split()) == set(report.split())
+
+
+def test_a_summary_of_release_2_keeps_its_joint_tests():
+    """It does not know its number of groups, so it cannot make Hotelling's correction."""
+    pickled, *_ = FILES["format-2"]["summaries"]["linear"]
+    summary = pickle.loads(pickled)
+    names = list(summary.table.index[:2])
+    test = summary.wald_test(names)
+    assert_allclose(test.p_value, stats.f.sf(test.statistic / 2, 2, summary.df[names].mean()))
 
 
 def test_other_stored_objects_open():
@@ -60,14 +76,14 @@ def layout(value):
     """The names in a stored state, without the values."""
     if isinstance(value, dict) and (_storage.TAG in value or "_state_version" in value):
         return {key: layout(part) for key, part in value.items() if key != "estimator"}
-    return (
-        [layout(part) for part in value[:1]]
-        if isinstance(value, list) and isinstance((value or [0])[0], dict)
-        else None
-    )
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return [layout(value[0])]  # a list's records are all alike
+    return None
 
 
 class StateOnly:
+    """Stands in for an estimator or a summary, and keeps what was stored of it."""
+
     def __setstate__(self, state):
         self.state = state
 
@@ -81,8 +97,13 @@ class Reader(pickle.Unpickler):
 
     def find_class(self, module, name):
         self.named.add(f"{module}.{name}")
-        plain = module.startswith("lqreg") and name.endswith(("Regressor", "Search", "Summary"))
-        return StateOnly if plain else super().find_class(module, name)
+        if module.startswith("lqreg") and name.endswith(HAVE_A_STATE):
+            return StateOnly
+        return super().find_class(module, name)
+
+
+def stored_layout(pickled):
+    return layout(Reader(pickled).load().state)
 
 
 @pytest.mark.parametrize("section", ["models", "summaries"])
@@ -91,9 +112,8 @@ def test_the_current_format_is_stored(current, section):
     saved = FILES[f"format-{_storage.FORMAT}"][section]
     assert saved.keys() == current[section].keys()
     for name, (pickled, *_) in current[section].items():
-        assert layout(Reader(pickled).load().state) == layout(
-            Reader(saved[name][0]).load().state
-        ), name
+        saved_pickle, *_ = saved[name]
+        assert stored_layout(pickled) == stored_layout(saved_pickle), name
 
 
 @pytest.mark.parametrize("section", ["models", "summaries"])
@@ -103,10 +123,8 @@ def test_pickles_name_only_numpy_and_public_classes(current, section):
             continue
         reader = Reader(pickled)
         reader.load()
-        others = {path for path in reader.named if not path.startswith("numpy")}
-        assert all(path.endswith(("Regressor", "Search", "Summary", "Test")) for path in others), (
-            name
-        )
+        beyond_numpy = {path for path in reader.named if not path.startswith("numpy")}
+        assert all(path.endswith((*HAVE_A_STATE, "Test")) for path in beyond_numpy), name
 
 
 MOMENT = pd.Timestamp("2021-10-31 00:30", tz="UTC")  # Rome has 02:30 twice that night
@@ -138,15 +156,19 @@ def test_labels_of_pandas_types_are_stored_as_plain_data(label):
 
 
 def test_a_pickle_does_not_hold_the_data():
+    """One column of these 40,000 rows would take 320 kB."""
     data = lqreg.datasets.make_clustered(20, 2_000, random_state=0)
     X, y, groups = data[["x0", "x1"]], data["y"], data["id"]
     for model in (lqreg.QuantileMixedRegressor(), lqreg.QuantileMixtureRegressor(n_init=1)):
         summary = model.fit(X, y, groups=groups).summary(X, y, groups=groups, n_resamples=3)
-        assert max(len(pickle.dumps(model)), len(pickle.dumps(summary)) / 2) < 10_000
+        assert len(pickle.dumps(model)) < 10_000
+        assert len(pickle.dumps(summary)) < 20_000
 
 
 def test_old_formats_are_migrated_and_newer_ones_refused(monkeypatch):
-    X, y = np.arange(20.0)[:, None], np.sin(np.arange(20))
+    """A later release is played by raising the format, with a migration that sets alpha."""
+    X = np.arange(20.0)[:, None]
+    y = np.sin(X[:, 0])
     model = lqreg.LaplaceQuantileRegressor().fit(X, y)
     old = pickle.dumps(model)
     with monkeypatch.context() as patch:
@@ -162,16 +184,16 @@ def test_old_formats_are_migrated_and_newer_ones_refused(monkeypatch):
 def test_an_argument_that_an_older_release_lacked_gets_its_default():
     model = lqreg.LaplaceQuantileRegressor(0.3)
     del model.alpha
-    assert (
-        pickle.loads(pickle.dumps(model)).get_params()
-        == lqreg.LaplaceQuantileRegressor(0.3).get_params()
-    )
+    opened = pickle.loads(pickle.dumps(model))
+    assert opened.get_params() == lqreg.LaplaceQuantileRegressor(0.3).get_params()
 
 
 def test_attributes_that_a_user_sets_are_used_and_kept():
     X = np.arange(20.0)[:, None]
     model = lqreg.LaplaceQuantileRegressor().fit(X, np.sin(X[:, 0]))
-    model.coef_, model.intercept_, model.note = np.array([2.0]), 1.0, "mine"
-    for other in (model, copy.copy(model), pickle.loads(pickle.dumps(model))):
-        assert_array_equal(other.predict(X), 1 + 2 * X[:, 0])
-        assert other.note == "mine"
+    model.coef_ = np.array([2.0])
+    model.intercept_ = 1.0
+    model.note = "mine"
+    for version in (model, copy.copy(model), pickle.loads(pickle.dumps(model))):
+        assert_array_equal(version.predict(X), 1 + 2 * X[:, 0])
+        assert version.note == "mine"

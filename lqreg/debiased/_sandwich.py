@@ -21,7 +21,8 @@ from lqreg._errors.mixture import ComponentColumns
 from lqreg._errors.mixture_fit import log_posterior
 from lqreg._model.adapter import CovarianceRoot
 from lqreg._typing import Floats
-from lqreg.inference._sandwich import hall_sheather, solve_bread
+from lqreg.inference._density import hall_sheather
+from lqreg.inference._sandwich import solve_bread
 
 _PARAMETER_STEP = 1e-4  # of a standard error, for differences in the parameters of step 1
 _LEAST_INFORMATION = 1e-100  # keeps that step finite for a parameter that nothing informs

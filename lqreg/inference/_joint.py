@@ -17,47 +17,51 @@ class JointAdapter(InferenceAdapter):
     def __init__(self, adapters: dict[float, InferenceAdapter]) -> None:
         self.adapters = adapters
         first = next(iter(adapters.values()))
-        self.title, self.n_units, self.unit, self.df = (
-            first.title,
-            first.n_units,
-            first.unit,
-            first.df,
-        )
-        sandwich = all(
-            "sandwich" in one.methods and one.root_has_units for one in adapters.values()
-        )
-        valid = ["sandwich"] * sandwich + ["bootstrap"] * ("bootstrap" in first.methods)
-        self.methods = tuple(sorted(valid, key=lambda method: method != first.joint_method))
-        if not valid:
+        self.title = first.title
+        self.unit = first.unit
+        self.n_units = first.n_units
+        self.df = first.df
+        self.sandwich_units = first.sandwich_units
+
+        methods = []
+        if all(_has_influences(adapter) for adapter in adapters.values()):
+            methods.append("sandwich")
+        if "bootstrap" in first.methods:
+            methods.append("bootstrap")
+        else:
+            self.refusal = first.refusal
+        if not methods:
             raise ValueError(
                 f"There is no joint summary of these quantiles: {first.refusal} Take the summary "
                 "of each of estimators_."
             )
-        self.sandwich_units = first.sandwich_units
-        self.refusal = self.refusal if "bootstrap" in valid else first.refusal
+        # "auto" takes the first.
+        self.methods = tuple(sorted(methods, key=lambda method: method != first.joint_method))
         self._stack([len(adapter.parameters) for adapter in adapters.values()])
 
     def _stack(self, counts: list[int]) -> None:
-        """List the first few parameters of each quantile."""
-        self.counts, pairs = counts, list(zip(self.adapters.items(), counts, strict=True))
-        self.parameters = [
-            replace(parameter, name=(quantile, parameter.name))
-            for (quantile, adapter), count in pairs
-            for parameter in adapter.parameters[:count]
-        ]
-        self.estimate = np.concatenate([one.estimate[:count] for (_, one), count in pairs])
-        self.resolution = np.concatenate([one.resolution[:count] for (_, one), count in pairs])
+        """List the first few parameters of each quantile, as many as its count."""
+        self.counts = counts
+        self.parameters = []
+        estimates = []
+        resolutions = []
+        for (tau, adapter), count in zip(self.adapters.items(), counts, strict=True):
+            for parameter in adapter.parameters[:count]:
+                self.parameters.append(replace(parameter, name=(tau, parameter.name)))
+            estimates.append(adapter.estimate[:count])
+            resolutions.append(adapter.resolution[:count])
+        self.estimate = np.concatenate(estimates)
+        self.resolution = np.concatenate(resolutions)
 
     def covariance_root(self, method: str) -> CovarianceRoot:
         """Each root has a row for each unit, so side by side they give the covariances between."""
         parts = [adapter.influences() for adapter in self.adapters.values()]
-        self._stack([root.shape[1] for root, _ in parts])
-        df = np.concatenate([np.broadcast_to(df, root.shape[1]) for root, df in parts])
+        self._stack([part.root.shape[1] for part in parts])
+        df = np.concatenate([np.broadcast_to(part.df, part.root.shape[1]) for part in parts])
         # A fit without variances has no rows for the levels, which come last.
-        n_units = max(len(root) for root, _ in parts)
-        return CovarianceRoot(
-            np.hstack([np.pad(root, [(0, n_units - len(root)), (0, 0)]) for root, _ in parts]), df
-        )
+        n_units = max(len(part.root) for part in parts)
+        roots = [np.pad(part.root, [(0, n_units - len(part.root)), (0, 0)]) for part in parts]
+        return CovarianceRoot(np.hstack(roots), df)
 
     def resampler(self) -> Resampler:
         adapters = list(self.adapters.values())
@@ -67,19 +71,29 @@ class JointAdapter(InferenceAdapter):
         return [band for adapter in self.adapters.values() for band in adapter.bands()]
 
     def facts(self) -> dict[str, str]:
-        by_quantile = {quantile: adapter.facts() for quantile, adapter in self.adapters.items()}
-        facts: dict[str, str] = {}
-        for name in next(iter(by_quantile.values())):
+        """A fact that all quantiles share takes one line, and any other a line for each."""
+        by_quantile = {tau: adapter.facts() for tau, adapter in self.adapters.items()}
+        joint_facts: dict[str, str] = {}
+        for name, first_fact in next(iter(by_quantile.values())).items():
             lines = {
-                f"{name} at {q:g}": found[name] for q, found in by_quantile.items() if name in found
+                f"{name} at {tau:g}": facts[name]
+                for tau, facts in by_quantile.items()
+                if name in facts
             }
-            facts |= {name: next(iter(lines.values()))} if len(set(lines.values())) == 1 else lines
-        return facts
+            if set(lines.values()) == {first_fact}:
+                joint_facts[name] = first_fact
+            else:
+                joint_facts |= lines
+        return joint_facts
 
     def cautions(self, std_errors: Floats) -> list[str]:
-        parts = np.split(std_errors, np.cumsum(self.counts)[:-1])
+        by_quantile = np.split(std_errors, np.cumsum(self.counts)[:-1])
         return [
-            f"At quantile {quantile:g}: {caution}"
-            for (quantile, adapter), errors in zip(self.adapters.items(), parts, strict=True)
+            f"At quantile {tau:g}: {caution}"
+            for (tau, adapter), errors in zip(self.adapters.items(), by_quantile, strict=True)
             for caution in adapter.cautions(errors)
         ]
+
+
+def _has_influences(adapter: InferenceAdapter) -> bool:
+    return "sandwich" in adapter.methods and adapter.root_has_units

@@ -19,7 +19,6 @@ from lqreg._model.adapter import CovarianceRoot
 from lqreg._solvers import exact
 from lqreg._solvers.problem import Problem
 from lqreg._typing import Floats, Indices
-from lqreg.inference._density import hall_sheather as hall_sheather
 from lqreg.inference._density import kernel_densities, nid_densities, rows_on_fit
 
 NO_DENSITY = (

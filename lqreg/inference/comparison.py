@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from scipy import special
 
 from lqreg._model.comparable import check_comparable, likelihood_fit
+from lqreg._model.fitted import LikelihoodFit
 from lqreg._warnings import warn
 from lqreg.exceptions import DegenerateFitWarning
 
@@ -39,7 +40,10 @@ class LikelihoodRatioTest(NamedTuple):
 
 
 def chi_squared_test(gain: float, df: int) -> LikelihoodRatioTest:
-    return LikelihoodRatioTest(2 * gain, df, float(special.chdtrc(df, max(2 * gain, 0))))
+    """The test of a gain in log-likelihood. A loss has the p-value 1."""
+    statistic = 2 * gain
+    p_value = float(special.chdtrc(df, max(statistic, 0)))
+    return LikelihoodRatioTest(statistic, df, p_value)
 
 
 def likelihood_ratio_test(restricted: Any, full: Any) -> LikelihoodRatioTest:
@@ -63,10 +67,8 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> LikelihoodRatioTest:
     LikelihoodRatioTest
         The statistic, its degrees of freedom and its p-value.
     """
-    small, large = likelihood_fit(restricted), likelihood_fit(full)
-    if small is None or large is None:
-        name = type(restricted if small is None else full).__name__
-        raise ValueError(f"{name} is not fitted, or has no likelihood.")
+    small = _required_likelihood(restricted)
+    large = _required_likelihood(full)
     check_comparable([small, large], "The two fits")
     if large.n_parameters_ <= small.n_parameters_:
         raise ValueError(
@@ -87,3 +89,10 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> LikelihoodRatioTest:
             DegenerateFitWarning,
         )
     return chi_squared_test(gain, large.n_parameters_ - small.n_parameters_)
+
+
+def _required_likelihood(estimator: Any) -> LikelihoodFit:
+    fit = likelihood_fit(estimator)
+    if fit is None:
+        raise ValueError(f"{type(estimator).__name__} is not fitted, or has no likelihood.")
+    return fit

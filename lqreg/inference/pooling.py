@@ -1,8 +1,4 @@
-"""Rubin's rules, for fits to several imputed data sets.
-
-With m estimates Qₖ of covariance Uₖ, the pooled estimate is their mean, and its covariance is
-W + (1 + 1/m) B, where W is the mean of the Uₖ and B the covariance of the Qₖ.
-"""
+"""One summary from those of several imputed data sets. ``_rubin.py`` has the formulas."""
 
 import math
 from collections.abc import Iterable
@@ -21,10 +17,12 @@ from lqreg._process import uses_pandas
 from lqreg._typing import Data, Floats
 from lqreg._warnings import warn
 from lqreg.exceptions import DataWarning
-from lqreg.inference._tests import t_columns, whitening
+from lqreg.inference import _report
+from lqreg.inference._rubin import PooledUncertainty, pooled_columns
 from lqreg.inference.summary import Summary
 
-_TINY = 1e-300
+_SHARED_FACTS = ("Data", "Standard errors")  # the lines of a report that no imputation changes
+_LEAST_ERROR = 1e-100  # stands for a standard error of zero, and can still be squared and inverted
 
 
 class PooledSummary(Summary):
@@ -46,97 +44,77 @@ class PooledSummary(Summary):
 
     @uses_pandas
     def __init__(self, summaries: list[Summary]) -> None:
-        first, m = summaries[0], len(summaries)
-        self._members, self._bands, self._title = summaries, first._bands, first._title
-        self.method, self.confidence, self.null_test = first.method, first.confidence, None
-        self.replicates, self.n_failed, self._interval = None, 0, "normal"
-        self._cautions = list(dict.fromkeys(note for one in summaries for note in one._cautions))
+        first = summaries[0]
+        m = len(summaries)
+        self._members = summaries
+        self._bands = first._bands
+        self._title = first._title
+        self._interval = "normal"
+        self.method = first.method
+        self.confidence = first.confidence
+        self.null_test = None
+        self.replicates = None
+        self.n_failed = 0
+
+        cautions = [caution for member in summaries for caution in member._cautions]
+        self._cautions = list(dict.fromkeys(cautions))
+        # A column that is aliased in any data set has no pooled error.
         self._parameters = [
-            replace(rows[0], aliased=any(row.aliased for row in rows))
-            for rows in zip(*(one._parameters for one in summaries), strict=True)
+            replace(versions[0], aliased=any(version.aliased for version in versions))
+            for versions in zip(*(member._parameters for member in summaries), strict=True)
         ]
-        shared = [item for item in first._facts.items() if item[0] in ("Data", "Standard errors")]
-        self._facts = dict(shared) | {
-            "Pooled": f"{m} imputations, by Rubin's rules",
-            "Intervals": f"{100 * self.confidence:g}%, from the t distribution",
-        }
-        estimates = np.array([one._estimate for one in summaries])
+        self._facts = {name: fact for name, fact in first._facts.items() if name in _SHARED_FACTS}
+        self._facts["Pooled"] = f"{m} imputations, by Rubin's rules"
+        self._facts["Intervals"] = _report.describe_intervals(self.confidence, self._interval)
+
+        # Roots of W and of (1 + 1/m) B, which stack to a root of their sum.
+        estimates = np.array([member._estimate for member in summaries])
+        roots = np.vstack([member._root for member in summaries])
         self._estimate = estimates.mean(axis=0)
-        self._within = triangular_root(np.vstack([one._root for one in summaries])) / math.sqrt(m)
+        self._within = triangular_root(roots) / math.sqrt(m)
         self._between = (estimates - self._estimate) * math.sqrt((1 + 1 / m) / (m - 1))
         self._root = np.vstack([self._within, self._between])
 
-        index, everything = first.table.index, np.eye(len(self._estimate))
-        self.df = pd.Series(self._df_of(everything), index)
-        share = self._missing_share(everything)
-        self.missing_information = share + (1 - share) * 2 / (self.df + 3)
-        self._tabulate(np.any([one.table["std_error"].isna() for one in summaries], axis=0))
+        uncertainty = self._uncertainty()
+        each_parameter = np.eye(len(self._estimate))
+        self.df = pd.Series(uncertainty.df_of(each_parameter), first.table.index)
+        # γ = λ + 2 (1 - λ) / (ν + 3), whose second term is the price of so few imputations.
+        missing_share = uncertainty.missing_share(each_parameter)
+        self.missing_information = missing_share + (1 - missing_share) * 2 / (self.df + 3)
+        self._tabulate(np.any([member.table["std_error"].isna() for member in summaries], axis=0))
 
-    def _missing_share(self, matrix: Floats) -> Floats:
-        """λ, the share of each combination's variance that lies between the imputations."""
-        between, total = (
-            ((root @ matrix.T) ** 2).sum(axis=0) for root in (self._between, self._root)
+    def _uncertainty(self) -> PooledUncertainty:
+        return PooledUncertainty(
+            members=[member._uncertainty() for member in self._members],
+            estimate=self._estimate,
+            within=self._within,
+            between=self._between,
+            units_df=min(member._units_df for member in self._members),
         )
-        return np.asarray(between / (total + _TINY))
 
-    def _complete_df(self, matrix: Floats) -> Floats:
-        return np.asarray(np.mean([one._df_of(matrix) for one in self._members], axis=0))
+    def _bands_at(self, position: int) -> list[Band]:
+        return [member._bands[position] for member in self._members]
 
-    def _df_of(self, matrix: Floats) -> Floats:
-        share = self._missing_share(matrix)
-        return _barnard_rubin(share, share**2 / (len(self._members) - 1), self._complete_df(matrix))
-
-    def _joint_test(self, matrix: Floats, value: Floats) -> tuple[float, int, float]:
-        """The statistic D₁. It takes B as proportional to W, since B itself is rough."""
-        white = whitening(self._within @ matrix.T, matrix, value)
-        rank, m = len(white), len(self._members)
-        increase = float(((self._between @ matrix.T @ white.T) ** 2).sum()) / rank
-        distances, share = white @ (matrix @ self._estimate - value), increase / (1 + increase)
-        count = rank * (m - 1)
-        if rank > 1 and count > 4:
-            large_sample = 4 + (count - 4) * (1 + (1 - 2 / count) / max(increase, 1e-100)) ** 2
-        else:
-            large_sample = count * (1 + 1 / rank) / 2 / max(share, 1e-100) ** 2
-        df = _barnard_rubin(share, 1 / large_sample, self._complete_df(matrix).mean())
-        return float(distances @ distances) / (1 + increase), rank, float(df)
-
-    def _bands_at(self, which: int) -> list[Band]:
-        return [one._bands[which] for one in self._members]
-
-    def _combine(self, which: int, found: list[Linearised], confidence: float) -> dict[str, Floats]:
+    def _band_columns(
+        self, position: int, linearised: list[Linearised], confidence: float
+    ) -> dict[str, Floats]:
         """Each fit codes the rows in its own way, so it is the results that are pooled."""
-        pairs = list(zip(self._members, found, strict=True))
-        tables = [one._combine(which, [own], confidence) for one, own in pairs]
-        dfs = [one._df_of(one._on_all_parameters(which, own.gradient)) for one, own in pairs]
-        return _pooled_columns(tables, np.mean(dfs, axis=0), confidence)
+        tables = []
+        complete_dfs = []
+        for member, values in zip(self._members, linearised, strict=True):
+            tables.append(member._band_columns(position, [values], confidence))
+            matrix = member._on_all_parameters(position, values.gradient)
+            complete_dfs.append(member._uncertainty().df_of(matrix))
+        return pooled_columns(tables, np.mean(complete_dfs, axis=0), confidence)
 
-    def _smooth_table(self, which: int) -> pd.DataFrame:
-        tables = [one._smooth_table(which) for one in self._members]
+    def _smooth_table(self, position: int) -> pd.DataFrame:
+        tables = [member._smooth_table(position) for member in self._members]
         return pd.concat(tables).groupby(level=0, sort=False).mean()
 
-    def _smooth_curve(self, which: int, name: str, X: Data, confidence: float) -> pd.DataFrame:
-        curves = [one._smooth_curve(which, name, X, confidence) for one in self._members]
-        pooled = _pooled_columns(curves, np.inf, confidence)
+    def _smooth_curve(self, position: int, name: str, X: Data, confidence: float) -> pd.DataFrame:
+        curves = [member._smooth_curve(position, name, X, confidence) for member in self._members]
+        pooled = pooled_columns(curves, np.inf, confidence)
         return pd.DataFrame(pooled, curves[0].index)[curves[0].columns]
-
-
-def _barnard_rubin(share: Any, inverse_large_sample: Any, complete: Any) -> Floats:
-    """Degrees of freedom that never exceed those of complete data."""
-    complete = np.minimum(complete, 1e15)
-    observed = (complete + 1) / (complete + 3) * complete * np.maximum(1 - share, 1e-15)
-    return np.asarray(1 / (inverse_large_sample + 1 / observed))
-
-
-def _pooled_columns(tables: list[Any], complete_df: Any, confidence: float) -> dict[str, Floats]:
-    estimates, errors = (
-        np.array([one[key] for one in tables]) for key in ("estimate", "std_error")
-    )
-    m, estimate = len(tables), estimates.mean(axis=0)
-    between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
-    error = np.sqrt((errors**2).mean(axis=0) + between)
-    share = between / (error**2 + _TINY)
-    df = _barnard_rubin(share, share**2 / (m - 1), complete_df)
-    return t_columns(estimate, error, df, confidence)
 
 
 def pool(summaries: Iterable[Summary]) -> PooledSummary:
@@ -169,24 +147,28 @@ def pool(summaries: Iterable[Summary]) -> PooledSummary:
     0.6
     """
     members = [] if isinstance(summaries, Summary) else list(summaries)
-    for one in members:
-        if type(one) is not Summary:
+    for member in members:
+        if type(member) is not Summary:
             raise TypeError(
-                f"pool takes the result of each fit's summary method; got {type(one).__name__}."
+                f"pool takes the result of each fit's summary method; got {type(member).__name__}."
             )
     if len(members) < 2:
         raise ValueError("pool needs a list of at least two summaries, one for each imputation.")
-    for number, one in enumerate(members):
-        _check_alike(members[0], one, number)
-    if swapped := [number for number, one in enumerate(members) if _is_relabelled(members[0], one)]:
+    first = members[0]
+    for number, member in enumerate(members):
+        _check_alike(first, member, number)
+
+    swapped = [number for number, member in enumerate(members) if _is_relabelled(first, member)]
+    if swapped:
         warn(
             f"In the summaries {shortlist(swapped)}, the classes or states seem to be in another "
             "order than in the first, so pooling mixes them up. They are sorted by their first "
             "coefficient: list first the effect in which they differ most, and fit again.",
             DataWarning,
         )
-    formulas = [one._bands[0].fit.encoding.fixed.formula for one in members]
-    if len({repr(_storage.to_plain(one.transforms)) for one in formulas if one}) > 1:
+    formulas = [member._bands[0].fit.encoding.fixed.formula for member in members]
+    learnt_states = {repr(_storage.to_plain(formula.transforms)) for formula in formulas if formula}
+    if len(learnt_states) > 1:
         warn(
             "The formula learnt other centres, scales or knots from each data set, so its "
             "coefficients do not quite mean the same in each. Give them in the formula. Pooled "
@@ -196,37 +178,57 @@ def pool(summaries: Iterable[Summary]) -> PooledSummary:
     return PooledSummary(members)
 
 
-@uses_pandas
-def _check_alike(first: Summary, other: Summary, number: int) -> None:
-    pairs: list[tuple[str, list[Any], list[Any]]] = [
-        ("model", [first._title], [other._title]),
-        ("response", [first._bands[0].fit.estimand], [other._bands[0].fit.estimand]),
-        ("parameters", list(first.table.index), list(other.table.index)),
-        ("confidence", [first.confidence], [other.confidence]),
-    ]
-    for what, ours, theirs in pairs:
-        if ours != theirs:
-            odd = [item for item in [*ours, *theirs] if (item in ours) != (item in theirs)]
-            raise ValueError(
-                f"Summaries 0 and {number} differ in their {what}: {shortlist(odd or theirs)}. Fit "
-                "one model to all data sets, with the same columns and levels in the same order."
-            )
+def _traits(summary: Summary) -> dict[str, list[Any]]:
+    """All that pooled summaries must share, under the names that a message gives it."""
+    return {
+        "model": [summary._title],
+        "response": [summary._bands[0].fit.estimand],
+        "parameters": list(summary.table.index),
+        "confidence": [summary.confidence],
+    }
 
 
 @uses_pandas
-def _is_relabelled(first: Summary, other: Summary) -> bool:
-    """Whether another order of a mixture's classes or states would bring their estimates nearer."""
-    for word in ("class", "state"):
-        ours, theirs, errors = (
-            one.by_quantile(cell, all_parameters=True).filter(regex=rf"\[{word} \d+\]$", axis=0)
-            for one, cell in [(first, "estimate"), (other, "estimate"), (first, "std_error")]
+def _check_alike(first: Summary, member: Summary, number: int) -> None:
+    member_traits = _traits(member)
+    for trait, expected in _traits(first).items():
+        actual = member_traits[trait]
+        if actual == expected:
+            continue
+        # With nothing unshared, it is the order that differs.
+        unshared = [item for item in [*expected, *actual] if (item in expected) != (item in actual)]
+        raise ValueError(
+            f"Summaries 0 and {number} differ in their {trait}: {shortlist(unshared or actual)}. "
+            "Fit one model to all data sets, with the same columns and levels in the same order."
         )
-        count = len({name.rpartition(" ")[2] for name in ours.index})
-        for tau in ours.columns if count and not len(ours) % count else ():
-            a, b, error = (
-                part[tau].to_numpy().reshape(count, -1) for part in (ours, theirs, errors)
-            )
-            gaps = (a[:, None] - b) / (error.mean(axis=0) + 1e-100)
-            if (np.diff(linear_sum_assignment(np.nansum(gaps**2, axis=2))[1]) < 0).any():
-                return True
+
+
+@uses_pandas
+def _is_relabelled(first: Summary, member: Summary) -> bool:
+    """Whether another order of a mixture's classes or states would bring their estimates nearer."""
+    for kind in ("class", "state"):
+        expected = _latent_rows(first, kind, "estimate")
+        errors = _latent_rows(first, kind, "std_error")
+        actual = _latent_rows(member, kind, "estimate")
+        n_components = len({name.split()[-1] for name in expected.index})
+        if not n_components or len(expected) % n_components:
+            continue
+        # At each quantile, a row for each class or state and a column for each of its effects.
+        shape = (len(expected.columns), n_components, -1)
+        by_quantile = [table.to_numpy().T.reshape(shape) for table in (expected, actual, errors)]
+        if any(map(_is_nearer_in_another_order, *by_quantile)):
+            return True
     return False
+
+
+def _latent_rows(summary: Summary, kind: str, column: str) -> pd.DataFrame:
+    """One column of the table by quantile, at the rows named like ``x[class 0]``."""
+    cells = summary.by_quantile(column, all_parameters=True)
+    return cells.filter(regex=rf"\[{kind} \d+\]$", axis=0)
+
+
+def _is_nearer_in_another_order(expected: Floats, actual: Floats, errors: Floats) -> bool:
+    """Whether the rows match best out of order, by their squared distance in standard errors."""
+    gaps = (expected[:, None] - actual) / (errors.mean(axis=0) + _LEAST_ERROR)
+    _, best_order = linear_sum_assignment(np.nansum(gaps**2, axis=2))
+    return bool((np.diff(best_order) < 0).any())

@@ -1,18 +1,17 @@
 """The result of inference: a table, a covariance, and what follows from them."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from lqreg import _format1, _options, _storage
 from lqreg._input.messages import shortlist
 from lqreg._model.adapter import (
     COEFFICIENTS,
-    LOG_ODDS,
     CovarianceRoot,
     InferenceAdapter,
     ReportedParameter,
@@ -24,15 +23,15 @@ from lqreg._process import uses_pandas
 from lqreg._typing import Data, Floats, Mask
 from lqreg._warnings import warn
 from lqreg.exceptions import DegenerateFitWarning
-from lqreg.inference import _bootstrap, _contrasts, _report
+from lqreg.inference import _contrasts, _report
 from lqreg.inference._bootstrap import Resamples
 from lqreg.inference._marginal import marginal_changes
 from lqreg.inference._ranges import inside_range
 from lqreg.inference._sandwich import LONE_UNIT_DF
-from lqreg.inference._tests import t_columns, whitening
+from lqreg.inference._uncertainty import FitUncertainty, Uncertainty
 from lqreg.inference.comparison import LikelihoodRatioTest
 
-_UNCERTAINTY = ("std_error", "lower", "upper", "p_value")
+_UNCERTAIN_COLUMNS = ("std_error", "lower", "upper", "p_value")
 _CHUNK_CELLS = 1 << 20  # of the dense matrices from which bands are made
 
 
@@ -46,7 +45,8 @@ class WaldTest(NamedTuple):
     df : int
         The number of independent hypotheses.
     p_value : float
-        That of ``statistic / df`` in an F distribution, with the summary's degrees of freedom.
+        From an F distribution, after Hotelling's correction for a covariance that was estimated
+        from few groups, rows or resamples.
     """
 
     statistic: float
@@ -86,6 +86,9 @@ class Summary:
         The comparison with the model that has no covariates.
     """
 
+    # What the groups or rows leave. Releases 1 and 2 did not store it.
+    _units_df: float = math.inf
+
     @uses_pandas
     def __init__(
         self,
@@ -100,27 +103,37 @@ class Summary:
         null_test: LikelihoodRatioTest | None,
         cautions: list[str],
     ) -> None:
-        self.method, self.confidence, self.null_test = method, confidence, null_test
-        # The covariance is kept as a root: its own entries cancel when a column is far from zero.
-        self._root = root = covariance.root * ~without_error
-        self._interval, self._cautions, self._bands = interval, cautions, adapter.bands()
-        self._parameters = adapter.parameters[: root.shape[1]]
-        self._estimate = adapter.estimate[: root.shape[1]]
-        unit, df = (method != "bootstrap" and adapter.sandwich_units) or (adapter.unit, adapter.df)
-        levels = ", ".join(f"{band.fit.tau:g}" for band in self._bands)
-        self._title = f"{adapter.title} at quantile{'s' * (len(self._bands) > 1)} {levels}"
-        self._facts = adapter.facts() | {
-            "Standard errors": _report.describe_method(method, unit, resamples),
-            "Intervals": f"{100 * confidence:g}%, "
-            + (interval if interval == "percentile" else "from the t distribution"),
-        }
+        self.method = method
+        self.confidence = confidence
+        self.null_test = null_test
+        self._interval = interval
+        self._cautions = cautions
+        self._bands = adapter.bands()
 
+        # The covariance is kept as a root: its own entries cancel when a column is far from zero.
+        self._root = covariance.root * ~without_error
+        n_covered = self._root.shape[1]  # a sandwich may leave out the last parameters
+        self._parameters = adapter.parameters[:n_covered]
+        self._estimate = adapter.estimate[:n_covered]
         index = _parameter_index(self._parameters)
-        self.replicates, self.n_failed = None, 0
+
+        unit = adapter.unit
+        self._units_df = adapter.df
+        if method != "bootstrap" and adapter.sandwich_units:
+            unit, self._units_df = adapter.sandwich_units
+        self.df = pd.Series(np.minimum(covariance.df, self._units_df), index, dtype=float)
+
+        self.replicates = None
+        self.n_failed = 0
         if resamples is not None:
             self.replicates = pd.DataFrame(resamples.estimates, resamples.numbers, index)
             self.n_failed = sum(resamples.failures.values())
-        self.df = pd.Series(np.minimum(covariance.df, df), index, dtype=float)
+
+        self._title = _report.describe_model(adapter.title, self._quantiles())
+        self._facts = adapter.facts() | {
+            "Standard errors": _report.describe_method(method, unit, resamples),
+            "Intervals": _report.describe_intervals(confidence, interval),
+        }
         self._tabulate(without_error)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -156,14 +169,17 @@ class Summary:
         """
         matrix = self._matrix(weights)
         value = _contrasts.null_values(value, len(matrix))
-        table = self._infer(matrix @ self._estimate, matrix, 0.0, self.confidence, value)
-        return pd.DataFrame(
-            table, [_report.describe_contrast(row, self.table.index) for row in matrix]
-        )
+        estimate = matrix @ self._estimate
+        table = self._uncertainty().columns(estimate, matrix, self.confidence, null=value)
+        names = [_report.describe_contrast(row, self.table.index) for row in matrix]
+        return pd.DataFrame(table, names)
 
     @uses_pandas
     def wald_test(self, weights: Any, value: Data = 0.0) -> WaldTest:
         """Test that several combinations of the parameters all equal ``value``.
+
+        With groups, there must be more of them than combinations, and the bootstrap needs more
+        resamples than combinations too. Otherwise the test is refused.
 
         Parameters
         ----------
@@ -179,9 +195,11 @@ class Summary:
         WaldTest
             The statistic, its degrees of freedom and the p-value.
         """
-        matrix = self._matrix(_contrasts.expand_terms(weights, self._estimated(), self._terms()))
-        statistic, rank, df = self._joint_test(matrix, _contrasts.null_values(value, len(matrix)))
-        return WaldTest(statistic, rank, float(special.fdtrc(rank, df, statistic / rank)))
+        weights = _contrasts.expand_terms(weights, self._estimated_names(), self._terms())
+        matrix = self._matrix(weights)
+        value = _contrasts.null_values(value, len(matrix))
+        test = self._uncertainty().joint_test(matrix, value)
+        return WaldTest(test.statistic, test.n_hypotheses, test.p_value())
 
     @uses_pandas
     def term_tests(self, *, quantile: float | None = None) -> pd.DataFrame:
@@ -202,23 +220,25 @@ class Summary:
             A row for each term, with the fields of :class:`~lqreg.inference.WaldTest` as columns.
             They are NaN, with 0 for ``df``, for a term that is aliased, absorbed or untestable.
         """
-        names = self._estimated()
+        names = self._estimated_names()
         if quantile is not None:
-            tau = self._bands[self._position_of(quantile)].fit.tau
-            names = [name for name in names if not isinstance(name, tuple) or name[0] == tau]
-        tests, untested = {}, []
+            tau = self._quantiles()[self._position_of(quantile)]
+            names = [name for name in names if _contrasts.is_at_quantile(name, tau)]
+
+        tests = {}
+        untested = []
         for term, columns in self._terms().items():
-            wanted, tests[term] = set(columns), WaldTest(np.nan, 0, np.nan)
-            own = [name for name in names if _contrasts.without_quantile(name) in wanted]
-            if own and not (self.df[own] <= LONE_UNIT_DF).any():
-                with contextlib.suppress(ValueError):  # their covariance is singular
-                    tests[term] = self.wald_test(own)
-            untested += [term] * (bool(own) and not tests[term].df)
+            wanted = set(columns)
+            of_term = [name for name in names if _contrasts.without_quantile(name) in wanted]
+            tests[term] = self._term_test(of_term)
+            if of_term and not tests[term].df:
+                untested.append(term)
         if untested:
             warn(
-                f"The term(s) {shortlist(untested)} cannot be tested: a coefficient rests on one "
-                "row or group, or their covariance is singular. Merge rare levels, use more groups "
-                "or resamples, or test at one quantile.",
+                f"The term(s) {shortlist(untested)} cannot be tested: there are too few groups or "
+                "resamples for so many coefficients, a coefficient rests on one row or group, or "
+                "their covariance is singular. Merge rare levels, use more groups or resamples, "
+                "or test at one quantile.",
                 DegenerateFitWarning,
             )
         return pd.DataFrame(tests.values(), pd.Index(tests, name="term"), WaldTest._fields)
@@ -262,16 +282,17 @@ class Summary:
             there are several, any values of ``by``, and a name such as ``"age"`` or
             ``"Sex[Male - Female]"``. An effect that the data cannot estimate is NaN.
         """
-        given = self._given(offset=offset) | {"sample_weight": sample_weight}
+        metadata = self._metadata(offset=offset) | {"sample_weight": sample_weight}
 
-        def at_quantile(which: int) -> pd.DataFrame:
-            labels, changes = zip(
-                *(marginal_changes(band, X, by, columns, given) for band in self._bands_at(which)),
-                strict=True,
-            )
-            index = pd.MultiIndex.from_frame(labels[0])
-            table = self._combine(which, list(changes), self.confidence)
-            return pd.DataFrame(table, index if by is not None else index.get_level_values(0))
+        def at_quantile(position: int) -> pd.DataFrame:
+            bands = self._bands_at(position)
+            effects = [marginal_changes(band, X, by, columns, metadata) for band in bands]
+            changes = [of_band.changes for of_band in effects]
+            table = self._band_columns(position, changes, self.confidence)
+            index = pd.MultiIndex.from_frame(effects[0].labels)
+            if by is None:
+                return pd.DataFrame(table, index.get_level_values(0))
+            return pd.DataFrame(table, index)
 
         return self._each_quantile(at_quantile, axis=0)
 
@@ -294,14 +315,11 @@ class Summary:
         """
         table = self.table if all_parameters else self._sections()[COEFFICIENTS].table
         cells = _report.filled_cells(table, cell)
-        return pd.concat(
-            {
-                band.fit.tau: cells.xs(band.fit.tau) if table.index.nlevels == 2 else cells
-                for band in self._bands
-            },
-            axis=1,
-            names=["quantile"],
-        ).rename_axis(index="name")
+        if self._is_joint():
+            columns = {tau: cells.xs(tau) for tau in self._quantiles()}
+        else:
+            columns = dict.fromkeys(self._quantiles(), cells)
+        return pd.concat(columns, axis=1, names=["quantile"]).rename_axis(index="name")
 
     @uses_pandas
     def predict_interval(
@@ -338,16 +356,21 @@ class Summary:
             there are several. For counts, the standard error is on the log scale.
         """
         _options.check_choice("kind", kind, ("fixed", "conditional"))
-        level, given = self._level(confidence), self._given(groups=groups, time=time, offset=offset)
+        confidence = self._chosen_confidence(confidence)
+        metadata = self._metadata(groups=groups, time=time, offset=offset)
         index = X.index if isinstance(X, pd.DataFrame) else None
 
-        def at_quantile(which: int) -> pd.DataFrame:
-            read = [(band, band.fit.read(X, **given)) for band in self._bands_at(which)]
-            found = [band.linearise(sample, kind) for band, sample in read]
-            table, sample = self._combine_in_chunks(which, found, level), read[0][1]
+        def at_quantile(position: int) -> pd.DataFrame:
+            predictions = []
+            for band in self._bands_at(position):
+                sample = band.fit.read(X, **metadata)
+                predictions.append(band.linearise(sample, kind))
+            table = self._band_columns_in_chunks(position, predictions, confidence)
             del table["p_value"]
-            if (link := found[0].link) is not None:
+            link = predictions[0].link
+            if link is not None:
                 table |= {name: link(table[name]) for name in ("estimate", "lower", "upper")}
+            # Rows that were dropped for missing values come back as NaN.
             return pd.DataFrame({name: sample.to_input_rows(table[name]) for name in table}, index)
 
         return self._each_quantile(at_quantile, axis=1)
@@ -356,7 +379,9 @@ class Summary:
     @uses_pandas
     def smooths(self) -> pd.DataFrame:
         """A row for each smooth: its effective degrees of freedom, and the most it can have."""
-        return self._each_quantile(lambda k: self._smooth_table(k).rename_axis("name"), axis=0)
+        return self._each_quantile(
+            lambda position: self._smooth_table(position).rename_axis("name"), axis=0
+        )
 
     @uses_pandas
     def smooth_effect(self, name: str, X: Data, *, confidence: float | None = None) -> pd.DataFrame:
@@ -377,8 +402,10 @@ class Summary:
             The columns ``estimate``, ``std_error``, ``lower`` and ``upper``, for each quantile if
             there are several.
         """
-        level = self._level(confidence)
-        return self._each_quantile(lambda k: self._smooth_curve(k, name, X, level), axis=1)
+        confidence = self._chosen_confidence(confidence)
+        return self._each_quantile(
+            lambda position: self._smooth_curve(position, name, X, confidence), axis=1
+        )
 
     @uses_pandas
     def __repr__(self) -> str:
@@ -388,158 +415,154 @@ class Summary:
     def _repr_html_(self) -> str:
         return _report.as_html(self._title, self._facts, self._sections(), self._notes())
 
+    # The report and its table.
+
     def _sections(self) -> dict[str, _report.Section]:
-        headings = np.array([parameter.section for parameter in self._parameters])
-        aliased = np.array([parameter.aliased for parameter in self._parameters], dtype=bool)
-        return {
-            heading: _report.Section(
-                self.table[headings == heading].iloc[
-                    :, : 4 + (heading in (COEFFICIENTS, LOG_ODDS))
-                ],
-                aliased[headings == heading],
-            )
-            for heading in dict.fromkeys(headings.tolist())
-        }
+        return _report.sections(self.table, self._parameters)
 
     def _notes(self) -> list[str]:
-        null = [] if self.null_test is None else [f"Against the null model: {self.null_test}"]
-        return [*(f"Caution: {caution}" for caution in self._cautions), *null]
+        notes = [f"Caution: {caution}" for caution in self._cautions]
+        if self.null_test is not None:
+            notes.append(f"Against the null model: {self.null_test}")
+        return notes
 
     def _tabulate(self, without_error: Mask) -> None:
-        index, root = self.df.index, self._root
-        table = self._infer(self._estimate, np.eye(len(index)), 0.0, self.confidence)
-        low, high = np.reshape([(row.low, row.high) for row in self._parameters], (-1, 2)).T
+        """Set ``table`` and ``cov``."""
+        index = self.df.index
+        table = self._uncertainty().columns(self._estimate, np.eye(len(index)), self.confidence)
+
+        low = np.array([parameter.low for parameter in self._parameters], dtype=float)
+        high = np.array([parameter.high for parameter in self._parameters], dtype=float)
         if self._interval == "normal":
             table |= inside_range(table, low, high)
         table |= {end: table[end].clip(low, high) for end in ("lower", "upper")}
+        # Wald's test does not hold for a value at the end of the range.
         table["p_value"][np.isfinite(low)] = np.nan
-        for column in _UNCERTAINTY:
+        for column in _UNCERTAIN_COLUMNS:
             table[column][without_error] = np.nan
         self.table = pd.DataFrame(table, index)
-        unknown = np.isnan(table["std_error"])
-        self.cov = pd.DataFrame(
-            np.where(unknown | unknown[:, None], np.nan, root.T @ root), index, index
-        )
 
-    def _level(self, confidence: float | None) -> float:
-        level = self.confidence if confidence is None else confidence
-        return _options.check_quantile(level, "confidence")
+        is_unknown = np.isnan(table["std_error"])
+        covariance = self._root.T @ self._root
+        covariance[is_unknown | is_unknown[:, None]] = np.nan
+        self.cov = pd.DataFrame(covariance, index, index)
 
-    def _given(self, **given: Data) -> dict[str, Data]:
-        """What the model's predictions take."""
+    # Reading the arguments.
+
+    def _chosen_confidence(self, confidence: float | None) -> float:
+        if confidence is None:
+            return self.confidence
+        return _options.check_quantile(confidence, "confidence")
+
+    def _metadata(self, **given: Data) -> dict[str, Data]:
+        """Those of the arguments that the model's predictions take."""
         wanted = self._bands[0].fit.metadata
         if given.get("offset") is not None and "offset" not in wanted:
             raise TypeError("Only the model for counts takes an offset.")
         return {name: values for name, values in given.items() if name in wanted}
 
-    def _position_of(self, quantile: float) -> int:
-        known = [band.fit.tau for band in self._bands]
-        for which in np.flatnonzero(np.isclose(known, quantile, rtol=0, atol=1e-12)):
-            return int(which)
-        raise ValueError(f"quantile must be one of the summary's, {known}; got {quantile!r}.")
-
-    def _each_quantile(self, table_at: Callable[[int], pd.DataFrame], axis: int) -> pd.DataFrame:
-        tables = {band.fit.tau: table_at(which) for which, band in enumerate(self._bands)}
-        if self.table.index.nlevels == 1:
-            return tables.popitem()[1]
-        return pd.concat(tables, axis=axis, names=["quantile"])
-
-    def _terms(self) -> dict[str, list[str]]:
-        return self._bands[0].terms()
-
-    def _estimated(self) -> list[Any]:
-        pairs = zip(self.table.index, self._parameters, strict=True)
-        return [name for name, row in pairs if not row.aliased]
-
-    def _joint_test(self, matrix: Floats, value: Floats) -> tuple[float, int, float]:
-        """The statistic, and the degrees of freedom of its numerator and its denominator."""
-        root: Floats = self._root @ matrix.T
-        if (draws := self._draws(matrix)) is not None and np.isnan(draws).any():
-            root = _bootstrap.covariance_root(draws[~np.isnan(draws).any(axis=1)])
-        distances = whitening(root, matrix, value) @ (matrix @ self._estimate - value)
-        return float(distances @ distances), len(distances), float(self._df_of(matrix).mean())
-
-    def _bands_at(self, which: int) -> list[Band]:
-        """Those of one quantile. A pooled summary has one for each imputation."""
-        return [self._bands[which]]
-
-    def _combine(self, which: int, found: list[Linearised], confidence: float) -> dict[str, Floats]:
-        """The table's columns, for what each of those bands has linearised."""
-        estimate, gradient, latent_variance, _ = found[0]
-        matrix = self._on_all_parameters(which, gradient)
-        return self._infer(estimate, matrix, latent_variance, confidence)
-
-    def _combine_in_chunks(
-        self, which: int, found: list[Linearised], confidence: float
-    ) -> dict[str, Floats]:
-        """The same for many rows, each of which takes a number for each parameter and resample."""
-        step = _CHUNK_CELLS // max(len(self.table), len(self._root)) + 1
-        parts = [
-            self._combine(which, [one.take(slice(at, at + step)) for one in found], confidence)
-            for at in range(0, max(len(found[0].estimate), 1), step)
-        ]
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-    def _on_all_parameters(self, which: int, gradient: Floats) -> Floats:
-        index, matrix = self.table.index, np.zeros((len(gradient), len(self.table)))
-        first = 0
-        if index.nlevels == 2:
-            first = int(np.argmax(index.get_level_values(0) == self._bands[which].fit.tau))
-        matrix[:, first : first + gradient.shape[1]] = gradient
-        return matrix
-
-    def _smooth_table(self, which: int) -> pd.DataFrame:
-        return self._bands[which].smooth_table()
-
-    def _smooth_curve(self, which: int, name: str, X: Data, confidence: float) -> pd.DataFrame:
-        return self._bands[which].smooth_effect(name, X, confidence)
-
-    def _draws(self, matrix: Floats) -> Floats | None:
-        """The bootstrap's deviations in each combination; NaN where a resample lacks a term."""
-        if self.replicates is None:
-            return None
-        deviations = self.replicates.to_numpy() - self._estimate
-        gaps = np.isnan(deviations)
-        draws = np.nan_to_num(deviations) @ matrix.T
-        return np.where(1.0 * gaps @ np.abs(matrix.T) > 0, np.nan, draws) if gaps.any() else draws
-
-    def _infer(
-        self,
-        estimate: Floats,
-        matrix: Floats,
-        extra: Floats | float,
-        confidence: float,
-        null: Data = 0.0,
-    ) -> dict[str, Floats]:
-        """The table's columns for linear combinations; ``extra`` adds to their variances."""
-        variance = ((self._root @ matrix.T) ** 2).sum(axis=0)
-        tail, df = (1 - confidence) / 2, self._df_of(matrix)
-        percentile = self._interval == "percentile" and not np.any(extra)
-        has_gaps = self.replicates is not None and self.replicates.isna().any(axis=None)
-        draws = self._draws(matrix) if percentile or has_gaps else None
-        if draws is not None and has_gaps:
-            variance = (_bootstrap.covariance_root(draws) ** 2).sum(axis=0)
-            too_few = np.count_nonzero(~np.isnan(draws), axis=0) < 2
-            variance[too_few], draws[:, too_few] = np.nan, 0
-        error = np.sqrt(variance + extra)
-        table = t_columns(estimate, error, df, confidence, null)
-        if draws is not None and percentile:
-            ends = (np.nanquantile if has_gaps else np.quantile)(draws, [tail, 1 - tail], axis=0)
-            table["lower"], table["upper"] = np.where(np.isnan(error), np.nan, estimate + ends)
-        return table
-
-    def _df_of(self, matrix: Floats) -> Floats:
-        """For each combination, the harmonic mean over its terms, weighted by their variances."""
-        shares = matrix**2 * (self._root**2).sum(axis=0) + 1e-300
-        return np.asarray(shares.sum(axis=1) / (shares / self.df.to_numpy()).sum(axis=1))
-
     def _matrix(self, weights: Any) -> Floats:
+        """The user's combinations, with a row for each and a column for each parameter."""
         is_coefficient = np.array([row.section == COEFFICIENTS for row in self._parameters])
         matrix = _contrasts.contrast_matrix(weights, list(self.table.index), is_coefficient)
         for parameter, column in zip(self._parameters, matrix.T, strict=True):
             if parameter.aliased and column.any():
                 raise ValueError(f"{parameter.name!r} is aliased and has no standard error.")
         return matrix
+
+    # Terms.
+
+    def _terms(self) -> dict[str, list[str]]:
+        return self._bands[0].terms()
+
+    def _estimated_names(self) -> list[Any]:
+        rows = zip(self.table.index, self._parameters, strict=True)
+        return [name for name, parameter in rows if not parameter.aliased]
+
+    def _term_test(self, names: list[Any]) -> WaldTest:
+        """The test that these coefficients are zero, or one of NaN if there can be none."""
+        if names and (self.df[names] > LONE_UNIT_DF).all():
+            with contextlib.suppress(ValueError):  # too few units, or a singular covariance
+                return self.wald_test(names)
+        return WaldTest(np.nan, 0, np.nan)
+
+    # Quantiles. A ``position`` is that of one of them, in the order of the bands.
+
+    def _quantiles(self) -> list[float]:
+        return [band.fit.tau for band in self._bands]
+
+    def _is_joint(self) -> bool:
+        """Whether the parameters are named ``(quantile, name)``."""
+        return bool(self.table.index.nlevels == 2)
+
+    def _position_of(self, quantile: float) -> int:
+        quantiles = self._quantiles()
+        is_same = np.isclose(quantiles, quantile, rtol=0, atol=_contrasts.SAME_QUANTILE)
+        if not is_same.any():
+            raise ValueError(
+                f"quantile must be one of the summary's, {quantiles}; got {quantile!r}."
+            )
+        return int(np.argmax(is_same))
+
+    def _each_quantile(self, table_at: Callable[[int], pd.DataFrame], axis: int) -> pd.DataFrame:
+        if not self._is_joint():
+            return table_at(0)
+        tables = {tau: table_at(position) for position, tau in enumerate(self._quantiles())}
+        return pd.concat(tables, axis=axis, names=["quantile"])
+
+    def _on_all_parameters(self, position: int, gradient: Floats) -> Floats:
+        """Widen a gradient in the first few parameters of one quantile, with zeros."""
+        first = 0
+        if self._is_joint():
+            quantile_of_row = self.table.index.get_level_values(0)
+            first = int(np.argmax(quantile_of_row == self._quantiles()[position]))
+        matrix = np.zeros((len(gradient), len(self.table)))
+        matrix[:, first : first + gradient.shape[1]] = gradient
+        return matrix
+
+    def _band_columns_in_chunks(
+        self, position: int, linearised: list[Linearised], confidence: float
+    ) -> dict[str, Floats]:
+        """``_band_columns`` for many rows, which take a number for each parameter and resample."""
+        step = _CHUNK_CELLS // max(len(self.table), len(self._root)) + 1
+        n_rows = len(linearised[0].estimate)
+        tables = []
+        for start in range(0, max(n_rows, 1), step):
+            chunk = [of_band.take(slice(start, start + step)) for of_band in linearised]
+            tables.append(self._band_columns(position, chunk, confidence))
+        return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+
+    # What a pooled summary does in its own way.
+
+    def _uncertainty(self) -> Uncertainty:
+        return FitUncertainty(
+            estimate=self._estimate,
+            root=self._root,
+            df=self.df.to_numpy(),
+            units_df=self._units_df,
+            replicates=None if self.replicates is None else self.replicates.to_numpy(),
+            is_percentile=self._interval == "percentile",
+        )
+
+    def _bands_at(self, position: int) -> list[Band]:
+        """Those of one quantile. A pooled summary has one for each imputation."""
+        return [self._bands[position]]
+
+    def _band_columns(
+        self, position: int, linearised: list[Linearised], confidence: float
+    ) -> dict[str, Floats]:
+        """The table's columns, for what each of those bands has linearised."""
+        (values,) = linearised
+        matrix = self._on_all_parameters(position, values.gradient)
+        return self._uncertainty().columns(
+            values.estimate, matrix, confidence, latent_variance=values.latent_variance
+        )
+
+    def _smooth_table(self, position: int) -> pd.DataFrame:
+        return self._bands[position].smooth_table()
+
+    def _smooth_curve(self, position: int, name: str, X: Data, confidence: float) -> pd.DataFrame:
+        return self._bands[position].smooth_effect(name, X, confidence)
 
 
 def _parameter_index(parameters: list[ReportedParameter]) -> pd.Index:
@@ -548,10 +571,17 @@ def _parameter_index(parameters: list[ReportedParameter]) -> pd.Index:
     for parameter in parameters:
         name = parameter.name
         while name in names:
-            name = (name[0], f"{name[1]}_") if isinstance(name, tuple) else f"{name}_"
+            name = _marked(name)
         names[name] = None
     index = pd.Index(list(names))
     return index.set_names(["quantile", "name"]) if index.nlevels == 2 else index
+
+
+def _marked(name: Any) -> Any:
+    if isinstance(name, tuple):
+        quantile, text = name
+        return quantile, f"{text}_"
+    return f"{name}_"
 
 
 def coefficient_names(summary: Summary) -> list[Any]:

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lqreg import AdditiveQuantileRegressor, DebiasedQuantileMixedRegressor, QuantileMixedRegressor
+from lqreg.exceptions import DegenerateFitWarning
 
 MODELS = [QuantileMixedRegressor, DebiasedQuantileMixedRegressor, AdditiveQuantileRegressor]
 TWO_BARS = "y ~ x + z + (1 + x | g) + (0 + z | g)"
@@ -80,7 +81,9 @@ def test_several_bars_beside_another_factor(kind):
     cov = model.random_terms_["g"].cov
     assert cov[0, 1] > 0.3
     assert_array_equal(cov[2, :2], 0)
-    assert np.isfinite(model.summary(data).table.loc["x", "std_error"])
+    with pytest.warns(DegenerateFitWarning, match="only 9 groups"):
+        summary = model.summary(data)
+    assert np.isfinite(summary.table.loc["x", "std_error"])
 
 
 @pytest.mark.filterwarnings("ignore::lqreg.exceptions.ConvergenceWarning")

@@ -1,11 +1,13 @@
 """Confidence bands for known groups, and intervals near the ends of a parameter's range."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from lqreg import QuantileMixedRegressor, QuantileMixtureRegressor
 from lqreg.datasets import make_clustered, make_latent
+from lqreg.exceptions import DegenerateFitWarning
 
 
 def test_the_band_of_a_group_with_a_random_intercept_by_hand():
@@ -17,12 +19,16 @@ def test_the_band_of_a_group_with_a_random_intercept_by_hand():
     summary = model.summary(X, y, groups=groups)
     band = summary.predict_interval(X, groups=groups, kind="conditional")
 
-    variance, sizes = model.random_cov_.item(), np.bincount(groups)[groups]
+    variance = model.random_cov_.item()
+    sizes = np.bincount(groups)[groups]
     shares = variance / (variance + model.residual_std_**2 / sizes)
     design = X.assign(intercept=1.0)
-    gradient = design - design.groupby(groups).transform("mean").mul(shares, axis=0)
-    from_coefs = (gradient @ summary.cov.loc[design.columns, design.columns] * gradient).sum(axis=1)
-    assert_allclose(band["std_error"] ** 2, from_coefs + (1 - shares) * variance)
+    group_means = design.groupby(groups).transform("mean")
+    gradient = design - group_means.mul(shares, axis=0)
+    covariance = summary.cov.loc[design.columns, design.columns]
+    from_coefs = (gradient @ covariance * gradient).sum(axis=1)
+    from_effect = (1 - shares) * variance
+    assert_allclose(band["std_error"] ** 2, from_coefs + from_effect)
 
 
 def test_the_band_of_a_group_in_a_mixture_by_hand():
@@ -33,14 +39,17 @@ def test_the_band_of_a_group_in_a_mixture_by_hand():
     summary = model.summary(X, y, groups=groups, n_resamples=20, random_state=0)
     band = summary.predict_interval(X, groups=groups, kind="conditional")
 
-    shares, x0 = model.class_posterior_[groups], X["x0"].to_numpy()
+    shares = model.class_posterior_[groups]
+    x0 = X["x0"].to_numpy()
     gradient = np.c_[np.ones(len(X)), X["x1"], shares * x0[:, None]]
     draws = summary.replicates[["intercept", "x1", "x0[class 0]", "x0[class 1]"]].to_numpy()
-    from_class = shares.prod(axis=1) * (x0 * np.ptp(model.constant_coef_)) ** 2
-    assert_allclose(band["std_error"] ** 2, np.var(draws @ gradient.T, axis=0, ddof=1) + from_class)
+    from_coefs = np.var(draws @ gradient.T, axis=0, ddof=1)
+    # Two values d apart, with the probabilities p and 1 - p, have the variance p (1 - p) d².
+    gap = x0 * np.ptp(model.constant_coef_)
+    assert_allclose(band["std_error"] ** 2, from_coefs + shares.prod(axis=1) * gap**2)
 
     new = summary.predict_interval(X, groups=groups + 40, kind="conditional")
-    from_class = model.class_prob_.prod() * (x0 * np.ptp(model.constant_coef_)) ** 2
+    from_class = model.class_prob_.prod() * gap**2
     fixed = summary.predict_interval(X)
     assert_allclose(new["std_error"] ** 2, fixed["std_error"] ** 2 + from_class)
 
@@ -54,11 +63,14 @@ def test_the_interval_of_a_variance_stops_at_zero():
     """Within a standard error of zero, that is; a larger one's is on the log scale."""
     data = make_clustered(6, 5, random_std=[0.4], random_state=3)
     X, y, groups = data[["x0"]], data["y"], data["id"]
-    summary = QuantileMixedRegressor().fit(X, y, groups=groups).summary(X, y, groups=groups)
+    model = QuantileMixedRegressor().fit(X, y, groups=groups)
+    with pytest.warns(DegenerateFitWarning, match="only 6 groups"):
+        summary = model.summary(X, y, groups=groups)
     lower, upper = wald_interval(summary, "var(intercept)")
-    assert 0 < summary.table.loc["var(intercept)", "estimate"] < summary.cov.iloc[2, 2] ** 0.5
+    row = summary.table.loc["var(intercept)"]
+    assert 0 < row["estimate"] < row["std_error"]
     assert lower < 0
-    assert_allclose(summary.table.loc["var(intercept)", ["lower", "upper"]], [0, upper])
+    assert_allclose(row[["lower", "upper"]], [0, upper])
 
 
 def test_the_interval_of_a_probability_stops_at_one():

@@ -14,9 +14,8 @@ Y = DATA["Reaction"]
 
 
 def mixed(formula, y=Y, weights=None, **options):
-    return QuantileMixedRegressor(formula=formula, group_col="Subject", **options).fit(
-        DATA, y, sample_weight=weights
-    )
+    model = QuantileMixedRegressor(formula=formula, group_col="Subject", **options)
+    return model.fit(DATA, y, sample_weight=weights)
 
 
 @pytest.mark.parametrize(
@@ -29,12 +28,11 @@ def test_fits_to_other_data_are_refused(change):
 
 def test_the_order_of_rows_and_a_pipeline_change_nothing():
     shuffled = DATA.sample(frac=1, random_state=0)
-    full = make_pipeline(QuantileMixedRegressor(formula="Days", group_col="Subject")).fit(
-        shuffled, shuffled["Reaction"]
-    )
-    assert_allclose(
-        likelihood_ratio_test(mixed("1"), full), likelihood_ratio_test(mixed("1"), mixed("Days"))
-    )
+    pipeline = make_pipeline(QuantileMixedRegressor(formula="Days", group_col="Subject"))
+    pipeline.fit(shuffled, shuffled["Reaction"])
+    null = mixed("1")
+    expected = likelihood_ratio_test(null, mixed("Days"))
+    assert_allclose(likelihood_ratio_test(null, pipeline), expected)
 
 
 @pytest.mark.parametrize(
@@ -55,9 +53,6 @@ def test_doubtful_comparisons_get_a_warning(restricted, full, message):
 
 
 def test_a_model_without_a_likelihood_is_refused():
-    with pytest.raises(
-        ValueError, match="CountQuantileRegressor is not fitted, or has no likelihood"
-    ):
-        likelihood_ratio_test(
-            CountQuantileRegressor(formula="Days", n_jitters=1).fit(DATA, Y // 9), mixed("Days")
-        )
+    counts = CountQuantileRegressor(formula="Days", n_jitters=1).fit(DATA, Y // 9)
+    with pytest.raises(ValueError, match="CountQuantileRegressor is not fitted, or has no likel"):
+        likelihood_ratio_test(counts, mixed("Days"))

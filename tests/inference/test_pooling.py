@@ -17,36 +17,40 @@ from lqreg.inference import pool
 
 def imputed(data, column, count=5, share=4):
     """Copies in which the first rows have the values of others."""
-    first = np.arange(len(data)) < len(data) // share + 2
-    return [
-        data.assign(
-            **{
-                column: data[column].mask(
-                    first, np.resize(np.roll(data[column][first], k + 1), len(data))
-                )
-            }
-        )
-        for k in range(count)
-    ]
+    n_imputed = len(data) // share + 2
+    copies = []
+    for shift in range(1, count + 1):
+        values = data[column].to_numpy(copy=True)
+        values[:n_imputed] = np.roll(values[:n_imputed], shift)
+        copies.append(data.assign(**{column: values}))
+    return copies
 
 
 def summaries(formula="foodexp ~ income", **options):
+    """Those of five imputations of Engel's data."""
     model = LaplaceQuantileRegressor(formula=formula)
-    return [model.fit(one).summary(one, **options) for one in imputed(load("engel"), "foodexp")]
+    return [model.fit(data).summary(data, **options) for data in imputed(load("engel"), "foodexp")]
 
 
 def test_a_worked_example():
     """Medians of 10, 12 and 14, each with the variance W: B is 4, so the total is W + 16 / 3."""
-    base = np.array([-9, -6, -4, -2, -1, 0, 1, 2, 4, 6, 9.0])[:, None]
+    centred = np.array([-9, -6, -4, -2, -1, 0, 1, 2, 4, 6, 9.0])
+    X = centred[:, None]
     model = LaplaceQuantileRegressor(formula="1")
-    each = [model.fit(base, base[:, 0] + k).summary(base, base[:, 0] + k) for k in (10, 12, 14)]
-    within, df = each[0].table.loc["intercept", "std_error"] ** 2, each[0].df["intercept"]
-    total = within + 16 / 3
-    share = 16 / 3 / total
-    df = 1 / (share**2 / 2 + (df + 3) / ((df + 1) * df * (1 - share)))
-    reach = stats.t.ppf(0.975, df) * total**0.5
-    expected = [12, total**0.5, 12 - reach, 12 + reach, 2 * stats.t.sf(12 / total**0.5, df)]
-    assert_allclose(pool(each).table.loc["intercept"], expected)
+    members = [model.fit(X, centred + k).summary(X, centred + k) for k in (10, 12, 14)]
+
+    within = members[0].table.loc["intercept", "std_error"] ** 2
+    error = np.sqrt(within + 16 / 3)
+    missing_share = 16 / 3 / error**2
+    # Barnard and Rubin's degrees of freedom.
+    complete_df = members[0].df["intercept"]
+    large_sample_df = 2 / missing_share**2
+    observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - missing_share)
+    t = stats.t(1 / (1 / large_sample_df + 1 / observed_df))
+
+    half_width = t.ppf(0.975) * error
+    expected = [12, error, 12 - half_width, 12 + half_width, 2 * t.sf(12 / error)]
+    assert_allclose(pool(members).table.loc["intercept"], expected)
 
 
 def test_the_figures_of_mice():
@@ -59,7 +63,9 @@ def test_the_figures_of_mice():
 
 
 def test_contrasts_bands_and_effects_agree():
-    pooled, rows = pickle.loads(pickle.dumps(pool(summaries()))), load("engel")[:1]
+    """A band and an effect are pooled from each fit's results, and a contrast from the roots."""
+    pooled = pickle.loads(pickle.dumps(pool(summaries())))
+    rows = load("engel")[:1]
     contrast = pooled.contrast({"intercept": 1, "income": rows["income"][0]})
     assert_allclose(pooled.predict_interval(rows), contrast.iloc[:, :4])
     assert_allclose(pooled.marginal_effects(rows), pooled.table[1:], rtol=1e-6)
@@ -68,23 +74,28 @@ def test_contrasts_bands_and_effects_agree():
 
 
 def test_a_joint_test_by_hand():
-    each = summaries(method="nid")
-    estimates = np.array([one.table["estimate"] for one in each])
-    within, distance = (
-        np.mean([one.cov for one in each], axis=0),
-        estimates.mean(axis=0) - [100, 0.5],
-    )
-    increase = 1.2 * np.trace(np.linalg.solve(within, np.cov(estimates.T))) / 2
-    found = pool(each).wald_test(["intercept", "income"], [100, 0.5])
-    assert_allclose(found.statistic, distance @ np.linalg.solve(within, distance) / (1 + increase))
-    large = 4 + 4 * (1 + 0.75 / increase) ** 2
-    df = 1 / (1 / large + (1 + increase) * 236 / (234 * 233))
-    assert_allclose(found.p_value, stats.f.sf(found.statistic / 2, 2, df))
+    """D₁ for 2 hypotheses and 5 imputations, on 233 degrees of freedom with complete data."""
+    members = summaries(method="nid")
+    test = pool(members).wald_test(["intercept", "income"], [100, 0.5])
+
+    estimates = np.array([member.table["estimate"] for member in members])
+    within = np.mean([member.cov for member in members], axis=0)
+    between = np.cov(estimates.T)
+    increase = (1 + 1 / 5) * np.trace(np.linalg.solve(within, between)) / 2
+    distance = estimates.mean(axis=0) - [100, 0.5]
+    assert_allclose(test.statistic, distance @ np.linalg.solve(within, distance) / (1 + increase))
+
+    large_sample_df = 4 + 4 * (1 + 0.75 / increase) ** 2
+    observed_df = 234 / 236 * 233 / (1 + increase)
+    df = 1 / (1 / large_sample_df + 1 / observed_df)
+    hotelling = 232 / 233
+    assert_allclose(test.p_value, stats.f.sf(hotelling * test.statistic / 2, 2, hotelling * df))
 
 
 def test_the_same_fit_twice_changes_no_error():
-    one = summaries()[0]
-    assert_allclose(pool([one, one]).table.iloc[:, :2], one.table.iloc[:, :2])
+    summary, *_ = summaries()
+    columns = ["estimate", "std_error"]
+    assert_allclose(pool([summary, summary]).table[columns], summary.table[columns])
 
 
 @pytest.mark.filterwarnings("ignore::lqreg.exceptions.DegenerateFitWarning")
@@ -102,55 +113,71 @@ def test_the_same_fit_twice_changes_no_error():
     ],
     ids=lambda model: type(model).__name__,
 )
-def test_every_model(model):
+def test_tables_effects_and_curves_follow_the_rules_in_every_model(model):
     data = workloads.clustered(50, 5).eval("seen = x2 < 1")
-    each = [
-        model.fit(one).summary(one, n_resamples=8, random_state=0) for one in imputed(data, "x0", 3)
+    members = [
+        model.fit(copy).summary(copy, n_resamples=8, random_state=0)
+        for copy in imputed(data, "x0", count=3)
     ]
-    pooled = pool(each)
-    readers = [lambda one: one.table, lambda one: one.marginal_effects(data)]
-    if len(each[0].smooths):
-        readers.append(lambda one: one.smooth_effect("s(x0)", np.linspace(-1, 1, 5)))
-        assert_allclose(pooled.smooths["edf"], np.mean([one.smooths["edf"] for one in each]))
+    pooled = pool(members)
+
+    readers = [lambda summary: summary.table, lambda summary: summary.marginal_effects(data)]
+    if len(pooled.smooths):
+        readers.append(lambda summary: summary.smooth_effect("s(x0)", np.linspace(-1, 1, 5)))
+        edfs = [member.smooths["edf"] for member in members]
+        assert_allclose(pooled.smooths["edf"], np.mean(edfs))
     for read in readers:
-        estimates, errors = (
-            np.array([read(one)[key] for one in each]) for key in ("estimate", "std_error")
-        )
+        estimates = np.array([read(member)["estimate"] for member in members])
+        errors = np.array([read(member)["std_error"] for member in members])
+        total = (errors**2).mean(axis=0) + (1 + 1 / 3) * estimates.var(axis=0, ddof=1)
         assert_allclose(read(pooled)["estimate"], estimates.mean(axis=0))
-        assert_allclose(read(pooled)["std_error"] ** 2, (errors**2).mean(0) + estimates.var(0) * 2)
-    assert (pooled.table.filter(regex=r"var\(|scale|prob", axis=0)["lower"] >= 0).all()
-    assert pooled.by_quantile().shape[0] == 3
+        assert_allclose(read(pooled)["std_error"] ** 2, total)
+
+    never_negative = pooled.table.filter(regex=r"var\(|scale|prob", axis=0)
+    assert (never_negative["lower"] >= 0).all()
+    assert len(pooled.by_quantile()) == 3
 
 
 def test_what_cannot_be_pooled():
-    each, engel = summaries(), load("engel")
-    higher = LaplaceQuantileRegressor(0.9, formula="foodexp ~ income").fit(engel)
-    for given, kind, message in [
-        (each[:1], ValueError, "at least two"),
-        (each[0], ValueError, "at least two"),
-        ([higher, higher], TypeError, "summary method"),
-        ([each[0], higher.summary(engel)], ValueError, "model.*quantile 0.9"),
-        ([each[0], summaries("foodexp ~ log(income)")[0]], ValueError, "parameters.*log"),
-        ([each[0], summaries("log(foodexp) ~ income")[0]], ValueError, "response.*log"),
-        ([each[0], summaries(confidence=0.9)[0]], ValueError, "confidence"),
+    engel = load("engel")
+
+    def fit(formula, tau=0.5):
+        return LaplaceQuantileRegressor(tau, formula=formula).fit(engel)
+
+    model = fit("foodexp ~ income")
+    plain = model.summary(engel)
+    for given, error, message in [
+        ([plain], ValueError, "at least two"),
+        (plain, ValueError, "at least two"),
+        ([model, model], TypeError, "summary method"),
+        ([plain, fit("foodexp ~ income", 0.9).summary(engel)], ValueError, "model.*quantile 0.9"),
+        ([plain, fit("foodexp ~ log(income)").summary(engel)], ValueError, "parameters.*log"),
+        ([plain, fit("log(foodexp) ~ income").summary(engel)], ValueError, "response.*log"),
+        ([plain, model.summary(engel, confidence=0.9)], ValueError, "confidence"),
     ]:
-        with pytest.raises(kind, match=message):
+        with pytest.raises(error, match=message):
             pool(given)
+
+
+def test_centres_that_differ_between_the_data_sets_get_a_warning():
+    engel = load("engel")
     model = LaplaceQuantileRegressor(formula="foodexp ~ center(income)")
     with pytest.warns(DataWarning, match="other centres"):
-        pool(model.fit(one).summary(one) for one in (engel, engel[1:]))
+        pool(model.fit(data).summary(data) for data in (engel, engel[1:]))
 
 
 def test_classes_in_another_order_get_a_warning():
-    rng, ids = np.random.default_rng(0), np.repeat(np.arange(100), 5)
-    x, errors = rng.normal(size=(2, 500))
-    model = lqreg.QuantileMixtureRegressor(constant_effects=["intercept", 0], n_init=1)
-    given = [
-        {"X": x[:, None], "y": ids % 2 * (3 * x + shift) + errors, "groups": ids}
-        for shift in (1, -1)
-    ]
-    each = [model.fit(**one).summary(**one, n_resamples=10, random_state=0) for one in given]
+    """The steep class has the higher intercept in one data set, and the lower in the other."""
+    ids = np.repeat(np.arange(100), 5)
+    x, errors = np.random.default_rng(0).normal(size=(2, 500))
+
+    def summary_with(shift, constant_effects):
+        given = {"X": x[:, None], "y": ids % 2 * (3 * x + shift) + errors, "groups": ids}
+        model = lqreg.QuantileMixtureRegressor(constant_effects=constant_effects, n_init=1)
+        return model.fit(**given).summary(**given, n_resamples=10, random_state=0)
+
+    by_intercept = [summary_with(shift, ["intercept", 0]) for shift in (1, -1)]
     with pytest.warns(DataWarning, match="another order"):
-        pool(each)
-    model.set_params(constant_effects=[0, "intercept"])
-    pool(model.fit(**one).summary(**one, n_resamples=10, random_state=0) for one in given)
+        pool(by_intercept)
+    # The warning's advice works.
+    pool([summary_with(shift, [0, "intercept"]) for shift in (1, -1)])

@@ -1,6 +1,7 @@
 """Tables, contrasts, bands and reports."""
 
 import pickle
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from support import Model, every_model, grouped_models, load
 
-from lqreg import (
-    LaplaceQuantileRegressor,
-    MultiQuantileRegressor,
-    QuantileMixedRegressor,
-)
+from lqreg import LaplaceQuantileRegressor, MultiQuantileRegressor, QuantileMixedRegressor, Summary
 from lqreg.exceptions import DegenerateFitWarning
 from lqreg.inference import likelihood_ratio_test
 
@@ -24,60 +21,73 @@ QUICK = {"n_resamples": 12, "random_state": 0}
 def test_other_data_are_refused(kind):
     X, y, groups = kind.data()
     model = kind.fit(X, y, groups)
-    others = [
+    changed_data = [
         (X[6:], y[6:], {"groups": groups[6:]}),
         (X, y.mask(y.index == 3, y + 2), {"groups": groups}),
         (X.assign(x0=-X["x0"]), y, {"groups": groups}),
         (X, y, {"groups": groups, "sample_weight": 1 + X.index % 2}),
     ]
-    others += [(X, y, {"groups": X.index % 40}), (X, y, {})] * kind.grouped
-    for *data, given in others:
+    if kind.grouped:
+        changed_data += [(X, y, {"groups": X.index % 40}), (X, y, {})]
+    for *data, given in changed_data:
         with pytest.raises(ValueError, match="same data as the fit"):
             model.summary(*data, **given)
 
 
+class Study(NamedTuple):
+    data: pd.DataFrame
+    model: QuantileMixedRegressor
+    summary: Summary
+
+
 @pytest.fixture(scope="module")
 def growth():
+    """The bootstrap of a mixed model of 27 children."""
     data = load("orthodont")
-    model = QuantileMixedRegressor(formula="age * Sex", group_col="Subject").fit(
-        data, data["distance"]
-    )
-    return (
-        data,
-        model,
-        model.summary(data, data["distance"], method="bootstrap", n_resamples=50, random_state=0),
-    )
+    y = data["distance"]
+    model = QuantileMixedRegressor(formula="age * Sex", group_col="Subject").fit(data, y)
+    summary = model.summary(data, y, method="bootstrap", n_resamples=50, random_state=0)
+    return Study(data, model, summary)
 
 
-def test_table_contrasts_and_tests(growth):
-    _, _, summary = growth
-    table, names = summary.table, ["age", "age:Sex[T.Male]"]
+def test_intervals_are_students_on_one_less_than_the_groups(growth):
+    table = growth.summary.table
     assert list(table) == ["estimate", "std_error", "lower", "upper", "p_value"]
-    assert_allclose(
-        table["upper"][:4], (table["estimate"] + stats.t(26).ppf(0.975) * table["std_error"])[:4]
-    )
+    coefs = table[:4]
+    assert_allclose(coefs["upper"], coefs["estimate"] + stats.t(26).ppf(0.975) * coefs["std_error"])
+
+
+def test_a_contrast_varies_as_it_does_in_the_replicates(growth):
+    summary = growth.summary
+    names = ["age", "age:Sex[T.Male]"]
     boys = summary.contrast(dict.fromkeys(names, 1))
     assert list(boys.index) == ["age + age:Sex[T.Male]"]
     assert_allclose(boys["std_error"], summary.replicates[names].sum(axis=1).std())
     assert_allclose(summary.contrast([[0, 1, 0, 1]]), boys)
-    assert_allclose(summary.wald_test("age").p_value, table.loc["age", "p_value"])
-    values = table.loc[names, "estimate"] - 0.3
-    assert_allclose(
-        summary.wald_test(names, 0.3)[:2],
-        [values @ np.linalg.solve(summary.cov.loc[names, names], values), 2],
-    )
     with pytest.raises(ValueError, match="Did you mean 'age'"):
         summary.contrast({"Age": 1})
 
 
-def test_percentile_intervals(growth):
+def test_a_wald_statistic_by_hand(growth):
+    summary = growth.summary
+    assert_allclose(summary.wald_test("age").p_value, summary.table.loc["age", "p_value"])
+
+    names = ["age", "age:Sex[T.Male]"]
+    distances = summary.table.loc[names, "estimate"] - 0.3
+    expected = distances @ np.linalg.solve(summary.cov.loc[names, names], distances)
+    test = summary.wald_test(names, 0.3)
+    assert_allclose(test.statistic, expected)
+    assert test.df == 2
+
+
+def test_percentile_intervals_are_the_quantiles_of_the_replicates(growth):
     data, model, _ = growth
     summary = model.summary(data, data["distance"], interval="percentile", confidence=0.8, **QUICK)
     assert_allclose(summary.table[["lower", "upper"]], summary.replicates.quantile([0.1, 0.9]).T)
 
 
-def test_report(growth):
-    text = repr(pickle.loads(pickle.dumps(growth[2])))
+def test_a_report_has_all_its_parts_after_a_pickle(growth):
+    text = repr(pickle.loads(pickle.dumps(growth.summary)))
     for part in [
         "108 rows in 27 groups",
         "AIC",
@@ -91,50 +101,53 @@ def test_report(growth):
         assert part in text
 
 
-def test_likelihood_ratio(growth):
+def test_the_null_test_is_the_likelihood_ratio_to_the_model_without_covariates(growth):
     data, model, summary = growth
     null = QuantileMixedRegressor(formula="1", group_col="Subject").fit(data, data["distance"])
     test = likelihood_ratio_test(null, model)
-    gain = 2 * (model.log_likelihood_ - null.log_likelihood_)
-    assert_allclose(test, [gain, 3, stats.chi2(3).sf(gain)])
-    assert_allclose(summary.null_test[:2], test[:2], atol=0.01)
+    statistic = 2 * (model.log_likelihood_ - null.log_likelihood_)
+    assert_allclose(test, [statistic, 3, stats.chi2(3).sf(statistic)])
+    assert_allclose(summary.null_test.statistic, statistic, atol=0.01)
+    assert summary.null_test.df == 3
     with pytest.raises(ValueError, match="smaller one first"):
         likelihood_ratio_test(model, null)
 
 
 @every_model
-@pytest.mark.parametrize("level", ["fixed", "conditional"])
-def test_bands_are_centred_on_the_predictions(kind, level):
+@pytest.mark.parametrize("band_kind", ["fixed", "conditional"])
+def test_bands_are_centred_on_the_predictions(kind, band_kind):
     X, y, groups = kind.data()
     model = kind.fit(X, y, groups)
-    summary, later = model.summary(X, y, groups=groups, **QUICK), groups + 20
-    band = summary.predict_interval(X, kind=level, **kind.given(later))
-    assert_allclose(
-        band["estimate"],
-        model.predict(X, **({"groups": later, "kind": level} if kind.grouped else {})),
-    )
+    summary = model.summary(X, y, groups=groups, **QUICK)
+    half_new = groups + 20
+    band = summary.predict_interval(X, kind=band_kind, **kind.given(half_new))
+    options = {"groups": half_new, "kind": band_kind} if kind.grouped else {}
+    assert_allclose(band["estimate"], model.predict(X, **options))
     assert band["estimate"].between(band["lower"], band["upper"]).all()
-    if level == "fixed":
+
+    if band_kind == "fixed":
+        # The variance of x β is x V x'. An additive model's smooth has a small part too.
         design = np.c_[np.ones(len(X)), X]
-        assert_allclose(
-            band["std_error"] ** 2,
-            (design @ summary.cov.to_numpy()[:3, :3] * design).sum(axis=1),
-            rtol=0.02 if kind.name == "additive" else 1e-7,
-        )
+        variances = (design @ summary.cov.to_numpy()[:3, :3] * design).sum(axis=1)
+        tolerance = 0.02 if kind.name == "additive" else 1e-7
+        assert_allclose(band["std_error"] ** 2, variances, rtol=tolerance)
 
 
 def test_conditional_bands_cover_the_groups_own_medians():
     rng = np.random.default_rng(0)
-    groups, X = np.repeat(np.arange(400), 8), rng.normal(size=(3_200, 1))
+    groups = np.repeat(np.arange(400), 8)
+    X = rng.normal(size=(3_200, 1))
     truth = X[:, 0] + 2 * rng.normal(size=400)[groups]
     y = truth + rng.laplace(size=3_200)
     summary = QuantileMixedRegressor().fit(X, y, groups=groups).summary(X, y, groups=groups)
     band = summary.predict_interval(X, groups=groups, kind="conditional")
-    assert 0.92 < ((band["lower"] < truth) & (truth < band["upper"])).mean() < 0.995
+    is_covered = (band["lower"] < truth) & (truth < band["upper"])
+    assert 0.92 < is_covered.mean() < 0.995
 
 
 @pytest.mark.parametrize("method", ["auto", "sandwich"])
 def test_differences_between_quantiles(method):
+    """Spending on food spreads out with income, so the slopes differ between the quartiles."""
     data = load("engel")
     X, y = data[["income"]], data["foodexp"]
     multi = MultiQuantileRegressor(LaplaceQuantileRegressor(), [0.25, 0.27, 0.75]).fit(X, y)
@@ -149,19 +162,18 @@ def test_differences_between_quantiles(method):
 
 
 @grouped_models
-def test_many_quantiles_of_grouped_models(kind):
+def test_each_quantile_of_a_grouped_model_has_the_replicates_that_it_has_alone(kind):
     X, y, groups = kind.data()
     multi = MultiQuantileRegressor(kind.new(), [0.4, 0.6]).fit(X, y, groups=groups)
     summary = multi.summary(X, y, groups=groups, method="bootstrap", **QUICK)
-    assert_allclose(
-        summary.replicates[0.6],
-        multi.estimators_[1].summary(X, y, groups=groups, method="bootstrap", **QUICK).replicates,
-    )
+    alone = multi.estimators_[1].summary(X, y, groups=groups, method="bootstrap", **QUICK)
+    assert_allclose(summary.replicates[0.6], alone.replicates)
     assert "quantiles 0.4, 0.6" in repr(summary)
 
 
 @every_model
 def test_names_stay_text_in_html(kind):
+    """Neither tags nor TeX are read, and a column may have the name of another parameter."""
     X, y, groups = kind.data()
     X.columns = ["<b>a & $b$", "scale"]
     summary = kind.fit(X, y, groups).summary(X, y, groups=groups, **QUICK)
@@ -180,9 +192,9 @@ def test_names_stay_text_in_html(kind):
         (["age", "age"], [0, 5], "contradict"),
     ],
 )
-def test_bad_hypotheses(growth, names, value, message):
+def test_bad_hypotheses_are_refused(growth, names, value, message):
     with pytest.raises(ValueError, match=message):
-        growth[2].wald_test(names, value)
+        growth.summary.wald_test(names, value)
 
 
 def test_a_wald_test_by_the_name_of_a_term():
@@ -201,14 +213,14 @@ def test_a_wald_test_by_the_name_of_a_term():
 def test_parameters_with_a_boundary_at_zero_have_no_p_value(kind):
     X, y, groups = kind.data()
     p_values = kind.fit(X, y, groups).summary(X, y, groups=groups, **QUICK).table["p_value"]
-    assert_array_equal(
-        p_values.isna(), p_values.index.str.match(r"var\(|scale|\w+_prob|transition")
-    )
+    has_boundary = p_values.index.str.match(r"var\(|scale|\w+_prob|transition")
+    assert_array_equal(p_values.isna(), has_boundary)
 
 
 def test_a_fit_that_tilts_between_two_ratings_gets_the_warning_of_ties():
     rng = np.random.default_rng(8)
-    X, y = rng.normal(size=(1000, 1)), rng.choice(5, 1000, p=[0.1, 0.15, 0.26, 0.29, 0.2])
+    X = rng.normal(size=(1000, 1))
+    y = rng.choice(5, 1000, p=[0.1, 0.15, 0.26, 0.29, 0.2])
     model = LaplaceQuantileRegressor().fit(X, y)
     assert model.coef_[0] != 0
     with pytest.warns(DegenerateFitWarning, match="tied"):
