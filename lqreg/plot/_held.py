@@ -111,7 +111,7 @@ def curves_along(table: Table, position: int, predict: Predict, encoding: Encodi
     return Curves(along, heights, held, described)
 
 
-def draw_other_rows(ax: Any, x: Data, y: Floats, size: float, colour: str = "0.75") -> None:
+def draw_other_rows(ax: Any, x: Data, y: Floats, size: float, colour: str = "0.55") -> None:
     """Draw the rows that the curves do not describe, as the caption says that they are."""
     if len(y):
         ax.scatter(x, y, s=size, color=colour, marker="x", linewidths=0.6, alpha=0.7)

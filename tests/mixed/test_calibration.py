@@ -40,6 +40,7 @@ def test_mixed_predictions_are_calibrated(size, errors, slope, tau):
 
 @pytest.mark.parametrize(("errors", "predictor"), [("normal", "blp"), ("chi2", "posterior_mean")])
 def test_auto_takes_the_better_predictor(errors, predictor):
+    """The BLP is the best for normal errors; skewed ones are nearer to the working law at 0.1."""
     train = workloads.held_out_clusters(10, errors, slope=False, seed=0).train
     model = QuantileMixedRegressor(0.1).fit(train[["x0", "x1"]], train["y"], groups=train["id"])
     assert model.effects_predictor_ == predictor
@@ -52,9 +53,9 @@ def test_groups_far_smaller_than_those_of_the_fit_are_calibrated(errors, std, sl
     train = make_clustered(400, 30, random_state=0, **options)
     model = QuantileMixedRegressor(0.9, formula="x0 + x1", group_col="id").fit(train, train["y"])
     for size in (1, 2, 4):
-        data = make_clustered(8_000, size + 1, random_state=size, **options).assign(
-            id=lambda rows: rows["id"] + 400
-        )
-        past, future = data[data["time"] <= size], data[data["time"] > size]
+        data = make_clustered(8_000, size + 1, random_state=size, **options)
+        data["id"] += 400  # groups that the fit has not seen
+        past = data[data["time"] <= size]
+        future = data[data["time"] > size]
         covered = future["y"] <= model.condition_on(past, past["y"]).predict(future)
         assert abs(covered.mean() - 0.9) < slack

@@ -1,4 +1,4 @@
-"""The levels and slopes of the offset that calibrates a mixed model's predictions."""
+"""The intercepts and slopes of the offset that calibrates a mixed model's predictions."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from lqreg.datasets import make_clustered
 
 @pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
 def test_predictions_for_new_groups_cover_their_share_of_the_rows_of_the_fit(tau):
-    """New groups have a level of their own, so the share is right to within a row."""
+    """New groups have an intercept of their own, so the share is right to within a row."""
     data = make_clustered(300, 3, random_std=(2.0, 1.0), errors="chi2", random_state=0)
     model = QuantileMixedRegressor(
         tau, random_effects=["intercept", "x0"], formula="x0 + x1", group_col="id"
@@ -26,7 +26,8 @@ def test_predictions_are_calibrated_for_the_weighted_population(predictor):
     data = make_clustered(400, 16, random_state=0)
     noisy = data["id"] % 2 == 0
     data["y"] += noisy * np.sqrt(8) * rng.normal(size=len(data))
-    weights, past = np.where(noisy, 1.0, 0.05), data["time"] <= 8
+    weights = np.where(noisy, 1.0, 0.05)
+    past = data["time"] <= 8
     model = QuantileMixedRegressor(
         0.9, effects_predictor=predictor, formula="x0 + x1", group_col="id"
     ).fit(data[past], data["y"][past], group_weight=weights[past])
@@ -41,7 +42,8 @@ def test_small_effects_in_equal_groups_are_calibrated(tau):
     The slope of a short first piece of the spline is too noisy to be extended that far."""
     for seed in range(5):
         data = make_clustered(1_000, 9, random_std=(0.7,), random_state=seed)
-        past, future = data[data["time"] <= 5], data[data["time"] > 5]
+        past = data[data["time"] <= 5]
+        future = data[data["time"] > 5]
         model = QuantileMixedRegressor(tau, formula="x0 + x1", group_col="id").fit(past, past["y"])
         assert abs(np.mean(future["y"] <= model.predict(future)) - tau) < 0.03
 

@@ -20,13 +20,13 @@ from lqreg.datasets import make_clustered
 def test_a_structure_ends_no_lower_than_one_inside_it(n_groups, size, std, tau, seed, inner, outer):
     """In these data sets, the outer structure's own start leads to a lesser maximum."""
     data = make_clustered(n_groups, size, random_std=std, errors="t", random_state=seed)
-    simple, rich = (
-        QuantileMixedRegressor(tau, random_effects=["intercept", "x0", "x1"], covariance=name)
-        .fit(data[["x0", "x1"]], data["y"], groups=data["id"])
-        .log_likelihood_
-        for name in (inner, outer)
-    )
-    assert rich > simple - 1e-3
+
+    def maximum(covariance):
+        effects = ["intercept", "x0", "x1"]
+        model = QuantileMixedRegressor(tau, random_effects=effects, covariance=covariance)
+        return model.fit(data[["x0", "x1"]], data["y"], groups=data["id"]).log_likelihood_
+
+    assert maximum(outer) > maximum(inner) - 1e-3
 
 
 @pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])

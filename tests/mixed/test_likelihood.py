@@ -29,35 +29,50 @@ GIVEN = REFERENCE["likelihood_at_given_parameters"]
 
 
 def at_given_parameters(case, **options):
-    data, given = load("orthodont"), GIVEN["model"]
-    init = {key: given[key] for key in ("intercept", "coef", "scale")} | {
-        "random_cov": case["random_cov"]
-    }
-    covariance = case.get("covariance", "full" if case["distribution"] == "normal" else "diagonal")
+    """The log-likelihood of the orthodont data, with the model set to the case's parameters."""
+    data = load("orthodont")
+    common = GIVEN["model"]
+    init = {key: common[key] for key in ("intercept", "coef", "scale")}
+    init["random_cov"] = case["random_cov"]
+    richest = "full" if case["distribution"] == "normal" else "diagonal"
     model = QuantileMixedRegressor(
         case["quantile"],
         random_effects=["intercept", "age_c"][: len(case["random_cov"])],
-        covariance=covariance,
+        covariance=case.get("covariance", richest),
         distribution=case["distribution"],
         init=init,
         max_iter=0,
         **options,
     )
-    X, y, groups = data[given["X"]], data["distance"], data["Subject"]
-    model.fit(X, y, groups=groups)
+    X = data[common["X"]]
+    model.fit(X, data["distance"], groups=data["Subject"])
+
     assert_allclose(model.random_cov_, case["random_cov"], atol=1e-12)
-    assert_allclose(model.log_likelihood(X, y, groups=groups), model.log_likelihood_, atol=1e-8)
+    again = model.log_likelihood(X, data["distance"], groups=data["Subject"])
+    assert_allclose(again, model.log_likelihood_, atol=1e-8)
     return model.log_likelihood_
 
 
 def random_design(seed, q, tau, laplace, covariance="full", sizes=(1, 3, 8, 40, 5, 2)):
+    """Four coefficients, the first q of which vary, with weights for both rows and groups."""
     rng = np.random.default_rng(seed)
     n = sum(sizes)
-    blocks = Blocks(np.cumsum([0, *sizes]), rng.uniform(0.3, 2, n), rng.uniform(0.3, 2, len(sizes)))
+    row_weights = rng.uniform(0.3, 2, n)
+    group_weights = rng.uniform(0.3, 2, len(sizes))
+    blocks = Blocks(np.cumsum([0, *sizes]), row_weights, group_weights)
     X = np.vstack([np.ones(n), rng.normal(size=(3, n))])
     y = rng.normal(size=len(sizes))[blocks.codes] + rng.normal(size=n)
+    term = RandomTerm.in_user_units(X[:q].copy(), covariance)
+    return LikelihoodDesign(X, y, term, blocks, tau, n_threads=2, laplace=laplace)
+
+
+def one_group(residuals, z, weights, tau, laplace):
+    """A design with one effect, and no coefficients."""
+    n = len(residuals)
+    term = RandomTerm.in_user_units(z[None], "full")
+    blocks = Blocks(np.array([0, n]), weights)
     return LikelihoodDesign(
-        X, y, RandomTerm.in_user_units(X[:q].copy(), covariance), blocks, tau, 2, laplace
+        np.empty((0, n)), residuals, term, blocks, tau, n_threads=1, laplace=laplace
     )
 
 
@@ -67,13 +82,13 @@ def random_design(seed, q, tau, laplace, covariance="full", sizes=(1, 3, 8, 40, 
 )
 def test_true_integrals(case, ep):
     """The figures are from adaptive quadrature, a dense grid, and a separate EP."""
-    assert_allclose(
-        at_given_parameters(case), ep or case["log_likelihood"], rtol=0, atol=1e-4 if ep else 5e-6
-    )
-    assert (
-        abs(at_given_parameters(case, integration="adaptive", nK=31) - case["log_likelihood"]) < 0.1
-    )
-    assert abs(at_given_parameters(case, integration="nested", nK=9) - case["log_likelihood"]) < 0.3
+    truth = case["log_likelihood"]
+    if ep is None:  # one effect, for which the default is exact
+        assert abs(at_given_parameters(case) - truth) <= 5e-6
+    else:
+        assert abs(at_given_parameters(case) - ep) <= 1e-4
+    assert abs(at_given_parameters(case, integration="adaptive", nK=31) - truth) < 0.1
+    assert abs(at_given_parameters(case, integration="nested", nK=9) - truth) < 0.3
 
 
 @pytest.mark.parametrize("case", GIVEN["product_rule"]["cases"])
@@ -93,46 +108,33 @@ def test_product_rule(case):
     laplace=st.booleans(),
 )
 def test_exact_integral_equals_quadrature(seed, n, tau, std, scale, laplace):
+    """Rounded residuals make knots coincide, and a z of 0 or below gives none or a reversed one."""
     rng = np.random.default_rng(seed)
-    residuals, weights = rng.normal(size=n).round(1), rng.uniform(0.5, 2, n)
+    residuals = rng.normal(size=n).round(1)
+    weights = rng.uniform(0.5, 2, n)
     z = rng.choice([-2.0, 0, 1, 1, 0.5], n)
-    design = LikelihoodDesign(
-        np.empty((0, n)),
-        residuals,
-        RandomTerm.in_user_units(z[None], "full"),
-        Blocks(np.array([0, n]), weights),
-        tau,
-        1,
-        laplace,
-    )
-    integral, parameters = (
-        ExactIntegral(design),
-        MixedParameters(np.empty(0), np.array([[std]]), scale),
-    )
-    value, mean = integrate_group(residuals, z, weights, std, scale, tau, laplace)
+    integral = ExactIntegral(one_group(residuals, z, weights, tau, laplace))
+    parameters = MixedParameters(np.empty(0), np.array([[std]]), scale)
+
+    value, mean_effect = integrate_group(residuals, z, weights, std, scale, tau, laplace)
+    (mean_v,) = integral.posterior_means(parameters)
     assert_allclose(integral.evaluate(parameters).value, value, rtol=0, atol=1e-7)
-    assert_allclose(std * integral.posterior_means(parameters)[0], mean, rtol=1e-6, atol=1e-7)
+    assert_allclose(std * mean_v, mean_effect, rtol=1e-6, atol=1e-7)
 
 
 @pytest.mark.parametrize("ratio", [1e-8, 1e-3, 0.3, 1.0, 5.0, 40.0, 1e4, 1e8])
 def test_one_row_has_the_closed_form_in_erfcx(ratio):
-    design = LikelihoodDesign(
-        np.empty((0, 1)),
-        np.zeros(1),
-        RandomTerm.in_user_units(np.ones((1, 1)), "full"),
-        Blocks(np.arange(2)),
-        0.3,
-        1,
-        laplace=False,
-    )
-    expected = np.log(0.21 * special.erfcx(np.array([0.3, 0.7]) * ratio / np.sqrt(2)).sum() / 2)
-    for integral in (ExactIntegral(design), ExpectationPropagation(design)):
-        value = integral.evaluate(MixedParameters(np.empty(0), np.array([[ratio]]), 1.0)).value
-        assert_allclose(
-            value,
-            expected,
-            rtol=1e-13 if isinstance(integral, ExactIntegral) else 1e-8 * max(ratio, 1),
-        )
+    """At r = 0 and σ = 1, a side with the rate k gives erfcx(k ψ / √2) / 2. EP is exact too."""
+    tau = 0.3
+    design = one_group(np.zeros(1), np.ones(1), None, tau, laplace=False)
+    parameters = MixedParameters(np.empty(0), np.array([[ratio]]), 1.0)
+    sides = special.erfcx(np.array([tau, 1 - tau]) * ratio / np.sqrt(2)) / 2
+    expected = np.log(tau * (1 - tau) * sides.sum())
+
+    exact = ExactIntegral(design).evaluate(parameters)
+    propagated = ExpectationPropagation(design).evaluate(parameters)
+    assert_allclose(exact.value, expected, rtol=1e-13)
+    assert_allclose(propagated.value, expected, rtol=1e-8 * max(ratio, 1))
 
 
 @pytest.mark.parametrize(
@@ -140,6 +142,7 @@ def test_one_row_has_the_closed_form_in_erfcx(ratio):
     list(itertools.product([False, True], [False, True], [0.02, 0.6])),
 )
 def test_exact_hessian(laplace, slope, scale):
+    """Both derivatives in (β, log ψ, log σ) equal central differences."""
     design = random_design(0, 1, 0.3, laplace)
     design.Z[0] = design.X[int(slope)]
 
@@ -166,27 +169,30 @@ def test_exact_hessian(laplace, slope, scale):
     [("exact", None, 1), ("ep", None, 3), ("product", 4, 3), ("adaptive", 4, 2)],
 )
 def test_gradients(covariance, laplace, name, nK, q):
+    """They equal central differences, and the sum of the groups' scores."""
     design = random_design(1, q, 0.7, laplace, covariance)
-    design, structure = replace(design, term=design.term.standardised()), design.term.structure
+    design = replace(design, term=design.term.standardised())
     objective = Objective(Integration(name, nK).likelihood(design))
-    x = np.random.default_rng(2).uniform(-1, 1, 5 + structure.n_parameters)
-    gradient = objective(x, precise=True)[1]
-    assert_allclose(
-        gradient, differences(objective.value, x), atol=5e-3 if name == "adaptive" else 1e-5
-    )
-    if name != "adaptive":
+    x = np.random.default_rng(2).uniform(-1, 1, 5 + design.term.structure.n_parameters)
+
+    gradient = objective(x, precise=True).gradient
+    if name == "adaptive":  # its own gradient is by forward differences
+        assert_allclose(gradient, differences(objective.value, x), atol=5e-3)
+    else:
+        assert_allclose(gradient, differences(objective.value, x), atol=1e-5)
         assert_allclose(design.blocks.total(objective.scores(x)), gradient, atol=1e-6)
 
 
 @pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
 @pytest.mark.parametrize("distribution", ["normal", "laplace"])
 def test_ep_is_near_the_exact_integral(tau, distribution):
+    """It errs by less than 0.05 for each of the 27 children."""
     case = {"quantile": tau, "distribution": distribution, "random_cov": [[3.24]]}
     assert abs(at_given_parameters(case, integration="ep") - at_given_parameters(case)) < 0.05 * 27
 
 
 def test_ep_that_does_not_converge_is_reported():
-    # Effects a trillion times the scale leave the sites to rounding error.
+    """Effects a trillion times the scale leave the sites to rounding error."""
     data = load("sleepstudy")
     init = {"intercept": 250, "coef": [10], "scale": 1e-11, "random_cov": np.diag([800, 40])}
     model = QuantileMixedRegressor(random_effects=["intercept", "Days"], init=init, max_iter=0)
@@ -195,21 +201,21 @@ def test_ep_that_does_not_converge_is_reported():
 
 
 def test_sparse_grid_drops_no_group():
+    """Where negative weights cancel the sum, EP's value stands in, so the total stays close."""
     case = GIVEN["true_integral"]["cases"][2]
     with pytest.warns(DegenerateFitWarning, match="no usable sum for 2 group"):
-        assert (
-            abs(at_given_parameters(case, integration="sparse", nK=5) - case["log_likelihood"])
-            < 0.5
-        )
+        value = at_given_parameters(case, integration="sparse", nK=5)
+    assert abs(value - case["log_likelihood"]) < 0.5
 
 
 @pytest.mark.parametrize(
-    ("name", "q", "level"),
+    ("name", "q", "nK"),
     [("sparse", 3, 4), ("nested", 3, 5), ("nested", 1, 15), ("nested", 1, 26), ("product", 2, 4)],
 )
-def test_rules_integrate_polynomials(name, q, level):
-    nodes, weights = rules.build_rule(name, q, level, False)
-    for powers in itertools.product(range(0, 2 * level, 2), repeat=q):
-        if sum(powers) < 2 * level:
+def test_rules_integrate_polynomials(name, q, nK):
+    """Up to the degree 2 nK - 1 they give a normal's even moments, E vᵏ = 1 · 3 ··· (k - 1)."""
+    nodes, weights = rules.build_rule(name, q, nK, False)
+    for powers in itertools.product(range(0, 2 * nK, 2), repeat=q):
+        if sum(powers) < 2 * nK:
             expected = math.prod(math.prod(range(1, power, 2)) for power in powers)
             assert_allclose(np.prod(nodes.T**powers, axis=1) @ weights, float(expected), rtol=1e-9)

@@ -37,6 +37,16 @@ def estimates(model):
     return np.r_[coefs(model), model.scale_, model.random_cov_.ravel(), model.log_likelihood_]
 
 
+def as_init(model):
+    """The starting values that are this model's estimates."""
+    return {
+        "intercept": model.intercept_,
+        "coef": model.coef_,
+        "scale": model.scale_,
+        "random_cov": model.random_cov_,
+    }
+
+
 @pytest.mark.parametrize("case", REFERENCE["random_intercept_maximum"]["cases"])
 def test_random_intercept_maximum(case):
     """The figures are from a separate closed form, maximised by BFGS."""
@@ -73,45 +83,50 @@ def test_reaches_the_published_grid_fits(case):
 
 @pytest.mark.parametrize("solver", ["gradient_search", "nelder_mead"])
 def test_published_solvers(solver):
+    """They come near the grid fit of Geraci (2014), and reach the default solver's maxima."""
     assert fit_girls(nK=7, solver=solver).log_likelihood_ > -68.3
     assert_allclose(estimates(fit_girls(solver=solver)), estimates(fit_girls()), rtol=2e-3)
     for covariance in ("identity", "full"):
-        fits = fit_sleep(covariance=covariance, solver=solver), fit_sleep(covariance=covariance)
-        assert abs(fits[0].log_likelihood_ - fits[1].log_likelihood_) < 1e-3
+        published = fit_sleep(covariance=covariance, solver=solver)
+        default = fit_sleep(covariance=covariance)
+        assert abs(published.log_likelihood_ - default.log_likelihood_) < 1e-3
 
 
 def test_effects_at_the_published_parameters():
     """The linear predictions are from R's lqmm 1.5.8, and the ICC from Geraci (2014)."""
     case = GIRLS[0]
-    init = {key: case[key] for key in ("intercept", "coef", "scale")} | {
-        "random_cov": [[case["random_variance"]]]
-    }
+    init = {key: case[key] for key in ("intercept", "coef", "scale")}
+    init["random_cov"] = [[case["random_variance"]]]
     model = fit_girls(nK=7, init=init, max_iter=0, effects_predictor="blp")
     assert_allclose(model.random_effects_[:, 0], case["blp_F01_to_F11"], atol=1e-6)
     assert_allclose(
         [model.icc_, model.log_likelihood_], [case["icc"], case["log_likelihood"]], atol=0.005
     )
 
-    model, data = (
-        fit_girls(init=init, max_iter=0, effects_predictor="posterior_mean"),
-        load("orthodont_girls"),
-    )
+    # The last girl's posterior mean, from her four rows, by quadrature.
+    data = load("orthodont_girls")
+    model = fit_girls(init=init, max_iter=0, effects_predictor="posterior_mean")
     residuals = model.residuals(data[["age_c"]], data["distance"], kind="fixed")[-4:]
-    mean = integrate_group(
-        residuals, np.ones(4), np.ones(4), case["random_variance"] ** 0.5, case["scale"], 0.5, False
-    )[1]
+    std = np.sqrt(case["random_variance"])
+    ones = np.ones(4)
+    _, mean = integrate_group(residuals, ones, ones, std, case["scale"], tau=0.5, laplace=False)
     assert_allclose(model.random_effects_[-1, 0], mean, rtol=1e-7)
 
 
 def test_linear_predictor_with_slopes():
-    data, model = load("sleepstudy"), fit_sleep(0.8, covariance="full", effects_predictor="blp")
+    """One subject's effects are Ψ Z' (Z Ψ Z' + v I)⁻¹ (r - m), by dense algebra."""
+    tau = 0.8
+    data = load("sleepstudy")
+    model = fit_sleep(tau, covariance="full", effects_predictor="blp")
     rows = data[data["Subject"] == model.groups_[3]]
-    Z, cov = np.c_[np.ones(10), rows["Days"]], model.random_cov_
-    residuals = rows["Reaction"] - Z @ coefs(model) - model.scale_ * (1 - 1.6) / 0.16
-    expected = (
-        cov @ Z.T @ np.linalg.solve(Z @ cov @ Z.T + model.residual_std_**2 * np.eye(10), residuals)
-    )
+
+    Z = np.c_[np.ones(10), rows["Days"]]
+    error_mean = model.scale_ * (1 - 2 * tau) / (tau * (1 - tau))
+    residuals = rows["Reaction"] - Z @ coefs(model)
+    V = Z @ model.random_cov_ @ Z.T + model.residual_std_**2 * np.eye(10)
+    expected = model.random_cov_ @ Z.T @ np.linalg.solve(V, residuals - error_mean)
     assert_allclose(model.random_effects_[3], expected)
+
     predicted = model.predict(rows[["Days"]], groups=rows["Subject"], kind="conditional")
     assert_allclose(predicted, Z @ (coefs(model) + expected))
 
@@ -121,7 +136,9 @@ def test_linear_predictor_with_slopes():
     "effects", [["intercept", "age_c"], ["intercept", "age_c", "female", "age_c_female"]]
 )
 def test_richer_structures_end_no_lower(tau, effects):
-    data, values = load("orthodont"), {}
+    """Identity lies inside diagonal and compound symmetry, and those lie inside full."""
+    data = load("orthodont")
+    values = {}
     for covariance in ("identity", "diagonal", "compound_symmetry", "full"):
         model = QuantileMixedRegressor(tau, random_effects=effects, covariance=covariance)
         model.fit(
@@ -142,19 +159,17 @@ def test_recovers_four_standard_deviations():
 
 
 def test_calendar_years_under_a_full_covariance():
-    centred, years = (
-        fit_sleep(shift=-4.5, covariance="full"),
-        fit_sleep(shift=2015, covariance="full"),
-    )
-    assert_allclose(
-        [years.log_likelihood_, years.icc_], [centred.log_likelihood_, centred.icc_], rtol=1e-8
-    )
+    """A full covariance makes the same model wherever the slope's column has its zero."""
+    centred = fit_sleep(shift=-4.5, covariance="full")
+    years = fit_sleep(shift=2015, covariance="full")
+    assert_allclose(years.log_likelihood_, centred.log_likelihood_, rtol=1e-8)
+    assert_allclose(years.icc_, centred.icc_, rtol=1e-8)
     assert not years.is_singular_
 
 
 @pytest.mark.parametrize("covariance", ["diagonal", "full"])
 def test_a_slope_that_does_not_vary_lands_on_the_boundary(covariance):
-    # Every group has the same rows but for its level.
+    """Every group has the same rows, but for its intercept."""
     base = make_clustered(1, 12, random_state=0)
     data = base.loc[np.tile(base.index, 30)].assign(id=np.repeat(np.arange(30), 12))
     data["y"] += np.random.default_rng(0).normal(0, 2, 30)[data["id"]]
@@ -166,16 +181,10 @@ def test_a_slope_that_does_not_vary_lands_on_the_boundary(covariance):
 
 @pytest.mark.parametrize("distribution", ["normal", "laplace"])
 def test_a_lone_slope_with_zeros_reaches_a_maximum(distribution):
-    model = fit_sleep(0.7, effects=["Days"], distribution=distribution)
-    init = {
-        "intercept": model.intercept_,
-        "coef": model.coef_,
-        "scale": model.scale_,
-        "random_cov": model.random_cov_,
-    }
-    polished = fit_sleep(
-        0.7, effects=["Days"], distribution=distribution, init=init, solver="nelder_mead"
-    )
+    """Day 0 leaves kinks in the likelihood. A search without derivatives finds nothing higher."""
+    options = {"effects": ["Days"], "distribution": distribution}
+    model = fit_sleep(0.7, **options)
+    polished = fit_sleep(0.7, init=as_init(model), solver="nelder_mead", **options)
     assert polished.log_likelihood_ < model.log_likelihood_ + 1e-6
 
 
@@ -183,6 +192,7 @@ def test_a_lone_slope_with_zeros_reaches_a_maximum(distribution):
     "options", [{}, {"distribution": "laplace"}, {"random_effects": ["intercept", "x0"]}]
 )
 def test_weights_are_repeats(options):
+    """A group's weight of 2 is a second such group, and a row's is a second row in its group."""
     data = make_clustered(40, 5, random_std=(2, 1), random_state=1)
     counts = 1 + data["id"] % 2
     doubled = data.loc[data.index.repeat(counts)]
@@ -199,13 +209,15 @@ def test_weights_are_repeats(options):
 @pytest.mark.parametrize("options", [{}, {"nK": 5}, {"random_effects": ["intercept", "x0"]}])
 def test_threads_change_nothing(options):
     data = workloads.clustered(2_500, 8, 1)
-    one, two = (fit_frame(data, 0.75, n_jobs=n_jobs, **options) for n_jobs in (1, 2))
+    one = fit_frame(data, 0.75, n_jobs=1, **options)
+    two = fit_frame(data, 0.75, n_jobs=2, **options)
     assert_array_equal(estimates(one), estimates(two))
     assert_array_equal(one.random_effects_, two.random_effects_)
 
 
 @pytest.mark.parametrize("shape", [(20, 1_000), (120_000, 10)])
 def test_sizes_that_break_lqmm(shape):
+    """Very large groups, and very many, still give the true slopes of 1."""
     model = fit_frame(workloads.clustered(*shape), 0.75)
     assert model.converged_
     assert_allclose(model.coef_, 1, atol=0.03)
@@ -213,7 +225,8 @@ def test_sizes_that_break_lqmm(shape):
 
 def test_without_groups_it_is_the_independent_model():
     data = load("orthodont")
-    X, y = data[["age"]], data["distance"]
+    X = data[["age"]]
+    y = data["distance"]
     with pytest.warns(MissingGroupsWarning, match="groups=.*group_col"):
         model = QuantileMixedRegressor(0.3).fit(X, y)
     plain = LaplaceQuantileRegressor(0.3).fit(X, y)
@@ -255,16 +268,19 @@ def test_bad_options(options, message):
 
 @pytest.mark.parametrize("scale", [1e-6, 1e5])
 def test_a_start_on_the_wrong_scale(scale):
+    """It slides to a boundary, and the default start then finds the usual maximum."""
     model = fit_girls(init={"scale": scale, "random_cov": [[1e-6]], "intercept": 0})
     assert_allclose(estimates(model), estimates(fit_girls()), rtol=1e-4)
 
 
 def test_one_large_group_does_not_hide_the_others():
+    """The effects have a deviation of 300, though most rows would call the rest outliers."""
     data = make_clustered(8, [400, 1, 2, 3, 7, 2, 1, 3], random_std=[300], random_state=0)
     assert fit_frame(data).random_cov_[0, 0] > 100**2
 
 
 def test_small_weights_leave_bic_its_penalty():
+    """Five parameters pay for 30 groups, and not for their total weight of 0.1."""
     data = make_clustered(30, random_state=0)
     model = fit_frame(data, weights={"group_weight": np.full(300, 1 / 300)})
     assert_allclose(model.bic_ + 2 * model.log_likelihood_, 5 * np.log(30))
@@ -272,24 +288,20 @@ def test_small_weights_leave_bic_its_penalty():
 
 @pytest.mark.parametrize("effect", ["Days", 1, "I(Days / 10)", "late"])
 def test_a_random_slope_needs_no_fixed_one(effect):
+    """It is the model that has the fixed slope too, with that set to zero."""
     data = load("sleepstudy")[["Subject", "Days", "Reaction"]]
     data["late"] = np.where(data["Days"] > 4, "yes", "no")
-    z = {"I(Days / 10)": data["Days"] / 10, "late": 1.0 * (data["Days"] > 4)}.get(
-        effect, data["Days"]
-    )
-    y, options = data["Reaction"], {"covariance": "full", "group_col": "Subject"}
+    y = data["Reaction"]
+    options = {"covariance": "full", "group_col": "Subject"}
     model = QuantileMixedRegressor(
         formula="np.log(Days + 1)", random_effects=["intercept", effect], **options
     ).fit(data, y)
     assert model.coef_.shape == (1,)
-    # The same model has that fixed slope, set to zero.
-    init = {
-        "intercept": model.intercept_,
-        "coef": [*model.coef_, 0],
-        "scale": model.scale_,
-        "random_cov": model.random_cov_,
-    }
+
+    columns = {"I(Days / 10)": data["Days"] / 10, "late": 1.0 * (data["Days"] > 4)}
+    z = columns.get(effect, data["Days"])
     wide = pd.DataFrame({"log": np.log(data["Days"] + 1), "z": z, "Subject": data["Subject"]})
+    init = as_init(model) | {"coef": [*model.coef_, 0]}
     twin = QuantileMixedRegressor(
         random_effects=["intercept", "z"], init=init, max_iter=0, **options
     ).fit(wide, y)
@@ -315,6 +327,7 @@ def test_the_column_of_such_a_slope_is_checked_too():
 )
 @pytest.mark.parametrize("seed", range(3))
 def test_as_many_effects_as_rows(sizes, n_effects, covariance, seed):
+    """The effects can then fit every row, so the scale runs to zero, and the fit says so."""
     data = make_clustered(60, np.resize(sizes, 60), random_std=[1], random_state=seed)
     with pytest.warns(
         (DegenerateFitWarning, ConvergenceWarning), match="fewer random effects|too few rows"
@@ -331,8 +344,10 @@ def test_a_fit_that_collapses_though_the_design_has_rows_to_spare():
 
 
 def test_two_laplace_effects_are_predicted_alike_in_any_unit():
-    rng, groups = np.random.default_rng(0), np.repeat(np.arange(150), 6)
-    X, effects = rng.normal(size=(900, 1)), rng.laplace(size=(2, 150))[:, groups]
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(150), 6)
+    X = rng.normal(size=(900, 1))
+    effects = rng.laplace(size=(2, 150))[:, groups]
     y = effects[0] + (1 + effects[1]) * X[:, 0] + rng.exponential(size=900)
     model = QuantileMixedRegressor(
         0.25,
@@ -340,8 +355,6 @@ def test_two_laplace_effects_are_predicted_alike_in_any_unit():
         distribution="laplace",
         effects_predictor="posterior_mean",
     )
-    plain, tiny = (
-        model.fit(X, unit * y, groups=groups).predict(X, groups=groups) / unit
-        for unit in (1, 1e-18)
-    )
-    assert_allclose(tiny, plain, atol=1e-6)
+    plain = model.fit(X, y, groups=groups).predict(X, groups=groups)
+    tiny = model.fit(X, 1e-18 * y, groups=groups).predict(X, groups=groups)
+    assert_allclose(tiny / 1e-18, plain, atol=1e-6)
