@@ -9,45 +9,48 @@ from scipy import sparse
 
 from lqreg._design.linalg import null_space, positive_inverse, positive_root
 from lqreg._design.scaling import learn_scaling
-from lqreg._design.sparse import SparseDesign, SparseRows
+from lqreg._design.sparse import SparseDesign, SparseRows, dummies
 from lqreg._process import numerics
 
 
 @given(seed=st.integers(0, 10**6), n_levels=st.integers(2, 7), shift=st.sampled_from([0, 1e9]))
 def test_a_coefficient_is_undetermined_if_dropping_it_keeps_the_rank(seed, n_levels, shift):
+    """Some of a factor's levels have no row. Shifting a column far off must change nothing."""
     rng = np.random.default_rng(seed)
     levels = np.arange(60) % n_levels
     X = np.column_stack([rng.normal(size=60), np.eye(n_levels)[levels, 1:]])
     rows = np.flatnonzero(np.isin(levels, rng.choice(n_levels, 3)))
+
     design = np.column_stack([np.ones(60), X])[rows]
-    rank = np.linalg.matrix_rank(design)
-    expected = [
-        np.linalg.matrix_rank(np.delete(design, k, axis=1)) == rank for k in range(n_levels + 1)
-    ]
+    ranks = [np.linalg.matrix_rank(np.delete(design, k, axis=1)) for k in range(n_levels + 1)]
+    expected = np.equal(ranks, np.linalg.matrix_rank(design))
     X[:, 0] += shift
-    assert_array_equal(learn_scaling(X, True).undetermined_by(X, rows), expected)
-    assert_allclose(design @ null_space(design.T)[1], 0, atol=1e-12)
+    assert_array_equal(learn_scaling(X, intercept=True).undetermined_by(X, rows), expected)
+    assert_allclose(design @ null_space(design.T).directions, 0, atol=1e-12)
 
 
 def test_an_indefinite_matrix_gets_a_positive_inverse():
-    sizes = np.array([1e-8, 1e8])
-    matrix = np.array([[1, 2], [2, 1]]) * sizes * sizes[:, None]  # eigenvalues 3 and -1, unscaled
-    expected = np.array([[2, 1], [1, 2]]) * sizes * sizes[:, None]
-    assert_allclose(positive_root(matrix) @ positive_root(matrix).T, expected)
-    assert_allclose(
-        positive_inverse(matrix), np.array([[2, -1], [-1, 2]]) / 3 / sizes / sizes[:, None]
-    )
+    """The eigenvalues 3 and -1 become 3 and 1, whatever the units of the two parameters."""
+    units = np.outer([1e-8, 1e8], [1e-8, 1e8])
+    indefinite = np.array([[1, 2], [2, 1]]) * units
+    positive = np.array([[2, 1], [1, 2]]) * units
+    inverse = np.array([[2, -1], [-1, 2]]) / 3 / units
+
+    root = positive_root(indefinite)
+    assert_allclose(root @ root.T, positive)
+    assert_allclose(positive_inverse(indefinite), inverse)
 
 
 @pytest.mark.parametrize(("is_sparse", "threshold"), [(False, 1e-7), (True, 3e-6)])
 @pytest.mark.parametrize("factor", [0.3, 3])
 def test_the_share_of_its_own_at_which_a_column_is_aliased(is_sparse, threshold, factor):
-    x, own = np.random.default_rng(0).normal(size=(2, 3_000))
-    X = np.c_[x, x + factor * threshold * own]
-    dummies = sparse.csr_array((np.ones(3_000), (np.arange(3_000), np.arange(3_000) % 100)))
+    """The sparse test works on X'X, so it sees fewer digits than the dense one."""
+    x, noise = np.random.default_rng(0).normal(size=(2, 3_000))
+    X = np.c_[x, x + factor * threshold * noise]
     with numerics():
         if is_sparse:
-            scaling = SparseDesign.of(SparseRows(sparse.hstack([X, dummies], "csr")), False).scaling
+            with_factor = sparse.hstack([X, dummies(np.arange(3_000) % 100, 100)], "csr")
+            scaling = SparseDesign.of(SparseRows(with_factor), intercept=False).scaling
         else:
             scaling = learn_scaling(X, intercept=True)
     assert len(scaling.aliased) == (factor < 1)

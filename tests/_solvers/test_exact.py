@@ -23,21 +23,31 @@ TRAITS = ["weights", "ties", "aliased", "heavy", "leverage", "rare", "sorted", "
     seed=st.integers(0, 10**6),
 )
 def test_loss_equals_the_linear_program(sizes, data, p, traits, tau, seed):
-    X, y, weights = awkward_data(data.draw(st.integers(*sizes)), p, traits, seed)
+    """The three sizes reach from the bare simplex to Newton's steps on subsamples."""
+    n_rows = data.draw(st.integers(*sizes))
+    X, y, weights = awkward_data(n_rows, p, traits, seed)
     model = LaplaceQuantileRegressor(tau).fit(X, y, sample_weight=weights)
+
     w = np.ones(len(y)) if weights is None else weights
     least = lp_loss(np.c_[np.ones(len(y)), X], y, tau, w)
-    # The floor is the rounding error of a perfect fit's residuals.
-    floor = 1e-14 * w @ (np.abs(X) @ np.abs(model.coef_) + np.abs(y) + 1)
-    assert loss(y - model.predict(X), tau, w) <= least * (1 + 1e-9) + floor
+    # Even a perfect fit's residuals have rounding errors, in proportion to the terms in them.
+    term_sizes = np.abs(X) @ np.abs(model.coef_) + np.abs(y) + 1
+    rounding = 1e-14 * w @ term_sizes
+    assert loss(y - model.predict(X), tau, w) <= least * (1 + 1e-9) + rounding
 
 
 def test_threads_and_memory_layout_change_nothing():
     data = workloads.independent(60_000, 5)
-    X, y = workloads.covariates(data).to_numpy(), data["y"]
-    first = LaplaceQuantileRegressor(0.9, n_jobs=1).fit(X, y)
-    assert_array_equal(coefs(LaplaceQuantileRegressor(0.9, n_jobs=2).fit(X, y)), coefs(first))
-    for layout in (np.ascontiguousarray(X), np.repeat(X, 2, axis=1)[:, ::2], X[::-1].copy()[::-1]):
-        assert_allclose(
-            coefs(LaplaceQuantileRegressor(0.9).fit(layout, y)), coefs(first), rtol=1e-12
-        )
+    X = workloads.covariates(data).to_numpy()
+
+    def fitted(X, n_jobs=None):
+        return coefs(LaplaceQuantileRegressor(0.9, n_jobs=n_jobs).fit(X, data["y"]))
+
+    expected = fitted(X, n_jobs=1)
+    assert_array_equal(fitted(X, n_jobs=2), expected)
+
+    by_rows = np.ascontiguousarray(X)
+    with_gaps = np.repeat(X, 2, axis=1)[:, ::2]
+    with_negative_stride = X[::-1].copy()[::-1]
+    for layout in (by_rows, with_gaps, with_negative_stride):
+        assert_allclose(fitted(layout), expected, rtol=1e-12)

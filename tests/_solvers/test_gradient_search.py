@@ -29,6 +29,7 @@ def test_gradient_search_comes_close(design, errors):
     ],
 )
 def test_gradient_search_options(options):
+    """Each option changes the way, and so the number of steps, but not where it ends."""
     X, y, _ = awkward_data(2_000, 3, set(), 2)
     plain = LaplaceQuantileRegressor(solver="gradient_search").fit(X, y)
     model = LaplaceQuantileRegressor(solver="gradient_search", solver_options=options).fit(X, y)

@@ -1,6 +1,7 @@
 """The paths for wide, penalised and sparse designs, against a linear program."""
 
 import pickle
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,19 +23,37 @@ from lqreg.datasets._workloads import covariates
 from lqreg.exceptions import AliasedColumnsWarning, ConvergenceWarning
 
 quickly = settings(max_examples=20, derandomize=True, deadline=None)
-cases = st.tuples(
-    st.integers(0, 999),
-    st.sampled_from([0.03, 0.25, 0.5, 0.9]),
-    st.booleans(),
-    st.booleans(),
-    st.booleans(),
-)
 may_be_aliased = pytest.mark.filterwarnings("ignore::lqreg.exceptions.AliasedColumnsWarning")
 
 
-def response(rng, n, tied, weighted):
-    y = rng.standard_t(2, n)
-    return y.round() if tied else y, rng.uniform(0.1, 5, n) if weighted else np.ones(n)
+class Case(NamedTuple):
+    seed: int
+    tau: float
+    tied: bool
+    weighted: bool
+    intercept: bool
+
+    def response(self, rng, n):
+        """A heavy-tailed y, and the rows' weights."""
+        y = rng.standard_t(2, n)
+        if self.tied:
+            y = y.round()
+        weights = rng.uniform(0.1, 5, n) if self.weighted else np.ones(n)
+        return y, weights
+
+
+cases = st.builds(
+    Case,
+    seed=st.integers(0, 999),
+    tau=st.sampled_from([0.03, 0.25, 0.5, 0.9]),
+    tied=st.booleans(),
+    weighted=st.booleans(),
+    intercept=st.booleans(),
+)
+
+
+def n_on_the_fit(residuals):
+    return np.count_nonzero(np.abs(residuals) < 1e-8)
 
 
 def with_ones(X, intercept):
@@ -45,21 +64,20 @@ def with_ones(X, intercept):
 @quickly
 @given(cases, st.sampled_from([60, 90, 400]))
 def test_wide_rows_reach_an_optimal_vertex(case, n):
-    (_, tau, tied, weighted, intercept), rng = case, np.random.default_rng(case[0])
-    X, (y, weights) = rng.normal(size=(n, 70)), response(rng, n, tied, weighted)
-    X = X.round() if tied else X * 10.0 ** rng.integers(-3, 4, 70)
-    residuals = (
-        LaplaceQuantileRegressor(tau, fit_intercept=intercept)
-        .fit(X, y, sample_weight=weights)
-        .residuals(X, y)
-    )
-    assert_allclose(
-        loss(residuals, tau, weights),
-        lp_loss(with_ones(X, intercept), y, tau, weights),
-        rtol=1e-9,
-        atol=1e-7,
-    )
-    assert np.count_nonzero(np.abs(residuals) < 1e-8) >= min(n, 70 + intercept)
+    """A vertex passes through as many rows as it has coefficients, or through all."""
+    rng = np.random.default_rng(case.seed)
+    X = rng.normal(size=(n, 70))
+    y, weights = case.response(rng, n)
+    if case.tied:
+        X = X.round()
+    else:
+        X *= 10.0 ** rng.integers(-3, 4, 70)
+    model = LaplaceQuantileRegressor(case.tau, fit_intercept=case.intercept)
+    residuals = model.fit(X, y, sample_weight=weights).residuals(X, y)
+
+    least = lp_loss(with_ones(X, case.intercept), y, case.tau, weights)
+    assert_allclose(loss(residuals, case.tau, weights), least, rtol=1e-9, atol=1e-7)
+    assert n_on_the_fit(residuals) >= min(n, 70 + case.intercept)
 
 
 @may_be_aliased
@@ -68,59 +86,66 @@ def test_wide_rows_reach_an_optimal_vertex(case, n):
     cases, st.sets(st.sampled_from(["ties", "leverage", "rare", "heavy", "weights", "repeated"]))
 )
 def test_screened_rows_reach_the_optimum(case, traits):
-    (X, y, weights), tau = awkward_data(900, 66, traits, case[0]), case[1]
-    model = LaplaceQuantileRegressor(tau).fit(X, y, sample_weight=weights)
-    assert_allclose(
-        loss(model.residuals(X, y), tau, 1.0 if weights is None else weights),
-        lp_loss(with_ones(X, True), y, tau, weights),
-        rtol=1e-9,
-    )
+    """There are enough rows a column for a screening to leave most of them out."""
+    X, y, weights = awkward_data(900, 66, traits, case.seed)
+    model = LaplaceQuantileRegressor(case.tau).fit(X, y, sample_weight=weights)
+    reached = loss(model.residuals(X, y), case.tau, 1.0 if weights is None else weights)
+    assert_allclose(reached, lp_loss(with_ones(X, True), y, case.tau, weights), rtol=1e-9)
 
 
 @pytest.mark.parametrize("tau", [0.1, 0.5])
 def test_a_screening_leaves_few_rows_in_doubt(tau):
+    """All but the 200 nearest rows are put on the side that the exact fit has them on."""
     X, y, _ = awkward_data(3000, 80, {"heavy"}, 0)
-    exact = LaplaceQuantileRegressor(tau).fit(X, y).residuals(X, y)
-    design = DenseDesign(np.ascontiguousarray(with_ones(X, True).T), 1)
+    exact_residuals = LaplaceQuantileRegressor(tau).fit(X, y).residuals(X, y)
+    design = DenseDesign(np.ascontiguousarray(with_ones(X, True).T), n_threads=1)
     margins = screening.screen(design, y, np.ones(len(y)), tau, np.zeros(81)).margins
     clear = np.argsort(np.abs(margins))[200:]
-    assert (np.sign(margins[clear]) * exact[clear] > 1e-9).all()
+    assert (np.sign(margins[clear]) * exact_residuals[clear] > 1e-9).all()
 
 
 def test_a_wrong_screening_changes_no_fit(monkeypatch):
+    """One row in a hundred is put far out on the wrong side, and has to be brought back."""
     X, y, _ = awkward_data(2000, 70, set(), 0)
-    expected, honest = coefs(LaplaceQuantileRegressor().fit(X, y)), screening.screen
+    expected = coefs(LaplaceQuantileRegressor().fit(X, y))
+    honest_screen = screening.screen
 
-    def wrong(*arguments):
-        screened = honest(*arguments)
-        margins = screened.margins * np.where(np.arange(len(y)) % 100, 1, -9)
-        return screened._replace(margins=margins)
+    def wrong_screen(*arguments):
+        screened = honest_screen(*arguments)
+        screened.margins[::100] *= -9
+        return screened
 
-    monkeypatch.setattr(screening, "screen", wrong)
+    monkeypatch.setattr(screening, "screen", wrong_screen)
     assert_allclose(coefs(LaplaceQuantileRegressor().fit(X, y)), expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("other", [0.49, 0.5, 0.51])
-def test_a_vertex_is_certified_only_if_it_is_optimal(other):
+@pytest.mark.parametrize("start_tau", [0.49, 0.5, 0.51])
+def test_a_vertex_is_certified_only_if_it_is_optimal(start_tau):
+    """The median's own vertex needs no pivot; those of the quantiles beside it do."""
     X, y, _ = awkward_data(400, 70, set(), 0)
-    design, ones = np.ascontiguousarray(with_ones(X, True).T), np.ones(len(y))
-    start = LaplaceQuantileRegressor(other).fit(X, y).residuals(X, y)
-    found = vertex.minimise(
-        vertex.Rows(design, start, ones, 0.5, np.zeros(71), 1.0), 999, 1, is_near=True
+    design = np.ascontiguousarray(with_ones(X, True).T)
+    residuals = LaplaceQuantileRegressor(start_tau).fit(X, y).residuals(X, y)
+    rows = vertex.Rows(
+        design, residuals, np.ones(len(y)), tau=0.5, outside_descent=np.zeros(71), y_scale=1.0
     )
-    assert (found.n_pivots == 0) == (other == 0.5)
-    assert_allclose(np.abs(start - found.step @ design).sum() / 2, lp_loss(design.T, y, 0.5, ones))
-    assert_allclose(design @ found.slopes, 0, atol=1e-8)
+    best = vertex.minimise(rows, max_pivots=999, n_threads=1, is_near=True)
+
+    assert (best.n_pivots == 0) == (start_tau == 0.5)
+    assert_allclose(loss(residuals - best.step @ design, 0.5), lp_loss(design.T, y, 0.5))
+    assert_allclose(design @ best.slopes, 0, atol=1e-8)  # the dual's constraint
 
 
 @pytest.mark.parametrize("tau", [0.03, 0.9])
 def test_as_many_rows_as_coefficients_are_met_despite_vast_values(tau):
+    """The fit solves X θ = y, nearly singular as that is, to within the rounding of X θ."""
     for seed in range(20):
         rng = np.random.default_rng(seed)
-        X, y = rng.normal(size=(70, 1)) + 1e-3 * rng.normal(size=(70, 70)), rng.normal(size=70)
+        X = rng.normal(size=(70, 1)) + 1e-3 * rng.normal(size=(70, 70))
+        y = rng.normal(size=70)
         y[:3] *= 1e6
         model = LaplaceQuantileRegressor(tau, fit_intercept=False).fit(X, y)
-        rounding = 1e-16 * (np.abs(X) @ np.abs(np.linalg.solve(X, y))).max()
+        theta = np.linalg.solve(X, y)
+        rounding = 1e-16 * (np.abs(X) @ np.abs(theta)).max()
         assert np.abs(model.residuals(X, y)).max() < 100 * rounding
 
 
@@ -134,46 +159,79 @@ def test_the_sparse_solver_heeds_max_iter():
 @quickly
 @given(cases, st.sampled_from([0.002, 0.03, 5.0]), st.booleans())
 def test_a_lasso_with_more_columns_than_rows(case, alpha, is_sparse):
-    (_, tau, tied, weighted, intercept), rng = case, np.random.default_rng(case[0])
-    X, (y, weights) = (
-        rng.normal(size=(50, 1100)) * (rng.random((50, 1100)) < 0.3),
-        response(rng, 50, tied, weighted),
-    )
-    X = X.round() if tied else X
-    model = LaplaceQuantileRegressor(tau, alpha=alpha, fit_intercept=intercept)
+    """The penalised loss equals the optimum of the dual, and at most one slope a row is used."""
+    shape = (50, 1100)
+    n_rows, n_columns = shape
+    rng = np.random.default_rng(case.seed)
+    X = rng.normal(size=shape) * (rng.random(shape) < 0.3)
+    y, weights = case.response(rng, n_rows)
+    if case.tied:
+        X = X.round()
+    model = LaplaceQuantileRegressor(case.tau, alpha=alpha, fit_intercept=case.intercept)
     model.fit(sparse.csr_array(X) if is_sparse else X, y, sample_weight=weights)
-    penalty, design = alpha * weights.sum(), with_ones(X, intercept)
-    found = loss(model.residuals(X, y), tau, weights) + penalty * np.abs(model.coef_).sum()
-    # The dual: the rows' slopes sum to 0 against the intercept, and to at most the penalty
-    # elsewhere.
-    limits = np.tile(np.r_[np.zeros(int(intercept)), np.full(1100, penalty)], 2)
-    best = optimize.linprog(
-        -y, np.vstack([design.T, -design.T]), limits, bounds=np.outer(weights, [tau - 1, tau])
+    penalty = alpha * weights.sum()
+    reached = loss(model.residuals(X, y), case.tau, weights) + penalty * np.abs(model.coef_).sum()
+
+    # The dual maximises y's over the rows' slopes s. They sum to 0 against the intercept, and to
+    # at most the penalty against a column.
+    design = with_ones(X, case.intercept).T
+    limits = np.r_[np.zeros(int(case.intercept)), np.full(n_columns, penalty)]
+    dual = optimize.linprog(
+        -y,
+        A_ub=np.vstack([design, -design]),
+        b_ub=np.r_[limits, limits],
+        bounds=np.outer(weights, [case.tau - 1, case.tau]),
     )
-    assert_allclose(found, -best.fun, rtol=1e-8)
-    assert np.count_nonzero(model.coef_) <= 50
+    assert_allclose(reached, -dual.fun, rtol=1e-8)
+    assert np.count_nonzero(model.coef_) <= n_rows
 
 
 @quickly
 @given(cases, st.sampled_from(["one factor", "two factors", "general"]))
 def test_a_sparse_design_reaches_an_optimal_vertex(case, kind):
-    (_, tau, tied, weighted, intercept), rng = case, np.random.default_rng(case[0])
-    y, weights = response(rng, 240, tied, weighted)
-    units, years = np.eye(40)[np.arange(240) // 6], np.eye(6)[np.arange(240) % 6]
-    X = {
-        "one factor": np.c_[
-            rng.normal(size=(240, 2)) + 1e3 * intercept, units, units @ rng.normal(size=40)
-        ],
-        "two factors": np.c_[years, rng.integers(3, size=240), units],
-        "general": rng.normal(size=(240, 50)) * (rng.random((240, 50)) < 0.03),
-    }[kind]
-    design = SparseDesign.of(sparse.csr_array(X), intercept)
-    result = sparse_solver.solve(design, y, weights, tau, 1.0)
-    residuals, whole = y - X @ result.estimate[1:] - result.estimate[0], with_ones(X, intercept)
+    """It also keeps just as many columns as the design's rank."""
+    rng = np.random.default_rng(case.seed)
+    y, weights = case.response(rng, 240)
+    units = np.eye(40)[np.arange(240) // 6]
+    years = np.eye(6)[np.arange(240) % 6]
+    if kind == "one factor":
+        off_centre = rng.normal(size=(240, 2)) + 1e3 * case.intercept
+        aliased = units @ rng.normal(size=40)
+        X = np.c_[off_centre, units, aliased]
+    elif kind == "two factors":
+        X = np.c_[years, rng.integers(3, size=240), units]
+    else:
+        X = rng.normal(size=(240, 50)) * (rng.random((240, 50)) < 0.03)
+    design = SparseDesign.of(sparse.csr_array(X), case.intercept)
+    result = sparse_solver.solve(design, y, weights, case.tau, y_scale=1.0)
     assert result.converged
-    assert design.scaling.n_coefs == np.linalg.matrix_rank(whole)
-    assert_allclose(loss(residuals, tau, weights), lp_loss(whole, y, tau, weights), rtol=1e-9)
-    assert np.count_nonzero(np.abs(residuals) < 1e-8) >= design.scaling.n_coefs
+
+    residuals = y - with_ones(X, True) @ result.estimate
+    dense = with_ones(X, case.intercept)
+    least = lp_loss(dense, y, case.tau, weights)
+    assert design.scaling.n_coefs == np.linalg.matrix_rank(dense)
+    assert_allclose(loss(residuals, case.tau, weights), least, rtol=1e-9)
+    assert n_on_the_fit(residuals) >= design.scaling.n_coefs
+
+
+@quickly
+@given(cases)
+def test_no_row_is_a_better_anchor(case):
+    """Moving a column's coefficient to any other of its rows gives no smaller loss."""
+    rng = np.random.default_rng(case.seed)
+    X = np.eye(5)[np.arange(40) % 5] * rng.normal(size=(40, 1))
+    design = SparseDesign.of(sparse.csr_array(X), intercept=False)
+    residuals, weights = case.response(rng, 40)
+    anchors = sparse_solver.anchors(design, residuals, weights, case.tau)
+    assert_array_equal(design.block.codes[anchors], np.arange(5))
+
+    for column, anchor in enumerate(anchors):
+        values = np.where(design.block.codes == column, design.block_values, 0)
+        losses = {
+            row: loss(residuals - values * residuals[row] / values[row], case.tau, weights)
+            for row in np.flatnonzero(values)
+        }
+        assert_allclose(losses[anchor], min(losses.values()), rtol=1e-12)
 
 
 def panel(n_groups, size):
@@ -184,8 +242,11 @@ def panel(n_groups, size):
 @pytest.mark.filterwarnings("ignore:.*rest on one of the rows")
 @pytest.mark.parametrize("vast", [False, True])
 def test_a_large_factor_gives_the_dense_fit(vast):
+    """As a column, in a formula or as sparse dummies, it takes the sparse solver."""
     X, y = panel(250, 5)
-    y, dense = y.mask((y.index == 7) & vast, 1e12), pd.get_dummies(X, drop_first=True, dtype=float)
+    if vast:
+        y = y.mask(y.index == 7, 1e12)
+    dense = pd.get_dummies(X, drop_first=True, dtype=float)
     expected = LaplaceQuantileRegressor(0.7).fit(dense, y)
     for model, table in [
         (LaplaceQuantileRegressor(0.7), X),
@@ -194,46 +255,46 @@ def test_a_large_factor_gives_the_dense_fit(vast):
     ]:
         assert_allclose(coefs(model.fit(table, y)), coefs(expected), atol=1e-7)
         assert_allclose(model.predict(table[:1]), expected.predict(dense[:1]))
-    assert_allclose(
-        model.summary(table, y).table["std_error"],
-        expected.summary(dense, y).table["std_error"],
-        rtol=1e-5,
-    )
+
+    errors = model.summary(table, y).table["std_error"]
+    assert_allclose(errors, expected.summary(dense, y).table["std_error"], rtol=1e-5)
 
 
 def test_aliased_and_missing_values_in_a_sparse_design():
+    """A full set of dummies repeats the intercept, and it is the last of them that gives way."""
     X, y = panel(250, 5)
     matrix = sparse.lil_array(pd.get_dummies(X, dtype=float).to_numpy())
     with pytest.warns(AliasedColumnsWarning, match="x253"):
         LaplaceQuantileRegressor().fit(matrix, y)
+
     matrix[3, 1] = np.nan
     with pytest.raises(ValueError, match=r"'x1'.*row 3"):
         LaplaceQuantileRegressor().fit(matrix, y)
-    assert (
-        LaplaceQuantileRegressor(missing="drop", fit_intercept=False).fit(matrix, y).n_dropped_ == 1
-    )
+    dropping = LaplaceQuantileRegressor(missing="drop", fit_intercept=False).fit(matrix, y)
+    assert dropping.n_dropped_ == 1
 
 
 def test_absorbed_errors_agree_with_the_bootstrap():
+    """The table leaves out the 1,100 units, and has the four slopes and the four years."""
     X, y = panel(1100, 5)
-    X["year"], model = pd.Categorical(X.index % 5), LaplaceQuantileRegressor(0.7)
-    summary = pickle.loads(pickle.dumps(model.fit(X, y).summary(X, y, groups=X["id"])))
+    X["year"] = pd.Categorical(X.index % 5)
+    model = LaplaceQuantileRegressor(0.7).fit(X, y)
+    summary = pickle.loads(pickle.dumps(model.summary(X, y, groups=X["id"])))
     bootstrap = model.summary(
         X, y, groups=X["id"], method="bootstrap", n_resamples=40, random_state=0
     )
     assert len(summary.table) == 8
-    assert_allclose(
-        (summary.table["std_error"] / bootstrap.table["std_error"]).mean(), 1, atol=0.15
-    )
+    ratios = summary.table["std_error"] / bootstrap.table["std_error"]
+    assert_allclose(ratios.mean(), 1, atol=0.15)
     with pytest.raises(ValueError, match="no bands"):
         summary.predict_interval(X[:2])
 
 
 def test_counts_on_a_large_factor():
+    """The counts are large, so their median has about the slopes of their mean."""
     X, _ = panel(1010, 9)
-    counts = np.random.default_rng(0).poisson(
-        np.exp(3 + 0.3 * X["x0"] + np.sin(X["id"].astype(int)))
-    )
+    means = np.exp(3 + 0.3 * X["x0"] + np.sin(X["id"].astype(int)))
+    counts = np.random.default_rng(0).poisson(means)
     model = CountQuantileRegressor(n_jitters=2, random_state=0).fit(X, counts)
     assert_allclose(model.coef_[:4], [0.3, 0, 0, 0], atol=0.015)
     assert model.summary(X, counts, groups=X["id"], n_resamples=3).method == "bootstrap"
@@ -241,18 +302,15 @@ def test_counts_on_a_large_factor():
 
 def test_the_same_wide_fit_on_any_number_of_threads():
     data = workloads.independent(3000, 80)
-    assert_array_equal(
-        *(
-            coefs(LaplaceQuantileRegressor(n_jobs=n).fit(covariates(data), data["y"]))
-            for n in (1, 2)
-        )
-    )
+    on_one = LaplaceQuantileRegressor(n_jobs=1).fit(covariates(data), data["y"])
+    on_two = LaplaceQuantileRegressor(n_jobs=2).fit(covariates(data), data["y"])
+    assert_array_equal(coefs(on_one), coefs(on_two))
 
 
-@pytest.mark.parametrize("level", [0.0001, 0.3, 0.9999])
-def test_a_weighted_quantile_of_many_values(level):
+@pytest.mark.parametrize("tau", [0.0001, 0.3, 0.9999])
+def test_a_weighted_quantile_of_many_values(tau):
+    """So many are bracketed by a sample first, which ties and uneven weights make hard."""
     values = np.random.default_rng(0).normal(size=60_000).round(2)
     weights = np.exp(2 * values)
-    assert weighted_quantile(values, weights, level) == np.quantile(
-        values, level, weights=weights, method="inverted_cdf"
-    )
+    expected = np.quantile(values, tau, weights=weights, method="inverted_cdf")
+    assert weighted_quantile(values, weights, tau) == expected

@@ -17,18 +17,20 @@ panels = given(seed=st.integers(0, 10**6), G=st.integers(1, 3), m=st.integers(1,
 
 
 def fit(data, weights=None, **options):
+    """``weights`` are the keywords of ``fit`` that give any."""
     model = QuantileMixtureRegressor(**{"G": 2, "m": 2, "constant_effects": ["x0"], **options})
-    return model.fit(
-        covariates(data), data["y"], groups=data["id"], time=data["time"], **(weights or {})
-    )
+    given = {"groups": data["id"], "time": data["time"], **(weights or {})}
+    return model.fit(covariates(data), data["y"], **given)
 
 
 def small_panel(seed, G, m):
     """A shuffled panel with gaps, late entry and weights, and random parameters for it."""
     rng = np.random.default_rng(seed)
     data = make_latent(7, 5, random_state=seed)
-    data = data[(rng.random(35) < 0.6) | (data["id"] == 0)].sample(frac=1, random_state=seed)
-    data["w"], data["gw"] = rng.uniform(0.5, 2, len(data)), 1 + data["id"] / 4
+    is_kept = (rng.random(35) < 0.6) | (data["id"] == 0)  # one group has every occasion
+    data = data[is_kept].sample(frac=1, random_state=seed)
+    data["w"] = rng.uniform(0.5, 2, len(data))
+    data["gw"] = 1 + data["id"] / 4
     init = {
         "coef": [0, 1.0],
         "constant_coef": np.sort(rng.normal(size=G)),
@@ -41,57 +43,67 @@ def small_panel(seed, G, m):
     return data, {"G": G, "m": m, "quantile": rng.uniform(0.1, 0.9), "init": init}
 
 
+def weights_of(data):
+    return {"sample_weight": data["w"], "group_weight": data["gw"]}
+
+
 def locations(model, rows):
-    slopes, levels = model.constant_coef_[:, 0], model.varying_coef_[:, 0]
-    return (
-        slopes[:, None, None] * rows["x0"].to_numpy()
-        + levels[:, None]
-        + model.coef_[1] * rows["x1"].to_numpy()
-    )
+    """Each row's quantile in each class and state: (classes, states, rows)."""
+    slopes = model.constant_coef_[:, 0]
+    intercepts = model.varying_coef_[:, 0]
+    common = model.coef_[1] * rows["x1"].to_numpy()
+    return slopes[:, None, None] * rows["x0"].to_numpy() + intercepts[:, None] + common
 
 
 @panels
 def test_likelihood_and_posteriors_equal_brute_force(seed, G, m):
     data, options = small_panel(seed, G, m)
-    model = fit(
-        data, {"sample_weight": data["w"], "group_weight": data["gw"]}, max_iter=0, **options
-    )
-    total, state_posterior = 0, pd.DataFrame(model.state_posterior_, data.index)
+    model = fit(data, weights_of(data), max_iter=0, **options)
+    state_posterior = pd.DataFrame(model.state_posterior_, data.index)
+
+    log_likelihood = 0
     for k, (_, rows) in enumerate(data.groupby("id")):
         occasions = rows["time"].to_numpy() - 1
-        paths, joint = enumerate_paths(
+        paths, log_joint = enumerate_paths(
             locations(model, rows), rows["y"].to_numpy(), occasions, model, rows["w"].to_numpy()
         )
-        total += rows["gw"].iloc[0] * special.logsumexp(joint)
-        assert_allclose(model.class_posterior_[k], normalised(joint).sum(axis=1), atol=1e-10)
-        states = np.tensordot(normalised(joint).sum(axis=0), np.eye(m)[paths[:, occasions]], 1)
+        log_likelihood += rows["gw"].iloc[0] * special.logsumexp(log_joint)
+
+        posterior = normalised(log_joint)  # (classes, paths)
+        is_in_state = np.eye(m)[paths[:, occasions]]  # (paths, rows, states)
+        states = np.einsum("gp,pnh->nh", posterior, is_in_state)
+        assert_allclose(model.class_posterior_[k], posterior.sum(axis=1), atol=1e-10)
         assert_allclose(state_posterior.loc[rows.index], states, atol=1e-10)
-    assert_allclose(model.log_likelihood_, total, rtol=1e-11)
+    assert_allclose(model.log_likelihood_, log_likelihood, rtol=1e-11)
 
 
 @panels
 def test_viterbi_and_forecasts_equal_brute_force(seed, G, m):
+    """The forecasts are at every occasion: observed, skipped, and one past the panel."""
     data, options = small_panel(seed, G, m)
     model = fit(data, max_iter=0, **options)
-    found = model.posteriors(covariates(data), data["y"], groups=data["id"], time=data["time"])
+    decoded = model.posteriors(covariates(data), data["y"], groups=data["id"], time=data["time"])
+    grid = pd.DataFrame({"x0": 0.7, "x1": -0.2, "time": np.arange(1, 7)})
     for label, rows in data.groupby("id"):
         # The last row has no weight: it only makes the paths run one step past the panel.
         padded = pd.concat([rows, rows.iloc[:1].assign(time=6)])
-        occasions, weights = padded["time"].to_numpy() - 1, np.r_[np.ones(len(rows)), 0]
-        paths, joint = enumerate_paths(
+        weights = np.r_[np.ones(len(rows)), 0]
+        occasions = padded["time"].to_numpy() - 1
+        paths, log_joint = enumerate_paths(
             locations(model, padded), padded["y"].to_numpy(), occasions, model, weights
         )
-        seen, which = np.unique(paths[:, occasions[:-1]], axis=0, return_inverse=True)
-        likeliest = normalised(joint).sum(axis=1).argmax()
-        assert found.classes[found.groups == label] == likeliest
-        chances = np.bincount(which.ravel(), normalised(joint)[likeliest])
-        ours = (seen == found.states[data["id"] == label]).all(axis=1)
-        assert_allclose(chances[ours], chances.max(), rtol=1e-9)
+        posterior = normalised(log_joint)  # (classes, paths)
+        likeliest_class = posterior.sum(axis=1).argmax()
+        assert decoded.classes[decoded.groups == label] == likeliest_class
 
-        grid = pd.DataFrame({"x0": 0.7, "x1": -0.2, "time": np.arange(1, 7)})
-        expected = np.einsum(
-            "gp,gpt->t", normalised(joint), locations(model, grid)[:, paths, np.arange(6)]
-        )
+        # Paths that differ only at unobserved occasions count as one.
+        observed_paths, codes = np.unique(paths[:, occasions[:-1]], axis=0, return_inverse=True)
+        chances = np.bincount(codes.ravel(), posterior[likeliest_class])
+        is_decoded = (observed_paths == decoded.states[data["id"] == label]).all(axis=1)
+        assert_allclose(chances[is_decoded].item(), chances.max(), rtol=1e-9)
+
+        along_paths = locations(model, grid)[:, paths, np.arange(6)]
+        expected = np.einsum("gp,gpt->t", posterior, along_paths)
         predicted = model.predict(
             covariates(grid), groups=[label] * 6, time=grid["time"], kind="conditional"
         )
@@ -102,31 +114,27 @@ def test_viterbi_and_forecasts_equal_brute_force(seed, G, m):
 @panels
 def test_em_never_falls(seed, G, m):
     data, options = small_panel(seed, G, m)
-    weights = {"sample_weight": data["w"], "group_weight": data["gw"]}
-    values = [fit(data, weights, max_iter=k, **options).log_likelihood_ for k in range(6)]
-    assert np.diff(values).min() > -1e-8
+    fits = [fit(data, weights_of(data), max_iter=k, **options) for k in range(6)]
+    assert np.diff([model.log_likelihood_ for model in fits]).min() > -1e-8
 
 
 def test_em_ends_at_a_stationary_point_across_gaps():
+    """If the moves inside gaps were miscounted, the likelihood would still have a slope there."""
     data = make_latent(150, 7, missing_rate=0.4, random_state=0)
     model = fit(data, n_init=1, tol=1e-13)
-    names = (
-        "coef",
-        "constant_coef",
-        "varying_coef",
-        "class_prob",
-        "initial_prob",
-        "transition",
-        "scale",
-    )
-    init = {name: getattr(model, f"{name}_") for name in names}
-    for name, change in [
+    keys = ["coef", "constant_coef", "varying_coef", "scale"]
+    keys += ["class_prob", "initial_prob", "transition"]
+    init = {key: getattr(model, f"{key}_") for key in keys}
+
+    def log_likelihood(key, change):
+        return fit(data, init=init | {key: init[key] + change}, max_iter=0).log_likelihood_
+
+    h = 1e-5
+    for key, direction in [
         ("transition", [[1, -1], [0, 0]]),
         ("transition", [[0, 0], [1, -1]]),
         ("initial_prob", [1, -1]),
     ]:
-        up, down = (
-            fit(data, init=init | {name: init[name] + h * np.array(change)}, max_iter=0)
-            for h in (1e-5, -1e-5)
-        )
-        assert abs(up.log_likelihood_ - down.log_likelihood_) / 2e-5 < 0.01
+        change = h * np.array(direction)
+        slope = (log_likelihood(key, change) - log_likelihood(key, -change)) / (2 * h)
+        assert abs(slope) < 0.01

@@ -19,32 +19,34 @@ CASES = REFERENCE["mixtures"]["cases"]
 
 
 def fit(data, weights=None, **options):
+    """``weights`` are the keywords of ``fit`` that give any."""
     model = QuantileMixtureRegressor(**{"G": 2, "m": 2, "constant_effects": ["x0"], **options})
-    return model.fit(
-        covariates(data), data["y"], groups=data["id"], time=data["time"], **(weights or {})
-    )
+    given = {"groups": data["id"], "time": data["time"], **(weights or {})}
+    return model.fit(covariates(data), data["y"], **given)
 
 
 def fit_labor(case, **options):
     data = load("labor_pain")
-    model = QuantileMixtureRegressor(
-        **{k: case[k] for k in ("quantile", "G", "m", "constant_effects") if k in case}, **options
-    )
-    return model.fit(
-        data[["time", "trt", "trt_time"]], data["meas"], groups=data["id"], time=data["time"]
-    )
+    options |= {key: case[key] for key in ("quantile", "G", "m", "constant_effects") if key in case}
+    X = data[["time", "trt", "trt_time"]]
+    model = QuantileMixtureRegressor(**options)
+    return model.fit(X, data["meas"], groups=data["id"], time=data["time"])
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_labor_pain(case):
-    """Published figures are from Alfo, Marino, Ranalli and Salvati (2025)."""
+    """Published figures are from Alfó, Marino, Ranalli and Salvati (2025)."""
     init = dict(case["published"])
-    published, init["coef"] = init.pop("log_likelihood"), init.pop("fixed")
+    published = init.pop("log_likelihood")
+    init["coef"] = init.pop("fixed")
     model = fit_labor(case, init=init, max_iter=0)
     assert abs(model.log_likelihood_ - published) < 0.01
     assert model.n_parameters_ == case["n_parameters"]
+
+    # A search does at least as well, and at the median it reaches the best maximum known.
     target = case["best_known"]["log_likelihood"] - 0.01 if case["quantile"] == 0.5 else published
-    assert all(fit_labor(case, random_state=seed).log_likelihood_ >= target for seed in range(3))
+    for seed in range(3):
+        assert fit_labor(case, random_state=seed).log_likelihood_ >= target
 
 
 def test_bic_search_on_labor_pain():
@@ -58,95 +60,96 @@ def test_bic_search_on_labor_pain():
 
 
 def test_cd4_with_three_classes_and_four_states():
+    """A model of many cells converges on a real panel, and is worth its parameters."""
     data = load("cd4")
-    X, given = (
-        data[["time", "age", "packs", "partners", "drugs", "cesd"]],
-        {"groups": data["sbj.id"], "time": data["time.id"]},
-    )
-    model = QuantileMixtureRegressor(G=3, m=4, constant_effects=["time"], random_state=0).fit(
-        X, data["lcount"], **given
-    )
-    smaller = QuantileMixtureRegressor(G=2, m=2, constant_effects=["time"], n_init=1).fit(
-        X, data["lcount"], **given
-    )
-    assert model.converged_
-    assert model.bic_ < smaller.bic_
+    X = data[["time", "age", "packs", "partners", "drugs", "cesd"]]
+    larger = QuantileMixtureRegressor(G=3, m=4, constant_effects=["time"], random_state=0)
+    smaller = QuantileMixtureRegressor(G=2, m=2, constant_effects=["time"], n_init=1)
+    for model in (larger, smaller):
+        model.fit(X, data["lcount"], groups=data["sbj.id"], time=data["time.id"])
+    assert larger.converged_
+    assert larger.bic_ < smaller.bic_
 
 
 @pytest.mark.parametrize("n_init", [1, 3, "auto"])
 def test_recovers_the_truth(n_init):
+    """The values are those from which the panel is simulated."""
     model = fit(workloads.latent(2_000, 8), n_init=n_init, random_state=0)
-    assert_allclose(
-        np.r_[model.constant_coef_[:, 0], model.varying_coef_[:, 0], model.coef_[1:]],
-        [-1, 2, 0, 6, 1, -1],
-        atol=0.05,
-    )
-    assert_allclose(np.r_[model.class_prob_, model.initial_prob_], [0.6, 0.4, 0.7, 0.3], atol=0.03)
+    class_slopes = model.constant_coef_[:, 0]
+    state_intercepts = model.varying_coef_[:, 0]
+    assert_allclose(class_slopes, [-1, 2], atol=0.05)
+    assert_allclose(state_intercepts, [0, 6], atol=0.05)
+    assert_allclose(model.coef_[1:], [1, -1], atol=0.05)
+    assert_allclose(model.class_prob_, [0.6, 0.4], atol=0.03)
+    assert_allclose(model.initial_prob_, [0.7, 0.3], atol=0.03)
     assert_allclose(model.transition_, [[0.9, 0.1], [0.1, 0.9]], atol=0.015)
-    assert_allclose(model.coef_[0], model.class_prob_ @ model.constant_coef_[:, 0])
-    assert_allclose(
-        model.intercept_, model.state_posterior_.mean(axis=0) @ model.varying_coef_[:, 0]
-    )
+
+    # The fixed coefficients are the averages over the population.
+    assert_allclose(model.coef_[0], model.class_prob_ @ class_slopes)
+    assert_allclose(model.intercept_, model.state_posterior_.mean(axis=0) @ state_intercepts)
 
 
 def test_a_term_that_is_constant_and_varying():
+    """The classes' intercepts are then deviations from the states', with the mean 0."""
     data = make_latent(400, 8, class_slopes=(0, 0), return_latent=True, random_state=1)
     data["y"] += 2.5 * data["class"]
     model = fit(data, constant_effects=["intercept"], random_state=0)
     assert abs(model.class_prob_ @ model.constant_coef_[:, 0]) < 1e-12
-    assert_allclose(
-        [np.ptp(model.constant_coef_), np.ptp(model.varying_coef_)], [2.5, 6], atol=0.15
-    )
-    assert model.n_parameters_ == 2 + 2 + 2 - 1 + 1 + 1 + 2 + 1
+    assert_allclose(np.ptp(model.constant_coef_), 2.5, atol=0.15)
+    assert_allclose(np.ptp(model.varying_coef_), 6, atol=0.15)
+
+    n_coefs = 2 + 2 + 1  # the slopes, the states' intercepts, and one class's deviation
+    n_probabilities = 1 + 1 + 2  # of a class, of an initial state, and of leaving each state
+    assert model.n_parameters_ == n_coefs + n_probabilities + 1  # and the scale
 
 
 def test_one_class_and_state_is_the_independent_model():
     data = make_latent(50, random_state=0)
-    model, plain = (
-        fit(data, G=1, m=1, quantile=0.3),
-        LaplaceQuantileRegressor(0.3).fit(covariates(data), data["y"]),
-    )
-    assert_allclose(np.r_[coefs(model), model.aic_], np.r_[coefs(plain), plain.aic_])
-    assert_allclose(
-        model.predict(covariates(data), kind="new_group"), plain.predict(covariates(data))
-    )
+    X = covariates(data)
+    model = fit(data, G=1, m=1, quantile=0.3)
+    plain = LaplaceQuantileRegressor(0.3).fit(X, data["y"])
+    assert_allclose(coefs(model), coefs(plain))
+    assert_allclose(model.aic_, plain.aic_)
+    assert_allclose(model.predict(X, kind="new_group"), plain.predict(X))
 
 
 @pytest.mark.parametrize("shape", [(60, 6), (3_000, 6)])
 def test_same_seed_same_fit_for_any_n_jobs(shape):
+    """The larger panel is searched on a pilot."""
     data = workloads.latent(*shape)
-    fits = [fit(data, random_state=3, n_jobs=n_jobs) for n_jobs in (None, 1, 2)]
-    for other in fits[1:]:
-        assert_array_equal(coefs(other), coefs(fits[0]))
-        assert_array_equal(other.state_posterior_, fits[0].state_posterior_)
+    expected = fit(data, random_state=3)
+    for n_jobs in (1, 2):
+        model = fit(data, random_state=3, n_jobs=n_jobs)
+        assert_array_equal(coefs(model), coefs(expected))
+        assert_array_equal(model.state_posterior_, expected.state_posterior_)
 
 
 def test_group_weights_are_repeated_groups():
     data = make_latent(60, 5, random_state=2)
-    extra = data[data["id"] < 20]
-    weighted = fit(data, {"group_weight": 1 + (data["id"] < 20)}, random_state=0)
-    repeated = fit(pd.concat([data, extra.assign(id=extra["id"] + 100)]), random_state=0)
-    assert_allclose(
-        [weighted.log_likelihood_, weighted.bic_],
-        [repeated.log_likelihood_, repeated.bic_],
-        atol=1e-3,
-    )
+    is_doubled = data["id"] < 20
+    copies = data[is_doubled].eval("id = id + 100")
+    weighted = fit(data, {"group_weight": 1 + is_doubled}, random_state=0)
+    repeated = fit(pd.concat([data, copies]), random_state=0)
+    assert_allclose(weighted.log_likelihood_, repeated.log_likelihood_, atol=1e-3)
+    assert_allclose(weighted.bic_, repeated.bic_, atol=1e-3)
 
 
 def test_time_is_not_lost_in_silence():
+    """Without time, rows count as their groups' first occasions, which only all rows are."""
     data = make_latent(40, 5, random_state=0)
-    X, y, ids = covariates(data), data["y"], data["id"]
+    X = covariates(data)
+    ids = data["id"]
     timed = fit(data, n_init=1)
     with pytest.warns(MissingGroupsWarning, match="time"):
         timed.predict(X, groups=ids)
-    timeless = QuantileMixtureRegressor(G=2, m=2, constant_effects=["x0"], n_init=1).fit(
-        X, y, groups=ids
-    )
-    assert_allclose(
-        timeless.predict(X, groups=ids), timed.predict(X, groups=ids, time=data["time"])
-    )
+
+    timeless = QuantileMixtureRegressor(G=2, m=2, constant_effects=["x0"], n_init=1)
+    timeless.fit(X, data["y"], groups=ids)
+    expected = timed.predict(X, groups=ids, time=data["time"])
+    assert_allclose(timeless.predict(X, groups=ids), expected)
+    last_rows = slice(4, None, 5)
     with pytest.warns(MissingGroupsWarning, match="first occasions"):
-        timeless.predict(X[4::5], groups=ids[4::5])
+        timeless.predict(X[last_rows], groups=ids[last_rows])
 
 
 def test_stopping_short_is_reported():
@@ -214,13 +217,15 @@ LQMIX_ON_SLEEP = [
 @pytest.mark.parametrize(("options", "estimates", "figures"), LQMIX_ON_SLEEP)
 def test_lqmix_on_the_sleep_study(options, estimates, figures):
     """The estimates, log-likelihood, parameters and BIC are from R's lqmix 1.2."""
+    log_likelihood, n_parameters, bic = figures
     data = load("sleepstudy")
     model = QuantileMixtureRegressor(
         formula="Days", group_col="Subject", time_col="Days", **options
     )
     model.set_params(init=estimates, max_iter=0).fit(data, data["Reaction"])
-    assert_allclose(
-        [model.log_likelihood_, model.n_parameters_, model.bic_], figures, atol=1e-3, rtol=0
-    )
+    assert_allclose([model.log_likelihood_, model.bic_], [log_likelihood, bic], atol=1e-3, rtol=0)
+    assert model.n_parameters_ == n_parameters
+
+    # A search does at least as well.
     model.set_params(init=None, max_iter=None, random_state=0).fit(data, data["Reaction"])
-    assert model.log_likelihood_ > figures[0] - 1e-3
+    assert model.log_likelihood_ > log_likelihood - 1e-3

@@ -9,16 +9,18 @@ from lqreg.datasets import make_clustered
 
 
 def test_the_maximum_does_not_depend_on_the_seed():
-    """Classes that stand in for normal effects leave many maxima close together, and the random
-    starts alone do not always find the best."""
+    """Classes that stand in for normal effects leave many maxima close together.
+
+    The random starts alone do not always find the best.
+    """
     data = make_clustered(40, 4, coef=(1, -1, 1, 0, 0), random_std=(2, 1), random_state=4)
-    first, second = (
-        QuantileMixtureRegressor(0.9, G=4, constant_effects=["intercept", "x0"], random_state=seed)
-        .fit(data.filter(like="x"), data["y"], groups=data["id"])
-        .log_likelihood_
-        for seed in range(2)
-    )
-    assert abs(first - second) < 0.01
+    model = QuantileMixtureRegressor(0.9, G=4, constant_effects=["intercept", "x0"])
+
+    def maximum(seed):
+        model.set_params(random_state=seed).fit(data.filter(like="x"), data["y"], groups=data["id"])
+        return model.log_likelihood_
+
+    assert abs(maximum(0) - maximum(1)) < 0.01
 
 
 @pytest.mark.filterwarnings("ignore::lqreg.exceptions.DegenerateFitWarning")
@@ -26,7 +28,11 @@ def test_the_maximum_does_not_depend_on_the_seed():
 def test_two_classes_end_no_lower_than_one(size, seed):
     """These data have no classes, and EM from the deterministic start ends below the plain fit."""
     data = make_clustered(10, size, random_std=(0.0,), errors="t", random_state=seed)
-    X, y, n = data[["x0", "x1"]], data["y"].to_numpy(), len(data)
+    X = data[["x0", "x1"]]
+    y = data["y"].to_numpy()
     model = QuantileMixtureRegressor(n_init=1).fit(X, y, groups=data["id"])
+
+    # The plain fit's log-likelihood is n (log(τ (1 - τ) / σ) - 1), where σ is its mean loss.
+    n = len(data)
     scale = lp_loss(np.c_[np.ones(n), X], y, 0.5) / n
     assert model.log_likelihood_ > n * (np.log(0.25 / scale) - 1) - 1e-6
