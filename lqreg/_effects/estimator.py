@@ -47,8 +47,10 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
             or the formula names. Text, categorical and boolean covariates are treatment-coded.
         y : array-like of shape (n_samples,), default=None
             The response. It is required unless the formula has a left-hand side.
-        groups : array-like of shape (n_samples,) or (n_samples, n_factors), default=None
-            Each row's group, with a column for each factor. With no labels here or in ``X``, the
+        groups : str or array-like of shape (n_samples,) or (n_samples, n_factors), default=None
+            Each row's group, with a column for each factor, or their names in ``X``. Columns that
+            are so named are not covariates.
+            With no labels here or in ``X``, the
             model for independent rows is fitted, with a warning. The additive model, whose groups
             are optional, warns only if ``random_effects`` lists more than the intercept.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -73,8 +75,9 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
         ----------
         X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
             The covariates, with the columns that ``fit`` was given.
-        groups : array-like of shape (n_samples,) or (n_samples, n_factors), default=None
-            Each row's group, with a column for each factor, unless ``X`` holds the labels.
+        groups : str or array-like of shape (n_samples,) or (n_samples, n_factors), default=None
+            Each row's group, with a column for each factor, or their names in ``X``. It is not
+            needed if the options name those columns.
         kind : {"predictive", "new_group", "conditional", "fixed"}, default="predictive"
             What to predict:
 
@@ -104,8 +107,9 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
             The covariates, with the columns that ``fit`` was given.
         y : array-like of shape (n_samples,), default=None
             The response. It is required unless the formula has a left-hand side.
-        groups : array-like of shape (n_samples,) or (n_samples, n_factors), default=None
-            Each row's group, with a column for each factor, unless ``X`` holds the labels.
+        groups : str or array-like of shape (n_samples,) or (n_samples, n_factors), default=None
+            Each row's group, with a column for each factor, or their names in ``X``. It is not
+            needed if the options name those columns.
         kind : {"conditional", "predictive", "new_group", "fixed"}, default="conditional"
             The kind of prediction to subtract, which :meth:`predict` describes. The default is the
             fixed part plus the group's predicted effects.
@@ -130,8 +134,9 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
             The response. It is required unless the formula has a left-hand side.
         sample_weight : array-like of shape (n_samples,), default=None
             Each row's weight in the pinball loss.
-        groups : array-like of shape (n_samples,) or (n_samples, n_factors), default=None
-            Each row's group, with a column for each factor, unless ``X`` holds the labels.
+        groups : str or array-like of shape (n_samples,) or (n_samples, n_factors), default=None
+            Each row's group, with a column for each factor, or their names in ``X``. It is not
+            needed if the options name those columns.
 
         Returns
         -------
@@ -156,8 +161,9 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
             The covariates, with the columns that ``fit`` was given.
         y : array-like of shape (n_samples,), default=None
             The response. It is required unless the formula has a left-hand side.
-        groups : array-like of shape (n_samples,) or (n_samples, n_factors), default=None
-            Each row's group, with a column for each factor, unless ``X`` holds the labels.
+        groups : str or array-like of shape (n_samples,) or (n_samples, n_factors), default=None
+            Each row's group, with a column for each factor, or their names in ``X``. It is not
+            needed if the options name those columns.
         sample_weight : array-like of shape (n_samples,), default=None
             Each row's weight in the prediction of its group's effects. The debiased and additive
             models leave out a row of weight 0, and count the others equally.
@@ -194,7 +200,7 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
             The covariates that ``fit`` was given. Other data raise an error.
         y : array-like of shape (n_samples,), default=None
             The response that ``fit`` was given.
-        groups : array-like of shape (n_samples,) or (n_samples, n_factors), default=None
+        groups : str or array-like of shape (n_samples,) or (n_samples, n_factors), default=None
             The group labels that ``fit`` was given.
         sample_weight : array-like of shape (n_samples,), default=None
             The row weights that ``fit`` was given.

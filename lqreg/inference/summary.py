@@ -338,7 +338,7 @@ class Summary:
         ----------
         X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
             The covariates, with the columns that ``fit`` was given.
-        groups : array-like of shape (n_samples,) or (n_samples, n_factors), default=None
+        groups : str or array-like of shape (n_samples,) or (n_samples, n_factors), default=None
             Each row's group, for a conditional band, unless ``X`` holds the labels.
         time : array-like of shape (n_samples,), default=None
             Each row's occasion, for the conditional band of a mixture.

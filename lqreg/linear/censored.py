@@ -239,8 +239,9 @@ class CensoredQuantileRegressor(QuantileEstimator[CensoredFit]):
             The response that ``fit`` was given.
         observed : array-like of shape (n_samples,), default=None
             The flag that ``fit`` was given.
-        groups : array-like of shape (n_samples,), default=None
-            Each row's cluster. With it, whole clusters are resampled in place of rows.
+        groups : str or array-like of shape (n_samples,), default=None
+            Each row's cluster, or the name of its column in ``X``.
+            With it, whole clusters are resampled in place of rows.
         sample_weight : array-like of shape (n_samples,), default=None
             The row weights that ``fit`` was given.
         method : {"auto", "bootstrap"}, default="auto"

@@ -241,8 +241,9 @@ class CountQuantileRegressor(QuantileEstimator[CountFit]):
             The covariates that ``fit`` was given. Other data raise an error.
         y : array-like of shape (n_samples,), default=None
             The response that ``fit`` was given.
-        groups : array-like of shape (n_samples,), default=None
-            Each row's cluster. With it, the standard errors are cluster-robust.
+        groups : str or array-like of shape (n_samples,), default=None
+            Each row's cluster, or the name of its column in ``X``.
+            With it, the standard errors are cluster-robust.
         sample_weight : array-like of shape (n_samples,), default=None
             The row weights that ``fit`` was given.
         offset : array-like of shape (n_samples,), default=None

@@ -225,8 +225,9 @@ class QuantileMixedRegressor(RandomEffectsEstimator[MixedFit]):
             The covariates, with the columns that ``fit`` was given.
         y : array-like of shape (n_samples,), default=None
             The response. It is required unless the formula has a left-hand side.
-        groups : array-like of shape (n_samples,) or (n_samples, n_factors), default=None
-            Each row's group, with a column for each factor, unless ``X`` holds the labels.
+        groups : str or array-like of shape (n_samples,) or (n_samples, n_factors), default=None
+            Each row's group, with a column for each factor, or their names in ``X``. It is not
+            needed if the options name those columns.
         sample_weight : array-like of shape (n_samples,), default=None
             Each row's weight, which multiplies its part of the loss.
         group_weight : array-like of shape (n_samples,), default=None

@@ -250,8 +250,9 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
             categorical and boolean covariates are treatment-coded.
         y : array-like of shape (n_samples,), default=None
             The response. It is required unless the formula has a left-hand side.
-        groups : array-like of shape (n_samples,), default=None
-            Each row's group. With no labels here or in ``X``, the model for independent rows is
+        groups : str or array-like of shape (n_samples,), default=None
+            Each row's group, or the name of its column in ``X``, which is then not a covariate.
+            With no labels here or in ``X``, the model for independent rows is
             fitted, with a warning.
         time : array-like of shape (n_samples,), default=None
             Each row's occasion: a visit number, evenly spaced numbers, or dates. There may be gaps.
@@ -284,8 +285,8 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
         ----------
         X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
             The covariates, with the columns that ``fit`` was given.
-        groups : array-like of shape (n_samples,), default=None
-            Each row's group, unless ``X`` holds the labels.
+        groups : str or array-like of shape (n_samples,), default=None
+            Each row's group, or the name of its column in ``X``, unless ``group_col`` names it.
         time : array-like of shape (n_samples,), default=None
             Each row's occasion, unless ``X`` holds it.
         kind : {"predictive", "new_group", "conditional", "fixed"}, default="predictive"
@@ -335,8 +336,8 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
             The covariates, with the columns that ``fit`` was given.
         y : array-like of shape (n_samples,), default=None
             The response. It is required unless the formula has a left-hand side.
-        groups : array-like of shape (n_samples,), default=None
-            Each row's group, unless ``X`` holds the labels.
+        groups : str or array-like of shape (n_samples,), default=None
+            Each row's group, or the name of its column in ``X``, unless ``group_col`` names it.
         time : array-like of shape (n_samples,), default=None
             Each row's occasion, unless ``X`` holds it.
         kind : {"conditional", "predictive", "new_group", "fixed"}, default="conditional"
@@ -368,8 +369,8 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
             The response. It is required unless the formula has a left-hand side.
         sample_weight : array-like of shape (n_samples,), default=None
             Each row's weight in the pinball loss.
-        groups : array-like of shape (n_samples,), default=None
-            Each row's group, unless ``X`` holds the labels.
+        groups : str or array-like of shape (n_samples,), default=None
+            Each row's group, or the name of its column in ``X``, unless ``group_col`` names it.
         time : array-like of shape (n_samples,), default=None
             Each row's occasion, unless ``X`` holds it.
 
@@ -400,8 +401,8 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
             The covariates, with the columns that ``fit`` was given.
         y : array-like of shape (n_samples,), default=None
             The response. It is required unless the formula has a left-hand side.
-        groups : array-like of shape (n_samples,), default=None
-            Each row's group, unless ``X`` holds the labels.
+        groups : str or array-like of shape (n_samples,), default=None
+            Each row's group, or the name of its column in ``X``, unless ``group_col`` names it.
         time : array-like of shape (n_samples,), default=None
             Each row's occasion, unless ``X`` holds it.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -441,8 +442,8 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
             The covariates, with the columns that ``fit`` was given.
         y : array-like of shape (n_samples,), default=None
             The response. It is required unless the formula has a left-hand side.
-        groups : array-like of shape (n_samples,), default=None
-            Each row's group, unless ``X`` holds the labels.
+        groups : str or array-like of shape (n_samples,), default=None
+            Each row's group, or the name of its column in ``X``, unless ``group_col`` names it.
         time : array-like of shape (n_samples,), default=None
             Each row's occasion, unless ``X`` holds it.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -486,8 +487,8 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
             The covariates, with the columns that ``fit`` was given.
         y : array-like of shape (n_samples,), default=None
             The response. It is required unless the formula has a left-hand side.
-        groups : array-like of shape (n_samples,), default=None
-            Each row's group, unless ``X`` holds the labels.
+        groups : str or array-like of shape (n_samples,), default=None
+            Each row's group, or the name of its column in ``X``, unless ``group_col`` names it.
         time : array-like of shape (n_samples,), default=None
             Each row's occasion, unless ``X`` holds it.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -526,7 +527,7 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
             The covariates that ``fit`` was given. Other data raise an error.
         y : array-like of shape (n_samples,), default=None
             The response that ``fit`` was given.
-        groups : array-like of shape (n_samples,), default=None
+        groups : str or array-like of shape (n_samples,), default=None
             The group labels that ``fit`` was given.
         time : array-like of shape (n_samples,), default=None
             The occasions that ``fit`` was given.

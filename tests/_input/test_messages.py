@@ -65,6 +65,8 @@ def test_other_faults_are_reported_under_their_column():
         linear.fit(data, sample_weight=data["survey"])
     with pytest.raises(ValueError, match=r"None of the 180 rows .* 'empty' of X is missing in all"):
         linear.set_params(formula="Reaction ~ Days + empty", missing="drop").fit(data)
+    with pytest.raises(ValueError, match="'Reaction' must hold counts"):
+        lqreg.CountQuantileRegressor(formula="Reaction ~ Days").fit(data)
 
     mixture = lqreg.QuantileMixtureRegressor(m=2, formula="Reaction ~ 1", time_col="visit")
     with pytest.raises(ValueError, match=r"'visit' has 90 row.* that repeat a time"):

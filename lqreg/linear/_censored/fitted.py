@@ -204,7 +204,9 @@ def _check_censored_data(sample: Sample, censoring: Censoring) -> None:
         )
     check_side_and_flag(sample.y, observed, censoring.side)
     if censoring.method == "laplace" and not observed.all():
-        check_outlier(sample.y, sample.weights, "the limits of the censored rows")
+        check_outlier(
+            sample.y, sample.weights, "the limits of the censored rows", sample.subject("y")
+        )
 
 
 def _what_is_identified(highest: float, quantiles: Sequence[float], censoring: Censoring) -> str:

@@ -88,9 +88,9 @@ def as_counts(sample: Sample) -> Counts:
         if is_wrong.any():
             wrong_values = y[is_wrong]
             raise ValueError(
-                f"y must hold counts, but has {len(wrong_values)} {kind} value(s), such as "
-                f"{wrong_values[0]:g}. For rates, pass the counts with offset=log(exposure); for a "
-                "continuous response, use LaplaceQuantileRegressor."
+                f"{sample.subject('y')} must hold counts, but has {len(wrong_values)} {kind} "
+                f"value(s), such as {wrong_values[0]:g}. For rates, pass the counts with "
+                "offset=log(exposure); for a continuous response, use LaplaceQuantileRegressor."
             )
     offset = np.zeros(len(y)) if sample.offset is None else sample.offset
     return Counts(sample.X, y, offset, sample.weights)
