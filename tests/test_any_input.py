@@ -20,6 +20,10 @@ OPTIONS = {
         },
     ),
     "counts": st.fixed_dictionaries({}, optional={"solver": st.just("gradient_search")}),
+    "censored": st.fixed_dictionaries(
+        {"max_iter": st.just(300)},
+        optional={"side": st.just("left"), "method": st.just("laplace")},
+    ),
     "mixed": st.fixed_dictionaries(
         {"max_iter": st.just(60)},
         optional={
@@ -54,10 +58,15 @@ OPTIONS = {
         },
     ),
 }
-KINDS = ["normal", "normal", "cauchy", "few", "constant", "dummy", "spike"]
+SHAPES = ["normal", "normal", "cauchy", "few", "constant", "dummy", "spike"]
+CAUSES = re.compile(
+    "cannot be estimated|all zero|gives position|Laplace effects|needs a term"
+    "|names the intercept|[Tt]oo few|do not identify quantile|all are censored"
+)
 
 
-def column(rng, n, kind):
+def column(rng, n, shape):
+    """Values of that shape, in arbitrary units and from an arbitrary origin."""
     values = {
         "normal": rng.normal(size=n),
         "cauchy": rng.standard_cauchy(n) ** 3,
@@ -65,8 +74,10 @@ def column(rng, n, kind):
         "constant": np.full(n, rng.integers(2)),
         "dummy": rng.random(n) < 0.1,
         "spike": rng.normal(size=n) + 1e12 * (np.arange(n) == 0),
-    }[kind]
-    return values * rng.choice([1, 1, 1e-8, 1e8]) + rng.choice([0, 0, 0, 1e6])
+    }[shape]
+    unit = rng.choice([1, 1, 1e-8, 1e8])
+    origin = rng.choice([0, 0, 0, 1e6])
+    return values * unit + origin
 
 
 @pytest.mark.parametrize("name", OPTIONS)
@@ -74,21 +85,26 @@ def column(rng, n, kind):
     data=st.data(),
     seed=st.integers(0, 10**6),
     sizes=st.lists(st.sampled_from([1, 1, 2, 3, 7, 40, 300]), min_size=1, max_size=12),
-    kinds=st.lists(st.sampled_from(KINDS), min_size=2, max_size=5),
+    shapes=st.lists(st.sampled_from(SHAPES), min_size=2, max_size=5),
     dtype=st.sampled_from([float, float, np.float32, np.int64, object, "Float64"]),
     tau=st.sampled_from([0.001, 0.1, 0.5, 0.5, 0.97]),
     intercept=st.sampled_from([True, True, False]),
     weighted=st.booleans(),
 )
-def test_a_finite_fit_or_a_cause(name, data, seed, sizes, kinds, dtype, tau, intercept, weighted):
-    rng, kind = np.random.default_rng(seed), Model(name)
+def test_a_finite_fit_or_a_cause(name, data, seed, sizes, shapes, dtype, tau, intercept, weighted):
+    rng = np.random.default_rng(seed)
+    kind = Model(name)
     groups = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
-    y, *columns = (column(rng, len(groups), which) for which in kinds)
-    y = y + rng.choice([0, 1]) * rng.normal(size=len(sizes))[groups]
-    y = np.abs(y).round() if name == "counts" else y
+    y, *columns = (column(rng, len(groups), shape) for shape in shapes)
+    effects = rng.choice([0, 1]) * rng.normal(size=len(sizes))
+    y = y + effects[groups]
+    if name == "counts":
+        y = np.abs(y).round()
+    # The bounds keep the values within a 64-bit integer.
     X = pd.DataFrame(np.clip(np.column_stack(columns), -1e18, 1e18)).astype(dtype)
     weights = rng.choice([0, 0.01, 1, 1, 30], len(y)) if weighted else None
     options = data.draw(OPTIONS[name])
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # ours; floating-point warnings stay errors
         try:
@@ -96,26 +112,28 @@ def test_a_finite_fit_or_a_cause(name, data, seed, sizes, kinds, dtype, tau, int
         except ValueError as error:
             assert_has_cause(error)
             return
-        for attribute, value in vars(model).items():
-            if attribute.endswith("_") and np.asarray(value).dtype.kind == "f":
-                assert np.isfinite(value).all(), attribute
+        assert_finite_attributes(model)
         assert np.isfinite(model.predict(X, **kind.given(groups))).all()
+
         try:
-            summary = model.summary(
-                X, y, groups=groups, sample_weight=weights, n_resamples=3, random_state=0
+            summary = kind.summary(
+                model, X, y, groups, sample_weight=weights, n_resamples=3, random_state=0
             )
         except ValueError as error:
             assert_has_cause(error)
             return
         assert np.isfinite(summary.table["estimate"]).all()
-        explained = "aliased" in repr(summary) or "Caution" in repr(summary)
-        assert explained or summary.table["std_error"].notna().all()
+        # A standard error may be missing only if the report says why.
+        is_explained = "aliased" in repr(summary) or "Caution" in repr(summary)
+        assert is_explained or summary.table["std_error"].notna().all()
+
+
+def assert_finite_attributes(model):
+    for attribute, value in vars(model).items():
+        if attribute.endswith("_") and np.asarray(value).dtype.kind == "f":
+            assert np.isfinite(value).all(), attribute
 
 
 def assert_has_cause(error):
-    causes = (
-        "cannot be estimated|all zero|gives position|Laplace effects|needs a term"
-        "|names the intercept|[Tt]oo few"
-    )
-    if not re.search(causes, str(error)):
+    if not CAUSES.search(str(error)):
         raise error

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import MODELS, Model, coefs, every_model, grouped_models, loss, lp_loss
+from support import MODELS, Model, coefs, every_model, grouped_models, loss, lp_loss, on_models
 
 from lqreg import LaplaceQuantileRegressor, QuantileMixedRegressor, QuantileMixtureRegressor
 from lqreg.datasets import _workloads as workloads
@@ -26,11 +26,11 @@ from lqreg.exceptions import (
     DegenerateFitWarning,
 )
 
-continuous_models = pytest.mark.parametrize("kind", [MODELS[0], *MODELS[2:]], ids=repr)
-likelihood_models = pytest.mark.parametrize(
-    "kind", [kind for kind in MODELS if kind.has_likelihood or not kind.grouped], ids=repr
-)
+continuous_models = on_models([kind for kind in MODELS if kind.name != "counts"])
+check_loss_models = on_models([kind for kind in MODELS if kind.has_likelihood or not kind.grouped])
 may_be_degenerate = pytest.mark.filterwarnings("ignore::lqreg.exceptions.DegenerateFitWarning")
+
+QUICK = {"n_resamples": 10, "random_state": 0}  # for the models whose summary is a bootstrap
 
 
 def predictions(kind, model, X, groups):
@@ -40,51 +40,56 @@ def predictions(kind, model, X, groups):
 @continuous_models
 @pytest.mark.parametrize(("factor", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e9)])
 def test_units_of_the_response(kind, factor, shift):
+    """A quantile of a y + b is a times the quantile of y, plus b."""
     X, y, groups = kind.data()
-    plain, moved = kind.fit(X, y, groups), kind.fit(X, y * factor + shift, groups)
-    for name in ("coef_", "scale_" if kind.has_likelihood else "residual_std_"):
-        assert_allclose(getattr(moved, name) / factor, getattr(plain, name), rtol=1e-6)
-    assert_allclose(
-        (predictions(kind, moved, X, groups) - shift) / factor,
-        predictions(kind, plain, X, groups),
-        atol=2e-5,
-    )
+    plain = kind.fit(X, y, groups)
+    moved = kind.fit(X, y * factor + shift, groups)
+    assert_allclose(moved.coef_ / factor, plain.coef_, rtol=1e-6)
+    if kind.name != "censored":
+        spread = "scale_" if kind.has_likelihood else "residual_std_"
+        assert_allclose(getattr(moved, spread) / factor, getattr(plain, spread), rtol=1e-6)
+    moved_back = (predictions(kind, moved, X, groups) - shift) / factor
+    assert_allclose(moved_back, predictions(kind, plain, X, groups), atol=2e-5)
 
 
 @every_model
 @pytest.mark.parametrize(("factor", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e9)])
 def test_units_of_a_column(kind, factor, shift):
+    """They change that column's slope, and neither the predictions nor their errors."""
     X, y, groups = kind.data()
-    other = X.assign(x0=X["x0"] * factor + shift)
-    plain, moved = kind.fit(X, y, groups), kind.fit(other, y, groups)
+    moved_X = X.assign(x0=X["x0"] * factor + shift)
+    plain = kind.fit(X, y, groups)
+    moved = kind.fit(moved_X, y, groups)
     assert_allclose(moved.coef_ * [factor, 1], plain.coef_, rtol=1e-5)
     assert_allclose(
-        predictions(kind, moved, other, groups), predictions(kind, plain, X, groups), atol=1e-4
+        predictions(kind, moved, moved_X, groups), predictions(kind, plain, X, groups), atol=1e-4
     )
-    bands = [
-        model.summary(data, y, groups=groups, n_resamples=10, random_state=0).predict_interval(data)
-        for model, data in [(plain, X), (moved, other)]
-    ]
-    assert_allclose(bands[1]["std_error"], bands[0]["std_error"], rtol=0.05)
+    plain_band = kind.summary(plain, X, y, groups, **QUICK).predict_interval(X)
+    moved_band = kind.summary(moved, moved_X, y, groups, **QUICK).predict_interval(moved_X)
+    assert_allclose(moved_band["std_error"], plain_band["std_error"], rtol=0.05)
 
 
 @may_be_degenerate
 @every_model
 def test_aliased_columns(kind):
+    """A last dummy, a multiple and a constant get 0, and leave the rest of the fit as it was."""
     X, y, groups = kind.data()
     X = X.assign(a=X.index % 3 == 0, b=X.index % 3 == 1)
     wide = X.assign(c=X.index % 3 == 2, again=2 * X["x1"], flat=7.0)
     with pytest.warns(AliasedColumnsWarning, match="'c', 'again', 'flat'"):
         model = kind.fit(wide, y, groups)
-    assert_allclose(coefs(model), np.r_[coefs(kind.fit(X, y, groups)), 0, 0, 0], rtol=1e-7)
-    summary = model.summary(wide, y, groups=groups, n_resamples=10, random_state=0)
-    assert list(summary.table.index[summary.table["std_error"].isna()]) == ["c", "again", "flat"]
+    without_them = kind.fit(X, y, groups)
+    assert_allclose(coefs(model), np.r_[coefs(without_them), 0, 0, 0], rtol=1e-7)
+    summary = kind.summary(model, wide, y, groups, **QUICK)
+    lacks_error = summary.table["std_error"].isna()
+    assert list(summary.table.index[lacks_error]) == ["c", "again", "flat"]
     assert "aliased" in repr(summary)
 
 
 @may_be_degenerate
 @every_model
 def test_more_columns_than_rows(kind):
+    """The intercept and the first 11 columns pass through all 12 rows."""
     _, y, groups = kind.data(4, 3)
     X = np.random.default_rng(0).normal(size=(12, 30))
     with pytest.warns(AliasedColumnsWarning):
@@ -97,40 +102,49 @@ def test_more_columns_than_rows(kind):
 @every_model
 @pytest.mark.parametrize("n_groups", [20, 1_500])
 def test_few_distinct_values(kind, n_groups):
+    """Ties make degenerate vertices, among which a solver must neither cycle nor wander."""
     rng = np.random.default_rng(0)
     groups = np.repeat(np.arange(n_groups), 6)
     X = rng.integers(2, size=(len(groups), 2))
-    y = X[:, 0] + rng.integers(5, size=len(groups)) + 2 * rng.integers(3, size=n_groups)[groups]
-    first, second = kind.fit(X, y, groups), kind.fit(X, y, groups)
+    errors = rng.integers(5, size=len(groups))
+    effects = 2 * rng.integers(3, size=n_groups)
+    y = X[:, 0] + errors + effects[groups]
+    first = kind.fit(X, y, groups)
+    second = kind.fit(X, y, groups)
     assert first.converged_
     assert_array_equal(coefs(first), coefs(second))
 
 
-def test_a_level_optimum_is_the_same_in_any_order():
-    X, y = np.repeat([0.0, 1], 4)[:, None], np.array([1, 2, 3, 4, 10, 20, 30, 40.0])
-    orders = [np.random.default_rng(seed).permutation(8) for seed in range(10)]
-    assert (
-        len({tuple(coefs(LaplaceQuantileRegressor().fit(X[o], y[o])).round(9)) for o in orders})
-        == 1
-    )
+def test_a_flat_optimum_is_the_same_in_any_order():
+    """The median of four values is any point between the middle two."""
+    X = np.repeat([0.0, 1], 4)[:, None]
+    y = np.array([1, 2, 3, 4, 10, 20, 30, 40.0])
+    solutions = set()
+    for seed in range(10):
+        order = np.random.default_rng(seed).permutation(8)
+        model = LaplaceQuantileRegressor().fit(X[order], y[order])
+        solutions.add(tuple(coefs(model).round(9)))
+    assert len(solutions) == 1
 
 
 @may_be_degenerate
 @every_model
 @pytest.mark.parametrize("slope", [0, 2])
 def test_a_perfect_fit(kind, slope):
+    """A loss of zero gives no infinite likelihood, and no p-value of 0 from an error of 0."""
     X, _, groups = kind.data()
     X = 1.0 * (X > 0)
     y = 3 + slope * X["x0"]
     model = kind.fit(X, y, groups)
     assert np.isfinite(np.r_[coefs(model), getattr(model, "log_likelihood_", 0)]).all()
     assert_allclose(predictions(kind, model, X, groups), y, atol=1e-9)
-    table = model.summary(X, y, groups=groups, n_resamples=5, random_state=0).table
+    table = kind.summary(model, X, y, groups, n_resamples=5, random_state=0).table
     assert np.isfinite(table.drop(columns="p_value")).all(axis=None)
     assert not ((table["std_error"] == 0) & (table["p_value"] == 0)).any()
 
 
 def test_a_response_that_is_constant_within_groups():
+    """The effects explain all of it, so the likelihood has no maximum."""
     X, _, groups = Model("mixed").data()
     with pytest.warns(ConvergenceWarning, match="scale runs to zero"):
         model = QuantileMixedRegressor().fit(X, np.sin(groups), groups=groups)
@@ -141,27 +155,33 @@ def test_a_response_that_is_constant_within_groups():
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @every_model
 def test_three_rows_and_two_columns(kind):
-    X, y, groups = np.array([[0, 1], [1, 0], [2, 2.0]]), [1, 2, 4], [0, 0, 1]
+    """They give a fit, and leave nothing from which to learn its errors."""
+    X = np.array([[0, 1], [1, 0], [2, 2.0]])
+    y = [1, 2, 4]
+    groups = [0, 0, 1]
     model = kind.fit(X, y, groups)
     assert np.isfinite(coefs(model)).all()
     with pytest.raises(ValueError, match="too few rows"):
-        model.summary(X, y, groups=groups)
+        kind.summary(model, X, y, groups)
 
 
 @may_be_degenerate
 @every_model
 @pytest.mark.parametrize("tau", [0.001, 0.02, 0.999])
 def test_extreme_quantiles(kind, tau):
+    """The share τ of the rows lie below the fit, though that may be less than one row."""
     X, y, groups = kind.data(150)
     model = kind.fit(X, y, groups, tau)
     assert model.converged_
     predicted = predictions(kind, model, X, groups)
-    assert (y < predicted - 1e-9).mean() - 0.025 < tau < (y <= predicted + 1e-9).mean() + 0.025
+    share_below = (y < predicted - 1e-9).mean()
+    share_at_or_below = (y <= predicted + 1e-9).mean()
+    assert share_below - 0.025 < tau < share_at_or_below + 0.025
     # Coverage alone would pass a prediction that is infinitely far out.
-    assert loss(y - predicted, tau) < 1.1 * loss(
-        y - np.quantile(y, tau, method="inverted_cdf"), tau
-    )
+    best_constant = np.quantile(y, tau, method="inverted_cdf")
+    assert loss(y - predicted, tau) < 1.1 * loss(y - best_constant, tau)
     if kind.name in ("mixed", "slopes"):
+        # Another search from the fit finds nothing better.
         init = {
             "intercept": model.intercept_,
             "coef": model.coef_,
@@ -175,90 +195,99 @@ def test_extreme_quantiles(kind, tau):
 @every_model
 @pytest.mark.parametrize("tau", [0, 1, 50, np.nan, "0.5", [0.1, 0.9]])
 def test_bad_quantiles(kind, tau):
-    with pytest.raises(
-        ValueError, match="MultiQuantileRegressor" if isinstance(tau, list) else "between 0 and 1"
-    ):
+    advice = "MultiQuantileRegressor" if isinstance(tau, list) else "between 0 and 1"
+    with pytest.raises(ValueError, match=advice):
         kind.fit(*kind.data(), tau)
 
 
 def test_many_small_fits():
-    data = workloads.independent(90 * 300, 1)
-    X, y = data[["x0"]].to_numpy().reshape(300, 90, 1), data["y"].to_numpy().reshape(300, 90)
-    assert (
-        max(LaplaceQuantileRegressor().fit(*rows).n_iter_ for rows in zip(X, y, strict=True)) < 15
-    )
+    """None of 300 samples takes the simplex more than a few pivots."""
+    n_samples = 300
+    n_rows = 90
+    data = workloads.independent(n_samples * n_rows, 1)
+    designs = data[["x0"]].to_numpy().reshape(n_samples, n_rows, 1)
+    responses = data["y"].to_numpy().reshape(n_samples, n_rows)
+    for X, y in zip(designs, responses, strict=True):
+        assert LaplaceQuantileRegressor().fit(X, y).n_iter_ < 15
 
 
 @pytest.mark.parametrize(("name", "copies"), [("linear", 1), ("mixed", 4), ("mixture", 10)])
 def test_memory_is_a_few_copies_of_X(name, copies):
-    data = (
-        workloads.independent(3_000_000, 8)
-        if name == "linear"
-        else workloads.clustered(120_000, 10)
-    )
-    data = workloads.latent(50_000, 8) if name == "mixture" else data
-    X, options = covariates(data), {"constant_effects": ["x0"]} if name == "mixture" else {}
+    options = {}
+    if name == "linear":
+        data = workloads.independent(3_000_000, 8)
+    elif name == "mixed":
+        data = workloads.clustered(120_000, 10)
+    else:
+        data = workloads.latent(50_000, 8)
+        options = {"constant_effects": ["x0"]}
+    X = covariates(data)
     tracemalloc.start()
     model = Model(name).fit(X, data["y"], data.get("id"), **options)
-    peak = tracemalloc.get_traced_memory()[1]
+    _, peak_bytes = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert model.converged_
-    assert peak < copies * 8 * X.size
+    assert peak_bytes < copies * X.size * np.dtype(float).itemsize
 
 
 @may_be_degenerate
 @continuous_models
 def test_cauchy_errors(kind):
+    """Symmetric noise leaves the slopes of the median alone, even if it has no mean."""
     X, y, groups = kind.data(300)
     wild = y + 0.3 * np.random.default_rng(0).standard_cauchy(len(y))
     assert_allclose(kind.fit(X, wild, groups).coef_, kind.fit(X, y, groups).coef_, atol=0.2)
 
 
 @may_be_degenerate
-@likelihood_models
+@check_loss_models
 def test_one_vast_outlier(kind):
+    """Only a residual's sign matters. It swamps a scale, so that any effects vanish."""
     X, y, groups = kind.data(300)
-    tame = Model("counts" if kind.name == "counts" else "linear").fit(
-        X, y.mask(y.index == 17, 1e3), groups
-    )
+    is_outlier = y.index == 17
+    without_effects = Model("linear") if kind.grouped else kind
+    tame = without_effects.fit(X, y.mask(is_outlier, 1e3), groups)
     with pytest.warns(DataWarning, match="1e.12") if kind.grouped else contextlib.nullcontext():
-        model = kind.fit(X, y.mask(y.index == 17, 1e12), groups)
+        model = kind.fit(X, y.mask(is_outlier, 1e12), groups)
     assert_allclose(model.coef_, tame.coef_, rtol=1e-9)
 
 
 @pytest.mark.parametrize("n", [200, 20_000])
 def test_an_outlier_in_a_column(n):
+    """That row pins its coefficient at 1, and leaves the others to the other rows."""
     data = workloads.independent(n, 3)
-    X, y = covariates(data).to_numpy(copy=True), data["y"].to_numpy(copy=True)
-    X[5, 1], y[5] = 1e12, 1e12
+    X = covariates(data).to_numpy(copy=True)
+    y = data["y"].to_numpy(copy=True)
+    X[5, 1] = y[5] = 1e12
     model = LaplaceQuantileRegressor().fit(X, y)
-    # That row pins its coefficient at 1, and leaves the others to the other rows.
-    rest, others = np.delete(np.arange(n), 5), [0, 2]
-    least = lp_loss(np.c_[np.ones(n), X[:, others]][rest], (y - X[:, 1])[rest], 0.5)
-    assert_allclose(loss((y - model.predict(X))[rest], 0.5), least, rtol=1e-9)
+    residuals = y - model.predict(X)
+
+    is_ordinary = np.arange(n) != 5
+    free_design = np.c_[np.ones(n), X[:, [0, 2]]]
+    free_response = y - X[:, 1]
+    least_loss = lp_loss(free_design[is_ordinary], free_response[is_ordinary], 0.5)
+    assert_allclose(loss(residuals[is_ordinary], 0.5), least_loss, rtol=1e-9)
 
 
 def test_a_dummy_in_three_rows_of_a_million():
+    """A subsample misses those rows, but the fit must still pass through their median."""
     data = workloads.independent(1_000_000, 2)
-    rare = [7, 400_001, 999_000]
-    X, y = (
-        covariates(data).assign(rare=data.index.isin(rare)),
-        data["y"] + 50 * data.index.isin(rare),
-    )
+    is_rare = data.index.isin([7, 400_001, 999_000])
+    X = covariates(data).assign(rare=is_rare)
+    y = data["y"] + 50 * is_rare
     model = LaplaceQuantileRegressor().fit(X, y)
     assert_allclose(model.coef_[:2], 1, atol=0.01)
-    assert abs(np.median(model.residuals(X, y)[rare])) < 1e-9
+    assert abs(np.median(model.residuals(X, y)[is_rare])) < 1e-9
 
 
 @may_be_degenerate
 @grouped_models
 def test_groups_of_very_different_sizes(kind):
-    data = make_clustered(
-        24, [1] * 15 + [1_000] * 8 + [100_000], random_std=(2, 0.3), random_state=0
-    )
-    model = kind.fit(
-        covariates(data), data["y"], data["id"], **({"m": 1} if kind.name == "mixture" else {})
-    )
+    """The true slope of x1 is -1."""
+    sizes = [1] * 15 + [1_000] * 8 + [100_000]
+    data = make_clustered(len(sizes), sizes, random_std=(2, 0.3), random_state=0)
+    options = {"m": 1} if kind.name == "mixture" else {}
+    model = kind.fit(covariates(data), data["y"], data["id"], **options)
     assert model.converged_
     assert abs(model.coef_[1] + 1) < 0.02
 
@@ -268,8 +297,9 @@ def test_groups_of_very_different_sizes(kind):
     ("groups", "message"), [(np.zeros(240), "one group"), (np.arange(240), "one row")]
 )
 def test_what_cannot_be_estimated(kind, groups, message):
+    X, y, _ = kind.data()
     with pytest.raises(ValueError, match=f"{message}.*cannot be estimated"):
-        kind.fit(*kind.data()[:2], groups)
+        kind.fit(X, y, groups)
 
 
 @pytest.mark.parametrize(
@@ -284,8 +314,10 @@ def test_what_cannot_be_estimated(kind, groups, message):
 )
 @pytest.mark.parametrize("tau", [0.5, 0.8])
 def test_no_variation_between_groups(options, tau):
-    base = workloads.independent(11, 1)
-    data, groups = pd.concat([base] * 25), np.repeat(np.arange(25), 11)
+    """All groups are copies of one, so the fit is that of independent rows."""
+    one_group = workloads.independent(11, 1)
+    data = pd.concat([one_group] * 25)
+    groups = np.repeat(np.arange(25), 11)
     model = QuantileMixedRegressor(tau, **options).fit(data[["x0"]], data["y"], groups=groups)
     assert model.is_singular_
     assert model.converged_
@@ -293,18 +325,18 @@ def test_no_variation_between_groups(options, tau):
     assert_allclose(coefs(model), coefs(LaplaceQuantileRegressor(tau).fit(data[["x0"]], data["y"])))
 
 
-@pytest.mark.parametrize("shape", [(20, 500), (1, 50_000)])
-def test_long_series(shape):
-    data = workloads.latent(*shape)
-    model = QuantileMixtureRegressor(
-        G=1 + (shape[0] > 1), m=2, constant_effects=["x0"], random_state=0
-    )
+@pytest.mark.parametrize(("n_groups", "length", "G"), [(20, 500, 2), (1, 50_000, 1)])
+def test_long_series(n_groups, length, G):
+    """A product of so many densities underflows. The true chain stays put with the chance 0.9."""
+    data = workloads.latent(n_groups, length)
+    model = QuantileMixtureRegressor(G=G, m=2, constant_effects=["x0"], random_state=0)
     assert model.fit(covariates(data), data["y"], groups=data["id"]).converged_
     assert_allclose(model.transition_.diagonal(), 0.9, atol=0.02)
 
 
 @pytest.mark.parametrize(("G", "m", "word"), [(4, 1, "class"), (1, 4, "state")])
 def test_more_classes_or_states_than_the_data_hold(G, m, word):
+    """The data hold two. A larger model warns, and fits no worse than those that it contains."""
     rng = np.random.default_rng(0)
     groups = np.repeat(np.arange(60), 6)
     X = rng.normal(size=(360, 1))
@@ -350,23 +382,24 @@ for model, data in [
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory cap is Linux's")
 def test_limits_are_refused_before_allocating(tmp_path):
+    """A child process has 1 GB to spare, and each of its fits would need far more."""
     subprocess.run([sys.executable, "-c", REFUSALS], check=True, cwd=tmp_path)
 
 
-@pytest.mark.parametrize("name", ["linear", "slopes", "mixture"])
-def test_ctrl_c_stops_a_long_fit_and_leaves_no_trace(name):
-    data = make_latent(
-        3_000 if name != "linear" else 1_000,
-        coef=np.ones(600 if name == "linear" else 30),
-        random_state=0,
-    )
-    options = {
-        "linear": {},
-        "slopes": {"random_effects": range(30)},
-        "mixture": {"G": 6, "m": 6, "n_init": 5, "max_iter": 50},
-    }[name]
-    kind, timer = Model(name), threading.Timer(0.4, _thread.interrupt_main)
-    model, X = kind.new(**options), covariates(data)
+@pytest.mark.parametrize(
+    ("name", "n_groups", "n_columns", "options"),
+    [
+        ("linear", 1_000, 600, {}),
+        ("slopes", 3_000, 30, {"random_effects": range(30)}),
+        ("mixture", 3_000, 30, {"G": 6, "m": 6, "n_init": 5, "max_iter": 50}),
+    ],
+)
+def test_ctrl_c_stops_a_long_fit_and_leaves_no_trace(name, n_groups, n_columns, options):
+    data = make_latent(n_groups, coef=np.ones(n_columns), random_state=0)
+    X = covariates(data)
+    kind = Model(name)
+    model = kind.new(**options)
+    timer = threading.Timer(0.4, _thread.interrupt_main)
     # A shell's background job starts with the signal ignored.
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer.start()
@@ -383,11 +416,12 @@ def test_ctrl_c_stops_a_long_fit_and_leaves_no_trace(name):
 def test_a_failed_second_fit_leaves_the_first_whole(kind):
     X, y, groups = kind.data()
     model = kind.fit(X, y, groups)
+    given = kind.given(groups) | kind.flag(groups)
     before = dict(vars(model))
     with pytest.raises(ValueError, match="NaN"):
-        model.fit(X.assign(more=np.nan), y, **kind.given(groups))
+        model.fit(X.assign(more=np.nan), y, **given)
     with pytest.raises(AliasedColumnsWarning):  # warnings are errors here, and this one comes last
-        model.fit(X.assign(more=1.0), y, **kind.given(groups))
+        model.fit(X.assign(more=1.0), y, **given)
     assert vars(model).keys() == before.keys()
     assert all(vars(model)[name] is value for name, value in before.items())
-    assert not hasattr(model.fit(X.to_numpy(), y, **kind.given(groups)), "feature_names_in_")
+    assert not hasattr(model.fit(X.to_numpy(), y, **given), "feature_names_in_")

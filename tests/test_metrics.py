@@ -18,7 +18,7 @@ from sklearn.metrics import d2_pinball_score, mean_pinball_loss
 from sklearn.model_selection import GridSearchCV, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from support import Model, every_model
+from support import MODELS, Model, on_models
 
 from lqreg import (
     LaplaceQuantileRegressor,
@@ -29,7 +29,7 @@ from lqreg.metrics import coverage_scorer, log_likelihood_scorer, pinball_scorer
 from lqreg.model_selection import WithinGroupKFold
 
 
-@every_model
+@on_models([kind for kind in MODELS if kind.name != "censored"])  # whose rows are reweighted
 def test_scorers(kind):
     """Each agrees with scikit-learn's loss, a count, or the fit's own likelihood."""
     X, y, groups = kind.data()

@@ -22,7 +22,8 @@ def test_many_quantiles_are_the_single_fits(kind, n_jobs):
     X, y, groups = kind.data()
     quantiles = [0.52, 0.1, 0.5, 0.9]
     given = kind.given(groups)
-    multi = MultiQuantileRegressor(kind.new(), quantiles, n_jobs=n_jobs).fit(X, y, **given)
+    with_flag = given | kind.flag(groups)
+    multi = MultiQuantileRegressor(kind.new(), quantiles, n_jobs=n_jobs).fit(X, y, **with_flag)
     singles = [kind.fit(X, y, groups, tau) for tau in quantiles]
     assert_allclose(
         np.c_[multi.intercept_, multi.coef_], [coefs(single) for single in singles], rtol=1e-9
@@ -32,7 +33,8 @@ def test_many_quantiles_are_the_single_fits(kind, n_jobs):
     assert_allclose(multi.predict(X, **given)[:, rising], np.sort(raw, axis=1))
     assert_allclose(multi.set_params(noncrossing=False).predict(X, **given), raw)
     assert_allclose(
-        multi.score(X, y, **given), np.mean([single.score(X, y, **given) for single in singles])
+        multi.score(X, y, **with_flag),
+        np.mean([single.score(X, y, **with_flag) for single in singles]),
     )
 
 

@@ -46,12 +46,15 @@ def analyse(task):
     """It calls nothing but lqreg, since pandas' own methods swap the warning filters unsafely."""
     kind, tau, (X, y, groups) = task
     given = kind.given(groups)
+    with_flag = given | kind.flag(groups)
     model = kind.fit(X, y, groups, tau, formula="x0 + bs(x1, df=4) + C(arm)")
-    summary = model.summary(X, y, groups=groups, n_resamples=3, random_state=0)
-    multi = MultiQuantileRegressor(kind.new(), [tau, 0.6]).fit(X, y, **given)
+    summary = kind.summary(model, X, y, groups, n_resamples=3, random_state=0)
+    multi = MultiQuantileRegressor(kind.new(), [tau, 0.6]).fit(X, y, **with_flag)
     return [
         model.predict(X, **given),
-        [model.score(X, y, **given), pinball_scorer(model, X, y, **given), len(repr(summary))],
+        model.score(X, y, **with_flag),
+        pinball_scorer(model, X, y, **with_flag),
+        len(repr(summary)),
         summary.table,
         summary.predict_interval(X),
         pickle.loads(pickle.dumps(multi)).predict(X, **given),

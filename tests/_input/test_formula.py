@@ -60,7 +60,8 @@ def test_a_formula_is_learnt_once(kind, formula):
     options = {"random_effects": ["intercept"]} if kind.name == "slopes" else {}
     if kind.name == "mixture" and "- 1" in formula:
         options = {"constant_effects": ["x0"], "varying_effects": ["arm"]}
-    model = clone(kind.new(formula=formula, **options)).fit(X, y, **kind.given(groups))
+    model = clone(kind.new(formula=formula, **options))
+    model.fit(X, y, **kind.given(groups), **kind.flag(groups))
     given = {"kind": "fixed"} if kind.grouped else {}
     assert_allclose(
         pickle.loads(pickle.dumps(model)).predict(X[7:8], **given), model.predict(X, **given)[7]

@@ -66,7 +66,8 @@ def test_rows_in_any_order(kind):
         given = kind.given(groups.iloc[rows])
         if kind.name == "mixture":  # without time, the order of a group's rows is its time
             given["time"] = rows % 6
-        model = kind.new().fit(X.iloc[rows], y.iloc[rows], **given)
+        flag = kind.flag(groups.iloc[rows])
+        model = kind.new().fit(X.iloc[rows], y.iloc[rows], **given, **flag)
         return model, model.predict(X.iloc[rows], **given)
 
     order = np.random.default_rng(0).permutation(len(y))

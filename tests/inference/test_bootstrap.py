@@ -26,12 +26,13 @@ def test_a_replicate_is_the_fit_to_the_resample_with_the_weights(kind):
     X, y, groups = kind.data(80)
     weights = np.random.default_rng(1).choice([0.2, 1.5], len(y))
     model = kind.fit(X, y, groups, sample_weight=weights)
-    summary = model.summary(X, y, groups=groups, sample_weight=weights, method="bootstrap", **QUICK)
+    summary = kind.summary(model, X, y, groups, sample_weight=weights, method="bootstrap", **QUICK)
 
     # Each group has six rows in a run, and each copy of a group is a new one.
     rows = (6 * drawn_groups(3, 80)[:, None] + np.arange(6)).ravel()
     new_groups = np.repeat(np.arange(80), 6)
-    refit = kind.fit(X.iloc[rows], y.iloc[rows], new_groups, sample_weight=weights[rows])
+    given = kind.given(new_groups) | kind.flag(groups.iloc[rows])
+    refit = kind.new().fit(X.iloc[rows], y.iloc[rows], sample_weight=weights[rows], **given)
     # These three draw noise, choose a smoothing or pick a start anew.
     tolerance = 0.1 if kind.name in ("counts", "additive", "mixture") else 1e-3
     assert_allclose(summary.replicates.iloc[3, :3], coefs(refit), atol=tolerance)
@@ -123,7 +124,7 @@ def test_a_resample_that_loses_a_column_serves_the_other_coefficients(kind, rare
     X["rare"] = groups == 3 if rare == "a dummy" else groups != 3
     model = kind.fit(X, y, groups)
     with pytest.warns(DegenerateFitWarning, match=r"In \d+ of 30 bootstrap resamples a column was"):
-        summary = model.summary(X, y, groups=groups, **THIRTY)
+        summary = kind.summary(model, X, y, groups, **THIRTY)
     replicates = summary.replicates
 
     lacks_group = np.array([3 not in drawn_groups(number, 40) for number in range(30)])

@@ -127,7 +127,7 @@ def test_fewer_than_ten_groups_get_a_caution(kind, method, n_groups):
     with warnings.catch_warnings(action="ignore"):
         model = kind.fit(X, y, groups)
     options = {"groups": groups, "method": method, "n_resamples": 5, "random_state": 0}
-    messages, report = cautions_of(lambda: model.summary(X, y, **options))
+    messages, report = cautions_of(lambda: model.summary(X, y, **options, **kind.flag(groups)))
     caution = f"only {n_groups} groups"
     assert any(caution in message for message in messages) == (n_groups < 10)
     assert (caution in report) == (n_groups < 10)

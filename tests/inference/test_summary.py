@@ -31,7 +31,7 @@ def test_other_data_are_refused(kind):
         changed_data += [(X, y, {"groups": X.index % 40}), (X, y, {})]
     for *data, given in changed_data:
         with pytest.raises(ValueError, match="same data as the fit"):
-            model.summary(*data, **given)
+            model.summary(*data, **given, **kind.flag(given.get("groups")))
 
 
 class Study(NamedTuple):
@@ -118,7 +118,7 @@ def test_the_null_test_is_the_likelihood_ratio_to_the_model_without_covariates(g
 def test_bands_are_centred_on_the_predictions(kind, band_kind):
     X, y, groups = kind.data()
     model = kind.fit(X, y, groups)
-    summary = model.summary(X, y, groups=groups, **QUICK)
+    summary = kind.summary(model, X, y, groups, **QUICK)
     half_new = groups + 20
     band = summary.predict_interval(X, kind=band_kind, **kind.given(half_new))
     options = {"groups": half_new, "kind": band_kind} if kind.grouped else {}
@@ -176,7 +176,7 @@ def test_names_stay_text_in_html(kind):
     """Neither tags nor TeX are read, and a column may have the name of another parameter."""
     X, y, groups = kind.data()
     X.columns = ["<b>a & $b$", "scale"]
-    summary = kind.fit(X, y, groups).summary(X, y, groups=groups, **QUICK)
+    summary = kind.summary(kind.fit(X, y, groups), X, y, groups, **QUICK)
     html = summary._repr_html_()
     assert "&lt;b&gt;a &amp; " in html
     assert "<b>" not in html
