@@ -1,6 +1,8 @@
 """A censored response: the estimator, its score, and the way of its flag."""
 
 import pickle
+import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -33,15 +35,20 @@ from lqreg.exceptions import (
 )
 from lqreg.metrics import coverage_scorer, pinball_scorer
 
+# Laplace regression's search stops near its optimum, where the path's solver is exact.
+SEARCH_ACCURACY = 2e-3
+
 both_methods = pytest.mark.parametrize("method", ["peng_huang", "laplace"])
 
 
 def rows(n=400, seed=0):
+    """Five covariates, a response that is censored at random on the right, and its flag."""
     data = workloads.censored(n, seed)
     return covariates(data), data["y"], data["observed"]
 
 
 def structured(y, observed):
+    """The response as scikit-survival has it."""
     return np.array(list(zip(observed, y, strict=True)), [("event", bool), ("time", float)])
 
 
@@ -54,81 +61,100 @@ def test_the_uis_data(tau):
     terms = "ND1 + ND2 + recent_iv + long + compliance + nonwhite + age * site_b"
     model = Censored(tau, formula=f"log(days) ~ {terms}", observed_col="relapsed").fit(data)
     errors = np.abs(coefs(model) - REFERENCE["censored"]["peng_huang"][str(tau)])
-    assert (errors < np.where(np.arange(10) == 8, 0.25, 0.05)).all()
+    # The site's coefficient is its effect at age 0, far from the data, which magnifies any change.
+    is_site = np.r_[False, model.coef_names_ == "site_b"]
+    assert (errors < np.where(is_site, 0.25, 0.05)).all()
 
 
 def test_the_estimating_equation_by_linear_programs():
     """The paper's own scheme, on a fine grid."""
     X, y, observed = (part.to_numpy() for part in rows(250))
-    design, hazards, at_risk = np.c_[np.ones(250), X[:, :2]], np.zeros(250), np.ones(250)
-    for step in -np.diff(np.log(1 - np.linspace(0, 0.6, 241))):
-        hazards += step * at_risk
-        found = optimize.linprog(
-            y[observed], A_eq=design[observed].T, b_eq=hazards @ design, bounds=(0, 1)
+    X = X[:, :2]
+    design = np.c_[np.ones(len(y)), X]
+    grid = np.linspace(0, 0.6, 241)
+    cumulative_hazards = np.zeros(len(y))
+    at_risk = np.ones(len(y))
+    for hazard_step in np.diff(-np.log(1 - grid)):
+        cumulative_hazards += hazard_step * at_risk
+        # The unknowns are the observed rows' 1[y ≤ xβ], and β is the constraints' multiplier.
+        program = optimize.linprog(
+            y[observed], A_eq=design[observed].T, b_eq=cumulative_hazards @ design, bounds=(0, 1)
         )
-        at_risk = 1.0 * (y >= design @ found.eqlin.marginals)
-        at_risk[observed] = 1 - found.x
-    model = Censored(0.6).fit(X[:, :2], y, observed=observed)
-    assert_allclose(coefs(model), found.eqlin.marginals, atol=0.01)
+        beta = program.eqlin.marginals
+        at_risk = 1.0 * (y >= design @ beta)
+        at_risk[observed] = 1 - program.x
+    model = Censored(0.6).fit(X, y, observed=observed)
+    assert_allclose(coefs(model), beta, atol=0.01)
 
 
 @settings(max_examples=30, derandomize=True, deadline=None)
 @given(st.integers(0, 999), st.sampled_from([60, 3_000]), st.sampled_from([0.0, 0.05, 0.3, 2.0]))
 def test_a_tilted_loss_against_a_linear_program(seed, n, size):
-    X, y, weights = awkward_data(n, 3, {"weights", "ties"} if seed % 2 else {"heavy"}, seed)
-    design, weights = np.c_[np.ones(n), X], np.ones(n) if weights is None else weights
+    """The loss falls without end just when the dual is infeasible. Otherwise their optima agree."""
+    traits = {"weights", "ties"} if seed % 2 else {"heavy"}
+    X, y, weights = awkward_data(n, 3, traits, seed)
+    if weights is None:
+        weights = np.ones(n)
+    design = np.c_[np.ones(n), X]
     tilt = size * weights.sum() * np.random.default_rng(seed).normal(size=4) / 2
     problem = Problem.standardised(np.ascontiguousarray(design.T), y, weights, 0.3, 1)
-    found = exact.solve(Problem(**vars(problem) | {"tilt": tilt}))
+    result = exact.solve(replace(problem, tilt=tilt))
     dual = optimize.linprog(-y, A_eq=design.T, b_eq=-tilt, bounds=np.outer(weights, [-0.7, 0.3]))
-    assert (found.status is Status.AT_BOUNDARY) == (not dual.success)
+    assert (result.status is Status.AT_BOUNDARY) == (not dual.success)
     if dual.success:
-        theta = found.estimate.theta
+        theta = result.estimate.theta
         assert_allclose(loss(y - design @ theta, 0.3, weights) - tilt @ theta, -dual.fun, rtol=1e-8)
 
 
 @pytest.mark.parametrize("rounded", [False, True])
 def test_one_sample_gives_the_kaplan_meier_quantile(rounded):
     X, y, observed = rows(3_000)
-    y = y.round(1) if rounded else y
+    if rounded:
+        y = y.round(1)
     curve = stats.ecdf(stats.CensoredData.right_censored(y, ~observed)).cdf
     for tau in (0.03, 0.5, 0.93):
         fitted = Censored(tau, formula="1").fit(X, y, observed=observed).intercept_
+        # The curve steps across τ at the fit, but for the error of the path's grid.
         assert curve.evaluate(fitted - 1e-6) - 0.002 <= tau <= curve.evaluate(fitted + 1e-6) + 0.002
 
 
 @pytest.mark.parametrize("tau", [0.25, 0.5, 0.75])
 def test_large_data_give_the_truth(tau):
+    """All true coefficients are 1, and the errors are normal with the deviation 1 + x0."""
     X, y, observed = rows(100_000)
     truth = 1 + stats.norm.ppf(tau) * (np.arange(6) < 2)
     assert_allclose(coefs(Censored(tau).fit(X, y, observed=observed)), truth, atol=0.1)
 
 
 def test_laplace_regression_maximises_its_likelihood():
+    """By scipy's distribution, another search gains nothing, and the path's fit is worse."""
     X, y, observed = rows()
-    design, tau = np.c_[np.ones(len(y)), X], 0.8
-    law = stats.laplace_asymmetric(kappa := np.sqrt(tau / (1 - tau)), scale=kappa / tau)
+    design = np.c_[np.ones(len(y)), X]
+    tau = 0.8
+    kappa = np.sqrt(tau / (1 - tau))
+    law = stats.laplace_asymmetric(kappa, scale=kappa / tau)
 
-    def value(beta):
+    def deviance(scale, residuals):
+        of_observed = log_density(residuals[observed], scale, tau).sum()
+        of_censored = law.logsf(residuals[~observed] / scale).sum()
+        return -2 * (of_observed + of_censored)
+
+    def profile_deviance(beta):
         residuals = (y - design @ beta).to_numpy()
-        return -optimize.minimize_scalar(
-            lambda scale: (
-                -log_density(residuals[observed], scale, tau).sum()
-                - law.logsf(residuals[~observed] / scale).sum()
-            ),
-            bounds=(0.1, 2),
-        ).fun
+        return optimize.minimize_scalar(deviance, bounds=(0.1, 2), args=(residuals,)).fun
 
-    fitted = coefs(Censored(tau, method="laplace").fit(X, y, observed=observed))
-    polished = optimize.minimize(lambda beta: -value(beta), fitted, method="Nelder-Mead")
-    assert -polished.fun < value(fitted) + 1e-3
-    assert value(coefs(Censored(tau).fit(X, y, observed=observed))) < value(fitted) - 0.1
+    by_laplace = coefs(Censored(tau, method="laplace").fit(X, y, observed=observed))
+    by_path = coefs(Censored(tau).fit(X, y, observed=observed))
+    polished = optimize.minimize(profile_deviance, by_laplace, method="Nelder-Mead")
+    assert polished.fun > profile_deviance(by_laplace) - 2e-3
+    assert profile_deviance(by_path) > profile_deviance(by_laplace) + 0.2
 
 
 @both_methods
 @pytest.mark.parametrize("side", ["right", "left"])
 def test_nothing_censored_is_the_plain_fit(method, side):
-    (X, y, _), everyone = rows(1_000), np.ones(1_000, bool)
+    X, y, _ = rows(1_000)
+    everyone = np.ones(len(y), dtype=bool)
     plain = LaplaceQuantileRegressor(0.7).fit(X, y)
     model = Censored(0.7, method=method, side=side).fit(X, y, observed=everyone)
     assert_allclose(coefs(model), coefs(plain), rtol=1e-12)
@@ -152,7 +178,8 @@ def test_a_limit_of_detection():
     rng = np.random.default_rng(0)
     X = rng.random((20_000, 1))
     true = 2 * X[:, 0] + rng.normal(size=len(X))
-    y, observed = np.maximum(true, 0.5), true > 0.5
+    y = np.maximum(true, 0.5)
+    observed = true > 0.5
     model = Censored(0.4, side="left").fit(X, y, observed=observed)
     assert_allclose(coefs(model), [stats.norm.ppf(0.4), 2], atol=0.06)
     with pytest.raises(ValueError, match=r"lowest quantile that they identify is 0\.[01]"):
@@ -162,12 +189,14 @@ def test_a_limit_of_detection():
 @both_methods
 @pytest.mark.parametrize("n", [300, 20_000])
 def test_the_highest_identified_quantile(method, n):
-    X, y = np.arange(n)[:, None] % 2, np.arange(n) / n
+    """y is uniform, and one arm is censored at 0.61, which is thus its quantile too."""
+    X = np.arange(n)[:, None] % 2
+    y = np.arange(n) / n
     limit = np.where(X[:, 0], 0.61, 2)
     given = {"X": X, "y": np.minimum(y, limit), "observed": y < limit}
     with pytest.raises(ValueError, match=r"identify quantile 0\.8.*highest quantile") as caught:
         Censored(0.8, method=method).fit(**given)
-    highest = float(str(caught.value).split("identify is ")[1].split(". ")[0])
+    highest = float(re.search(r"identify is (0\.\d+)", str(caught.value)).group(1))
     assert abs(highest - 0.61) < 0.01
     assert Censored(highest, method=method).fit(**given).converged_
     with pytest.raises(ValueError, match="highest"):
@@ -182,7 +211,9 @@ def test_a_level_without_observed_rows_is_named():
 
 @both_methods
 def test_many_quantiles_are_the_single_fits(method):
-    (X, y, observed), quantiles = rows(), [0.75, 0.001, 0.301, 0.5]
+    """The quantiles are out of order, and two of them lie on the path's grid."""
+    X, y, observed = rows()
+    quantiles = [0.75, 0.001, 0.301, 0.5]
     many = MultiQuantileRegressor(Censored(method=method), quantiles).fit(X, y, observed=observed)
     single = [Censored(tau, method=method).fit(X, y, observed=observed) for tau in quantiles]
     assert_array_equal(many.coef_, [model.coef_ for model in single])
@@ -198,53 +229,67 @@ def test_many_quantiles_are_the_single_fits(method):
 
 @both_methods
 def test_weights_are_repeated_rows(method):
-    (X, y, observed), weights = rows(), np.random.default_rng(0).integers(4, size=400)
-    again, model = np.repeat(np.arange(400), weights), Censored(0.6, method=method)
-    repeated = {"X": X.iloc[again], "y": y.iloc[again], "observed": observed.iloc[again]}
-    expected = coefs(model.fit(**repeated)), model.score(**repeated)
-    model.fit(X, y, observed=observed, sample_weight=weights)
-    assert_allclose(coefs(model), expected[0], atol=1e-3 if method == "laplace" else 1e-9)
-    assert_allclose(model.score(X, y, weights, observed=observed), expected[1], atol=1e-4)
+    X, y, observed = rows()
+    weights = np.random.default_rng(0).integers(4, size=len(y))
+    repeats = np.repeat(np.arange(len(y)), weights)
+    long_data = {"X": X.iloc[repeats], "y": y.iloc[repeats], "observed": observed.iloc[repeats]}
+    repeated = Censored(0.6, method=method).fit(**long_data)
+    weighted = Censored(0.6, method=method).fit(X, y, observed=observed, sample_weight=weights)
+    assert_allclose(coefs(weighted), coefs(repeated), atol=1e-3 if method == "laplace" else 1e-9)
+    assert_allclose(
+        weighted.score(X, y, weights, observed=observed), repeated.score(**long_data), atol=1e-4
+    )
 
 
 def test_the_bootstrap_over_rows_and_over_groups():
+    """Its errors are the spread over fresh samples. Copies of a row in one group add nothing."""
+    estimates = []
+    for seed in range(60):
+        X, y, observed = rows(500, seed)
+        estimates.append(coefs(Censored().fit(X, y, observed=observed)))
+    true_spread = np.std(estimates, axis=0)
+
     X, y, observed = rows(500)
-    spread = np.std(
-        [coefs(Censored().fit(*r[:2], observed=r[2])) for r in map(rows, [500] * 60, range(60))], 0
-    )
-    summary = (
-        Censored()
-        .fit(X, y, observed=observed)
-        .summary(X, y, observed=observed, n_resamples=60, random_state=0)
-    )
-    assert 0.8 < np.mean(summary.table["std_error"] / spread) < 1.3
-    again = np.repeat(np.arange(500), 4)
-    given = {"X": X.iloc[again], "y": y.iloc[again], "observed": observed.iloc[again]}
-    grouped = Censored().fit(**given).summary(**given, groups=again, n_resamples=60, random_state=0)
+    model = Censored().fit(X, y, observed=observed)
+    options = {"n_resamples": 60, "random_state": 0}
+    summary = model.summary(X, y, observed=observed, **options)
+    assert 0.8 < np.mean(summary.table["std_error"] / true_spread) < 1.3
+
+    repeats = np.repeat(np.arange(500), 4)
+    long_data = {"X": X.iloc[repeats], "y": y.iloc[repeats], "observed": observed.iloc[repeats]}
+    grouped = Censored().fit(**long_data).summary(**long_data, groups=repeats, **options)
     assert_allclose(grouped.table["std_error"], summary.table["std_error"], rtol=1e-6)
     assert "on the right" in repr(pickle.loads(pickle.dumps(summary)))
     with pytest.raises(ValueError, match="same data"):
-        Censored().fit(X, y, observed=observed).summary(X, y, observed=observed | (y > 5))
+        model.summary(X, y, observed=observed | (y > 5))
 
 
-@pytest.mark.parametrize("side", ["right", "left"])
-def test_scores_estimate_those_of_the_true_values(side):
-    rng, sign = np.random.default_rng(0), 1 if side == "right" else -1
+@pytest.mark.parametrize(("side", "sign"), [("right", 1), ("left", -1)])
+def test_scores_estimate_those_of_the_true_values(side, sign):
+    rng = np.random.default_rng(0)
     X = rng.random((40_000, 1))
-    true, limit = 2 * X[:, 0] + rng.normal(size=len(X)), rng.normal(1.8, 2, len(X))
-    y, observed, true = sign * np.minimum(true, limit), true <= limit, sign * true
+    signed_true = 2 * X[:, 0] + rng.normal(size=len(X))
+    signed_limit = rng.normal(1.8, 2, len(X))
+    true = sign * signed_true
+    y = sign * np.minimum(signed_true, signed_limit)
+    observed = signed_true <= signed_limit
     model = Censored(0.7, side=side).fit(X, y, observed=observed)
-    lost = mean_pinball_loss(true, model.predict(X), alpha=0.7)
-    least = mean_pinball_loss(true, np.full(len(X), np.quantile(true, 0.7)), alpha=0.7)
-    assert_allclose(-pinball_scorer(model, X, y, observed=observed), lost, rtol=0.01)
-    assert_allclose(model.score(X, y, observed=observed), 1 - lost / least, atol=0.006)
+
+    true_loss = mean_pinball_loss(true, model.predict(X), alpha=0.7)
+    best_constant = np.full(len(X), np.quantile(true, 0.7))
+    loss_of_constant = mean_pinball_loss(true, best_constant, alpha=0.7)
+    score = model.score(X, y, observed=observed)
+    assert_allclose(-pinball_scorer(model, X, y, observed=observed), true_loss, rtol=0.01)
+    assert_allclose(score, 1 - true_loss / loss_of_constant, atol=0.006)
     assert_allclose(coverage_scorer(model, X, y, observed=observed), 0.7, atol=0.006)
     drawn = plot.coverage(model, X, structured(y, observed)).lines[-1].get_ydata()
     assert_allclose(drawn, 0.7, atol=0.006)
+
+    # The coefficients of a fit that ignores the censoring score worse.
     naive = LaplaceQuantileRegressor(0.7).fit(X, y)
-    best, model.intercept_ = model.score(X, y, observed=observed), naive.intercept_
+    model.intercept_ = naive.intercept_
     model.coef_ = naive.coef_
-    assert model.score(X, y, observed=observed) < best - 0.01
+    assert model.score(X, y, observed=observed) < score - 0.01
 
 
 @pytest.mark.parametrize(
@@ -294,7 +339,8 @@ def test_the_flag_is_never_lost_or_misused_in_silence():
         Censored(formula="Surv(y, seen) ~ x0").fit(X.assign(y=y, seen=observed))
     model = Censored(observed_col="seen", missing="drop")
     model.fit(X.assign(seen=observed.mask(X.index < 2)), y)
-    assert (model.n_dropped_, model.n_censored_) == (2, (~observed[2:]).sum())
+    assert model.n_dropped_ == 2
+    assert model.n_censored_ == (~observed[2:]).sum()
     assert_array_equal(model.predict(X), model.predict(X.assign(seen=np.nan)))
     for call in (model.score, model.summary, lambda *data: pinball_scorer(model, *data)):
         with pytest.raises(ValueError, match="got none now"):
@@ -304,17 +350,24 @@ def test_the_flag_is_never_lost_or_misused_in_silence():
 @pytest.mark.parametrize("way", ["routed", "column", "structured"])
 @pytest.mark.parametrize("scoring", [None, pinball_scorer])
 def test_the_flag_reaches_fit_and_score(way, scoring):
-    (X, y, observed), expected = rows(300), []
+    """However the flag is given, a search's scores are those of folds that are fitted by hand."""
+    X, y, observed = rows(300)
+    score = scoring or Censored.score
+    expected = []
     for train, test in KFold(3).split(X):
         model = Censored().fit(X.iloc[train], y[train], observed=observed[train])
-        expected.append(
-            (scoring or Censored.score)(model, X.iloc[test], y[test], observed=observed[test])
-        )
-    model = Censored(observed_col="seen" if way == "column" else None)
+        expected.append(score(model, X.iloc[test], y[test], observed=observed[test]))
+
+    model = Censored()
+    params = {}
+    if way == "column":
+        model.set_params(observed_col="seen")
+        X = X.assign(seen=observed)
+    elif way == "structured":
+        y = structured(y, observed)
+    else:
+        params = {"observed": observed}
     pipeline = make_pipeline(FunctionTransformer(), model)
-    X = X.assign(seen=observed) if way == "column" else X
-    y = structured(y, observed) if way == "structured" else y
-    params = {"observed": observed} if way == "routed" else {}
     with sklearn.config_context(enable_metadata_routing=way == "routed"):
         search = GridSearchCV(pipeline, {}, cv=3, scoring=scoring).fit(X, y, **params)
         many = MultiQuantileRegressor(model, [0.5])
@@ -330,47 +383,59 @@ def test_a_search_without_routing_does_not_score_censored_rows_as_observed():
 
 
 def test_a_transformed_response_is_scored_in_its_own_units():
+    """With one dummy, a fit to the logs has the same quantiles, and so the same loss in days."""
     data = load("uis")
-    X, model = data[["long", "relapsed"]], Censored(observed_col="relapsed")
-    logged = TransformedTargetRegressor(model, func=np.log, inverse_func=np.exp)
-    scores = [pinball_scorer(one.fit(X, data["days"]), X, data["days"]) for one in (model, logged)]
-    assert_allclose(*scores, rtol=1e-9)
+    X = data[["long", "relapsed"]]
+    y = data["days"]
+    plain = Censored(observed_col="relapsed").fit(X, y)
+    logged = TransformedTargetRegressor(plain, func=np.log, inverse_func=np.exp).fit(X, y)
+    assert_allclose(pinball_scorer(logged, X, y), pinball_scorer(plain, X, y), rtol=1e-9)
 
 
 @both_methods
 @pytest.mark.parametrize(("factor", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e9)])
 def test_units(method, factor, shift):
-    (X, y, observed), model = rows(), Censored(0.6, method=method)
-    expected, atol = model.fit(X, y, observed=observed).coef_, 2e-3 if method == "laplace" else 1e-5
-    score = model.score(X, y, observed=observed)
-    model.fit(X, y * factor + shift, observed=observed)
-    assert_allclose(model.coef_ / factor, expected, atol=atol)
-    assert_allclose(model.score(X, y * factor + shift, observed=observed), score, atol=atol)
-    model.fit(X := X * factor + shift, y, observed=observed)
-    assert_allclose(model.coef_ * factor, expected, atol=atol)
-    assert model.summary(X, y, observed=observed, n_resamples=2).n_failed == 0
+    """Those of y multiply the slopes and leave the score alone. Those of X divide the slopes."""
+    X, y, observed = rows()
+    atol = SEARCH_ACCURACY if method == "laplace" else 1e-5
+    plain = Censored(0.6, method=method).fit(X, y, observed=observed)
+
+    moved_y = y * factor + shift
+    moved = Censored(0.6, method=method).fit(X, moved_y, observed=observed)
+    assert_allclose(moved.coef_ / factor, plain.coef_, atol=atol)
+    assert_allclose(
+        moved.score(X, moved_y, observed=observed), plain.score(X, y, observed=observed), atol=atol
+    )
+
+    moved_X = X * factor + shift
+    moved.fit(moved_X, y, observed=observed)
+    assert_allclose(moved.coef_ * factor, plain.coef_, atol=atol)
+    assert moved.summary(moved_X, y, observed=observed, n_resamples=2).n_failed == 0
 
 
 @both_methods
 def test_aliased_columns_order_and_sparse_input(method):
-    (X, y, observed), model = rows(), Censored(method=method)
-    expected, order = coefs(model.fit(X, y, observed=observed)), np.argsort(y.to_numpy())
+    X, y, observed = rows()
+    model = Censored(method=method)
+    expected = coefs(model.fit(X, y, observed=observed))
+    order = np.argsort(y.to_numpy())
     model.fit(sparse.csr_array(X.iloc[order]), y[order], observed=observed[order])
-    assert_allclose(coefs(model), expected, atol=2e-3 if method == "laplace" else 1e-9)
+    assert_allclose(coefs(model), expected, atol=SEARCH_ACCURACY if method == "laplace" else 1e-9)
+    X = X.assign(again=X["x1"], flat=2)
     with pytest.warns(AliasedColumnsWarning, match="'again', 'flat'"):
-        model.fit(X := X.assign(again=X["x1"], flat=2), y, observed=observed)
+        model.fit(X, y, observed=observed)
     assert_allclose(coefs(model), np.r_[expected, 0, 0])
     assert "aliased" in repr(model.summary(X, y, observed=observed, n_resamples=2))
 
 
 @both_methods
 def test_ties_a_perfect_fit_and_three_rows(method):
-    (X, y, observed), model = rows(), Censored(method=method)
-    assert_allclose(
-        coefs(model.fit(X, 1 + X["x0"] - 0.1 * ~observed, observed=observed)),
-        np.arange(6) < 2,
-        atol=1e-6,
-    )
+    X, y, observed = rows()
+    model = Censored(method=method)
+    # Every true value is on one line, and each censored row's limit lies under it.
+    on_a_line = 1 + X["x0"] - 0.1 * ~observed
+    model.fit(X, on_a_line, observed=observed)
+    assert_allclose(coefs(model), [1, 1, 0, 0, 0, 0], atol=1e-6)
     assert model.fit(X.round(), y.round(), observed=observed).converged_
     given = {"X": [[0.0], [1], [2]], "y": [1, 0, 4], "observed": [1, 0, 1]}
     assert np.isfinite(coefs(model.fit(**given))).all()
@@ -380,21 +445,24 @@ def test_ties_a_perfect_fit_and_three_rows(method):
 
 @pytest.mark.parametrize("row_is_observed", [False, True])
 def test_one_vast_outlier(row_is_observed):
+    """The path sees only its side. Laplace regression's scale is swamped, so that method warns."""
     X, y, observed = rows(3_000)
-    observed = observed.mask(y.index == 5, row_is_observed)
-    tame, wild = (
-        Censored().fit(X, y.mask(y.index == 5, far), observed=observed) for far in (99, 1e12)
-    )
+    is_outlier = y.index == 5
+    observed = observed.mask(is_outlier, row_is_observed)
+    wild_y = y.mask(is_outlier, 1e12)
+    tame = Censored().fit(X, y.mask(is_outlier, 99), observed=observed)
+    wild = Censored().fit(X, wild_y, observed=observed)
     assert_allclose(coefs(wild), coefs(tame), rtol=1e-9)
     with pytest.warns(DataWarning, match="limits of the censored rows"):
-        model = Censored(method="laplace").fit(X, y.mask(y.index == 5, 1e12), observed=observed)
-    assert_allclose(model.coef_, tame.coef_, atol=0.5)
+        by_laplace = Censored(method="laplace").fit(X, wild_y, observed=observed)
+    assert_allclose(by_laplace.coef_, tame.coef_, atol=0.5)
 
 
 @both_methods
 @pytest.mark.parametrize("tau", [0.001, 0.02, 0.999])
 def test_extreme_quantiles(method, tau):
     X, y, observed = rows(20_000)
+    # With the largest values observed, even the highest quantile is identified.
     observed |= y > 6
     model = Censored(tau, method=method).fit(X, y, observed=observed)
     assert model.converged_
@@ -403,8 +471,10 @@ def test_extreme_quantiles(method, tau):
 
 def test_resamples_that_lose_a_column_or_the_quantile_are_counted():
     X, y, observed = rows(200)
-    chosen = np.r_[np.flatnonzero(observed & (y > 5))[:1], np.flatnonzero(~observed & (y < 4))[:1]]
-    X = X.assign(rare=X.index.isin(chosen))
+    # A resample that draws only the censored one of these two rows cannot place their quantile.
+    late_event = np.argmax(observed & (y > 5))
+    early_dropout = np.argmax(~observed & (y < 4))
+    X = X.assign(rare=X.index.isin([late_event, early_dropout]))
     model = Censored().fit(X, y, observed=observed)
     with pytest.warns(DegenerateFitWarning) as caught:
         summary = model.summary(X, y, observed=observed, n_resamples=40, random_state=0)
@@ -413,25 +483,27 @@ def test_resamples_that_lose_a_column_or_the_quantile_are_counted():
 
 
 @both_methods
-def test_max_iter_threads_and_wide_rows(method):
+def test_stopping_short_is_reported(method):
     X, y, observed = rows(20_000)
     with pytest.warns(ConvergenceWarning):
         Censored(method=method, max_iter=2).fit(X, y, observed=observed)
-    one, two = (Censored(method=method, n_jobs=k).fit(X, y, observed=observed) for k in (1, 2))
-    assert_array_equal(coefs(one), coefs(two))
-    wide = pd.concat(
-        [X, pd.DataFrame(np.random.default_rng(0).random((900, 64))).add_prefix("z")], axis=1
-    )[:900]
-    assert (
-        abs(
-            Censored(0.3, method=method)
-            .fit(wide, y[:900], observed=observed[:900])
-            .coef_[1:5]
-            .mean()
-            - 1
-        )
-        < 0.3
-    )
+
+
+@both_methods
+def test_threads_do_not_change_the_fit(method):
+    X, y, observed = rows(20_000)
+    one_thread = Censored(method=method, n_jobs=1).fit(X, y, observed=observed)
+    two_threads = Censored(method=method, n_jobs=2).fit(X, y, observed=observed)
+    assert_array_equal(coefs(one_thread), coefs(two_threads))
+
+
+@both_methods
+def test_many_columns(method):
+    """64 columns of noise call for the wide solver. The true slopes of x1 to x4 are 1."""
+    X, y, observed = (part[:900] for part in rows(20_000))
+    noise = pd.DataFrame(np.random.default_rng(0).random((900, 64))).add_prefix("z")
+    model = Censored(0.3, method=method).fit(X.join(noise), y, observed=observed)
+    assert abs(model.coef_[1:5].mean() - 1) < 0.3
 
 
 @pytest.mark.parametrize(("side", "sign"), [("right", 1), ("left", -1)])
@@ -459,6 +531,7 @@ def test_other_estimators_refuse_a_flag():
 
 def test_a_row_that_is_censored_at_an_event_is_still_at_risk_there():
     """So Kaplan and Meier's curve reaches 2/5 at 1, and then 7/10 at 2."""
-    y, observed = [1, 1, 1, 2, 3], [1, 1, 0, 1, 1]
+    y = [1, 1, 1, 2, 3]
+    observed = [1, 1, 0, 1, 1]
     many = MultiQuantileRegressor(Censored(formula="1"), [0.38, 0.42, 0.68, 0.72])
     assert_allclose(many.fit(np.zeros((5, 1)), y, observed=observed).intercept_, [1, 2, 2, 3])

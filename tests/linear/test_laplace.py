@@ -14,7 +14,8 @@ from lqreg.exceptions import ConvergenceWarning
 def test_engel(case):
     """The figures are from R's quantreg 5.94."""
     data = load("engel")
-    X, y = data[["income"]], data["foodexp"]
+    X = data[["income"]]
+    y = data["foodexp"]
     model = LaplaceQuantileRegressor(case["quantile"]).fit(X, y)
     assert_allclose(coefs(model), [case["intercept"], *case["coef"]], rtol=1e-8)
     assert_allclose(model.scale_ * len(y), case["total_loss"], rtol=1e-9)
@@ -22,13 +23,18 @@ def test_engel(case):
 
 
 def test_likelihood_and_criteria():
-    X, y, _ = awkward_data(50, 2, set(), 0)
+    """Each is computed here from its definition."""
+    n_rows = 50
+    n_parameters = 4  # the intercept, two slopes and the scale
+    X, y, _ = awkward_data(n_rows, 2, set(), 0)
     model = LaplaceQuantileRegressor(0.3).fit(X, y)
-    value = log_density(model.residuals(X, y), model.scale_, 0.3).sum()
-    assert_allclose([model.log_likelihood_, model.log_likelihood(X, y)], value)
-    assert_allclose([model.aic_, model.bic_], [8 - 2 * value, 4 * np.log(50) - 2 * value])
-    null = loss(y - np.quantile(y, 0.3, method="inverted_cdf"), 0.3)
-    assert_allclose(model.score(X, y), 1 - model.scale_ * 50 / null, rtol=1e-3)
+    log_likelihood = log_density(model.residuals(X, y), model.scale_, 0.3).sum()
+    assert_allclose([model.log_likelihood_, model.log_likelihood(X, y)], log_likelihood)
+    assert_allclose(model.aic_, 2 * n_parameters - 2 * log_likelihood)
+    assert_allclose(model.bic_, np.log(n_rows) * n_parameters - 2 * log_likelihood)
+    # The scale is the mean loss.
+    loss_of_constant = loss(y - np.quantile(y, 0.3, method="inverted_cdf"), 0.3)
+    assert_allclose(model.score(X, y), 1 - n_rows * model.scale_ / loss_of_constant, rtol=1e-3)
 
 
 @pytest.mark.parametrize("n", [80, 4_000])
@@ -39,11 +45,12 @@ def test_penalty_is_that_of_scikit_learn(n, intercept, alpha):
     options = {"quantile": 0.7, "alpha": alpha, "fit_intercept": intercept}
     ours = LaplaceQuantileRegressor(**options).fit(X, y, sample_weight=weights)
     theirs = QuantileRegressor(**options).fit(X, y, weights)
-    objectives = [
-        loss(y - model.predict(X), 0.7, weights) / weights.sum() + alpha * np.abs(model.coef_).sum()
-        for model in (ours, theirs)
-    ]
-    assert_allclose(*objectives, rtol=1e-9)
+
+    def objective(model):
+        mean_loss = loss(y - model.predict(X), 0.7, weights) / weights.sum()
+        return mean_loss + alpha * np.abs(model.coef_).sum()
+
+    assert_allclose(objective(ours), objective(theirs), rtol=1e-9)
     assert np.count_nonzero(ours.coef_) == np.count_nonzero(theirs.coef_.round(9))
 
 

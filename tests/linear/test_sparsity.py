@@ -19,4 +19,5 @@ def test_tied_data_give_exact_zeros(seed):
     kept = np.abs(expected) > 1e-9
     assert_allclose(model.coef_, expected, atol=1e-9)
     assert_array_equal(model.coef_ != 0, kept)
+    # The other two parameters are the intercept and the scale.
     assert model.n_parameters_ == kept.sum() + 2
