@@ -113,6 +113,9 @@ class _Parser:
             if len(signs) > 1 and "-" in signs and operand:
                 raise unusable(self.formula, f"a term follows {' '.join(signs)!r}. Keep one sign.")
             for term in operand:
+                if is_minus and any(map(_is_offset, term.variables)):
+                    # R would add it all the same.
+                    raise unusable(self.formula, "to subtract an offset, write + offset(-x).")
                 if is_minus:
                     terms.pop(term, None)
                 else:
