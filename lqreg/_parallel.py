@@ -12,7 +12,7 @@ from joblib.parallel import get_active_backend
 from tqdm import tqdm
 
 from lqreg._core.arrays import has_openmp, openmp_thread_limit
-from lqreg._process import numerics
+from lqreg._process import FILTERS_LOCK, numerics
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -23,7 +23,8 @@ _BATCHES_WITH_PROGRESS = 20  # for each worker, so that the bar moves in small s
 
 @cache
 def _n_cores() -> int:
-    return int(joblib.cpu_count(only_physical_cores=True))
+    with FILTERS_LOCK:  # joblib swaps the warning filters as it asks the system
+        return int(joblib.cpu_count(only_physical_cores=True))
 
 
 def check_n_jobs(n_jobs: Any) -> None:

@@ -30,11 +30,14 @@ forks = pytest.mark.skipif(not hasattr(os, "fork"), reason="this platform cannot
 pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 
 
+def blas_threads():
+    libraries = threadpool_info()
+    return [library["num_threads"] for library in libraries if library["user_api"] == "blas"]
+
+
 def process_state():
-    blas = [
-        library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"
-    ]
-    return blas, list(warnings.filters), warnings.showwarning, warnings._showwarnmsg_impl
+    """All that a fit may touch, and has to put back."""
+    return blas_threads(), list(warnings.filters), warnings.showwarning, warnings._showwarnmsg_impl
 
 
 def prepared(kind):
@@ -64,7 +67,11 @@ def analyse(task):
 @pytest.mark.filterwarnings("ignore::lqreg.exceptions.DegenerateFitWarning")
 def test_eight_threads_give_the_serial_results_and_leave_no_trace():
     tasks = [(kind, tau, prepared(kind)) for tau in (0.3, 0.4, 0.5) for kind in MODELS]
-    serial, before, interval = list(map(analyse, tasks)), process_state(), sys.getswitchinterval()
+    serial = list(map(analyse, tasks))
+    before = process_state()
+
+    # Threads that switch this often bring out races.
+    interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-5)
     try:
         with ThreadPoolExecutor(8) as pool:
@@ -72,31 +79,36 @@ def test_eight_threads_give_the_serial_results_and_leave_no_trace():
     finally:
         sys.setswitchinterval(interval)
     assert process_state() == before
-    for found, expected in zip(chain(*threaded), chain(*serial), strict=True):
-        assert_array_equal(found, expected)
+    for result, expected in zip(chain(*threaded), chain(*serial), strict=True):
+        assert_array_equal(result, expected)
 
 
 def test_the_warning_filters_are_swapped_only_under_the_lock(monkeypatch):
     """A race may not show in one run; its cause does."""
-    unlocked, enter = [], warnings.catch_warnings.__enter__
+    unlocked_callers = []
+    enter = warnings.catch_warnings.__enter__
 
     def spy(context):
-        frames = [frame for frame, _ in traceback.walk_stack(None)]
-        ours = [
-            frame for frame in frames if frame.f_globals.get("__name__", "").startswith("lqreg")
+        callers = [
+            frame.f_code.co_qualname
+            for frame, _ in traceback.walk_stack(None)
+            if frame.f_globals.get("__name__", "").startswith("lqreg")
         ]
-        if ours and not _process.FILTERS_LOCK._is_owned():
-            unlocked.append(ours[0].f_code.co_qualname)
+        if callers and not _process.FILTERS_LOCK._is_owned():
+            unlocked_callers.append(callers[0])
         return enter(context)
 
     monkeypatch.setattr(warnings.catch_warnings, "__enter__", spy)
     load_sleepstudy()
     stored.everything_to_store()
-    assert not unlocked
+    assert not unlocked_callers
 
 
 def test_blas_is_restored_by_the_last_thread_out():
-    before, entered, released = process_state()[0], threading.Event(), threading.Event()
+    """The first thread in leaves first, while the second still needs the limit."""
+    before = blas_threads()
+    entered = threading.Event()
+    released = threading.Event()
 
     def hold():
         with _process.numerics():
@@ -107,14 +119,15 @@ def test_blas_is_restored_by_the_last_thread_out():
     with _process.numerics():
         thread.start()
         entered.wait()
-    during = process_state()[0]
+    during = blas_threads()
     released.set()
     thread.join()
     assert set(during) <= {1}
-    assert process_state()[0] == before
+    assert blas_threads() == before
 
 
 def test_an_unseen_level_is_refused_in_any_thread():
+    """The refusal must not rest on a warning filter, which another thread could swap."""
     sleep = load_sleepstudy()
     model = LaplaceQuantileRegressor(formula="C(Days // 2)").fit(sleep, sleep["Reaction"])
 
@@ -130,6 +143,7 @@ def test_an_unseen_level_is_refused_in_any_thread():
     "backend", ["threading", pytest.param("multiprocessing", marks=forks), "loky"]
 )
 def test_warnings_stay_with_their_candidate(backend):
+    """Every other candidate has too few iterations, and only those may have a note."""
     sleep = load_sleepstudy()
     model = QuantileMixedRegressor(
         formula="Days", random_effects=["intercept", "Days"], group_col="Subject"
@@ -152,19 +166,18 @@ def large_fit(name):
 
 @forks
 def test_a_forked_worker_fits_while_its_parent_is_inside_a_fit():
+    """The child must hang on no lock or thread that it lacks, and must get its BLAS back."""
     names = [kind.name for kind in MODELS]
-    expected, before = list(map(large_fit, names)), process_state()[0]
+    expected = list(map(large_fit, names))
+    before = blas_threads()
     with ThreadPoolExecutor(1) as busy:
         running = [busy.submit(large_fit, "mixed") for _ in range(5)]
         with multiprocessing.get_context("fork").Pool(1) as pool:
-            found = pool.map_async(large_fit, names).get(60)
-            assert pool.apply_async(blas_threads).get(60) == before
-        assert all(len(future.result()) for future in running)
-    assert_array_equal(found, expected)
-
-
-def blas_threads():
-    return process_state()[0]
+            in_child = pool.map_async(large_fit, names).get(timeout=60)
+            assert pool.apply_async(blas_threads).get(timeout=60) == before
+        for future in running:
+            assert_array_equal(future.result(), expected[names.index("mixed")])
+    assert_array_equal(in_child, expected)
 
 
 IMPORT_AFTER_FORK = """
@@ -178,23 +191,23 @@ assert usable_threads(2) == 1
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux says whether a process was forked")
 def test_a_fork_before_the_import_is_noticed(tmp_path):
+    """Another library may have started OpenMP in the parent, so the child keeps to one thread."""
     subprocess.run([sys.executable, "-c", IMPORT_AFTER_FORK], check=True, cwd=tmp_path)
 
 
 @pytest.mark.filterwarnings("ignore::lqreg.exceptions.DegenerateFitWarning")
 @pytest.mark.parametrize("name", ["counts", "mixture"])
 def test_no_seed_follows_numpys_global_seed(name):
+    """With ``random_state=None``, numpy's global seed sets the results, in workers too."""
     kind = Model(name)
     X, y, groups = kind.data(15)
-    model = kind.new(
-        random_state=None, **({"n_init": 3, "G": 4, "max_iter": 500} if kind.grouped else {})
-    )
+    options = {"n_init": 3, "G": 4, "max_iter": 500} if name == "mixture" else {}
+    model = kind.new(random_state=None, **options)
 
     def results(seed, n_jobs):
         np.random.seed(seed)  # noqa: NPY002
-        multi = MultiQuantileRegressor(model, [0.4, 0.5], n_jobs=n_jobs).fit(
-            X, y, **kind.given(groups)
-        )
+        multi = MultiQuantileRegressor(model, [0.4, 0.5], n_jobs=n_jobs)
+        multi.fit(X, y, **kind.given(groups))
         summary = multi.summary(X, y, groups=groups, n_resamples=3, n_jobs=n_jobs)
         return np.r_[multi.coef_.ravel(), summary.replicates.to_numpy().ravel()]
 
