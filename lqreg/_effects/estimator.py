@@ -256,7 +256,7 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
             # No option names a factor, so random_effects is one list for all of them.
             terms = [listed_effects(self.random_effects, "random_effects")]
         effects = [effect for term in terms for effect in term]
-        bars = [bar.effects for request in requests for bar in request.bars]
+        bars = [[bar.effects for bar in request.bars] for request in requests]
         return replace(
             super()._specification(),
             effects=effects,

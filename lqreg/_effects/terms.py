@@ -183,7 +183,6 @@ def choose_terms(
                 f"random_effects must name from 1 to {_limits.RANDOM_EFFECTS} effects; got 0. For "
                 "none, use LaplaceQuantileRegressor."
             )
-        _limits.check_random_effects(len(columns))
 
         between = None
         if factor in group_cov:

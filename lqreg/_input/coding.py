@@ -11,7 +11,7 @@ import pandas as pd
 from lqreg import _limits
 from lqreg._design.sparse import SparseRows, dummies, side_by_side
 from lqreg._input.columns import as_numbers, learn_levels, level_codes, level_index
-from lqreg._input.formula import Formula, learn_formula
+from lqreg._input.formula import Formula, WidthCheck, learn_formula
 from lqreg._input.formula_code import Use
 from lqreg._input.missing import check_finite
 from lqreg._process import cached_property
@@ -132,9 +132,9 @@ def learn_coding(
     *,
     intercept: bool = True,
     wide: bool = False,
-    are_effects: bool = False,
+    check_width: WidthCheck | None = None,
 ) -> LearntCoding:
-    """``uses`` has the covariates' names. See `learn_formula` for ``wide`` and ``are_effects``."""
+    """``uses`` has the covariates' names. With ``wide``, the design may be sparse."""
     levels = _learn_factors(covariates, uses, wide)
     if formula is None:
         coding = _treatment_coding(list(uses), levels, intercept)
@@ -143,7 +143,7 @@ def learn_coding(
         return LearntCoding(coding, partial(coding.transform, covariates, wide))
 
     frame = as_frame(covariates, list(uses))
-    learnt = learn_formula(formula, dot, intercept, frame, levels, wide, are_effects)
+    learnt = learn_formula(formula, dot, intercept, frame, levels, wide, check_width)
     coding = Coding(
         list(uses), levels, learnt.formula, learnt.formula.intercept, learnt.names, learnt.terms
     )

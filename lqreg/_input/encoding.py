@@ -32,7 +32,7 @@ class Specification:
     intercept: bool
     effects: Sequence[Any] = ()  # names or positions; they may name group_col or time_col
     free_effects: Sequence[Any] = ()  # those that need no fixed term
-    bars: Sequence[str] = ()  # the effects of each random term, as in "1 + x" of (1 + x | g)
+    bars: Sequence[Sequence[str]] = ()  # for each factor, each "1 + x" of its (1 + x | g)
     random_terms: Sequence[Sequence[Any]] = ()  # for each factor, its list of effects
     takes_offset: bool = False  # whether the formula may have offset(...)
 
@@ -199,11 +199,12 @@ class EncodingPlan:
             self._fixed = self._plan(specification.formula)
             self._effects = self._plan_effects(specification.free_effects)
             self._offset = self._plan_offset(specification.formula)
-        self._bars = {bar: self._plan(bar) for bar in specification.bars}
+        self._bars = {bar: self._plan(bar) for bars in specification.bars for bar in bars}
 
         uses: dict[str, Use] = {}
-        for planned in [self._fixed, *self._effects.values(), *self._bars.values(), self._offset]:
-            for name, use in planned.uses.items() if planned else ():
+        plans = [self._fixed, *self._effects.values(), *self._bars.values(), self._offset]
+        for planned in filter(None, plans):
+            for name, use in planned.uses.items():
                 uses[name] = uses.get(name, use) | use
         self.covariates = [name for name in table.names if name in uses]
         self.nullable = [name for name, use in uses.items() if use is Use.NULL_AWARE]
@@ -253,19 +254,24 @@ class EncodingPlan:
         if self._effects or self._bars or self._offset:
             covariates = as_frame(covariates, self.covariates)
 
-        def learn(planned: _Planned, **options: bool) -> LearntCoding:
+        def learn(planned: _Planned, **options: Any) -> LearntCoding:
             return learn_coding(
                 covariates, planned.uses, planned.formula, self._unreserved, **options
             )
 
         fixed = learn(self._fixed, intercept=specification.intercept, wide=wide)
-        random = {self._name_of(effect) for term in specification.random_terms for effect in term}
+        few_effects = _limits.check_random_effects
+        width_checks = {
+            self._name_of(effect): few_effects
+            for effects in specification.random_terms
+            for effect in effects
+        }
         extras = [
-            learn(planned, are_effects=effect in random)
+            learn(planned, check_width=width_checks.get(effect))
             for effect, planned in self._effects.items()
             if _find(fixed.coding, effect, table.names) is None
         ]
-        bars = {bar: learn(planned, are_effects=True) for bar, planned in self._bars.items()}
+        bars = {bar: learn(planned, check_width=few_effects) for bar, planned in self._bars.items()}
         encoding = Encoding(
             inputs=table.names,
             named=table.named,
@@ -275,18 +281,37 @@ class EncodingPlan:
             extras=[extra.coding for extra in extras],
             label_columns=label_columns,
         )
-        for effects in specification.random_terms:
-            _limits.check_random_effects(len(encoding.effect_columns(effects, "random_effects")))
+        self._check_random_terms(encoding, bars)
+        if extras or bars:
+            # Each design is within the limits by itself, and they must be so together.
+            n_columns = sum(len(part.coding.names) for part in [fixed, *extras, *bars.values()])
+            _limits.check_design_size(len(covariates), n_columns, "The formula with its effects")
 
         designs = [learnt.build() for learnt in [fixed, *extras]]
         for bar, learnt in bars.items():
             encoding, designs = _with_bar(encoding, designs, bar, learnt)
         if self._offset is not None:
-            offset = learn(self._offset)
-            _check_offset(offset.coding)
+            offset = learn(self._offset, check_width=self._check_offset_width)
             encoding = replace(encoding, extras=[*encoding.extras, offset.coding], has_offset=True)
             designs.append(offset.build())
         return encoding, designs
+
+    def _check_random_terms(self, encoding: Encoding, bars: dict[str, LearntCoding]) -> None:
+        """Count each factor's effects, before their columns or the fixed ones are built."""
+        for effects in self.specification.random_terms:
+            _limits.check_random_effects(len(encoding.effect_columns(effects, "random_effects")))
+        for factor_bars in self.specification.bars:
+            codings = [bars[bar].coding for bar in factor_bars]
+            n_effects = sum(len(coding.names) + coding.intercept for coding in codings)
+            _limits.check_random_effects(n_effects)
+
+    def _check_offset_width(self, n_columns: int) -> None:
+        offsets = formula_syntax.parse(self.specification.formula or "", self._unreserved).offsets
+        if n_columns != len(offsets):
+            raise ValueError(
+                f"Each offset must be one column of numbers, as offset(log(years)) is, but "
+                f"{shortlist(offsets)} give {n_columns:,} columns."
+            )
 
 
 def _with_bar(
@@ -314,12 +339,3 @@ def _with_bar(
     if learnt.coding.intercept:
         numbers.insert(0, INTERCEPT_COLUMN)
     return replace(encoding, bar_columns=encoding.bar_columns | {bar: numbers}), designs
-
-
-def _check_offset(coding: Coding) -> None:
-    is_factor = coding.formula is not None and bool(coding.formula.categories)
-    if is_factor or len(coding.names) != len(coding.terms):
-        raise ValueError(
-            f"An offset must be one column of numbers, but the formula's give "
-            f"{shortlist(coding.names)}. Write it as in offset(log(years))."
-        )

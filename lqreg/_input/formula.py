@@ -27,6 +27,8 @@ from lqreg._storage import stored
 from lqreg._typing import Floats
 
 Levels = dict[str, list[Any]]
+# Refuses a number of columns, which counts any intercept, where the usual limits are too loose.
+WidthCheck = Callable[[int], None]
 
 
 @stored("formula")
@@ -117,9 +119,9 @@ def learn_formula(
     frame: pd.DataFrame,
     levels: Levels,
     wide: bool,
-    are_effects: bool,
+    check_width: WidthCheck | None,
 ) -> LearntFormula:
-    """With ``wide`` the design may be sparse. If its columns ``are_effects``, they must be few."""
+    """With ``wide``, the design may be sparse."""
     n_rows = len(frame)
     side = syntax.parse(text, dot)
     uses = syntax.column_uses(side.terms, list(frame.columns))
@@ -150,12 +152,12 @@ def learn_formula(
         else:
             coded[variable] = _learn_variable(formula, variable, columns, n_rows)
     is_sparse = wide and _is_worth_keeping_sparse(side.terms, coded, n_rows)
-    layout = _layout_within_limits(formula, coded, n_rows, is_sparse, are_effects)
+    layout = _layout_within_limits(formula, coded, n_rows, is_sparse, check_width)
 
     if bases:
         for variable, columns in bases.items():
             coded[variable] = _learn_variable(formula, variable, columns, n_rows)
-        layout = _layout_within_limits(formula, coded, n_rows, is_sparse, are_effects)
+        layout = _layout_within_limits(formula, coded, n_rows, is_sparse, check_width)
 
     names, term_columns = _names(side.terms, layout)
     build = layout.sparse if is_sparse else layout.dense
@@ -245,13 +247,13 @@ def _is_worth_keeping_sparse(terms: tuple[Term, ...], coded: Coded, n_rows: int)
 
 
 def _layout_within_limits(
-    formula: Formula, coded: Coded, n_rows: int, is_sparse: bool, are_effects: bool
+    formula: Formula, coded: Coded, n_rows: int, is_sparse: bool, check_width: WidthCheck | None
 ) -> Layout:
     source = f"formula {formula.text!r}"
 
     def check_columns(n_columns: int) -> None:
-        if are_effects:
-            _limits.check_random_effects(n_columns + formula.intercept)
+        if check_width is not None:
+            check_width(n_columns + formula.intercept)
         if is_sparse:
             _limits.check_sparse_columns(n_columns, source)
         else:

@@ -130,7 +130,16 @@ FUNCTIONS: dict[str, Any] = {
 # ---- Stand-ins for the bases, which have the right width and take no memory
 
 
+class BasisTooWide(Exception):
+    """Even one row of it should not be built."""
+
+    def __init__(self, n_columns: int) -> None:
+        self.n_columns = n_columns
+
+
 def _blank(x: Any, n_columns: int) -> Floats:
+    if n_columns > _limits.COLUMNS:
+        raise BasisTooWide(n_columns)
     return np.broadcast_to(0.0, (len(x), n_columns))
 
 

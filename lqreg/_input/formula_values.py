@@ -11,7 +11,7 @@ from formulaic import FactorValues
 from lqreg._input.columns import as_numbers, check_not_numbers, is_text
 from lqreg._input.formula_code import compile_code
 from lqreg._input.formula_columns import Numbers
-from lqreg._input.formula_functions import FUNCTIONS, MEASURING_FUNCTIONS, Categorised
+from lqreg._input.formula_functions import FUNCTIONS, MEASURING_FUNCTIONS, BasisTooWide, Categorised
 from lqreg._input.formula_syntax import Variable
 from lqreg._input.formula_tokens import SYNTAX_HINT
 
@@ -36,9 +36,11 @@ def foreseen_width(variable: Variable, columns: Columns) -> int:
     first_row = {name: column[:1] for name, column in columns.items()}
     program = compile_code(variable.text, tuple(columns))
     try:
-        with explained(variable, {}):
+        with np.errstate(all="ignore"):
             result = program.run(first_row, {}, MEASURING_FUNCTIONS)
-    except ValueError:  # `evaluate` will report it, if it is true of all the rows too
+    except BasisTooWide as basis:
+        return int(basis.n_columns)
+    except Exception:  # `evaluate` will report it, if it is true of all the rows too
         return 1
     shape: Any = getattr(result, "shape", ())
     return int(shape[1]) if len(shape) == 2 else 1

@@ -1,4 +1,4 @@
-"""Formulas."""
+"""A formula's design: what it learns in the fit, the types that it reads, and what it refuses."""
 
 import pickle
 
@@ -26,7 +26,8 @@ def orthodont_model(**options):
 
 def test_formula_equals_a_hand_built_matrix():
     data = load("orthodont")
-    model, male = orthodont_model().fit(data, data["distance"]), data["Sex"] == "Male"
+    model = orthodont_model().fit(data, data["distance"])
+    male = data["Sex"] == "Male"
     X = np.c_[data["age"], male, data["age"] * male]
     by_hand = QuantileMixedRegressor(random_effects=["intercept", 0]).fit(
         X, data["distance"], groups=data["Subject"]
@@ -53,6 +54,7 @@ def test_formula_equals_a_hand_built_matrix():
 )
 @pytest.mark.filterwarnings("ignore::lqreg.exceptions.DegenerateFitWarning")
 def test_a_formula_is_learnt_once(kind, formula):
+    """A row alone has other means, knots and levels, so it needs those of the fit."""
     X, y, groups = kind.data()
     X = X.rename(columns={"x1": "x 1"}).assign(
         k=X.index % 3, arm=np.where(groups % 2, "p", "q"), unused=np.nan
@@ -84,13 +86,13 @@ def test_a_formula_is_learnt_once(kind, formula):
         ("I(age / age.max())", "depends on the other rows"),
     ],
 )
-def test_bad_formulas(formula, message):
+def test_a_bad_formula_is_refused_with_its_cause(formula, message):
     data = load("orthodont")
     with pytest.raises(ValueError, match=message):
         LaplaceQuantileRegressor(formula=formula).fit(data, data["distance"])
 
 
-def test_a_new_level_inside_a_formula():
+def test_a_new_level_inside_a_formula_is_refused():
     data = load("orthodont")
     model = LaplaceQuantileRegressor(formula="C(age)").fit(data, data["distance"])
     with pytest.raises(ValueError, match=r"did not see.*16"):
@@ -98,6 +100,7 @@ def test_a_new_level_inside_a_formula():
 
 
 def test_integers_in_a_formula():
+    """Floats could not tell these levels apart. An effect's name may be spaced in any way."""
     data = load("orthodont")
     model = LaplaceQuantileRegressor(formula="C(k)").fit(
         data.assign(k=data["age"] + 2**60), data["distance"]
@@ -110,7 +113,9 @@ def test_integers_in_a_formula():
 
 
 def typed_frame():
-    rng, n = np.random.default_rng(0), 200
+    """Columns of every type, and a response that has nothing to do with them."""
+    rng = np.random.default_rng(0)
+    n = 200
     frame = pd.DataFrame(
         {"x": rng.uniform(1, 9, n), "z": rng.normal(size=n), "k": rng.integers(8, size=n)}
     )
@@ -167,6 +172,7 @@ ROW_BY_ROW = {
 @pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas])
 @pytest.mark.parametrize("formula", ROW_BY_ROW)
 def test_any_row_by_row_formula(formula, library):
+    """The least loss equals a linear program's on the columns built by hand."""
     frame, y = typed_frame()
     by_hand = np.column_stack([np.ones(len(y)), *ROW_BY_ROW[formula](frame)]).astype(float)
     given = library(frame)
@@ -247,7 +253,7 @@ def test_terms_that_would_be_misread(term, message):
         LaplaceQuantileRegressor(formula=term).fit(frame, y)
 
 
-def test_numbers_as_text_inside_a_call():
+def test_numbers_as_text_inside_a_call_are_named_as_the_cause():
     frame, y = typed_frame()
     frame["x"] = frame["x"].round(1).astype(str).str.replace(".", ",")
     with pytest.raises(ValueError, match="'x' holds text"):
@@ -256,12 +262,13 @@ def test_numbers_as_text_inside_a_call():
 
 @pytest.mark.parametrize("spline", ["bs(x, df=6)", "bs(x, knots=[4], degree=1)", "cr(x, df=4) - 1"])
 def test_splines_extend_past_the_range_of_the_fit(spline):
+    """Each basis holds the line 2x + 1, which its end pieces carry on."""
     x = np.linspace(1, 9, 50)
     model = LaplaceQuantileRegressor(formula=spline).fit(pd.DataFrame({"x": x}), 2 * x + 1)
     assert_allclose(model.predict(pd.DataFrame({"x": [0, 11]})), [1, 23])
 
 
-def test_the_response_in_a_formula():
+def test_a_dot_that_takes_in_the_response_warns():
     data = load("orthodont")
     with pytest.warns(DataWarning, match="'distance' of X equals the response"):
         LaplaceQuantileRegressor(formula=". - Subject").fit(
@@ -282,13 +289,15 @@ def test_the_response_in_a_formula():
 def test_terms_that_need_a_columns_own_type(term, by_hand):
     X, y, groups = Model("linear").data()
     data = X.assign(k=groups % 4, flag=X["x0"] > 0, gappy=X["x1"].mask(groups < 5))
-    model, column = LaplaceQuantileRegressor(formula=term).fit(data, y), by_hand(data).to_frame()
+    model = LaplaceQuantileRegressor(formula=term).fit(data, y)
+    column = by_hand(data).to_frame()
     expected = LaplaceQuantileRegressor().fit(column, y).predict(column)
     assert_allclose(model.predict(data.astype({"k": float})), expected)
 
 
 def test_a_cap_that_no_row_reaches_still_depends_on_the_others():
-    X, y = pd.DataFrame({"x": np.linspace(1, 10, 50)}), np.arange(50) % 7
+    X = pd.DataFrame({"x": np.linspace(1, 10, 50)})
+    y = np.arange(50) % 7
     with pytest.raises(ValueError, match="depends on the other rows"):
         LaplaceQuantileRegressor(formula="x.clip(upper=x.mean() + 2 * x.std())").fit(X, y)
 

@@ -140,7 +140,9 @@ def count_model(formula):
     return CountQuantileRegressor(formula=formula, n_jitters=3, random_state=0)
 
 
-@pytest.mark.parametrize("offsets", ["offset(log(years))", "offset(log(years * z)) + offset(-log(z))"])
+@pytest.mark.parametrize(
+    "offsets", ["offset(log(years))", "offset(log(years * z)) + offset(-log(z))"]
+)
 def test_an_offset_in_a_formula_equals_the_argument(data, offsets):
     offset = np.log(data["years"])
     given = count_model("y ~ x").fit(data, offset=offset)

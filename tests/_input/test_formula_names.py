@@ -16,7 +16,21 @@ from lqreg import DebiasedQuantileMixedRegressor, LaplaceQuantileRegressor
 pytestmark = pytest.mark.filterwarnings("ignore:.*differ only by case")
 
 AWKWARD = [
-    *("0", "1", "2020", "1st", ".", "a.b", "x.real", "_", "__x", "__class__", "_lqreg_0", "a", "ab"),
+    *(
+        "0",
+        "1",
+        "2020",
+        "1st",
+        ".",
+        "a.b",
+        "x.real",
+        "_",
+        "__x",
+        "__class__",
+        "_lqreg_0",
+        "a",
+        "ab",
+    ),
     *("a b", " a", "a:b", "a|b", "a~b", "a+b", "a-b", "cost ($)", "cost (%)", "`", "a`b", "\\"),
     *("'", '"', "{a}", "a\nb", "#", "\u00b5g", "\u03bcg", "m\u00b2", "log(x)", "f[T.b]", "s(x)"),
     *("np", "contr", "C", "I", "Q", "s", "log", "scale", "bs", "offset", "Sum", "float", "max"),
@@ -84,7 +98,9 @@ def assert_same_fit(kind, template, names, levels):
 @example(FORMULAS[3], ["lambda", "np", "\u00b5g", "Sum", "\u03bcg"], ["{0}", "]", "T.a"])
 @example(FORMULAS[3], ["\\", "_lqreg_0", "float", "C", "bs"], ["a", "b", "c"])
 def test_any_names_give_the_same_fit(template, names, levels):
-    assert_same_fit(LaplaceQuantileRegressor, template, dict(zip(PLAIN, names, strict=True)), levels)
+    assert_same_fit(
+        LaplaceQuantileRegressor, template, dict(zip(PLAIN, names, strict=True)), levels
+    )
 
 
 @settings(max_examples=5)
