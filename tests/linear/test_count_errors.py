@@ -32,7 +32,7 @@ def log_quantile_variance(mean, n_rows, tau):
 
 
 @pytest.mark.parametrize(
-    ("means", "tau"), [((0.3, 0.15), 0.7), ((3, 5), 0.5), ((40, 60), 0.25), ((5e4, 6e4), 0.5)]
+    ("means", "tau"), [((0.3, 0.15), 0.7), ((3, 5), 0.5), ((40, 60), 0.25), ((5e7, 6e7), 0.5)]
 )
 def test_the_error_of_a_difference_between_groups_is_that_of_theory(means, tau):
     n_a_group = 3_000

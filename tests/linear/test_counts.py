@@ -78,6 +78,14 @@ def test_an_exposure_without_its_log_warns(lowest, highest, container):
         quick_model().fit(X, data["y"], offset=data["exposure"])
 
 
+def test_an_exposure_without_its_log_warns_in_a_formula_too():
+    data = counts_with_exposures(1, 30, mean_count=5, n_rows=1_000)
+    with pytest.warns(DataWarning, match=r"offset\(log\(exposure\)\)"):
+        quick_model().set_params(formula="y ~ x + offset(exposure)").fit(data)
+    # The remedy silences the warning.
+    quick_model().set_params(formula="y ~ x + offset(log(exposure))").fit(data)
+
+
 @pytest.mark.parametrize(("lowest", "highest"), [(1, 3), (1, 30), (500, 5_000), (1e6, 1e9)])
 @pytest.mark.parametrize("mean_count", [0.3, 50])
 def test_a_logged_exposure_gets_no_warning(lowest, highest, mean_count):

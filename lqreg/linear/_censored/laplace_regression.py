@@ -69,7 +69,7 @@ class _Objective:
         self.unit = max(typical_size(residuals), _LEAST_UNIT * observed.y_scale)
         reach = _FAR_OUT * self.unit
         self.observed = replace(observed, y=residuals.clip(-reach, reach), y_center=0.0)
-        _, whitening = approximate.least_squares(self.observed)
+        whitening = approximate.least_squares(self.observed).whitening
         self.axes = self.unit * whitening
         self.divisor = self.unit * observed.total_weight
 
