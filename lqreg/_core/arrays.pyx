@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lqreg._core.indices import as_indices
 from lqreg._core.records import Medians
 from lqreg._core.threads import usable_threads
 
@@ -10,10 +11,11 @@ from libc.math cimport fabs
 
 from lqreg._core.selection cimport select
 from lqreg._core.sorting cimport rank_in_lanes
-from lqreg._core.vector cimport HAS_OPENMP, output, thread_limit, total, vectorised
+from lqreg._core.vector cimport HAS_OPENMP, output, thread_limit, vectorised
 
 cdef enum:
-    BLOCK = 1024
+    TILE = 1024  # rows that are standardised at a time
+    THREAD_CELLS = 32 * TILE  # fewer do not pay for threads
 
 
 def has_openmp():
@@ -26,40 +28,24 @@ def openmp_thread_limit():
     return thread_limit()
 
 
-cdef vectorised _sum_run(const double* values, Py_ssize_t n, double* out) noexcept nogil:
-    out[0] = total(values, n)
-
-
-def flat_sum(const double[::1] values, int n_threads):
-    """The sum of the values: a one-pass test for NaN and infinity that never warns."""
-    cdef Py_ssize_t n = values.shape[0], size = 16 * BLOCK, task
-    cdef double[::1] sums = np.zeros(n // size + 1)
-    cdef double result = 0
-    n_threads = usable_threads(n_threads) if n > 4 * size else 1
-    for task in prange((n + size - 1) // size, nogil=True, num_threads=n_threads):
-        _sum_run(&values[task * size], min(size, n - task * size), &sums[task])
-    for task in range(sums.shape[0]):
-        result += sums[task]
-    return result
-
-
 cdef inline void _standardise(
-    const double* column, Py_ssize_t stride, const Py_ssize_t* order, double origin, double inverse,
-    Py_ssize_t start, Py_ssize_t stop, output out,
+    const double* column, Py_ssize_t stride, const Py_ssize_t* order, double center,
+    double inverse_scale, Py_ssize_t start, Py_ssize_t stop, output out,
 ) noexcept nogil:
+    """``order`` is NULL for the rows as they stand."""
     cdef Py_ssize_t i
     if order:
         for i in range(start, stop):
-            out[i] = (column[order[i] * stride] - origin) * inverse
+            out[i] = (column[order[i] * stride] - center) * inverse_scale
     else:
         for i in range(start, stop):
-            out[i] = (column[i * stride] - origin) * inverse
+            out[i] = (column[i * stride] - center) * inverse_scale
 
 
 def standardised_columns(
     const double[:, :] X,
-    const Py_ssize_t[::1] order,
-    const Py_ssize_t[::1] columns,
+    order,
+    columns,
     const double[::1] center,
     const double[::1] scale,
     bint intercept,
@@ -69,25 +55,31 @@ def standardised_columns(
 
     ``order`` may be None, for all rows as they stand.
     """
-    cdef bint reorder = order is not None
-    cdef Py_ssize_t n = order.shape[0] if reorder else X.shape[0], block, stop, i, j, column
+    cdef const Py_ssize_t[::1] chosen = as_indices(columns)
+    cdef const Py_ssize_t[::1] rows
+    cdef const Py_ssize_t* first_row = NULL
+    cdef Py_ssize_t n = X.shape[0]
+    if order is not None:
+        rows = as_indices(order)
+        n = rows.shape[0]
+        if n:
+            first_row = &rows[0]
+
     cdef Py_ssize_t stride = X.strides[0] // <Py_ssize_t> sizeof(double)
-    cdef double inverse, origin
-    result = np.empty((columns.shape[0] + intercept, n))
+    cdef Py_ssize_t start, stop, i, j, column
+    result = np.empty((chosen.shape[0] + intercept, n))
     cdef double[:, ::1] out = result
-    n_threads = usable_threads(n_threads) if result.size > 32 * BLOCK else 1
-    for block in prange((n + BLOCK - 1) // BLOCK, nogil=True, num_threads=n_threads):
-        stop = min(n, (block + 1) * BLOCK)
+    n_threads = usable_threads(n_threads) if result.size > THREAD_CELLS else 1
+    for start in prange(0, n, TILE, nogil=True, num_threads=n_threads):
+        stop = min(n, start + TILE)
         if intercept:
-            for i in range(block * BLOCK, stop):
+            for i in range(start, stop):
                 out[0, i] = 1
-        for j in range(columns.shape[0]):
-            column = columns[j]
-            origin = center[column]
-            inverse = 1 / scale[column]
+        for j in range(chosen.shape[0]):
+            column = chosen[j]
             _standardise(
-                &X[0, column], stride, &order[0] if reorder else NULL, origin, inverse,
-                block * BLOCK, stop, &out[j + intercept, 0],
+                &X[0, column], stride, first_row, center[column], 1 / scale[column], start, stop,
+                &out[j + intercept, 0],
             )
     return result
 
@@ -114,8 +106,10 @@ def hinges(const double[::1] x, const double[:] knots):
     """max(x - knot, 0), with a row for each knot."""
     cdef double[:, ::1] out = np.empty((knots.shape[0], x.shape[0]))
     cdef Py_ssize_t k
+    if x.shape[0] == 0:
+        return out.base
     with nogil:
-        for k in range(knots.shape[0] if x.shape[0] else 0):
+        for k in range(knots.shape[0]):
             _set_hinge(&x[0], knots[k], x.shape[0], &out[k, 0])
     return out.base
 
@@ -124,32 +118,44 @@ def linear_spline(const double[::1] x, const double[:] knots, const double[:] sl
     """``slopes @ hinges(x, knots)``, without building those."""
     cdef double[::1] out = np.zeros(x.shape[0])
     cdef Py_ssize_t k
+    if x.shape[0] == 0:
+        return out.base
     with nogil:
-        for k in range(knots.shape[0] if x.shape[0] else 0):
+        for k in range(knots.shape[0]):
             _add_hinge(&x[0], knots[k], slopes[k], x.shape[0], &out[0])
     return out.base
 
 
-def medians_and_distances(const double[:, :] X, const Py_ssize_t[::1] rows, bint centred):
+cdef inline double _lower_median(double* values, Py_ssize_t n) noexcept nogil:
+    """It is 0 if there are no values. They are reordered."""
+    if n == 0:
+        return 0
+    return select(values, n, (n - 1) // 2)
+
+
+def medians_and_distances(const double[:, :] X, rows, bint centred):
     """On these rows, each column's lower median (or 0), and that of its distances that are not 0.
 
     The second is 0 for a column that has none.
     """
-    cdef Py_ssize_t n = rows.shape[0], i, j, n_apart
-    cdef double[::1] centers = np.zeros(X.shape[1]), distances = np.zeros(X.shape[1])
-    cdef double[::1] values = np.empty(n)
+    cdef const Py_ssize_t[::1] chosen = as_indices(rows)
+    cdef Py_ssize_t n = chosen.shape[0]
+    cdef Py_ssize_t i, j, n_apart
+    cdef double[::1] centers = np.zeros(X.shape[1])
+    cdef double[::1] distances = np.zeros(X.shape[1])
+    cdef double[::1] values = np.empty(max(n, 1))
     with nogil:
-        for j in range(X.shape[1] if n else 0):
+        for j in range(X.shape[1]):
             for i in range(n):
-                values[i] = X[rows[i], j]
+                values[i] = X[chosen[i], j]
             if centred:
-                centers[j] = select(&values[0], n, (n - 1) // 2)
+                centers[j] = _lower_median(&values[0], n)
+            # Pack the distances in place. A zero is overwritten by the next.
             n_apart = 0
             for i in range(n):
                 values[n_apart] = fabs(values[i] - centers[j])
                 n_apart += values[n_apart] > 0
-            if n_apart:
-                distances[j] = select(&values[0], n_apart, (n_apart - 1) // 2)
+            distances[j] = _lower_median(&values[0], n_apart)
     return Medians(centers.base, distances.base)
 
 
@@ -157,22 +163,26 @@ cdef vectorised _order_segments(
     const double* keys, const Py_ssize_t* bounds, Py_ssize_t n_segments, double* ranks,
     Py_ssize_t* work, Py_ssize_t* order,
 ) noexcept nogil:
-    cdef Py_ssize_t segment, first, i
+    cdef Py_ssize_t segment, first, stop, i
     for segment in range(n_segments):
         first = bounds[segment]
-        rank_in_lanes(keys + first, bounds[segment + 1] - first, 1, ranks + first, work)
-        for i in range(first, bounds[segment + 1]):
+        stop = bounds[segment + 1]
+        rank_in_lanes(keys + first, stop - first, 1, ranks + first, work)
+        for i in range(first, stop):  # the order is the inverse of the ranks
             order[first + <Py_ssize_t> ranks[i]] = i
 
 
-def order_in_segments(const double[::1] keys, const Py_ssize_t[::1] bounds):
+def order_in_segments(const double[::1] keys, bounds):
     """The stable order that sorts the keys from each bound to the next. No key may be NaN."""
+    cdef const Py_ssize_t[::1] segment_bounds = as_indices(bounds)
+    cdef Py_ssize_t n_segments = segment_bounds.shape[0] - 1
     cdef Py_ssize_t n = keys.shape[0]
-    cdef Py_ssize_t[::1] order = np.arange(n, dtype=np.intp), work = np.empty(2 * n, np.intp)
+    cdef Py_ssize_t[::1] order = np.arange(n, dtype=np.intp)
+    cdef Py_ssize_t[::1] work = np.empty(2 * n, dtype=np.intp)
     cdef double[::1] ranks = np.zeros(n)
     if n:
         with nogil:
             _order_segments(
-                &keys[0], &bounds[0], bounds.shape[0] - 1, &ranks[0], &work[0], &order[0]
+                &keys[0], &segment_bounds[0], n_segments, &ranks[0], &work[0], &order[0]
             )
     return order.base

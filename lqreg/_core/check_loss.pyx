@@ -7,6 +7,7 @@ A stacked row is numbered ``copy * n_rows + row``.
 
 import numpy as np
 
+from lqreg._core.indices import as_indices
 from lqreg._core.records import LossEvaluation
 from lqreg._core.threads import usable_threads
 
@@ -14,17 +15,20 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport fabs
 
 from lqreg._core.vector cimport (
-    add_combination, add_dots, add_scaled, aligned, check_slope, dot, fill, multiply, output,
-    prefetch, total, vectorised,
+    CACHE_LINE, add_combination, add_dots, add_scaled, aligned, check_slope, clip, count_runs, dot,
+    fill, multiply, output, prefetch, scale_by, start_or_null, total, vectorised, weighted_total,
 )
 
 cdef enum:
-    BLOCK = 256
-    TASK = 16 * BLOCK
+    TILE = 256
+    TASK = 16 * TILE
+    # Less work than this does not pay for threads.
+    THREAD_TASKS = 2  # of a pass over the design
+    THREAD_RESIDUALS = 8 * TASK  # in a pass over the residuals alone
 
 cdef struct Rows:
     const char* X
-    Py_ssize_t row_stride
+    Py_ssize_t row_stride  # in bytes
     Py_ssize_t column_stride
     Py_ssize_t n_rows
     Py_ssize_t n_columns
@@ -32,82 +36,106 @@ cdef struct Rows:
     const double* center
     const double* y
     double y_center
-    const double* weights
-    const double* coefs
+    const double* weights  # NULL if all are 1
+    const double* coefs  # (copies, 1 + columns): the intercept, and then the slopes
     double tau
     double smoothing
 
+cdef struct Entry:  # of a map, where it is not zero
+    Py_ssize_t coef  # 0 for the intercept, and else 1 + the column
+    Py_ssize_t parameter
+    double factor
+
 
 cdef void _point_at(Rows* rows, const double[:, :] X, const double[::1] center) noexcept:
-    rows.n_rows, rows.n_columns = X.shape[0], X.shape[1]
-    rows.row_stride, rows.column_stride = X.strides[0], X.strides[1]
+    rows.n_rows = X.shape[0]
+    rows.n_columns = X.shape[1]
+    rows.row_stride = X.strides[0]
+    rows.column_stride = X.strides[1]
     rows.X = <const char*> &X[0, 0] if X.shape[1] else NULL
-    rows.center = &center[0] if X.shape[1] else NULL
+    rows.center = start_or_null(center)
 
 
 cdef inline void _load_centred(
-    const Rows* rows, Py_ssize_t start, Py_ssize_t n, output block
+    const Rows* rows, Py_ssize_t start, Py_ssize_t n, output tile
 ) noexcept nogil:
-    cdef Py_ssize_t i, j, stride = rows.row_stride // <Py_ssize_t> sizeof(double)
+    """Copy n rows of X - center into ``tile``, which is (columns, TILE)."""
+    cdef Py_ssize_t stride = rows.row_stride // <Py_ssize_t> sizeof(double)
+    cdef Py_ssize_t i, j
     cdef const double* column
     cdef double center
     for j in range(rows.n_columns):
         column = <const double*> (rows.X + j * rows.column_stride) + start * stride
         center = rows.center[j]
-        if stride == 1:
-            prefetch(column + BLOCK, BLOCK * sizeof(double))
+        if stride == 1:  # a loop of its own, which vectorises
+            prefetch(column + TILE, TILE * sizeof(double))
             for i in range(n):
-                block[j * BLOCK + i] = column[i] - center
+                tile[j * TILE + i] = column[i] - center
         else:
             for i in range(n):
-                block[j * BLOCK + i] = column[i * stride] - center
+                tile[j * TILE + i] = column[i * stride] - center
 
 
 cdef inline double _loss_and_slopes(
     const Rows* rows, const double* residuals, const double* weights, Py_ssize_t n, output slopes
 ) noexcept nogil:
+    """Set the slopes w ψ, and return the loss Σ w (ψ r - h ψ² / 2), for the smoothing h.
+
+    ψ is r / h, clipped to [τ - 1, τ]. Without smoothing, it is the check loss's own slope.
+    """
     cdef Py_ssize_t i
-    cdef double tau = rows.tau, smoothing = rows.smoothing, saved = 0
-    cdef double squares[BLOCK]
+    cdef double tau = rows.tau
+    cdef double smoothing = rows.smoothing
+    cdef double quadratic_part = 0
+    cdef double squares[TILE]
     if smoothing > 0:
         for i in range(n):
-            slopes[i] = min(max(residuals[i] / smoothing, tau - 1), tau)
+            slopes[i] = clip(residuals[i] / smoothing, tau - 1, tau)
             squares[i] = slopes[i] * slopes[i]
-        saved = smoothing / 2 * (dot(squares, weights, n) if weights else total(squares, n))
+        quadratic_part = smoothing / 2 * weighted_total(squares, weights, n)
     else:
         for i in range(n):
             slopes[i] = check_slope(residuals[i], tau)
     if weights:
-        for i in range(n):
-            slopes[i] *= weights[i]
-    return dot(slopes, residuals, n) - saved
+        scale_by(slopes, weights, n)
+    return dot(slopes, residuals, n) - quadratic_part
 
 
 cdef vectorised _evaluate_task(
-    const Rows* rows, Py_ssize_t task, double* block, double* residuals, double* sums
+    const Rows* rows, Py_ssize_t task, double* tile, double* residuals, double* sums
 ) noexcept nogil:
-    cdef Py_ssize_t p = rows.n_columns, stop = min(rows.n_rows, (task + 1) * TASK)
-    cdef Py_ssize_t start = task * TASK, n, k, i, at
-    cdef double slopes[BLOCK]
-    cdef double intercept, y_center = rows.y_center
+    """``sums`` gets the loss, and then minus its gradient in each copy's coefficients."""
+    cdef Py_ssize_t p = rows.n_columns
+    cdef Py_ssize_t start = task * TASK
+    cdef Py_ssize_t stop = min(rows.n_rows, start + TASK)
+    cdef Py_ssize_t n, k, i, at
+    cdef double slopes[TILE]
+    cdef double y_center = rows.y_center
+    cdef double intercept
+    cdef const double* coefs
+    cdef const double* weights
     cdef double* r
     cdef double* descent
     while start < stop:
-        n = min(BLOCK, stop - start)
-        _load_centred(rows, start, n, block)
+        n = min(TILE, stop - start)
+        _load_centred(rows, start, n, tile)
         for k in range(rows.n_copies):
             at = k * rows.n_rows + start
+            coefs = rows.coefs + k * (p + 1)
+            weights = rows.weights + at if rows.weights else NULL
+
+            # r = (y - y_center) - intercept - (x - center) β
             r = residuals + at
-            intercept = rows.coefs[k * (p + 1)]
+            intercept = coefs[0]
             for i in range(n):
                 r[i] = (rows.y[start + i] - y_center) - intercept
-            add_combination(r, -1, rows.coefs + k * (p + 1) + 1, block, BLOCK, p, n)
-            sums[0] += _loss_and_slopes(
-                rows, r, rows.weights + at if rows.weights else NULL, n, slopes
-            )
+            add_combination(r, -1, coefs + 1, tile, TILE, p, n)
+            sums[0] += _loss_and_slopes(rows, r, weights, n, slopes)
+
+            # The descent is Σ w ψ (1, x - center).
             descent = sums + 1 + k * (p + 1)
             descent[0] += total(slopes, n)
-            add_dots(descent + 1, slopes, block, BLOCK, p, n)
+            add_dots(descent + 1, slopes, tile, TILE, p, n)
         start += n
 
 
@@ -126,48 +154,63 @@ def evaluate(
     """The loss, minus its gradient in ``theta``, and the residuals.
 
     ``maps[k] @ theta`` is copy k's intercept, and then its coefficient for each centred column.
-    With ``smoothing`` w, a parabola replaces the kink over [(tau - 1) w, tau w].
+    With ``smoothing`` h, a parabola replaces the kink over [(tau - 1) h, tau h].
     """
     cdef Rows rows
     _point_at(&rows, X, center)
     rows.n_copies = maps.shape[0]
-    rows.y, rows.y_center = &y[0], y_center
-    rows.weights = &weights[0] if weights is not None else NULL
-    rows.tau, rows.smoothing = tau, smoothing
+    rows.y = &y[0]
+    rows.y_center = y_center
+    rows.weights = start_or_null(weights)
+    rows.tau = tau
+    rows.smoothing = smoothing
 
-    cdef Py_ssize_t n_tasks = (rows.n_rows + TASK - 1) // TASK, task, j, a
-    cdef Py_ssize_t p = theta.shape[0], n_coefs = maps.shape[0] * maps.shape[1]
-    n_threads = min(usable_threads(n_threads), n_tasks) if n_tasks * rows.n_copies > 2 else 1
-    cdef double[::1] residuals = np.empty(rows.n_copies * rows.n_rows), descent = np.zeros(p)
+    cdef Py_ssize_t n_tasks = count_runs(rows.n_rows, TASK)
+    cdef Py_ssize_t n_parameters = theta.shape[0]
+    cdef Py_ssize_t n_coefs = maps.shape[0] * maps.shape[1]
+    cdef Py_ssize_t task, j, a
+    if n_tasks * rows.n_copies > THREAD_TASKS:
+        n_threads = min(usable_threads(n_threads), n_tasks)
+    else:
+        n_threads = 1
+    cdef double[::1] residuals = np.empty(rows.n_copies * rows.n_rows)
+    cdef double[::1] descent = np.zeros(n_parameters)
     cdef double[::1] coefs = np.zeros(n_coefs)
-    cdef double[:, ::1] sums = np.zeros((n_tasks, 1 + n_coefs + 8))  # a cache line apart
-    cdef double[:, ::1] blocks = np.empty((n_threads, BLOCK * rows.n_columns + 8))
-    cdef const double* flat_maps = &maps[0, 0, 0] if p else NULL
+    cdef double[:, ::1] sums = np.zeros((n_tasks, 1 + n_coefs + CACHE_LINE))
+    cdef double[:, ::1] tiles = np.empty((n_threads, TILE * rows.n_columns + CACHE_LINE))
+    cdef const double* flat_maps = &maps[0, 0, 0] if n_parameters else NULL
     rows.coefs = &coefs[0]
     with nogil:
+        # coefs = maps @ theta
         for j in range(n_coefs):
-            for a in range(p):
-                coefs[j] += flat_maps[j * p + a] * theta[a]
+            for a in range(n_parameters):
+                coefs[j] += flat_maps[j * n_parameters + a] * theta[a]
         for task in prange(n_tasks, num_threads=n_threads, schedule="static"):
             _evaluate_task(
-                &rows, task, aligned(&blocks[threadid(), 0]), &residuals[0], &sums[task, 0]
+                &rows, task, aligned(&tiles[threadid(), 0]), &residuals[0], &sums[task, 0]
             )
         for task in range(1, n_tasks):
             add_scaled(&sums[0, 0], 1, &sums[task, 0], 1 + n_coefs)
-        for j in range(n_coefs if p else 0):
-            add_scaled(&descent[0], sums[0, 1 + j], flat_maps + j * p, p)
+        # By the chain rule, the descent in theta is that in the coefficients times the maps.
+        if n_parameters:
+            for j in range(n_coefs):
+                add_scaled(&descent[0], sums[0, 1 + j], flat_maps + j * n_parameters, n_parameters)
     return LossEvaluation(sums[0, 0], descent.base, residuals.base)
 
 
-cdef vectorised _weighted_fits_block(
-    const Rows* rows, Py_ssize_t start, double* block, double* out
+cdef vectorised _weighted_fits_tile(
+    const Rows* rows, Py_ssize_t start, double* tile, double* out
 ) noexcept nogil:
-    cdef Py_ssize_t p = rows.n_columns, n = min(BLOCK, rows.n_rows - start), k
-    cdef double fits[BLOCK]
-    _load_centred(rows, start, n, block)
+    cdef Py_ssize_t p = rows.n_columns
+    cdef Py_ssize_t n = min(TILE, rows.n_rows - start)
+    cdef Py_ssize_t k
+    cdef double fits[TILE]
+    cdef const double* coefs
+    _load_centred(rows, start, n, tile)
     for k in range(rows.n_copies):
-        fill(fits, rows.coefs[k * (p + 1)], n)
-        add_combination(fits, 1, rows.coefs + k * (p + 1) + 1, block, BLOCK, p, n)
+        coefs = rows.coefs + k * (p + 1)
+        fill(fits, coefs[0], n)
+        add_combination(fits, 1, coefs + 1, tile, TILE, p, n)
         multiply(out + k * rows.n_rows + start, fits, rows.weights + start, n)
 
 
@@ -181,75 +224,104 @@ def weighted_fits(
     """``coefs @ [1, X - center].T * weights``, for which BLAS is slow when X is narrow."""
     cdef Rows rows
     _point_at(&rows, X, center)
-    rows.n_copies, rows.coefs, rows.weights = coefs.shape[0], &coefs[0, 0], &weights[0]
-    n_threads = usable_threads(n_threads) if rows.n_rows > 2 * TASK else 1
+    rows.n_copies = coefs.shape[0]
+    rows.coefs = &coefs[0, 0]
+    rows.weights = &weights[0]
+    n_threads = usable_threads(n_threads) if rows.n_rows > THREAD_TASKS * TASK else 1
     cdef double[:, ::1] out = np.empty((rows.n_copies, rows.n_rows))
-    cdef double[:, ::1] blocks = np.empty((n_threads, BLOCK * rows.n_columns + 8))
+    cdef double[:, ::1] tiles = np.empty((n_threads, TILE * rows.n_columns + CACHE_LINE))
     cdef Py_ssize_t start
-    for start in prange(0, rows.n_rows, BLOCK, nogil=True, num_threads=n_threads):
-        _weighted_fits_block(&rows, start, aligned(&blocks[threadid(), 0]), &out[0, 0])
+    for start in prange(0, rows.n_rows, TILE, nogil=True, num_threads=n_threads):
+        _weighted_fits_tile(&rows, start, aligned(&tiles[threadid(), 0]), &out[0, 0])
     return out.base
 
 
-cdef inline void _add_column(
-    const double* column, Py_ssize_t stride, double center, double factor, const Py_ssize_t* index,
-    Py_ssize_t n, output out,
+cdef void _list_entries(
+    const double[:, :, ::1] maps, Entry* entries, Py_ssize_t[::1] bounds
+) noexcept:
+    """List the maps' entries that are not zero, with ``bounds`` on those of each copy."""
+    cdef Py_ssize_t k, coef, parameter
+    cdef Py_ssize_t count = 0
+    bounds[0] = 0
+    for k in range(maps.shape[0]):
+        for coef in range(maps.shape[1]):
+            for parameter in range(maps.shape[2]):
+                if maps[k, coef, parameter] != 0:
+                    entries[count] = Entry(coef, parameter, maps[k, coef, parameter])
+                    count += 1
+        bounds[k + 1] = count
+
+
+cdef inline void _add_entry(
+    const Rows* rows, Entry entry, const Py_ssize_t* index, Py_ssize_t n, output out
 ) noexcept nogil:
+    """Add the entry's factor times its centred column, or times 1, at the n rows ``index``."""
+    cdef Py_ssize_t stride = rows.row_stride // <Py_ssize_t> sizeof(double)
     cdef Py_ssize_t i
+    if entry.coef == 0:
+        for i in range(n):
+            out[i] += entry.factor
+        return
+    cdef const double* column = <const double*> (rows.X + (entry.coef - 1) * rows.column_stride)
+    cdef double center = rows.center[entry.coef - 1]
     for i in range(n):
-        out[i] += factor * (column[index[i] * stride] - center)
+        out[i] += entry.factor * (column[index[i] * stride] - center)
+
+
+cdef inline void _add_stacked_row(
+    const Rows* rows, const Entry* entries, const Py_ssize_t* bounds, Py_ssize_t row, double* out,
+    Py_ssize_t out_stride,
+) noexcept nogil:
+    """Add the design of one stacked row to ``out``, whose parameters lie ``out_stride`` apart."""
+    cdef Py_ssize_t k = 0
+    cdef Py_ssize_t at
+    while row >= rows.n_rows:  # with few copies, this is quicker than a division
+        row -= rows.n_rows
+        k += 1
+    for at in range(bounds[k], bounds[k + 1]):
+        _add_entry(rows, entries[at], &row, 1, out + entries[at].parameter * out_stride)
 
 
 def gather(
     const double[:, :] X,
     const double[::1] center,
     const double[:, :, ::1] maps,
-    const Py_ssize_t[::1] index,
+    index,
     int n_threads,
 ):
     """The design of the stacked rows ``index``, transposed: (parameters, rows).
 
     ``maps[k]`` turns the parameters into the coefficients of copy ``k``, and is mostly zeros.
     """
-    cdef Py_ssize_t n = X.shape[0], m = index.shape[0], i, k, j, a, at, row, run, n_entries = 0
+    cdef const Py_ssize_t[::1] chosen = as_indices(index)
+    cdef Py_ssize_t n = chosen.shape[0]
     cdef Py_ssize_t n_copies = maps.shape[0]
-    cdef Py_ssize_t[::1] first = np.empty(n_copies + 1, dtype=np.intp)
-    cdef Py_ssize_t[:, ::1] entries = np.empty((np.count_nonzero(maps), 2), dtype=np.intp)
-    for k in range(n_copies):
-        first[k] = n_entries
-        for j in range(maps.shape[1]):
-            for a in range(maps.shape[2]):
-                if maps[k, j, a] != 0:
-                    entries[n_entries, 0], entries[n_entries, 1] = j, a
-                    n_entries += 1
-    first[n_copies] = n_entries
-
-    result = np.zeros((maps.shape[2], m))
-    cdef double[:, ::1] out = result
-    cdef Py_ssize_t stride = X.strides[0] // <Py_ssize_t> sizeof(double)
-    cdef double one = 1
-    n_threads = usable_threads(n_threads) if m * n_entries > 2 * TASK * n_copies else 1
-    if n_copies == 1:  # a column at a time, which keeps wide rows from thrashing the cache
-        for run in prange((m + BLOCK - 1) // BLOCK, nogil=True, num_threads=n_threads):
-            for at in range(n_entries):
-                j = entries[at, 0]
-                a = entries[at, 1]
-                _add_column(
-                    &X[0, j - 1] if j else &one, stride if j else 0, center[j - 1] if j else 0,
-                    maps[0, j, a], &index[run * BLOCK], min(BLOCK, m - run * BLOCK),
-                    &out[a, run * BLOCK],
-                )
+    cdef Py_ssize_t n_entries = np.count_nonzero(maps)
+    result = np.zeros((maps.shape[2], n))
+    if n == 0 or n_entries == 0:
         return result
-    for i in prange(m, nogil=True, num_threads=n_threads):
-        k = 0
-        row = index[i]
-        while row >= n:
-            row = row - n
-            k = k + 1
-        for at in range(first[k], first[k + 1]):
-            j = entries[at, 0]
-            a = entries[at, 1]
-            out[a, i] += maps[k, j, a] * (X[row, j - 1] - center[j - 1] if j else 1)
+
+    cdef Rows rows
+    _point_at(&rows, X, center)
+    cdef unsigned char[::1] memory = np.empty(n_entries * sizeof(Entry), dtype=np.uint8)
+    cdef Entry* entries = <Entry*> &memory[0]
+    cdef Py_ssize_t[::1] bounds = np.empty(n_copies + 1, dtype=np.intp)
+    _list_entries(maps, entries, bounds)
+
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t start, at, i
+    n_threads = usable_threads(n_threads) if n * n_entries > THREAD_TASKS * TASK * n_copies else 1
+    if n_copies == 1:
+        # A column at a time, which keeps wide rows from thrashing the cache.
+        for start in prange(0, n, TILE, nogil=True, num_threads=n_threads):
+            for at in range(n_entries):
+                _add_entry(
+                    &rows, entries[at], &chosen[start], min(TILE, n - start),
+                    &out[entries[at].parameter, start],
+                )
+    else:
+        for i in prange(n, nogil=True, num_threads=n_threads):
+            _add_stacked_row(&rows, entries, &bounds[0], chosen[i], &out[0, i], n)
     return result
 
 
@@ -265,33 +337,34 @@ cdef vectorised _mark_crossed(
     const double* before, const double* after, double slack, Py_ssize_t n, unsigned char* marks
 ) noexcept nogil:
     cdef Py_ssize_t i
+    cdef double on_old_side
     for i in range(n):
-        marks[i] = (after[i] if before[i] >= 0 else -after[i]) < -slack
+        on_old_side = after[i] if before[i] >= 0 else -after[i]
+        marks[i] = on_old_side < -slack
 
 
 def near(const double[::1] residuals, double reach, int n_threads):
     """The rows whose residual is at most ``reach`` in size."""
-    cdef Py_ssize_t n = residuals.shape[0], start
+    cdef Py_ssize_t n = residuals.shape[0]
+    cdef Py_ssize_t start
     cdef unsigned char[::1] marks = np.empty(n, dtype=np.uint8)
-    n_threads = usable_threads(n_threads) if n > 8 * TASK else 1
+    n_threads = usable_threads(n_threads) if n > THREAD_RESIDUALS else 1
     for start in prange(0, n, TASK, nogil=True, num_threads=n_threads, schedule="static"):
         _mark_near(&residuals[start], reach, min(TASK, n - start), &marks[start])
-    return marks.base.view(bool).nonzero()[0]
+    (marked,) = marks.base.view(bool).nonzero()
+    return marked
 
 
-def crossed(
-    const double[::1] before,
-    const double[::1] after,
-    double slack,
-    const Py_ssize_t[::1] exempt,
-    int n_threads,
-):
+def crossed(const double[::1] before, const double[::1] after, double slack, exempt, int n_threads):
     """The rows that changed sides by more than ``slack``, but for those that are ``exempt``."""
-    cdef Py_ssize_t n = before.shape[0], start, i
+    cdef const Py_ssize_t[::1] exempt_rows = as_indices(exempt)
+    cdef Py_ssize_t n = before.shape[0]
+    cdef Py_ssize_t start, i
     cdef unsigned char[::1] marks = np.empty(n, dtype=np.uint8)
-    n_threads = usable_threads(n_threads) if n > 8 * TASK else 1
+    n_threads = usable_threads(n_threads) if n > THREAD_RESIDUALS else 1
     for start in prange(0, n, TASK, nogil=True, num_threads=n_threads, schedule="static"):
         _mark_crossed(&before[start], &after[start], slack, min(TASK, n - start), &marks[start])
-    for i in range(exempt.shape[0]):
-        marks[exempt[i]] = False
-    return marks.base.view(bool).nonzero()[0]
+    for i in range(exempt_rows.shape[0]):
+        marks[exempt_rows[i]] = False
+    (marked,) = marks.base.view(bool).nonzero()
+    return marked

@@ -1,8 +1,12 @@
 """Passes over the rows for a normal mixture that is seen through normal noise.
 
-A row's value is w = e + d, where d is N(0, v) with a known v. The error e comes from component k
-with the chance exp(log_share[k]), and is then N(mean[k] + tilt[k] * h, std[k]^2), for a known h.
-``components`` has these four numbers in each row: mean, tilt, log std and log share.
+The formulas are in docs/methods/deconvolution.md, steps 2 and 3. A row's value is w = e + δ, where
+δ is N(0, v) with a known v. The error e comes from component k with the chance π_k, and is then
+N(a_k + d_k h, b_k²), for a known h. ``components`` has a row for each k: the mean a, the tilt d,
+the log standard deviation log b, and the log share log π.
+
+In one component, w has the deviation u = w - a - d h and the precision P = 1 / (b² + v). Its log
+density, with the share and without the constant, is l = log π + (log P - u² P) / 2.
 """
 
 import numpy as np
@@ -14,15 +18,33 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport M_PI, fabs, log, sqrt
 
 from lqreg._core.vector cimport (
-    Tail, add_dots, aligned, dot, fill, multiply, normal_tail, output, vectorised, vexp,
+    CACHE_LINE, NORMAL_PEAK, Tail, add_dots, aligned, copy, count_runs, dot, fill, multiply,
+    normal_tail, output, take, vectorised, vexp,
 )
+
+cdef extern from *:
+    const double LEAST_EXPONENT "(-1e300)"  # finite, so that subtracting it gives no NaN
+    const double FARTHEST_Z "40.0"  # the normal density has underflowed there
 
 cdef enum:
     TILE = 128
     TASK = 32 * TILE
-    WIDTH = 4  # parameters of a component
 
-cdef double DENSITY_AT_ZERO = 0.3989422804014327
+cdef enum:  # the parameters of a component
+    MEAN
+    TILT
+    LOG_STD
+    LOG_SHARE
+    N_PARAMETERS
+
+cdef enum:  # the sums over rows that fill a component's own block of the Hessian
+    MEAN_MEAN
+    MEAN_STD
+    STD_STD
+    MEAN_TILT  # the first two, times h
+    TILT_STD
+    TILT_TILT  # the first, times h²
+    N_CURVATURES
 
 cdef struct Rows:
     Py_ssize_t n
@@ -32,20 +54,70 @@ cdef struct Rows:
     const double* h
     const double* weights
     const double* components
-    const double* variances  # of the components
+    const double* variances  # b², of the components
+
+cdef struct Tile:  # each array's last axis is TILE rows long
+    double* score  # (components, N_PARAMETERS): the gradient of the row's log-likelihood
+    double* deviation  # (components): u
+    double* precision  # (components): P
+    double* exponent  # (components): log π - u² P / 2
+    double* density  # (components): exp(l - top)
+    double* top  # the largest exponent
+    double* total  # the sum of the densities
+    double* curvature  # the rows' terms of MEAN_MEAN, MEAN_STD and STD_STD, for one component
+    double* scratch
+
+cdef struct Sums:  # over the rows, with their weights
+    double* value
+    double* gradient
+    double* curvatures  # (components, N_CURVATURES)
+    double* score_products  # the lower half of Σ score score'
 
 
-cdef inline void _log_terms(
+cdef inline Tile _carve_tile(double* memory, Py_ssize_t n_components) noexcept nogil:
+    cdef Tile tile
+    tile.score = take(&memory, N_PARAMETERS * n_components * TILE)
+    tile.deviation = take(&memory, n_components * TILE)
+    tile.precision = take(&memory, n_components * TILE)
+    tile.exponent = take(&memory, n_components * TILE)
+    tile.density = take(&memory, n_components * TILE)
+    tile.top = take(&memory, TILE)
+    tile.total = take(&memory, TILE)
+    tile.curvature = take(&memory, 3 * TILE)
+    tile.scratch = take(&memory, TILE)
+    return tile
+
+
+cdef inline Py_ssize_t _tile_memory(Py_ssize_t n_components) noexcept nogil:
+    """``_carve_tile`` cuts the score, four more arrays for each component, and six for all."""
+    return ((N_PARAMETERS + 4) * n_components + 6) * TILE
+
+
+cdef inline Sums _carve_sums(double* memory, Py_ssize_t n_components) noexcept nogil:
+    cdef Sums sums
+    sums.value = take(&memory, 1)
+    sums.gradient = take(&memory, N_PARAMETERS * n_components)
+    sums.curvatures = take(&memory, N_CURVATURES * n_components)
+    sums.score_products = memory
+    return sums
+
+
+cdef inline void _exponents(
     const double* w, const double* v, const double* h, const double* component, double variance,
     Py_ssize_t n, output deviation, output precision, output exponent, output top,
 ) noexcept nogil:
     cdef Py_ssize_t i
-    cdef double mean = component[0], tilt = component[1], log_share = component[3], u, value
+    cdef double mean = component[<int> MEAN]
+    cdef double tilt = component[<int> TILT]
+    cdef double log_share = component[<int> LOG_SHARE]
+    cdef double u, value
     for i in range(n):
         u = w[i] - mean - tilt * h[i]
-        deviation[i], precision[i] = u, 1 / (variance + v[i])
+        deviation[i] = u
+        precision[i] = 1 / (variance + v[i])
         value = log_share - 0.5 * u * u * precision[i]
-        exponent[i], top[i] = value, max(top[i], value)
+        exponent[i] = value
+        top[i] = max(top[i], value)
 
 
 cdef inline void _densities(
@@ -61,74 +133,128 @@ cdef inline void _densities(
 cdef inline void _derivatives(
     const double* density, const double* total, const double* deviation, const double* precision,
     const double* h, const double* weights, double variance, Py_ssize_t n,
-    output in_mean, output in_tilt, output in_log_std, output share, output mean_mean,
+    output in_mean, output in_tilt, output in_log_std, output in_log_share, output mean_mean,
     output mean_std, output std_std,
 ) noexcept nogil:
-    """The row's score, and the posterior times (g g' + H) of the component's own log density."""
+    """For one component, whose l has the gradient g and the Hessian H.
+
+    The row's score is the component's posterior times g. Its terms of the curvature are its weight
+    times that posterior times g g' + H.
+    """
     cdef Py_ssize_t i
-    cdef double p, g_mean, g_std, own, z2
+    cdef double posterior, weighted, reliability, g_mean, g_std, z2
     for i in range(n):
-        p, own = density[i] / total[i], variance * precision[i]
-        g_mean = deviation[i] * precision[i]
-        z2 = g_mean * deviation[i]
-        g_std = own * (z2 - 1)
-        in_mean[i], in_tilt[i] = p * g_mean, p * g_mean * h[i]
-        in_log_std[i], share[i] = p * g_std, p
-        p *= weights[i]
-        mean_mean[i] = p * (g_mean * g_mean - precision[i])
-        mean_std[i] = p * g_mean * (g_std - 2 * own)
-        std_std[i] = p * (g_std * g_std + 2 * g_std + 2 * own * own * (1 - 2 * z2))
+        posterior = density[i] / total[i]
+        reliability = variance * precision[i]  # R = b² / (b² + v)
+        g_mean = deviation[i] * precision[i]  # ∂l/∂a = u P
+        z2 = g_mean * deviation[i]  # u² P
+        g_std = reliability * (z2 - 1)  # ∂l/∂log b
+        in_mean[i] = posterior * g_mean
+        in_tilt[i] = posterior * g_mean * h[i]
+        in_log_std[i] = posterior * g_std
+        in_log_share[i] = posterior
+
+        # H is -P in (a, a), -2 R g_mean in (a, log b), and 2 g_std + 2 R² (1 - 2 u² P) in log b.
+        weighted = posterior * weights[i]
+        mean_mean[i] = weighted * (g_mean * g_mean - precision[i])
+        mean_std[i] = weighted * g_mean * (g_std - 2 * reliability)
+        std_std[i] = weighted * (
+            g_std * g_std + 2 * g_std + 2 * reliability * reliability * (1 - 2 * z2)
+        )
+
+
+cdef inline void _add_value(
+    const Rows* rows, Py_ssize_t start, Py_ssize_t n, Tile tile, Sums sums
+) noexcept nogil:
+    """Find the components' densities, and add each row's weight times log Σ exp(l)."""
+    cdef Py_ssize_t k, i, at
+    fill(tile.top, LEAST_EXPONENT, n)
+    fill(tile.total, 0, n)
+    for k in range(rows.n_components):
+        at = k * TILE
+        _exponents(
+            rows.w + start, rows.v + start, rows.h + start, rows.components + N_PARAMETERS * k,
+            rows.variances[k], n, tile.deviation + at, tile.precision + at, tile.exponent + at,
+            tile.top,
+        )
+    for k in range(rows.n_components):
+        at = k * TILE
+        _densities(
+            tile.exponent + at, tile.top, tile.precision + at, n, tile.density + at, tile.total
+        )
+    for i in range(n):
+        sums.value[0] += rows.weights[start + i] * (tile.top[i] + log(tile.total[i]))
+
+
+cdef inline void _add_curvatures(
+    const Rows* rows, Py_ssize_t start, Py_ssize_t n, Py_ssize_t k, Tile tile, Sums sums
+) noexcept nogil:
+    """Find the rows' scores in component k, and add to its sums of the curvature."""
+    cdef Py_ssize_t at = k * TILE
+    cdef const double* h = rows.h + start
+    cdef double* score = tile.score + N_PARAMETERS * at
+    cdef double* curvatures = sums.curvatures + N_CURVATURES * k
+    _derivatives(
+        tile.density + at, tile.total, tile.deviation + at, tile.precision + at, h,
+        rows.weights + start, rows.variances[k], n, score + MEAN * TILE, score + TILT * TILE,
+        score + LOG_STD * TILE, score + LOG_SHARE * TILE, tile.curvature + MEAN_MEAN * TILE,
+        tile.curvature + MEAN_STD * TILE, tile.curvature + STD_STD * TILE,
+    )
+    # A derivative in the tilt is h times that in the mean. So the three terms are summed as they
+    # are, the first two times h, and the first times h².
+    fill(tile.scratch, 1, n)
+    add_dots(curvatures, tile.scratch, tile.curvature, TILE, 3, n)
+    add_dots(curvatures + <int> MEAN_TILT, h, tile.curvature, TILE, 2, n)
+    multiply(tile.scratch, h, h, n)
+    curvatures[<int> TILT_TILT] += dot(tile.scratch, tile.curvature, n)
 
 
 cdef vectorised _likelihood_task(
-    const Rows* rows, Py_ssize_t task, double* memory, double* sums, double* scores
+    const Rows* rows, Py_ssize_t task, double* memory, double* task_sums, double* scores
 ) noexcept nogil:
-    """``sums`` has the value, the gradient, six terms a component, and the scores' products."""
-    cdef Py_ssize_t K = rows.n_components, d = WIDTH * K, start = task * TASK, n, k, i, j
-    cdef double* score = memory
-    cdef double* deviation = score + d * TILE
-    cdef double* precision = deviation + K * TILE
-    cdef double* exponent = precision + K * TILE
-    cdef double* density = exponent + K * TILE
-    cdef double* top = density + K * TILE
-    cdef double* total = top + TILE
-    cdef double* second = total + TILE  # three arrays
-    cdef double* scratch = second + 3 * TILE
-    cdef double* own
-    cdef const double* h
+    """``scores`` gets each row's, unless it is NULL."""
+    cdef Tile tile = _carve_tile(memory, rows.n_components)
+    cdef Sums sums = _carve_sums(task_sums, rows.n_components)
+    cdef Py_ssize_t size = N_PARAMETERS * rows.n_components
+    cdef Py_ssize_t start = task * TASK
+    cdef Py_ssize_t stop = min(rows.n, start + TASK)
+    cdef Py_ssize_t n, k, j
     cdef const double* weights
-    while start < min(rows.n, (task + 1) * TASK):
-        n, h, weights = min(TILE, rows.n - start), rows.h + start, rows.weights + start
-        fill(top, -1e300, n)
-        fill(total, 0, n)
-        for k in range(K):
-            _log_terms(
-                rows.w + start, rows.v + start, h, rows.components + WIDTH * k, rows.variances[k],
-                n, deviation + k * TILE, precision + k * TILE, exponent + k * TILE, top,
-            )
-        for k in range(K):
-            _densities(exponent + k * TILE, top, precision + k * TILE, n, density + k * TILE, total)
-        for i in range(n):
-            sums[0] += weights[i] * (top[i] + log(total[i]))
-        for k in range(K):
-            j, own = WIDTH * k * TILE, sums + 1 + d + 6 * k
-            _derivatives(
-                density + k * TILE, total, deviation + k * TILE, precision + k * TILE, h, weights,
-                rows.variances[k], n, score + j, score + j + TILE, score + j + 2 * TILE,
-                score + j + 3 * TILE, second, second + TILE, second + 2 * TILE,
-            )
-            fill(scratch, 1, n)
-            add_dots(own, scratch, second, TILE, 3, n)
-            add_dots(own + 3, h, second, TILE, 2, n)
-            multiply(scratch, h, h, n)
-            own[5] += dot(scratch, second, n)
-        add_dots(sums + 1, weights, score, TILE, d, n)
-        for j in range(d):
-            multiply(scratch, weights, score + j * TILE, n)
-            add_dots(sums + 1 + d + 6 * K + j * d, scratch, score, TILE, j + 1, n)
-            for i in range(n if scores else 0):
-                scores[j * rows.n + start + i] = score[j * TILE + i]
+    while start < stop:
+        n = min(TILE, rows.n - start)
+        weights = rows.weights + start
+        _add_value(rows, start, n, tile, sums)
+        for k in range(rows.n_components):
+            _add_curvatures(rows, start, n, k, tile, sums)
+        add_dots(sums.gradient, weights, tile.score, TILE, size, n)
+        for j in range(size):
+            multiply(tile.scratch, weights, tile.score + j * TILE, n)
+            add_dots(sums.score_products + j * size, tile.scratch, tile.score, TILE, j + 1, n)
+            if scores:
+                copy(scores + j * rows.n + start, tile.score + j * TILE, n)
         start += TILE
+
+
+cdef void _add_component_blocks(double[:, ::1] hessian, Sums sums) noexcept:
+    """Add the sums of posterior times g g' + H, which have a block for each component."""
+    cdef Py_ssize_t[3][3] curvature_in_cell = [
+        [MEAN_MEAN, MEAN_TILT, MEAN_STD],
+        [MEAN_TILT, TILT_TILT, TILT_STD],
+        [MEAN_STD, TILT_STD, STD_STD],
+    ]
+    cdef Py_ssize_t k, i, j, first, share
+    cdef const double* curvatures
+    for k in range(hessian.shape[0] // N_PARAMETERS):
+        first = N_PARAMETERS * k
+        share = first + LOG_SHARE
+        curvatures = sums.curvatures + N_CURVATURES * k
+        for i in range(LOG_SHARE):
+            for j in range(LOG_SHARE):
+                hessian[first + i, first + j] += curvatures[curvature_in_cell[i][j]]
+            # In log π, g is 1 and H is 0, so its row and its column are the gradient.
+            hessian[first + i, share] += sums.gradient[first + i]
+            hessian[share, first + i] += sums.gradient[first + i]
+        hessian[share, share] += sums.gradient[share]
 
 
 def log_likelihood(
@@ -146,35 +272,35 @@ def log_likelihood(
     of g g' + H over its components, less the product of the row's score with itself.
     """
     cdef const double[:, ::1] table = components
-    cdef const double[::1] variances = np.exp(2 * components[:, 2])
-    cdef Py_ssize_t n = w.shape[0], K = table.shape[0], d = WIDTH * K, task
-    cdef Py_ssize_t n_tasks = (n + TASK - 1) // TASK
-    cdef Rows rows = Rows(n, K, &w[0], &v[0], &h[0], &weights[0], &table[0, 0], &variances[0])
+    cdef const double[::1] variances = np.exp(2 * components[:, LOG_STD])
+    cdef Py_ssize_t n = w.shape[0]
+    cdef Py_ssize_t n_components = table.shape[0]
+    cdef Py_ssize_t size = N_PARAMETERS * n_components
+    cdef Py_ssize_t n_tasks = count_runs(n, TASK)
+    cdef Py_ssize_t task
+    cdef Rows rows = Rows(
+        n, n_components, &w[0], &v[0], &h[0], &weights[0], &table[0, 0], &variances[0]
+    )
     n_threads = min(usable_threads(n_threads), n_tasks)
-    cdef double[:, ::1] memory = np.empty((n_threads, (d + 4 * K + 6) * TILE + 8))
-    cdef double[:, ::1] partial = np.zeros((n_tasks, 1 + d + 6 * K + d * d))
-    cdef double[:, ::1] scores = np.empty((d, n * by_row))
+
+    cdef Py_ssize_t before_products = 1 + size + N_CURVATURES * n_components  # in the Sums
+    cdef double[:, ::1] task_sums = np.zeros((n_tasks, before_products + size * size))
+    cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(n_components) + CACHE_LINE))
+    cdef double[:, ::1] scores = np.empty((size, n if by_row else 0))
     cdef double* scores_start = &scores[0, 0] if by_row else NULL
     for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
         _likelihood_task(
-            &rows, task, aligned(&memory[threadid(), 0]), &partial[task, 0], scores_start
+            &rows, task, aligned(&memory[threadid(), 0]), &task_sums[task, 0], scores_start
         )
-    sums = partial.base.sum(axis=0)
-    gradient, lower = sums[1 : 1 + d], sums[1 + d + 6 * K :].reshape(d, d)
-    hessian = np.diag(lower.diagonal()) - lower - lower.T
-    cdef double[:, ::1] out = hessian
-    cdef double[::1] flat = sums
-    cdef Py_ssize_t k, a, b, at
-    cdef Py_ssize_t[9] term = [0, 3, 1, 3, 5, 4, 1, 4, 2]  # of the six, in each cell of a block
-    for k in range(K):
-        at = WIDTH * k
-        for a in range(3):
-            for b in range(3):
-                out[at + a, at + b] += flat[1 + d + 6 * k + term[3 * a + b]]
-            out[at + a, at + 3] += flat[1 + at + a]
-            out[at + 3, at + a] += flat[1 + at + a]
-        out[at + 3, at + 3] += flat[1 + at + 3]
-    value = sums[0] - np.sum(weights) * log(2 * M_PI) / 2
+
+    summed = task_sums.base.sum(axis=0)
+    cdef double[::1] summed_view = summed
+    cdef Sums sums = _carve_sums(&summed_view[0], n_components)
+    value = sums.value[0] - np.sum(weights) * log(2 * M_PI) / 2
+    gradient = summed[1 : 1 + size]
+    lower_products = summed[before_products:].reshape(size, size)
+    hessian = np.diag(lower_products.diagonal()) - lower_products - lower_products.T
+    _add_component_blocks(hessian, sums)
     return MixtureLikelihood(float(value), gradient, hessian, scores.base)
 
 
@@ -182,34 +308,41 @@ cdef inline void _add_component(
     const double* q, const double* share, const double* mean, const double* std, Py_ssize_t n,
     output below, output density, output excess,
 ) noexcept nogil:
-    """For a normal value e: P(e <= q), its density at q, and E max(q - e, 0), less a constant."""
+    """Add the share times P(e ≤ q), the density at q, and E max(q - e, 0), for a normal e.
+
+    With the tail integrals M of ``normal_tail``, Φ(-|z|) = φ(z) M₀(|z|), and
+    E max(q - e, 0) = std φ(z) M₁(|z|) + max(q - mean, 0).
+    """
     cdef Py_ssize_t i
-    cdef double z, height, inverse
+    cdef double z, height, inverse_std, hinge
     cdef Tail tail
     for i in range(n):
-        inverse = 1 / std[i]
-        z = (q[i] - mean[i]) * inverse
-        height = share[i] * DENSITY_AT_ZERO * vexp(-0.5 * z * z)
-        tail = normal_tail(min(fabs(z), 40))
+        inverse_std = 1 / std[i]
+        z = (q[i] - mean[i]) * inverse_std
+        height = share[i] * NORMAL_PEAK * vexp(-0.5 * z * z)  # the share times φ(z)
+        tail = normal_tail(min(fabs(z), FARTHEST_Z))
         below[i] += share[i] - height * tail.m0 if z > 0 else height * tail.m0
-        density[i] += height * inverse
-        # Without max(-mean, 0), a vast mean leaves no rounding error in the sum over rows.
-        excess[i] += std[i] * height * tail.m1 + share[i] * (
-            max(q[i], mean[i]) - max(mean[i], 0)
-        )
+        density[i] += height * inverse_std
+        # This is max(q - mean, 0) less max(-mean, 0), which does not depend on q. Without that
+        # constant, a vast mean leaves no rounding error in the sum over rows.
+        hinge = max(q[i], mean[i]) - max(mean[i], 0)
+        excess[i] += std[i] * height * tail.m1 + share[i] * hinge
 
 
 cdef vectorised _distribution_task(
     const double* q, const double* shares, const double* means, const double* stds,
-    Py_ssize_t n_components, Py_ssize_t n, Py_ssize_t task, double* out,
+    Py_ssize_t n_components, Py_ssize_t n, Py_ssize_t task, double* below, double* density,
+    double* excess,
 ) noexcept nogil:
-    cdef Py_ssize_t start = task * TASK, k, at
-    while start < min(n, (task + 1) * TASK):
+    cdef Py_ssize_t start = task * TASK
+    cdef Py_ssize_t stop = min(n, start + TASK)
+    cdef Py_ssize_t k, at
+    while start < stop:
         for k in range(n_components):
             at = k * n + start
             _add_component(
-                q + start, shares + at, means + at, stds + at, min(TILE, n - start), out + start,
-                out + n + start, out + 2 * n + start,
+                q + start, shares + at, means + at, stds + at, min(TILE, n - start), below + start,
+                density + start, excess + start,
             )
         start += TILE
 
@@ -221,15 +354,18 @@ def distribution(
     const double[:, ::1] stds,
     int n_threads,
 ):
-    """Each row's distribution function at ``q``, its density, and an integral of the former.
+    """Each row's distribution function F at ``q``, its density, and an integral of F: (3, rows).
 
     Each row has a normal mixture of its own: the other arguments are (components, rows).
     """
-    cdef Py_ssize_t n = q.shape[0], n_tasks = (n + TASK - 1) // TASK, task
+    cdef Py_ssize_t n = q.shape[0]
+    cdef Py_ssize_t n_tasks = count_runs(n, TASK)
+    cdef Py_ssize_t task
     cdef double[:, ::1] out = np.zeros((3, n))
     n_threads = min(usable_threads(n_threads), n_tasks)
     for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
         _distribution_task(
-            &q[0], &shares[0, 0], &means[0, 0], &stds[0, 0], shares.shape[0], n, task, &out[0, 0]
+            &q[0], &shares[0, 0], &means[0, 0], &stds[0, 0], shares.shape[0], n, task, &out[0, 0],
+            &out[1, 0], &out[2, 0],
         )
     return out.base

@@ -18,7 +18,7 @@ def subtract_from_schur(
 ) -> None: ...
 def restore(
     tier: Any,
-    eliminated: tuple[Floats, ...],
+    eliminated: EliminatedTier,
     cov: Floats,
     given_band: Any,
     dense_cov: Floats,

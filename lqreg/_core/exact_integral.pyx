@@ -1,19 +1,14 @@
 """The likelihood of a mixed model with one random effect, in closed form.
 
-Write the effect as ``psi * v``, with v of variance 1. The log-likelihood of a group's rows is
-piecewise linear in v, with a knot where a residual is zero. Each knot starts a piece that leads
-away from the posterior mode, and two more start at the mode. All fall away from their start, so
-their moments follow from heights and tail integrals, without large logarithms (pieces.pxd).
-At the distance t from its start, a piece's posterior is inner * exp(-decay * t - t^2 / 2) under a
-normal prior, and inner * exp(-decay * t) under a Laplace one.
-
-Derivatives are in (beta, log psi, log sigma). The gradient is the posterior mean of the rows'
-score. The Hessian is its posterior covariance, plus the mean of the rows' own Hessian, which is a
-spike at each knot.
+The formulas and their symbols are in docs/methods/exact-integral.md. The effect is ψ v, with v of
+variance 1. pieces.pxd cuts the posterior of v into pieces and integrates each. This file sums them,
+and takes the derivatives in (β, log ψ, log σ). The gradient G is the posterior mean of the rows'
+score S. The Hessian is the posterior covariance of S, plus the mean of the derivative of S.
 """
 
 import numpy as np
 
+from lqreg._core.indices import as_indices
 from lqreg._core.records import ExactIntegral
 from lqreg._core.threads import usable_threads
 
@@ -21,163 +16,234 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport M_PI, M_SQRT2, fabs, log
 
 from lqreg._core.pieces cimport (
-    FAR, N_ARRAYS, N_LANE_ARRAYS, Batch, Model, carve, integrate_pieces, lay_out_pieces,
-    load_sorted, prefetch_rows, scale_by, stride_of, sum_lanes,
+    FAR, Batch, Model, carve, group_size, integrate_pieces, lay_out_pieces, load_sorted, memory_of,
+    prefetch_rows, stride_of, sum_lanes,
 )
 from lqreg._core.vector cimport (
-    add_combination, add_dots, add_product, add_scaled, aligned, copy, fill, multiply, output,
-    total, vectorised,
+    CACHE_LINE, add_combination, add_dots, add_product, add_scaled, aligned, copy, fill, multiply,
+    output, scale_by, start_or_null, total, vectorised, weight_at,
 )
 
+cdef extern from *:
+    const double LEAST_LOADING "1e-200"  # turns the 0 / 0 of a row with a = 0 into 0
+    const double FARTHEST_KNOT "(1e100 / 10)"  # one beyond this is moved to FAR
+
 cdef enum:
-    CHUNK = 2048
+    KNOT_TILE = 2048  # rows whose knots are found at a time
     FULL_BATCH = 16
 
 LANES = FULL_BATCH
 
 
-cdef inline void _loss_at_mode(
+cdef inline void _add_loss_at_mode(
     const double* first_slope, const double* turn, const double* way, const double* residual,
     const double* loading, const double* mode, Py_ssize_t lanes, output loss,
 ) noexcept nogil:
+    """Add one row's λ ρ(r - a v̂), which is g(v̂) (r - a v̂)."""
     cdef Py_ssize_t i
-    cdef double slope
+    cdef double g
     for i in range(lanes):
-        slope = first_slope[i] + turn[i] * (1 - way[i]) / 2
-        loss[i] += slope * (residual[i] - loading[i] * mode[i])
+        # (1 - ω) / 2 is 1 for a knot left of the mode, where g has turned, and otherwise 0.
+        g = first_slope[i] + turn[i] * (1 - way[i]) / 2
+        loss[i] += g * (residual[i] - loading[i] * mode[i])
 
 
 cdef inline void _step_score(
     const double* x, const double* first_slope, const double* turn, const double* way,
-    Py_ssize_t lanes, output running, output base, output at_mode, output score,
+    Py_ssize_t lanes, output running, output leftmost, output at_mode, output score,
 ) noexcept nogil:
+    """Pass one knot, for the score Σ g x. The last two outputs are relative to ``leftmost``."""
     cdef Py_ssize_t i
     cdef double change, if_right
     for i in range(lanes):
         change = turn[i] * x[i]
+        # A knot right of the mode changes its own piece's score; one left of it, the mode's.
         if_right = change if way[i] > 0 else 0
         score[i] = running[i] + if_right
         running[i] += change
         at_mode[i] += change - if_right
-        base[i] += first_slope[i] * x[i]
+        leftmost[i] += first_slope[i] * x[i]
 
 
 cdef inline void _centre_score(
-    Batch* b, Py_ssize_t k, const double* rise, double sign
+    Batch* b, Py_ssize_t k, const double* total_rise, double sign
 ) noexcept nogil:
-    """Move a score's posterior mean from the pieces to ``lane_scores``; ``rise`` is within them."""
-    cdef Py_ssize_t lanes = b.lanes, j
+    """Put the posterior mean of entry k of S in ``lane_scores``, and subtract it from the pieces'.
+
+    Within a piece, the entry is its value at the start plus ``sign`` times ℓ(v) - ℓ(s).
+    """
+    cdef Py_ssize_t lanes = b.lanes
+    cdef Py_ssize_t n_pieces = b.n_knots + 2
+    cdef Py_ssize_t j
     cdef double* score = b.score + k * b.stride
     cdef double* mean = b.lane_scores + k * lanes
+    # mean = (sign Σ rise + Σ score m₀) / Σ m₀
     fill(mean, 0, lanes)
-    add_scaled(mean, sign, rise, lanes)
-    for j in range(b.n_knots + 2):
+    add_scaled(mean, sign, total_rise, lanes)
+    for j in range(n_pieces):
         add_product(mean, score + j * lanes, b.m0 + j * lanes, lanes)
-    scale_by(mean, b.share, lanes)
-    for j in range(b.n_knots + 2):
+    scale_by(mean, b.normaliser, lanes)
+    for j in range(n_pieces):
         add_scaled(score + j * lanes, -1, mean, lanes)
 
 
-cdef inline void _average(const Model* m, Batch* b) noexcept nogil:
-    """Each group's mass, mean and score. The moments are about each piece's start."""
-    cdef Py_ssize_t lanes = b.lanes, p = m.p, n_pieces = b.n_knots + 2, j, k, at
-    cdef double* score
+cdef inline void _sum_pieces(const Model* m, Batch* b) noexcept nogil:
+    """Each group's mass, its first moment, and its loss at the mode; and each piece's ``rise``."""
+    cdef Py_ssize_t lanes = b.lanes
+    cdef Py_ssize_t n_pieces = b.n_knots + 2
+    cdef Py_ssize_t j, lane, at
+    cdef const double* residuals = b.x_and_r + m.p * b.stride
     sum_lanes(b.total_rate, b.rate, b.n_knots, lanes)
     sum_lanes(b.mass, b.m0, n_pieces, lanes)
-    for j in range(lanes):
-        b.share[j] = 1 / b.mass[j]
-    multiply(b.scratch, b.m1, b.way, n_pieces * lanes)
-    sum_lanes(b.mean, b.scratch, n_pieces, lanes)
+    for lane in range(lanes):
+        b.normaliser[lane] = 1 / b.mass[lane]
+
+    # On a piece v = s + ω t, so v has the integral ω m₁ + s m₀, and ℓ(v) - ℓ(s) has b ω m₁.
+    cdef double* signed_m1 = b.scratch
+    multiply(signed_m1, b.m1, b.way, n_pieces * lanes)
+    sum_lanes(b.first_moment, signed_m1, n_pieces, lanes)
     for j in range(n_pieces):
-        add_product(b.mean, b.start + j * lanes, b.m0 + j * lanes, lanes)
-    multiply(b.rise, b.scratch, b.slope, n_pieces * lanes)
-    sum_lanes(b.running, b.rise, n_pieces, lanes)
-    _centre_score(b, p, b.running, 1)
-    _centre_score(b, p + 1, b.running, -1)
+        add_product(b.first_moment, b.start + j * lanes, b.m0 + j * lanes, lanes)
+    multiply(b.rise, signed_m1, b.slope, n_pieces * lanes)
+
     fill(b.loss, 0, lanes)
     for j in range(b.n_knots):
         at = j * lanes
-        _loss_at_mode(
-            b.first_slope + at, b.turn + at, b.way + at, b.normal + p * b.stride + at,
-            b.loading + at, b.mode, lanes, b.loss,
+        _add_loss_at_mode(
+            b.first_slope + at, b.turn + at, b.way + at, residuals + at, b.loading + at, b.mode,
+            lanes, b.loss,
         )
-    for k in range(p):
+
+
+cdef inline void _average_scores(const Model* m, Batch* b) noexcept nogil:
+    """Each group's G, but for the part -ℓ(v̂) - W of its last entry."""
+    cdef Py_ssize_t lanes = b.lanes
+    cdef Py_ssize_t j, k, at
+    cdef double* score
+    cdef double* at_mode
+
+    # Within a piece, the score in log ψ rises with ℓ, and that in log σ falls with it.
+    sum_lanes(b.running, b.rise, b.n_knots + 2, lanes)
+    _centre_score(b, m.p, b.running, 1)
+    _centre_score(b, m.p + 1, b.running, -1)
+
+    # The score in each coefficient is constant within a piece, and jumps at each knot.
+    for k in range(m.p):
         score = b.score + k * b.stride
+        at_mode = score + b.size
         fill(b.running, 0, lanes)
-        fill(b.base, 0, lanes)
-        fill(score + b.size, 0, lanes)
+        fill(b.leftmost_score, 0, lanes)
+        fill(at_mode, 0, lanes)
         for j in range(b.n_knots):
             at = j * lanes
             _step_score(
-                b.normal + k * b.stride + at, b.first_slope + at, b.turn + at, b.way + at, lanes,
-                b.running, b.base, score + b.size, score + at,
+                b.x_and_r + k * b.stride + at, b.first_slope + at, b.turn + at, b.way + at, lanes,
+                b.running, b.leftmost_score, at_mode, score + at,
             )
-        copy(score + b.size + lanes, score + b.size, lanes)
+        copy(at_mode + lanes, at_mode, lanes)  # the mode's two pieces have the same
         _centre_score(b, k, b.running, 0)
-        add_scaled(b.lane_scores + k * lanes, 1, b.base, lanes)
+        add_scaled(b.lane_scores + k * lanes, 1, b.leftmost_score, lanes)
 
 
 cdef inline void _store(const Model* m, Batch* b, double* hessian) noexcept nogil:
-    """The groups' results, and the part of the rows' own Hessian that is not a spike."""
-    cdef Py_ssize_t p = m.p, d = m.p + 2, lane, group, k
-    cdef double constant = log(m.tau * (1 - m.tau) / m.sigma), weight, group_weight, mode, prior
-    cdef double prior_constant = -log(2 if m.laplace else 2 * M_PI) / 2
-    cdef double* scores
+    """Write the groups' results, and add the Hessian's last term, the matrix of G."""
+    cdef Py_ssize_t n_parameters = m.p + 2
+    cdef Py_ssize_t log_psi = m.p  # the positions of the last two parameters
+    cdef Py_ssize_t log_sigma = m.p + 1
+    cdef Py_ssize_t lane, group, k
+    cdef double log_constant = log(m.tau * (1 - m.tau) / m.sigma)
+    cdef double log_prior_peak = -log(2 if m.laplace else 2 * M_PI) / 2
+    cdef double total_weight, group_weight, mode, log_prior
+    cdef double* gradient
     for lane in range(b.lanes):
-        group, mode, weight = b.groups[lane], b.mode[lane], b.total_rate[lane] * m.sigma
-        group_weight = m.group_weights[group] if m.group_weights else 1
-        prior = prior_constant - (M_SQRT2 * fabs(mode) if m.laplace else mode * mode / 2)
-        m.values[group] = weight * constant - b.loss[lane] + prior + log(b.mass[lane])
-        m.means[group] = b.mean[lane] * b.share[lane]
-        b.share[lane] *= group_weight
-        b.lane_scores[(p + 1) * b.lanes + lane] += b.loss[lane]
-        scores = m.scores + group * d
-        for k in range(d):
-            scores[k] = b.lane_scores[k * b.lanes + lane]
-            hessian[(p + 1) * d + k] -= group_weight * scores[k]
-        hessian[p * d + p] += group_weight * scores[p]
-        scores[p + 1] -= weight
+        group = b.groups[lane]
+        mode = b.mode[lane]
+        total_weight = b.total_rate[lane] * m.sigma  # W
+        group_weight = weight_at(m.group_weights, group)
+
+        # log L = W log(τ (1 - τ) / σ) + ℓ(v̂) + log p(v̂) + log Σ m₀
+        log_prior = log_prior_peak - (M_SQRT2 * fabs(mode) if m.laplace else mode * mode / 2)
+        m.values[group] = total_weight * log_constant - b.loss[lane] + log_prior + log(b.mass[lane])
+        m.means[group] = b.first_moment[lane] * b.normaliser[lane]
+        b.normaliser[lane] *= group_weight
+
+        # With -ℓ(v̂) the last entry is G_σ + W, and the matrix's last row is minus this gradient.
+        b.lane_scores[log_sigma * b.lanes + lane] += b.loss[lane]
+        gradient = m.scores + group * n_parameters
+        for k in range(n_parameters):
+            gradient[k] = b.lane_scores[k * b.lanes + lane]
+            hessian[log_sigma * n_parameters + k] -= group_weight * gradient[k]
+        hessian[log_psi * n_parameters + log_psi] += group_weight * gradient[log_psi]
+        gradient[log_sigma] -= total_weight
 
 
 cdef inline void _weigh_spikes(
     const double* turn, const double* loading, Py_ssize_t n, output spike
 ) noexcept nogil:
+    """Turn the posterior density f(k) into -λ f(k) / |a|."""
     cdef Py_ssize_t i
     for i in range(n):
-        spike[i] *= -fabs(turn[i]) / max(fabs(loading[i]), 1e-200)
+        spike[i] *= -fabs(turn[i]) / max(fabs(loading[i]), LEAST_LOADING)
+
+
+cdef inline void _normalise(Batch* b) noexcept nogil:
+    """Turn integrals into posterior means, times the group's weight, and find the spikes."""
+    cdef Py_ssize_t n_entries = b.size + 2 * b.lanes
+    cdef Py_ssize_t j
+    cdef double* normalisers = b.scratch
+    for j in range(b.n_knots + 2):
+        copy(normalisers + j * b.lanes, b.normaliser, b.lanes)
+    scale_by(b.m0, normalisers, n_entries)
+    scale_by(b.rise, normalisers, n_entries)
+    multiply(b.spike, b.inner, normalisers, b.size)
+    _weigh_spikes(b.turn, b.loading, b.size, b.spike)
+    scale_by(b.m2, normalisers, n_entries)
 
 
 cdef inline void _add_curvature(const Model* m, Batch* b, double* hessian) noexcept nogil:
-    """Add the covariance of the score, and the spikes, to the lower triangle."""
-    cdef Py_ssize_t p = m.p, d = m.p + 2, lanes = b.lanes, n = b.size + 2 * b.lanes, j, k
+    """Add the Hessian's first two terms to its lower triangle: Cov(S | y), and the spikes.
+
+    On a piece, S - G = c + (ℓ(v) - ℓ(s)) u. Here c is the centred ``score`` at the start, and u is
+    1 for log ψ, -1 for log σ, and 0 for β. So Cov(S | y) is the sum over the pieces of
+    m₀ c c' + rise (c u' + u c') + b² m₂ u u'.
+    """
+    cdef Py_ssize_t d = m.p + 2  # the number of parameters
+    cdef Py_ssize_t log_psi = m.p
+    cdef Py_ssize_t log_sigma = m.p + 1
+    cdef Py_ssize_t n_entries = b.size + 2 * b.lanes
+    cdef Py_ssize_t k, cell
     cdef double* cross = b.cross
-    cdef double within
-    # From here on the moments are normalised, and have the group's weight in them.
-    for j in range(b.n_knots + 2):
-        copy(b.scratch + j * lanes, b.share, lanes)
-    scale_by(b.m0, b.scratch, n)
-    scale_by(b.rise, b.scratch, n)
-    multiply(b.spike, b.inner, b.scratch, b.size)
-    _weigh_spikes(b.turn, b.loading, b.size, b.spike)
-    scale_by(b.m2, b.scratch, n)
-    scale_by(b.m2, b.slope, n)
-    scale_by(b.m2, b.slope, n)
+
+    # Σ m₀ c c'
     for k in range(d):
-        multiply(b.scratch, b.score + k * b.stride, b.m0, n)
-        add_dots(hessian + k * d, b.scratch, b.score, b.stride, k + 1, n)
-    for k in range(p + 1):
-        multiply(b.scratch, b.normal + k * b.stride, b.spike, b.size)
-        add_dots(hessian + k * d, b.scratch, b.normal, b.stride, k + 1, b.size)
-    # Inside a piece, the scores of log psi and log sigma move by opposite amounts.
+        multiply(b.scratch, b.score + k * b.stride, b.m0, n_entries)
+        add_dots(hessian + k * d, b.scratch, b.score, b.stride, k + 1, n_entries)
+
+    # -Σ λ f(k) / |a| n n'
+    for k in range(m.p + 1):
+        multiply(b.scratch, b.x_and_r + k * b.stride, b.spike, b.size)
+        add_dots(hessian + k * d, b.scratch, b.x_and_r, b.stride, k + 1, b.size)
+
+    # Σ rise (c u' + u c'), whose two parts meet on the diagonal
     fill(cross, 0, d)
-    add_dots(cross, b.rise, b.score, b.stride, d, n)
+    add_dots(cross, b.rise, b.score, b.stride, d, n_entries)
     for k in range(d):
-        hessian[max(p, k) * d + min(p, k)] += cross[k] * (2 if k == p else 1)
-        hessian[(p + 1) * d + k] -= cross[k] * (2 if k == p + 1 else 1)
-    within = total(b.m2, n)
-    hessian[p * d + p] += within
-    hessian[(p + 1) * d + p] -= within
-    hessian[(p + 1) * d + p + 1] += within
+        cell = max(log_psi, k) * d + min(log_psi, k)
+        hessian[cell] += cross[k] * (2 if k == log_psi else 1)
+        hessian[log_sigma * d + k] -= cross[k] * (2 if k == log_sigma else 1)
+
+    # Σ b² m₂ u u'
+    scale_by(b.m2, b.slope, n_entries)
+    scale_by(b.m2, b.slope, n_entries)
+    cdef double squared_rise = total(b.m2, n_entries)
+    hessian[log_psi * d + log_psi] += squared_rise
+    hessian[log_sigma * d + log_psi] -= squared_rise
+    hessian[log_sigma * d + log_sigma] += squared_rise
+
+
+cdef inline Py_ssize_t _count_knots(const Model* m, Py_ssize_t group) noexcept nogil:
+    """One for each row, and one for a Laplace prior."""
+    return group_size(m, group) + m.laplace
 
 
 cdef inline void _integrate_lanes(
@@ -185,17 +251,23 @@ cdef inline void _integrate_lanes(
 ) noexcept nogil:
     cdef Batch b
     cdef Py_ssize_t later
-    b.groups, b.lanes = groups, lanes
-    b.n_knots = m.offsets[groups[0] + 1] - m.offsets[groups[0]] + m.laplace
-    b.size, b.stride = b.n_knots * lanes, stride_of(b.n_knots, lanes)
+    b.groups = groups
+    b.lanes = lanes
+    b.n_knots = _count_knots(m, groups[0])  # the first group is the largest
+    b.size = b.n_knots * lanes
+    b.stride = stride_of(b.n_knots, lanes)
     carve(&b, memory, m.p)
+
     load_sorted(m, &b)
     lay_out_pieces(m, &b)
+    # The next batch's rows arrive from memory while this one is integrated.
     for later in range(lanes, min(2 * lanes, m.order_end - groups)):
         prefetch_rows(m, groups[later])
     integrate_pieces(m, &b)
-    _average(m, &b)
+    _sum_pieces(m, &b)
+    _average_scores(m, &b)
     _store(m, &b, hessian)
+    _normalise(&b)
     _add_curvature(m, &b, hessian)
 
 
@@ -213,14 +285,17 @@ cdef vectorised _find_knots(
     const Model* m, const double* y, const double* beta, Py_ssize_t first, output residuals,
     output knots,
 ) noexcept nogil:
-    cdef Py_ssize_t n = min(CHUNK, m.n - first), i
-    cdef double psi = m.psi, knot
+    """r = y - x β and k = r / (z ψ), for one tile of rows."""
+    cdef Py_ssize_t n = min(KNOT_TILE, m.n - first)
+    cdef Py_ssize_t i
+    cdef double psi = m.psi
+    cdef double knot
     cdef const double* z = m.z + first
     copy(residuals, y + first, n)
     add_combination(residuals, -1, beta, m.X + first, m.n, m.p, n)
     for i in range(n):
         knot = residuals[i] / (z[i] * psi)
-        knots[i] = knot if fabs(knot) < FAR / 10 else FAR  # NaN too
+        knots[i] = knot if fabs(knot) < FARTHEST_KNOT else FAR  # NaN too, which is 0 / 0
 
 
 def integrate(
@@ -229,10 +304,10 @@ def integrate(
     const double[::1] z,
     const double[::1] weights,
     const double[::1] group_weights,
-    const Py_ssize_t[::1] offsets,
-    const Py_ssize_t[::1] order,
-    const Py_ssize_t[::1] batches,
-    const Py_ssize_t[::1] tasks,
+    offsets,
+    order,
+    batches,
+    tasks,
     const double[::1] beta,
     double psi,
     double sigma,
@@ -246,38 +321,66 @@ def integrate(
     runs of it that go side by side, and ``tasks`` the runs of batches. Only the Hessian has the
     group weights in it.
     """
-    cdef Py_ssize_t p = X.shape[0], n = y.shape[0], n_groups = order.shape[0]
-    cdef Py_ssize_t n_tasks = tasks.shape[0] - 1, size = 0, task, batch, lanes, group
-    for batch in range(batches.shape[0] - 1):
-        lanes, group = batches[batch + 1] - batches[batch], order[batches[batch]]
-        size = max(
-            size,
-            (N_ARRAYS + 2 * p + 3) * stride_of(offsets[group + 1] - offsets[group] + laplace, lanes)
-            + (N_LANE_ARRAYS + p + 2) * lanes + p + 2,
-        )
+    cdef const Py_ssize_t[::1] group_bounds = as_indices(offsets)
+    cdef const Py_ssize_t[::1] groups = as_indices(order)
+    cdef const Py_ssize_t[::1] batch_bounds = as_indices(batches)
+    cdef const Py_ssize_t[::1] task_bounds = as_indices(tasks)
+    cdef Py_ssize_t p = X.shape[0]
+    cdef Py_ssize_t n = y.shape[0]
+    cdef Py_ssize_t n_parameters = p + 2
+    cdef Py_ssize_t n_groups = groups.shape[0]
+    cdef Py_ssize_t n_tasks = task_bounds.shape[0] - 1
+    cdef Py_ssize_t task, batch, first, lanes, n_knots
     n_threads = min(usable_threads(n_threads), n_tasks)
-    cdef double[:, ::1] memory = np.empty((n_threads, size + 8)), by_row = np.empty((2, n))
-    cdef double[::1] values = np.empty(n_groups), means = np.empty(n_groups)
-    cdef double[:, ::1] scores = np.empty((n_groups, p + 2))
-    cdef double[:, ::1] hessians = np.zeros((n_tasks, (p + 2) * (p + 2) + 8))  # a cache line apart
+
+    cdef double[::1] residuals = np.empty(n)
+    cdef double[::1] knots = np.empty(n)
+    cdef double[::1] values = np.empty(n_groups)
+    cdef double[::1] means = np.empty(n_groups)
+    cdef double[:, ::1] scores = np.empty((n_groups, n_parameters))
+    cdef Py_ssize_t n_cells = n_parameters * n_parameters
+    cdef double[:, ::1] task_hessians = np.zeros((n_tasks, n_cells + CACHE_LINE))
 
     cdef Model m
-    m.n, m.p, m.psi, m.sigma, m.tau, m.laplace = n, p, psi, sigma, tau, laplace
+    m.n = n
+    m.p = p
     m.X = &X[0, 0] if p else NULL
-    m.residuals, m.knots, m.z, m.offsets = &by_row[0, 0], &by_row[1, 0], &z[0], &offsets[0]
-    m.weights = &weights[0] if weights is not None else NULL
-    m.group_weights = &group_weights[0] if group_weights is not None else NULL
-    m.order_end = &order[0] + n_groups
-    m.values, m.scores, m.means = &values[0], &scores[0, 0], &means[0]
-    cdef const double* coefs = &beta[0] if p else NULL
-    for task in prange(0, n, CHUNK, nogil=True, num_threads=n_threads, schedule="static"):
-        _find_knots(&m, &y[0], coefs, task, &by_row[0, task], &by_row[1, task])
+    m.residuals = &residuals[0]
+    m.knots = &knots[0]
+    m.z = &z[0]
+    m.weights = start_or_null(weights)
+    m.group_weights = start_or_null(group_weights)
+    m.offsets = &group_bounds[0]
+    m.order_end = &groups[0] + n_groups
+    m.psi = psi
+    m.sigma = sigma
+    m.tau = tau
+    m.laplace = laplace
+    m.values = &values[0]
+    m.scores = &scores[0, 0]
+    m.means = &means[0]
+
+    # Each thread has room for the largest batch.
+    cdef Py_ssize_t memory_size = 0
+    for batch in range(batch_bounds.shape[0] - 1):
+        first = batch_bounds[batch]
+        lanes = batch_bounds[batch + 1] - first
+        n_knots = _count_knots(&m, groups[first])
+        memory_size = max(memory_size, memory_of(n_knots, lanes, p))
+    cdef double[:, ::1] memory = np.empty((n_threads, memory_size + CACHE_LINE))
+
+    cdef const double* coefs = start_or_null(beta)
+    for first in prange(0, n, KNOT_TILE, nogil=True, num_threads=n_threads, schedule="static"):
+        _find_knots(&m, &y[0], coefs, first, &residuals[first], &knots[first])
     for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="dynamic"):
-        for batch in range(tasks[task], tasks[task + 1]):
+        for batch in range(task_bounds[task], task_bounds[task + 1]):
+            first = batch_bounds[batch]
+            lanes = batch_bounds[batch + 1] - first
             _integrate_batch(
-                &m, &order[batches[batch]], batches[batch + 1] - batches[batch],
-                aligned(&memory[threadid(), 0]), &hessians[task, 0],
+                &m, &groups[first], lanes, aligned(&memory[threadid(), 0]), &task_hessians[task, 0]
             )
-    lower = hessians.base.sum(axis=0)[: (p + 2) * (p + 2)].reshape(p + 2, p + 2)
+
+    summed = task_hessians.base.sum(axis=0)
+    lower = summed[:n_cells].reshape(n_parameters, n_parameters)
     hessian = lower + lower.T - np.diag(lower.diagonal())
     return ExactIntegral(values.base, scores.base, means.base, hessian)

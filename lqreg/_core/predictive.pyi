@@ -1,5 +1,5 @@
 from lqreg._typing import Floats
 
 def quantiles(
-    shifts: Floats, probabilities: Floats, wanted: Floats, errors: Floats, levels: Floats
+    shifts: Floats, probabilities: Floats, wanted: Floats, errors: Floats, cumulative: Floats
 ) -> Floats: ...

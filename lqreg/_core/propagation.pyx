@@ -1,13 +1,15 @@
-"""Expectation propagation for a mixed model with any number of random effects.
+"""Expectation propagation for a mixed model with one factor and any number of random effects.
 
-The effects are ``L @ v``, with v of unit covariance. A row sees v through ``f = a @ v``, where
-``a = z @ L``, and its factor is replaced by a Gaussian site in the residual ``e = r - f``:
-``exp(-shift * e - precision * e**2 / 2)``. Sites in this form stay good when the parameters move.
-A Laplace effect is one more row, with r = 0 and tau = 1/2, beside an almost flat normal prior.
+The formulas and their symbols are in docs/methods/expectation-propagation.md. The effects are L v,
+with v of unit covariance. A row sees v through f = a v, where a = z L, and its factor is replaced
+by the site exp(-h e - p e² / 2) in the residual e = r - f, with the ``shift`` h and the
+``precision`` p. Sites in this form stay good when the parameters move. A Laplace effect is one more
+row, a *prior row*, beside an almost flat normal prior.
 
-A sweep takes each row in turn (Minka 2001). It divides the site out of the posterior of f, which
+A sweep takes each row in turn (Minka 2001). It divides the site out of the posterior of e, which
 leaves the cavity N(d, v); multiplies the row's true factor in (tilted.pxd); and sets the site so
-that the posterior has that product's mean and variance. That is a rank-one update of v's posterior.
+that the posterior has that product's mean and variance. That is a rank-one update of v's posterior
+N(m, C).
 
 Sites are updated in turn, so one group cannot be vectorised. Groups of like size therefore go
 side by side, one to a lane, and every inner loop runs over lanes.
@@ -15,6 +17,7 @@ side by side, one to a lane, and every inner loop runs over lanes.
 
 import numpy as np
 
+from lqreg._core.indices import as_indices
 from lqreg._core.records import EffectsPosterior, Propagation
 from lqreg._core.threads import usable_threads
 
@@ -22,22 +25,41 @@ from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 from libc.math cimport M_PI, M_SQRT2, fabs, isnan, log, sqrt
 
-from lqreg._core.tilted cimport RUN, Cavities, Tilted, cavity_variance, find_cavities, tilt
+from lqreg._core.tilted cimport (
+    LEAST_SHARE, RUN, Cavities, Site, Tilted, cavity_share, cavity_variance, find_cavities,
+    matching_site, site_slope, tilt,
+)
 from lqreg._core.vector cimport (
-    add_product, add_scaled, aligned, copy, fill, multiply, output, subtract_product, vectorised,
+    CACHE_LINE, add_product, add_scaled, aligned, copy, fill, multiply, output, start_or_null,
+    subtract_product, take, vectorised, weight_at,
 )
 
-cdef double FLAT_PRIOR = 1e-9  # precision of the normal prior beside a Laplace one
-cdef double UNCONVERGED = 1e-4  # a change, in posterior standard deviations, too large to accept
+cdef extern from *:
+    const double FLAT_PRIOR "1e-9"  # the precision of the normal prior beside a Laplace one
+    # Changes of the posterior in one sweep, in its standard deviations
+    const double UNCONVERGED "1e-4"  # too large to accept
+    const double ROUNDING_CHANGE "(1e-4 / 100)"  # rounding error, if it lasts for PATIENT_SWEEPS
+    # The damping δ
+    const double DAMPING_DECAY "0.8"  # its factor, whenever the change grows
+    const double LEAST_DAMPING "0.2"  # to which that can bring it
+    const double SECOND_DAMPING "0.4"  # at the start of the second attempt
+    const double THIRD_DAMPING "0.1"
+    # A product of masses goes into its logarithm when it leaves this range.
+    const double LEAST_PRODUCT "1e-100"
+    const double GREATEST_PRODUCT "1e100"
+    # Between two looks for Ctrl-C, in units of which a row takes q² + ROW_WORK
+    const double INSTALMENT_WORK "2e7"
+
 cdef enum:
-    MAX_SWEEPS = 300
-    # What a batch holds for each row, before its z and its a
-    RESIDUAL = 0
-    RATE = 1
-    PRECISION = 2
-    SHIFT = 3
-    N_FIELDS = 4
-    N_LANE_ARRAYS = 15
+    ROW_WORK = 20
+    N_ATTEMPTS = 3
+    MAX_SWEEPS = 300  # in each attempt
+    UNDAMPED_SWEEPS = 4  # the change may grow in these first ones
+    PATIENT_SWEEPS = 50
+    SWEEPS_PER_REBUILD = 8
+    N_ROW_FIELDS = 4  # the arrays of a Row before its z and its a
+    N_LANE_ARRAYS = 15  # the arrays of a Batch that have one number a lane
+    PADDING = -1  # the site of a row that its lane's group does not have
     FULL_BATCH = RUN
 
 LANES = FULL_BATCH
@@ -45,218 +67,311 @@ LANES = FULL_BATCH
 cdef struct Model:
     Py_ssize_t n
     Py_ssize_t q
-    Py_ssize_t n_prior_rows  # q for Laplace effects, else 0
+    Py_ssize_t n_prior_rows  # q for Laplace effects, else 0; they come first in each group
     const double* residuals
     const double* Z  # (q, n)
-    const double* weights
-    const Py_ssize_t* offsets
-    const double* cov_factor
+    const double* weights  # NULL if all are 1
+    const Py_ssize_t* offsets  # bounds on each group's rows
+    const double* cov_factor  # L
     double sigma
     double tau
-    double* sites  # (n + groups * n_prior_rows, 2)
+    Site* sites  # those of the n rows, in units of σ, and then those of the groups' prior rows
+
+cdef struct Row:  # one row of each group in a batch
+    double* residual  # r
+    double* rate  # λ
+    double* precision  # p
+    double* shift  # h
+    double* z  # (q, lanes)
+    double* a  # (q, lanes)
 
 cdef struct Batch:
     Py_ssize_t q
     Py_ssize_t lanes
-    Py_ssize_t n_rows
+    Py_ssize_t n_rows  # in each lane, with prior rows and padding
     Py_ssize_t stride  # from one row to the next
     const Py_ssize_t* groups
     double* rows
-    double* cov  # (q, q, lanes), of v
-    double* cov_factor_score  # (q, q, lanes)
-    double* mean  # (q, lanes)
-    double* cov_a  # (q, lanes): cov @ a, for the current row
-    double* natural  # (q, lanes): the precision times the mean
-    double* e  # the row's residual, less a @ mean
-    double* variance  # a @ cov @ a
-    double* cov_step
-    double* mean_step
-    double* change
-    double* last_change
-    double* damping
-    double* log_det  # of cov
-    double* slope
-    double* loss
-    double* exponent
+    # The posterior of v
+    double* mean  # m: (q, lanes)
+    double* cov  # C: (q, q, lanes)
+    double* natural  # C⁻¹ m: (q, lanes)
+    double* log_det  # log |C|
+    # The current row
+    double* cov_a  # C a': (q, lanes)
+    double* e  # ē = r - a m
+    double* variance  # s² = a C a'
+    double* cov_step  # -Δp / η
+    double* mean_step  # (Δh + ē Δp) / η
+    double* slope  # g
+    double* loss  # E[λ ρ(e)]
+    double* exponent  # its term of the log-likelihood is exponent + log(mass)
     double* mass
-    double* masses  # the product of the rows' masses so far
-    double* first  # scratch, whose contents last for one step only
-    double* second
+    # The sweeps
+    double* squared_change  # of the posterior, in this sweep so far
+    double* last_change  # in the last sweep, as if undamped
+    double* damping  # δ
+    # Sums and products over the rows so far
+    double* cov_factor_score  # (q, q, lanes)
+    double* mass_product
+    # Their contents last for one step only.
+    double* scratch
+    double* more_scratch
+
+cdef struct Results:
+    double* values
+    double* row_slopes
+    double* cov_factor_scores
+    double* scale_scores
+    unsigned char* unconverged
 
 
-cdef inline Py_ssize_t _size(const Model* m, Py_ssize_t group) noexcept nogil:
+cdef inline Py_ssize_t _group_size(const Model* m, Py_ssize_t group) noexcept nogil:
     return m.offsets[group + 1] - m.offsets[group]
 
 
-cdef inline Py_ssize_t _site(const Model* m, Py_ssize_t group, Py_ssize_t j) noexcept nogil:
-    """Where row j of a batch's group is in the data and the sites; -1 for padding."""
+cdef inline Py_ssize_t _site_of(const Model* m, Py_ssize_t group, Py_ssize_t j) noexcept nogil:
+    """Where row j of a batch's group is in the sites, and for a row of data also in the data."""
     if j < m.n_prior_rows:
         return m.n + group * m.n_prior_rows + j
     j -= m.n_prior_rows
-    return m.offsets[group] + j if j < _size(m, group) else -1
+    if j < _group_size(m, group):
+        return m.offsets[group] + j
+    return PADDING
+
+
+cdef inline double _tau_of(const Model* m, Py_ssize_t j) noexcept nogil:
+    """A Laplace prior is the check loss at the median."""
+    return 0.5 if j < m.n_prior_rows else m.tau
+
+
+cdef inline double _prior_precision(const Model* m) noexcept nogil:
+    return FLAT_PRIOR if m.n_prior_rows else 1
+
+
+cdef inline Row _row(const Batch* b, Py_ssize_t j) noexcept nogil:
+    cdef Row row
+    cdef double* memory = b.rows + j * b.stride
+    row.residual = take(&memory, b.lanes)
+    row.rate = take(&memory, b.lanes)
+    row.precision = take(&memory, b.lanes)
+    row.shift = take(&memory, b.lanes)
+    row.z = take(&memory, b.q * b.lanes)
+    row.a = take(&memory, b.q * b.lanes)
+    return row
+
+
+cdef inline double* _cov(const Batch* b, Py_ssize_t k, Py_ssize_t c) noexcept nogil:
+    """Entry (k, c) of C, in all lanes."""
+    return b.cov + (k * b.q + c) * b.lanes
+
+
+cdef inline void _carve(Batch* b, double* memory) noexcept nogil:
+    """Give each array of the batch its part of the workspace."""
+    b.e = take(&memory, b.lanes)
+    b.variance = take(&memory, b.lanes)
+    b.cov_step = take(&memory, b.lanes)
+    b.mean_step = take(&memory, b.lanes)
+    b.squared_change = take(&memory, b.lanes)
+    b.damping = take(&memory, b.lanes)
+    b.last_change = take(&memory, b.lanes)
+    b.log_det = take(&memory, b.lanes)
+    b.slope = take(&memory, b.lanes)
+    b.loss = take(&memory, b.lanes)
+    b.exponent = take(&memory, b.lanes)
+    b.mass = take(&memory, b.lanes)
+    b.mass_product = take(&memory, b.lanes)
+    b.scratch = take(&memory, b.lanes)
+    b.more_scratch = take(&memory, b.lanes)
+    b.mean = take(&memory, b.q * b.lanes)
+    b.natural = take(&memory, b.q * b.lanes)
+    b.cov_a = take(&memory, b.q * b.lanes)
+    b.cov = take(&memory, b.q * b.q * b.lanes)
+    b.cov_factor_score = take(&memory, b.q * b.q * b.lanes)
+    b.rows = memory
+
+
+cdef inline void _load_row(const Model* m, Batch* b, Py_ssize_t j) noexcept nogil:
+    """Row j of each group. Padding has a = 0, so it moves nothing."""
+    cdef Py_ssize_t q = b.q
+    cdef Py_ssize_t lanes = b.lanes
+    cdef Py_ssize_t lane, k, c, at
+    cdef Row row = _row(b, j)
+    cdef bint is_prior = j < m.n_prior_rows
+    cdef double inverse_unit = 1 if is_prior else 1 / m.sigma  # of the stored sites
+    cdef double factor
+    fill(b.rows + j * b.stride, 0, b.stride)
+    # At the median, the rate 2 √2 gives exp(-√2 |v|), the Laplace density of variance 1.
+    fill(row.rate, 2 * M_SQRT2 if is_prior else inverse_unit, lanes)
+    for lane in range(lanes):
+        at = _site_of(m, b.groups[lane], j)
+        if at == PADDING:
+            break  # the later groups are no larger
+        row.precision[lane] = m.sites[at].precision * inverse_unit * inverse_unit
+        row.shift[lane] = m.sites[at].shift * inverse_unit
+        if is_prior:
+            row.a[j * lanes + lane] = 1
+            continue
+        row.residual[lane] = m.residuals[at]
+        if m.weights:
+            row.rate[lane] *= m.weights[at]
+        for k in range(q):
+            row.z[k * lanes + lane] = m.Z[k * m.n + at]
+    # a = z L
+    for k in range(q):
+        for c in range(q):
+            factor = m.cov_factor[k * q + c]
+            if factor != 0:
+                add_scaled(row.a + c * lanes, factor, row.z + k * lanes, lanes)
 
 
 cdef inline void _load(
     const Model* m, Batch* b, const Py_ssize_t* groups, Py_ssize_t lanes, double* memory
 ) noexcept nogil:
-    cdef Py_ssize_t q = m.q, j, lane, k, c, at
-    cdef double inverse_sigma = 1 / m.sigma, inverse_unit
-    cdef double* row
-    b.q, b.lanes, b.groups, b.stride = q, lanes, groups, (N_FIELDS + 2 * q) * lanes
-    b.n_rows = m.n_prior_rows + _size(m, groups[0])
-    b.e, b.variance, b.cov_step = memory, memory + lanes, memory + 2 * lanes
-    b.mean_step, b.change, b.damping = memory + 3 * lanes, memory + 4 * lanes, memory + 5 * lanes
-    b.last_change, b.log_det, b.slope = memory + 6 * lanes, memory + 7 * lanes, memory + 8 * lanes
-    b.loss, b.exponent, b.mass = memory + 9 * lanes, memory + 10 * lanes, memory + 11 * lanes
-    b.masses, b.first, b.second = memory + 12 * lanes, memory + 13 * lanes, memory + 14 * lanes
-    b.mean = memory + N_LANE_ARRAYS * lanes
-    b.natural = b.mean + q * lanes
-    b.cov_a = b.natural + q * lanes
-    b.cov = b.cov_a + q * lanes
-    b.cov_factor_score = b.cov + q * q * lanes
-    b.rows = b.cov_factor_score + q * q * lanes
+    cdef Py_ssize_t j
+    b.q = m.q
+    b.lanes = lanes
+    b.groups = groups
+    b.stride = (N_ROW_FIELDS + 2 * m.q) * lanes
+    b.n_rows = m.n_prior_rows + _group_size(m, groups[0])  # the first group is the largest
+    _carve(b, memory)
     for j in range(b.n_rows):
-        row = b.rows + j * b.stride
-        fill(row, 0, b.stride)
-        fill(row + RATE * lanes, 2 * M_SQRT2 if j < m.n_prior_rows else inverse_sigma, lanes)
-        inverse_unit = 1 if j < m.n_prior_rows else inverse_sigma
-        for lane in range(lanes):
-            at = _site(m, groups[lane], j)
-            if at < 0:
-                break
-            row[PRECISION * lanes + lane] = m.sites[2 * at] * inverse_unit * inverse_unit
-            row[SHIFT * lanes + lane] = m.sites[2 * at + 1] * inverse_unit
-            if at >= m.n:
-                row[(N_FIELDS + q + j) * lanes + lane] = 1
-                continue
-            row[RESIDUAL * lanes + lane] = m.residuals[at]
-            if m.weights:
-                row[RATE * lanes + lane] *= m.weights[at]
-            for k in range(q):
-                row[(N_FIELDS + k) * lanes + lane] = m.Z[k * m.n + at]
-        for k in range(q):
-            for c in range(q):
-                if m.cov_factor[k * q + c] != 0:
-                    add_scaled(
-                        row + (N_FIELDS + q + c) * lanes, m.cov_factor[k * q + c],
-                        row + (N_FIELDS + k) * lanes, lanes,
-                    )
-
-
-cdef inline void _rebuild_posterior(const Model* m, Batch* b) noexcept nogil:
-    """Compute the posterior from the sites, free of the updates' rounding error."""
-    cdef Py_ssize_t q = b.q, lanes = b.lanes, j, k, c, lane
-    cdef double prior = FLAT_PRIOR if m.n_prior_rows else 1
-    cdef double* natural = b.natural
-    cdef const double* row
-    cdef const double* a
-    fill(b.cov, 0, q * q * lanes)
-    fill(natural, 0, q * lanes)
-    for j in range(b.n_rows):
-        row = b.rows + j * b.stride
-        a = row + (N_FIELDS + q) * lanes
-        copy(b.first, row + SHIFT * lanes, lanes)
-        add_product(b.first, row + PRECISION * lanes, row + RESIDUAL * lanes, lanes)
-        for k in range(q):
-            add_product(natural + k * lanes, b.first, a + k * lanes, lanes)
-            multiply(b.second, row + PRECISION * lanes, a + k * lanes, lanes)
-            for c in range(k + 1):
-                add_product(b.cov + (k * q + c) * lanes, b.second, a + c * lanes, lanes)
-    for k in range(q):
-        for lane in range(lanes):
-            b.cov[(k * q + k) * lanes + lane] += prior
-        for c in range(k):
-            copy(b.cov + (c * q + k) * lanes, b.cov + (k * q + c) * lanes, lanes)
-    _invert(b, prior)
-    fill(b.mean, 0, q * lanes)
-    for k in range(q):
-        for c in range(q):
-            add_product(b.mean + k * lanes, b.cov + (k * q + c) * lanes, natural + c * lanes, lanes)
+        _load_row(m, b, j)
 
 
 cdef inline void _invert(Batch* b, double least_pivot) noexcept nogil:
-    """Gauss-Jordan in place; a positive definite matrix needs no pivoting."""
-    cdef Py_ssize_t q = b.q, lanes = b.lanes, k, i, c, lane
+    """Turn C⁻¹ into C, by Gauss-Jordan in place, and set log |C|.
+
+    A positive definite matrix needs no pivoting, and only rounding takes a pivot below the prior's.
+    """
+    cdef Py_ssize_t q = b.q
+    cdef Py_ssize_t lanes = b.lanes
+    cdef Py_ssize_t k, i, c, lane
+    cdef double* inverse_pivot = b.more_scratch
+    cdef double* multiplier = b.scratch
     cdef double* pivot_row
     fill(b.log_det, 0, lanes)
     for k in range(q):
-        pivot_row = b.cov + k * q * lanes
+        pivot_row = _cov(b, k, 0)
         for lane in range(lanes):
-            b.second[lane] = 1 / max(pivot_row[k * lanes + lane], least_pivot)
+            inverse_pivot[lane] = 1 / max(pivot_row[k * lanes + lane], least_pivot)
         for lane in range(lanes):
-            b.log_det[lane] += log(b.second[lane])
+            b.log_det[lane] += log(inverse_pivot[lane])
+        # Column k is about to become a unit vector, so it takes the inverse's column instead.
         fill(pivot_row + k * lanes, 1, lanes)
         for c in range(q):
             for lane in range(lanes):
-                pivot_row[c * lanes + lane] *= b.second[lane]
+                pivot_row[c * lanes + lane] *= inverse_pivot[lane]
         for i in range(q):
             if i != k:
-                fill(b.first, 0, lanes)
-                add_scaled(b.first, -1, b.cov + (i * q + k) * lanes, lanes)
-                fill(b.cov + (i * q + k) * lanes, 0, lanes)
+                fill(multiplier, 0, lanes)
+                add_scaled(multiplier, -1, _cov(b, i, k), lanes)
+                fill(_cov(b, i, k), 0, lanes)
                 for c in range(q):
-                    add_product(
-                        b.cov + (i * q + c) * lanes, b.first, pivot_row + c * lanes, lanes
-                    )
+                    add_product(_cov(b, i, c), multiplier, pivot_row + c * lanes, lanes)
 
 
-cdef inline void _project(Batch* b, const double* row) noexcept nogil:
-    """The posterior mean and variance of the row's e."""
-    cdef Py_ssize_t q = b.q, lanes = b.lanes, k, c
-    cdef const double* a = row + (N_FIELDS + q) * lanes
+cdef inline void _rebuild_posterior(const Model* m, Batch* b) noexcept nogil:
+    """Compute m and C from the sites, free of the updates' rounding error."""
+    cdef Py_ssize_t q = b.q
+    cdef Py_ssize_t lanes = b.lanes
+    cdef Py_ssize_t j, k, c, lane
+    cdef double prior_precision = _prior_precision(m)
+    cdef double* slope_at_zero = b.scratch  # h + p r
+    cdef double* weighted_a = b.more_scratch  # p a
+    cdef double* diagonal
+    cdef Row row
+
+    # C⁻¹ m = Σ (h + p r) a', and the lower half of Σ p a' a
+    fill(b.cov, 0, q * q * lanes)
+    fill(b.natural, 0, q * lanes)
+    for j in range(b.n_rows):
+        row = _row(b, j)
+        copy(slope_at_zero, row.shift, lanes)
+        add_product(slope_at_zero, row.precision, row.residual, lanes)
+        for k in range(q):
+            add_product(b.natural + k * lanes, slope_at_zero, row.a + k * lanes, lanes)
+            multiply(weighted_a, row.precision, row.a + k * lanes, lanes)
+            for c in range(k + 1):
+                add_product(_cov(b, k, c), weighted_a, row.a + c * lanes, lanes)
+
+    # C⁻¹ = I + Σ p a' a, with both halves
     for k in range(q):
-        multiply(b.cov_a + k * lanes, b.cov + k * q * lanes, a, lanes)
-        for c in range(1, q):
-            add_product(b.cov_a + k * lanes, b.cov + (k * q + c) * lanes, a + c * lanes, lanes)
-    copy(b.e, row + RESIDUAL * lanes, lanes)
+        diagonal = _cov(b, k, k)
+        for lane in range(lanes):
+            diagonal[lane] += prior_precision
+        for c in range(k):
+            copy(_cov(b, c, k), _cov(b, k, c), lanes)
+    _invert(b, prior_precision)
+
+    # m = C (C⁻¹ m)
+    fill(b.mean, 0, q * lanes)
+    for k in range(q):
+        for c in range(q):
+            add_product(b.mean + k * lanes, _cov(b, k, c), b.natural + c * lanes, lanes)
+
+
+cdef inline void _project(Batch* b, Row row) noexcept nogil:
+    """Make this the current row: set C a', ē = r - a m and s² = a C a'."""
+    cdef Py_ssize_t lanes = b.lanes
+    cdef Py_ssize_t k, c
+    for k in range(b.q):
+        multiply(b.cov_a + k * lanes, _cov(b, k, 0), row.a, lanes)
+        for c in range(1, b.q):
+            add_product(b.cov_a + k * lanes, _cov(b, k, c), row.a + c * lanes, lanes)
+    copy(b.e, row.residual, lanes)
     fill(b.variance, 0, lanes)
-    for k in range(q):
-        subtract_product(b.e, a + k * lanes, b.mean + k * lanes, lanes)
-        add_product(b.variance, a + k * lanes, b.cov_a + k * lanes, lanes)
+    for k in range(b.q):
+        subtract_product(b.e, row.a + k * lanes, b.mean + k * lanes, lanes)
+        add_product(b.variance, row.a + k * lanes, b.cov_a + k * lanes, lanes)
 
 
 cdef inline void _update_sites(
     const double* e, const double* variance, const double* rate, const double* damping, double tau,
     Py_ssize_t lanes, output precision, output shift, output cov_step, output mean_step,
-    output change,
+    output squared_change,
 ) noexcept nogil:
+    """Move one row's site in each lane, and find the steps that m and C must take with it."""
     cdef Py_ssize_t i
-    cdef double inverse, new_precision, d_precision, d_shift, gain, size
+    cdef double d_precision, d_shift, inverse_eta, squared_steps
     cdef Cavities cavities
-    cdef Tilted tilted
+    cdef Site matched
     find_cavities(&cavities, e, variance, rate, precision, shift, tau, lanes)
     for i in range(lanes):
-        tilted = tilt(&cavities, i, rate[i], tau)
-        inverse = 1 / tilted.shrink
-        new_precision = max(tilted.curvature * inverse, 0)
-        d_precision = damping[i] * (new_precision - precision[i])
-        d_shift = damping[i] * (tilted.slope * inverse - new_precision * cavities.d[i] - shift[i])
+        matched = matching_site(&cavities, i, rate[i], tau)
+        d_precision = damping[i] * (matched.precision - precision[i])  # Δp = δ (p* - p)
+        d_shift = damping[i] * (matched.shift - shift[i])  # Δh = δ (h* - h)
         precision[i] += d_precision
         shift[i] += d_shift
-        gain = 1 / max(1 + d_precision * variance[i], 1e-15)
-        cov_step[i] = -d_precision * gain
-        mean_step[i] = (d_shift + d_precision * e[i]) * gain
-        # The squared move of the posterior of f, in its own units.
-        size = variance[i] * (mean_step[i] * mean_step[i] + cov_step[i] * cov_step[i] * variance[i])
-        change[i] += size
+
+        inverse_eta = 1 / max(1 + d_precision * variance[i], LEAST_SHARE)  # η = 1 + s² Δp
+        cov_step[i] = -d_precision * inverse_eta
+        mean_step[i] = (d_shift + d_precision * e[i]) * inverse_eta
+
+        # The mean of f moves by s² mean_step, and its variance by s⁴ cov_step. Their squares are
+        # added, in units of s² and s⁴.
+        squared_steps = mean_step[i] * mean_step[i] + cov_step[i] * cov_step[i] * variance[i]
+        squared_change[i] += variance[i] * squared_steps
 
 
 cdef inline void _sweep(const Model* m, Batch* b) noexcept nogil:
-    cdef Py_ssize_t q = b.q, lanes = b.lanes, j, k, c
-    cdef double* row
-    fill(b.change, 0, lanes)
+    cdef Py_ssize_t lanes = b.lanes
+    cdef Py_ssize_t j, k, c
+    cdef Row row
+    fill(b.squared_change, 0, lanes)
     for j in range(b.n_rows):
-        row = b.rows + j * b.stride
+        row = _row(b, j)
         _project(b, row)
         _update_sites(
-            b.e, b.variance, row + RATE * lanes, b.damping, 0.5 if j < m.n_prior_rows else m.tau,
-            lanes, row + PRECISION * lanes, row + SHIFT * lanes, b.cov_step, b.mean_step, b.change,
+            b.e, b.variance, row.rate, b.damping, _tau_of(m, j), lanes, row.precision, row.shift,
+            b.cov_step, b.mean_step, b.squared_change,
         )
-        for k in range(q):
+        # m += mean_step C a', and C += cov_step C a' a C
+        for k in range(b.q):
             add_product(b.mean + k * lanes, b.mean_step, b.cov_a + k * lanes, lanes)
-            multiply(b.first, b.cov_step, b.cov_a + k * lanes, lanes)
-            for c in range(q):
-                add_product(b.cov + (k * q + c) * lanes, b.first, b.cov_a + c * lanes, lanes)
+            multiply(b.scratch, b.cov_step, b.cov_a + k * lanes, lanes)
+            for c in range(b.q):
+                add_product(_cov(b, k, c), b.scratch, b.cov_a + c * lanes, lanes)
 
 
 cdef inline void _start_afresh(
@@ -264,14 +379,17 @@ cdef inline void _start_afresh(
 ) noexcept nogil:
     """Give a group the sites of normal errors, from which no row can throw it far."""
     cdef Py_ssize_t j
-    cdef double tau, inverse_std
-    cdef double* row
+    cdef double tau, numerator_root, denominator
+    cdef Row row
     b.damping[lane] = damping
     for j in range(b.n_rows):
-        row, tau = b.rows + j * b.stride + lane, 0.5 if j < m.n_prior_rows else m.tau
-        inverse_std = row[RATE * b.lanes] * tau * (1 - tau)
-        row[PRECISION * b.lanes] = inverse_std * inverse_std / (tau * tau + (1 - tau) * (1 - tau))
-        row[SHIFT * b.lanes] = 0
+        row = _row(b, j)
+        tau = _tau_of(m, j)
+        # The asymmetric Laplace law has the precision (λ τ (1 - τ))² / (τ² + (1 - τ)²).
+        numerator_root = row.rate[lane] * tau * (1 - tau)
+        denominator = tau * tau + (1 - tau) * (1 - tau)
+        row.precision[lane] = numerator_root * numerator_root / denominator
+        row.shift[lane] = 0
 
 
 cdef inline double _sweep_until(
@@ -282,22 +400,26 @@ cdef inline double _sweep_until(
     Returns the change that counts as converged.
     """
     cdef Py_ssize_t sweep, lane
-    cdef double change, worst
+    cdef double change, worst, damping
     for sweep in range(MAX_SWEEPS):
-        if sweep % 8 == 0:
+        if sweep % SWEEPS_PER_REBUILD == 0:
             _rebuild_posterior(m, b)
         _sweep(m, b)
+
         worst = 0
         for lane in range(b.lanes):
-            change = sqrt(fabs(b.change[lane])) / b.damping[lane]
-            if sweep > 3 and change > tol and change > b.last_change[lane]:
-                b.damping[lane] = max(0.8 * b.damping[lane], min(b.damping[lane], 0.2))
+            damping = b.damping[lane]
+            change = sqrt(fabs(b.squared_change[lane])) / damping
+            if sweep >= UNDAMPED_SWEEPS and change > tol and change > b.last_change[lane]:
+                # A damping that started below the floor stays where it is.
+                b.damping[lane] = max(DAMPING_DECAY * damping, min(damping, LEAST_DAMPING))
             b.last_change[lane] = change
-            worst = change if change > worst else worst  # a group that is NaN is not waited for
+            if change > worst:  # so a group that is NaN is not waited for
+                worst = change
+
         if sweep == 0:
             tol = max(tol, reduction * min(worst, 1))
-        # Past 50 sweeps, a tiny change that does not go away is rounding error.
-        if worst < (tol if sweep < 50 else max(tol, UNCONVERGED / 100)):
+        if worst < tol or (sweep >= PATIENT_SWEEPS and worst < ROUNDING_CHANGE):
             break
     return max(tol, UNCONVERGED)
 
@@ -306,21 +428,26 @@ cdef inline void _converge(
     const Model* m, Batch* b, double tol, double reduction, unsigned char* unconverged
 ) noexcept nogil:
     """A group that does not converge starts again, with more damping each time."""
-    cdef Py_ssize_t attempt, lane
-    cdef double acceptable
-    cdef bint again
+    cdef Py_ssize_t attempt, lane, group
+    cdef double acceptable, next_damping
+    cdef bint any_restarted
+    cdef Row first_row = _row(b, 0)
     fill(b.damping, 1, b.lanes)
     for lane in range(b.lanes):
-        if isnan(b.rows[PRECISION * b.lanes + lane]):
+        if isnan(first_row.precision[lane]):  # the group has no sites yet
             _start_afresh(m, b, lane, 1)
-    for attempt in range(3):
-        acceptable, again = _sweep_until(m, b, tol, reduction), False
+
+    for attempt in range(N_ATTEMPTS):
+        acceptable = _sweep_until(m, b, tol, reduction)
+        next_damping = SECOND_DAMPING if attempt == 0 else THIRD_DAMPING
+        any_restarted = False
         for lane in range(b.lanes):
-            unconverged[b.groups[lane]] = not b.last_change[lane] < acceptable
-            if unconverged[b.groups[lane]] and attempt < 2:
-                _start_afresh(m, b, lane, 0.1 if attempt else 0.4)
-                again = True
-        if not again:
+            group = b.groups[lane]
+            unconverged[group] = not b.last_change[lane] < acceptable  # NaN too
+            if unconverged[group] and attempt + 1 < N_ATTEMPTS:
+                _start_afresh(m, b, lane, next_damping)
+                any_restarted = True
+        if not any_restarted:
             break
     _rebuild_posterior(m, b)
 
@@ -330,106 +457,131 @@ cdef inline void _row_terms(
     const double* shift, double tau, Py_ssize_t lanes, output slope, output loss, output exponent,
     output mass,
 ) noexcept nogil:
-    """Each row's scaled site at the posterior mean, where its terms do not cancel."""
+    """One row's g, its E[λ ρ(e)], and its term of the log-likelihood, in each lane.
+
+    That term is log T + (v g² - log(1 - p s²)) / 2, and it comes as exponent + log(mass).
+    """
     cdef Py_ssize_t i
     cdef Cavities cavities
     cdef Tilted tilted
     find_cavities(&cavities, e, variance, rate, precision, shift, tau, lanes)
     for i in range(lanes):
-        slope[i] = shift[i] + precision[i] * e[i]
+        slope[i] = site_slope(e[i], precision[i], shift[i])
         tilted = tilt(&cavities, i, rate[i], tau)
         loss[i] = tilted.loss
         exponent[i] = tilted.exponent + 0.5 * cavities.v[i] * slope[i] * slope[i]
-        mass[i] = tilted.mass / sqrt(max(1 - precision[i] * variance[i], 1e-15))
+        mass[i] = tilted.mass / sqrt(cavity_share(variance[i], precision[i]))
 
 
-cdef struct Results:
-    double* values
-    double* row_slopes
-    double* cov_factor_scores
-    double* scale_scores
-    unsigned char* unconverged
+cdef inline void _add_cov_factor_score(Batch* b, Row row) noexcept nogil:
+    """Add the current row's z' (g m' - p a C) to the derivative in L."""
+    cdef Py_ssize_t lanes = b.lanes
+    cdef Py_ssize_t k, c, lane, at
+    cdef double* in_a = b.scratch  # the derivative in entry c of a
+    for c in range(b.q):
+        for lane in range(lanes):
+            at = c * lanes + lane
+            in_a[lane] = b.slope[lane] * b.mean[at] - row.precision[lane] * b.cov_a[at]
+        for k in range(b.q):
+            add_product(b.cov_factor_score + (k * b.q + c) * lanes, row.z + k * lanes, in_a, lanes)
+
+
+cdef inline void _store_row(
+    const Model* m, Batch* b, Py_ssize_t j, double log_constant, Results* out
+) noexcept nogil:
+    """Keep the sites of the current row, which is row j, and add its terms to its groups'."""
+    cdef Py_ssize_t lane, group, at
+    cdef Row row = _row(b, j)
+    cdef bint is_prior = j < m.n_prior_rows
+    cdef double unit = 1 if is_prior else m.sigma
+    cdef double weight
+    for lane in range(b.lanes):
+        group = b.groups[lane]
+        at = _site_of(m, group, j)
+        if at == PADDING:
+            break
+        m.sites[at].precision = row.precision[lane] * unit * unit
+        m.sites[at].shift = row.shift[lane] * unit
+
+        # Multiplying the masses saves a logarithm for each row.
+        out.values[group] += b.exponent[lane]
+        b.mass_product[lane] *= b.mass[lane]
+        if not LEAST_PRODUCT < b.mass_product[lane] < GREATEST_PRODUCT:
+            out.values[group] += log(b.mass_product[lane])
+            b.mass_product[lane] = 1
+
+        if not is_prior:
+            weight = weight_at(m.weights, at)
+            out.values[group] += weight * log_constant
+            out.scale_scores[group] += b.loss[lane] - weight
+            out.row_slopes[at] = b.slope[lane]
 
 
 cdef inline void _score(const Model* m, Batch* b, Results* out) noexcept nogil:
-    """At the fixed point the sites can be held still, and the gradient is that of a Gaussian."""
-    cdef Py_ssize_t q = b.q, lanes = b.lanes, j, k, c, lane, at, group
-    cdef double constant = log(m.tau * (1 - m.tau) / m.sigma), weight, unit
-    cdef double prior = FLAT_PRIOR if m.n_prior_rows else 1
-    cdef double* masses = b.masses
-    cdef const double* row
+    """The log-likelihood and its gradient. At the fixed point, the sites can be held still."""
+    cdef Py_ssize_t q = b.q
+    cdef Py_ssize_t lanes = b.lanes
+    cdef Py_ssize_t j, k, lane, group
+    cdef double log_constant = log(m.tau * (1 - m.tau) / m.sigma)
+    cdef double prior_precision = _prior_precision(m)
+    cdef double log_volume, mean
+    cdef Row row
     fill(b.cov_factor_score, 0, q * q * lanes)
-    fill(masses, 1, lanes)
+    fill(b.mass_product, 1, lanes)
     for j in range(b.n_rows):
-        row = b.rows + j * b.stride
+        row = _row(b, j)
         _project(b, row)
         _row_terms(
-            b.e, b.variance, row + RATE * lanes, row + PRECISION * lanes, row + SHIFT * lanes,
-            0.5 if j < m.n_prior_rows else m.tau, lanes, b.slope, b.loss, b.exponent, b.mass,
+            b.e, b.variance, row.rate, row.precision, row.shift, _tau_of(m, j), lanes, b.slope,
+            b.loss, b.exponent, b.mass,
         )
-        for c in range(q):
-            for lane in range(lanes):
-                b.first[lane] = (
-                    b.slope[lane] * b.mean[c * lanes + lane]
-                    - row[PRECISION * lanes + lane] * b.cov_a[c * lanes + lane]
-                )
-            for k in range(q):
-                add_product(
-                    b.cov_factor_score + (k * q + c) * lanes, row + (N_FIELDS + k) * lanes,
-                    b.first, lanes,
-                )
-        unit = 1 if j < m.n_prior_rows else m.sigma
-        for lane in range(lanes):
-            group = b.groups[lane]
-            at = _site(m, group, j)
-            if at < 0:
-                break
-            m.sites[2 * at] = row[PRECISION * lanes + lane] * unit * unit
-            m.sites[2 * at + 1] = row[SHIFT * lanes + lane] * unit
-            out.values[group] += b.exponent[lane]
-            masses[lane] *= b.mass[lane]
-            if not 1e-100 < masses[lane] < 1e100:
-                out.values[group] += log(masses[lane])
-                masses[lane] = 1
-            if at < m.n:
-                weight = m.weights[at] if m.weights else 1
-                out.values[group] += weight * constant
-                out.scale_scores[group] += b.loss[lane] - weight
-                out.row_slopes[at] = b.slope[lane]
+        _add_cov_factor_score(b, row)
+        _store_row(m, b, j, log_constant, out)
+
+    # Add (log |C| - m' m) / 2. A Laplace prior has the constant 1 / √2, and does not cancel the
+    # Gaussian integral's √(2π), so each such effect also adds log √π.
     for lane in range(lanes):
         group = b.groups[lane]
-        # A Laplace prior has the constant 1 / sqrt(2), and cancels no normal one.
-        out.values[group] += log(masses[lane]) + (b.log_det[lane] + m.n_prior_rows * log(M_PI)) / 2
+        log_volume = (b.log_det[lane] + m.n_prior_rows * log(M_PI)) / 2
+        out.values[group] += log(b.mass_product[lane]) + log_volume
         for k in range(q):
-            out.values[group] -= prior / 2 * b.mean[k * lanes + lane] * b.mean[k * lanes + lane]
+            mean = b.mean[k * lanes + lane]
+            out.values[group] -= prior_precision / 2 * mean * mean
         for k in range(q * q):
             out.cov_factor_scores[group * q * q + k] = b.cov_factor_score[k * lanes + lane]
+
+
+cdef inline void _propagate_lanes(
+    const Model* m, const Py_ssize_t* groups, Py_ssize_t lanes, double* memory, double tol,
+    double reduction, Results* out,
+) noexcept nogil:
+    cdef Batch b
+    _load(m, &b, groups, lanes, memory)
+    _converge(m, &b, tol, reduction, out.unconverged)
+    _score(m, &b, out)
 
 
 cdef vectorised _propagate_batch(
     const Model* m, const Py_ssize_t* groups, Py_ssize_t lanes, double* memory, double tol,
     double reduction, Results* out,
 ) noexcept nogil:
-    cdef Batch b
     # For full batches, a literal number of lanes turns each loop over them into straight code.
     if lanes == FULL_BATCH:
-        _load(m, &b, groups, FULL_BATCH, memory)
-        _converge(m, &b, tol, reduction, out.unconverged)
-        _score(m, &b, out)
+        _propagate_lanes(m, groups, FULL_BATCH, memory, tol, reduction, out)
     else:
-        _load(m, &b, groups, lanes, memory)
-        _converge(m, &b, tol, reduction, out.unconverged)
-        _score(m, &b, out)
+        _propagate_lanes(m, groups, lanes, memory, tol, reduction, out)
 
 
 cdef vectorised _summarise_batch(
     const Model* m, const Py_ssize_t* groups, Py_ssize_t lanes, double* memory, double* means,
     double* covs, double* left_out, double* left_out_variances,
 ) noexcept nogil:
+    """Each group's m and C and, unless ``left_out`` is NULL, each row's cavity."""
     cdef Batch b
-    cdef Py_ssize_t q = m.q, j, lane, at, k
+    cdef Py_ssize_t q = m.q
+    cdef Py_ssize_t j, lane, at, k
     cdef double e, v, precision
-    cdef const double* row
+    cdef Row row
     _load(m, &b, groups, lanes, memory)
     _rebuild_posterior(m, &b)
     for lane in range(lanes):
@@ -437,16 +589,20 @@ cdef vectorised _summarise_batch(
             means[groups[lane] * q + k] = b.mean[k * lanes + lane]
         for k in range(q * q):
             covs[groups[lane] * q * q + k] = b.cov[k * lanes + lane]
-    for j in range(m.n_prior_rows, b.n_rows if left_out else 0):
-        row = b.rows + j * b.stride
+    if not left_out:
+        return
+
+    for j in range(m.n_prior_rows, b.n_rows):
+        row = _row(&b, j)
         _project(&b, row)
         for lane in range(lanes):
-            at = _site(m, groups[lane], j)
-            if at < 0:
+            at = _site_of(m, groups[lane], j)
+            if at == PADDING:
                 break
-            e, precision = b.e[lane], row[PRECISION * lanes + lane]
-            v = cavity_variance(b.variance[lane], precision, row[RATE * lanes + lane])
-            left_out[at] = e + v * (row[SHIFT * lanes + lane] + precision * e)
+            e = b.e[lane]
+            precision = row.precision[lane]
+            v = cavity_variance(b.variance[lane], precision, row.rate[lane])
+            left_out[at] = e + v * site_slope(e, precision, row.shift[lane])  # d
             left_out_variances[at] = v
 
 
@@ -462,28 +618,49 @@ cdef class Groups:
     cdef const double[::1] weights
     cdef const Py_ssize_t[::1] offsets, order, batches
     cdef double tau
-    cdef Py_ssize_t n_prior_rows, memory_size
+    cdef Py_ssize_t n_batches, n_prior_rows, memory_size
     cdef int n_threads
 
     def __init__(self, Z, weights, offsets, order, batches, tau, laplace, n_threads):
-        self.Z, self.weights, self.offsets = Z, weights, offsets
-        self.order, self.batches, self.tau = order, batches, tau
-        self.n_threads = min(usable_threads(n_threads), len(batches) - 1)
-        q = len(Z)
+        cdef Py_ssize_t q = len(Z)
+        self.Z = Z
+        self.weights = weights
+        self.offsets = as_indices(offsets)
+        self.order = as_indices(order)
+        self.batches = as_indices(batches)
+        self.tau = tau
+        self.n_batches = len(batches) - 1
         self.n_prior_rows = q if laplace else 0
-        rows = np.diff(offsets)[order[batches[: len(batches) - 1]]] + self.n_prior_rows
-        per_lane = rows * (N_FIELDS + 2 * q) + N_LANE_ARRAYS + q * (2 * q + 3)
-        self.memory_size = (per_lane * np.diff(batches)).max() + 8
+        self.n_threads = min(usable_threads(n_threads), self.n_batches)
+
+        # Each thread has room for the largest batch. `_carve` cuts three vectors and two matrices.
+        cdef Py_ssize_t per_row = N_ROW_FIELDS + 2 * q
+        cdef Py_ssize_t per_group = N_LANE_ARRAYS + 3 * q + 2 * q * q
+        cdef Py_ssize_t batch, lanes, largest_group, n_rows
+        cdef Py_ssize_t most = 0
+        for batch in range(self.n_batches):
+            lanes = self.batches[batch + 1] - self.batches[batch]
+            largest_group = self.order[self.batches[batch]]
+            n_rows = self.offsets[largest_group + 1] - self.offsets[largest_group]
+            most = max(most, lanes * ((n_rows + self.n_prior_rows) * per_row + per_group))
+        self.memory_size = most + CACHE_LINE
 
     cdef Model _model(
         self, const double[::1] residuals, const double[:, ::1] cov_factor, double sigma,
         double[:, ::1] sites,
     ):
         cdef Model m
-        m.q, m.n, m.n_prior_rows = self.Z.shape[0], self.Z.shape[1], self.n_prior_rows
-        m.residuals, m.Z, m.offsets = &residuals[0], &self.Z[0, 0], &self.offsets[0]
-        m.weights = &self.weights[0] if self.weights is not None else NULL
-        m.cov_factor, m.sigma, m.tau, m.sites = &cov_factor[0, 0], sigma, self.tau, &sites[0, 0]
+        m.n = self.Z.shape[1]
+        m.q = self.Z.shape[0]
+        m.n_prior_rows = self.n_prior_rows
+        m.residuals = &residuals[0]
+        m.Z = &self.Z[0, 0]
+        m.weights = start_or_null(self.weights)
+        m.offsets = &self.offsets[0]
+        m.cov_factor = &cov_factor[0, 0]
+        m.sigma = sigma
+        m.tau = self.tau
+        m.sites = <Site*> &sites[0, 0]
         return m
 
     def propagate(self, residuals, cov_factor, sigma, sites, double tol, double reduction):
@@ -493,29 +670,33 @@ cdef class Groups:
         log sigma; and which groups did not converge, even with damping.
         """
         cdef Model m = self._model(residuals, cov_factor, sigma, sites)
-        cdef Py_ssize_t n_groups = self.order.shape[0], batch, first
-        cdef double[::1] values = np.zeros(n_groups), scale_scores = np.zeros(n_groups)
+        cdef Py_ssize_t n_groups = self.order.shape[0]
+        cdef double[::1] values = np.zeros(n_groups)
         cdef double[::1] row_slopes = np.empty(m.n)
         cdef double[:, :, ::1] cov_factor_scores = np.empty((n_groups, m.q, m.q))
+        cdef double[::1] scale_scores = np.zeros(n_groups)
         cdef unsigned char[::1] unconverged = np.empty(n_groups, dtype=np.uint8)
         cdef double[:, ::1] memory = np.empty((self.n_threads, self.memory_size))
         cdef Results out = Results(
             &values[0], &row_slopes[0], &cov_factor_scores[0, 0, 0], &scale_scores[0],
             &unconverged[0],
         )
-        # Large data go in instalments, which leave room for Ctrl-C.
-        cdef Py_ssize_t n_batches = self.batches.shape[0] - 1, start, stop
-        cdef Py_ssize_t instalment = <Py_ssize_t> (n_batches * 2e7 / m.n / (m.q * m.q + 20))
+
+        # Large data go in instalments of batches, which leave room for Ctrl-C.
+        cdef double work = <double> m.n * (m.q * m.q + ROW_WORK)
+        cdef Py_ssize_t instalment = <Py_ssize_t> (self.n_batches * INSTALMENT_WORK / work)
         instalment = max(instalment, self.n_threads)
-        for start in range(0, n_batches, instalment):
-            stop = min(start + instalment, n_batches)
+        cdef Py_ssize_t start, stop, batch, first, lanes
+        for start in range(0, self.n_batches, instalment):
+            stop = min(start + instalment, self.n_batches)
             for batch in prange(
                 start, stop, nogil=True, num_threads=self.n_threads, schedule="guided"
             ):
                 first = self.batches[batch]
+                lanes = self.batches[batch + 1] - first
                 _propagate_batch(
-                    &m, &self.order[first], self.batches[batch + 1] - first,
-                    aligned(&memory[threadid(), 0]), tol, reduction, &out,
+                    &m, &self.order[first], lanes, aligned(&memory[threadid(), 0]), tol, reduction,
+                    &out,
                 )
             PyErr_CheckSignals()
         return Propagation(
@@ -530,20 +711,23 @@ cdef class Groups:
         variance of its f given the other rows of its group.
         """
         cdef Model m = self._model(residuals, cov_factor, sigma, sites)
-        cdef Py_ssize_t n_groups = self.order.shape[0], batch, first
+        cdef Py_ssize_t n_groups = self.order.shape[0]
+        cdef Py_ssize_t n_left_out = m.n if leave_out else 0
         cdef double[:, ::1] means = np.empty((n_groups, m.q))
         cdef double[:, :, ::1] covs = np.empty((n_groups, m.q, m.q))
-        cdef double[::1] left_out = np.empty(m.n * leave_out), variances = np.empty(m.n * leave_out)
+        cdef double[::1] left_out = np.empty(n_left_out)
+        cdef double[::1] variances = np.empty(n_left_out)
+        cdef double* left_out_start = <double*> start_or_null(left_out)
+        cdef double* variances_start = <double*> start_or_null(variances)
         cdef double[:, ::1] memory = np.empty((self.n_threads, self.memory_size))
-        cdef double* left_out_start = &left_out[0] if leave_out else NULL
-        cdef double* variances_start = &variances[0] if leave_out else NULL
+        cdef Py_ssize_t batch, first, lanes
         for batch in prange(
-            self.batches.shape[0] - 1, nogil=True, num_threads=self.n_threads, schedule="guided"
+            self.n_batches, nogil=True, num_threads=self.n_threads, schedule="guided"
         ):
             first = self.batches[batch]
+            lanes = self.batches[batch + 1] - first
             _summarise_batch(
-                &m, &self.order[first], self.batches[batch + 1] - first,
-                aligned(&memory[threadid(), 0]), &means[0, 0], &covs[0, 0, 0], left_out_start,
-                variances_start,
+                &m, &self.order[first], lanes, aligned(&memory[threadid(), 0]), &means[0, 0],
+                &covs[0, 0, 0], left_out_start, variances_start,
             )
         return EffectsPosterior(means.base, covs.base, left_out.base, variances.base)

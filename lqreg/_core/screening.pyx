@@ -1,6 +1,6 @@
 """One pass of the screening of a wide regression. _solvers/screening.py has the method.
 
-The design may be in single precision. It is read once: each block of rows gives its fits, and then,
+The design may be in single precision. It is read once: each tile of rows gives its fits, and then,
 while it is in the cache, its part of the next right-hand side.
 """
 
@@ -11,12 +11,12 @@ from lqreg._core.threads import usable_threads
 from cython cimport floating
 from cython.parallel cimport prange
 
-from lqreg._core.vector cimport prefetch, vectorised
+from lqreg._core.vector cimport clip, prefetch, vectorised
 
 cdef enum:
-    BLOCK = 128
+    TILE = 128
     LANES = 16  # partial sums for each column
-    N_TASKS = 8
+    N_TASKS = 8  # fixed, so that the sums do not depend on the threads
 
 cdef struct Rows:
     Py_ssize_t n
@@ -25,51 +25,63 @@ cdef struct Rows:
     const double* weights
     double* v
     double tau
-    double relaxation
+    double relaxation  # α
 
 
-cdef inline void _block(
+cdef inline void _relax_tile(
     const Rows* rows, const floating* A, const floating* step, Py_ssize_t start, Py_ssize_t n,
     floating* sums,
 ) noexcept nogil:
-    cdef floating fits[BLOCK]
-    cdef floating pulls[BLOCK]
+    cdef floating fits[TILE]
+    cdef floating targets[TILE]
     cdef floating partial[LANES]
     cdef const floating* column
     cdef Py_ssize_t i, k, lane
-    cdef double v, base, low = rows.tau - 1, high = rows.tau
+    cdef double low = rows.tau - 1
+    cdef double high = rows.tau
+    cdef double v, u, base
+
+    # fits = step @ A
     for i in range(n):
         fits[i] = 0
     for k in range(rows.p):
         column = A + k * rows.n + start
-        prefetch(column + BLOCK, BLOCK * sizeof(floating))
+        prefetch(column + TILE, TILE * sizeof(floating))
         for i in range(n):
             fits[i] += step[k] * column[i]
+
+    # v += α (base - fit - v + u), and then the target is w (base - v + 2u) with the new v and u.
     for i in range(n):
-        v, base = rows.v[start + i], rows.base[start + i]
-        v += rows.relaxation * (base - fits[i] - v + min(max(v, low), high))
+        v = rows.v[start + i]
+        base = rows.base[start + i]
+        u = clip(v, low, high)
+        v += rows.relaxation * (base - fits[i] - v + u)
         rows.v[start + i] = v
-        pulls[i] = rows.weights[start + i] * (base - v + 2 * min(max(v, low), high))
+        u = clip(v, low, high)
+        targets[i] = rows.weights[start + i] * (base - v + 2 * u)
+
+    # sums += A @ targets. Each lane has its own sum, so none waits on another.
     for k in range(rows.p):
         column = A + k * rows.n + start
         for lane in range(LANES):
             partial[lane] = sums[k * LANES + lane]
         for i in range(n // LANES):
             for lane in range(LANES):
-                partial[lane] += pulls[i * LANES + lane] * column[i * LANES + lane]
+                partial[lane] += targets[i * LANES + lane] * column[i * LANES + lane]
         for lane in range(LANES):
             sums[k * LANES + lane] = partial[lane]
-        for i in range(n - n % LANES, n):
-            sums[k * LANES] += pulls[i] * column[i]
+        for i in range(n - n % LANES, n):  # the rows that fill no vector
+            sums[k * LANES] += targets[i] * column[i]
 
 
 cdef vectorised _task(
     const Rows* rows, const floating* A, const floating* step, Py_ssize_t task, floating* sums
 ) noexcept nogil:
-    cdef Py_ssize_t start = task * rows.n // N_TASKS, stop = (task + 1) * rows.n // N_TASKS
+    cdef Py_ssize_t start = task * rows.n // N_TASKS
+    cdef Py_ssize_t stop = (task + 1) * rows.n // N_TASKS
     while start < stop:
-        _block(rows, A, step, start, min(BLOCK, stop - start), sums)
-        start += BLOCK
+        _relax_tile(rows, A, step, start, min(TILE, stop - start), sums)
+        start += TILE
 
 
 def relax(
@@ -92,4 +104,5 @@ def relax(
     n_threads = min(usable_threads(n_threads), N_TASKS)
     for task in prange(<Py_ssize_t> N_TASKS, nogil=True, num_threads=n_threads, schedule="static"):
         _task(&rows, &A[0, 0], &step[0], task, &sums[task, 0, 0])
-    return sums.base.sum(axis=0).sum(axis=1, dtype=float)
+    by_lane = sums.base.sum(axis=0)
+    return by_lane.sum(axis=1, dtype=float)

@@ -6,7 +6,7 @@ def schur_complement(
     values: Floats,
     n_columns: int,
     offsets: Indices,
-    own: Floats,
+    diagonal_values: Floats,
     weights: Floats,
 ) -> Floats: ...
 def disjoint_columns(bounds: Indices, rows: Indices, order: Indices, n_rows: int) -> Indices: ...

@@ -2,64 +2,83 @@
 
 import numpy as np
 
+from lqreg._core.indices import as_indices
+
 ctypedef Py_ssize_t Index
 
 
 def schur_complement(
-    const Index[::1] bounds,
-    const Index[::1] columns,
+    bounds,
+    columns,
     const double[::1] values,
     Index n_columns,
-    const Index[::1] offsets,
-    const double[::1] own,
+    offsets,
+    const double[::1] diagonal_values,
     const double[::1] weights,
 ):
     """The lower half of R' W R - R' W B (B' W B)⁻¹ B' W R.
 
-    R is in compressed rows, with sorted columns. Column g of B has the values ``own`` in the rows
-    from ``offsets[g]`` up to ``offsets[g + 1]``.
+    R is in compressed rows, with sorted columns. Column g of B has the ``diagonal_values`` in the
+    rows from ``offsets[g]`` up to ``offsets[g + 1]``, so B' W B is diagonal.
     """
+    cdef const Index[::1] row_bounds = as_indices(bounds)
+    cdef const Index[::1] column_of = as_indices(columns)
+    cdef const Index[::1] group_bounds = as_indices(offsets)
     cdef double[:, ::1] gram = np.zeros((n_columns, n_columns))
+    # For the current column b of B: R' W b, and the columns of R in which it is not zero
     cdef double[::1] cross = np.zeros(n_columns)
-    cdef Index[::1] met = np.empty(n_columns, np.intp), last = np.full(n_columns, -1, np.intp)
-    cdef Index i, a, b, g, count
-    cdef double factor, diagonal
+    cdef Index[::1] met = np.empty(n_columns, np.intp)
+    cdef Index[::1] last_met_by = np.full(n_columns, -1, np.intp)
+    cdef Index i, j, k, g, column, n_met
+    cdef double factor, diagonal, weighted_b
     with nogil:
+        # R' W R
         for i in range(weights.shape[0]):
-            for a in range(bounds[i], bounds[i + 1]):
-                factor = weights[i] * values[a]
-                for b in range(bounds[i], a + 1):
-                    gram[columns[a], columns[b]] += factor * values[b]
-        for g in range(offsets.shape[0] - 1):
-            count, diagonal = 0, 0
-            for i in range(offsets[g], offsets[g + 1]):
-                diagonal += weights[i] * own[i] * own[i]
-                for a in range(bounds[i], bounds[i + 1]):
-                    if last[columns[a]] != g:
-                        last[columns[a]], met[count], cross[columns[a]] = g, columns[a], 0
-                        count += 1
-                    cross[columns[a]] += weights[i] * own[i] * values[a]
-            for a in range(count):
-                factor = cross[met[a]] / diagonal
-                for b in range(a + 1):
-                    gram[max(met[a], met[b]), min(met[a], met[b])] -= factor * cross[met[b]]
+            for j in range(row_bounds[i], row_bounds[i + 1]):
+                factor = weights[i] * values[j]
+                for k in range(row_bounds[i], j + 1):
+                    gram[column_of[j], column_of[k]] += factor * values[k]
+
+        # Each column b of B takes away (R' W b) (R' W b)' / (b' W b).
+        for g in range(group_bounds.shape[0] - 1):
+            n_met = 0
+            diagonal = 0
+            for i in range(group_bounds[g], group_bounds[g + 1]):
+                weighted_b = weights[i] * diagonal_values[i]
+                diagonal += weighted_b * diagonal_values[i]
+                for j in range(row_bounds[i], row_bounds[i + 1]):
+                    column = column_of[j]
+                    if last_met_by[column] != g:
+                        last_met_by[column] = g
+                        cross[column] = 0
+                        met[n_met] = column
+                        n_met += 1
+                    cross[column] += weighted_b * values[j]
+            for j in range(n_met):
+                factor = cross[met[j]] / diagonal
+                for k in range(j + 1):
+                    gram[max(met[j], met[k]), min(met[j], met[k])] -= factor * cross[met[k]]
     return gram.base
 
 
-def disjoint_columns(
-    const Index[::1] bounds, const Index[::1] rows, const Index[::1] order, Index n_rows
-):
+def disjoint_columns(bounds, rows, order, Index n_rows):
     """Of compressed columns, in this order, those that share no row with one taken before."""
-    cdef unsigned char[::1] is_taken = np.zeros(n_rows, np.uint8)
-    cdef unsigned char[::1] chosen = np.zeros(order.shape[0], np.uint8)
-    cdef Index k, a
+    cdef const Index[::1] column_bounds = as_indices(bounds)
+    cdef const Index[::1] row_of = as_indices(rows)
+    cdef const Index[::1] candidates = as_indices(order)
+    cdef unsigned char[::1] row_is_taken = np.zeros(n_rows, np.uint8)
+    cdef unsigned char[::1] is_chosen = np.zeros(candidates.shape[0], np.uint8)
+    cdef Index k, first, stop, entry
     with nogil:
-        for k in range(order.shape[0]):
-            for a in range(bounds[order[k]], bounds[order[k] + 1]):
-                if is_taken[rows[a]]:
+        for k in range(candidates.shape[0]):
+            first = column_bounds[candidates[k]]
+            stop = column_bounds[candidates[k] + 1]
+            for entry in range(first, stop):
+                if row_is_taken[row_of[entry]]:
                     break
             else:
-                chosen[k] = True
-                for a in range(bounds[order[k]], bounds[order[k] + 1]):
-                    is_taken[rows[a]] = True
-    return np.sort(np.asarray(order)[chosen.base.view(bool)])
+                is_chosen[k] = True
+                for entry in range(first, stop):
+                    row_is_taken[row_of[entry]] = True
+    chosen = np.asarray(candidates)[is_chosen.base.view(bool)]
+    return np.sort(chosen)

@@ -49,7 +49,9 @@
 /* Ask for memory that will be needed soon. It is a hint, and may name any address. */
 LQREG_INLINE void lqreg_prefetch(const void *start, ptrdiff_t n_bytes) {
 #if defined(__GNUC__)
-    for (ptrdiff_t at = 0; at < n_bytes; at += 64) __builtin_prefetch((const char *)start + at, 0, 2);
+    enum { CACHE_LINE = 64, FOR_READING = 0, OUTER_CACHES = 2 };
+    for (ptrdiff_t at = 0; at < n_bytes; at += CACHE_LINE)
+        __builtin_prefetch((const char *)start + at, FOR_READING, OUTER_CACHES);
 #endif
 }
 
@@ -64,9 +66,12 @@ LQREG_INLINE double lqreg_dot(const double *a, const double *b, ptrdiff_t n) {
 LQREG_INLINE void lqreg_add_dots(double *out, const double *a, const double *columns,
                                  ptrdiff_t stride, ptrdiff_t count, ptrdiff_t n) {
     for (ptrdiff_t k = 0; k < count; k += 4) {
+        /* Past the last column, the first of the four stands in, and its sum is thrown away. */
         const ptrdiff_t last = count - 1 - k;
-        const double *b0 = columns + k * stride, *b1 = b0 + (last < 1 ? 0 : stride);
-        const double *b2 = b0 + (last < 2 ? 0 : 2 * stride), *b3 = b0 + (last < 3 ? 0 : 3 * stride);
+        const double *b0 = columns + k * stride;
+        const double *b1 = b0 + (last < 1 ? 0 : stride);
+        const double *b2 = b0 + (last < 2 ? 0 : 2 * stride);
+        const double *b3 = b0 + (last < 3 ? 0 : 3 * stride);
         double s0 = 0.0, s1 = 0.0, s2 = 0.0, s3 = 0.0;
         LQREG_REDUCE(+ : s0, s1, s2, s3)
         for (ptrdiff_t i = 0; i < n; i++) {
@@ -96,25 +101,39 @@ LQREG_INLINE double lqreg_max(const double *a, ptrdiff_t n) {
     return top;
 }
 
-/* exp(x) for x <= 700. It is 0 below -300, so that products of results stay normal numbers. */
+/* exp(x) for x <= 700. It is 0 below -300, so that products of results stay normal numbers.
+   With x = k log 2 + r, for a whole k and |r| <= log 2 / 2, it is 2^k times the series of exp(r). */
 LQREG_INLINE double lqreg_exp(double x) {
     static const double taylor[13] = {
         1.0, 1.0, 1.0 / 2, 1.0 / 6, 1.0 / 24, 1.0 / 120, 1.0 / 720, 1.0 / 5040, 1.0 / 40320,
         1.0 / 362880, 1.0 / 3628800, 1.0 / 39916800, 1.0 / 479001600,
     };
-    const double rounder = 6755399441055744.0; /* 1.5 * 2^52 leaves an integer in the low bits */
-    double clamped = x < -300.0 ? -300.0 : x;
-    double shifted = clamped * 1.4426950408889634 + rounder;
+    const double least = -300.0;
+    const double inverse_log_2 = 1.4426950408889634;
+    /* log 2 in two parts. The first ends in zero bits, so its product with k is exact. */
+    const double log_2_high = 6.93147180369123816490e-01;
+    const double log_2_low = 1.90821492927058770002e-10;
+    /* Adding 1.5 * 2^52 rounds to a whole number, and leaves that in the low bits. */
+    const double rounder = 6755399441055744.0;
+    const int exponent_bias = 1023;
+    const int mantissa_bits = 52;
+
+    double clamped = x < least ? least : x;
+    double shifted = clamped * inverse_log_2 + rounder;
     double k = shifted - rounder;
-    double r = (clamped - k * 6.93147180369123816490e-01) - k * 1.90821492927058770002e-10;
-    double series = taylor[12], power;
-    uint64_t bits;
+    double r = (clamped - k * log_2_high) - k * log_2_low;
+
+    double series = taylor[12];
     LQREG_UNROLL
     for (int i = 11; i >= 0; i--) series = series * r + taylor[i];
+
+    /* 2^k is the number that has k in its exponent's bits. */
+    uint64_t bits;
+    double power;
     memcpy(&bits, &shifted, sizeof bits);
-    bits = (bits + 1023) << 52;
+    bits = (bits + exponent_bias) << mantissa_bits;
     memcpy(&power, &bits, sizeof power);
-    return x < -300.0 ? 0.0 : series * power;
+    return x < least ? 0.0 : series * power;
 }
 
 /* m_k is the integral of t^k exp(-x t - t^2 / 2) over t > 0; m_0 is Mills' ratio, a scaled erfcx. */
@@ -136,15 +155,22 @@ LQREG_INLINE lqreg_tail_moments lqreg_normal_tail(double x) {
         -1.0329340651234487e-05, -4.344304745207944e-06, 1.0673827524931863e-06,
         4.5891974006319834e-07,
     };
-    double inverse = 1.0 / (x + 4.0), t = (x - 4.0) * inverse, t2 = t * t;
-    double even = table[26], odd = table[27];
-    lqreg_tail_moments tail;
+    double inverse = 1.0 / (x + 4.0);
+    double t = (x - 4.0) * inverse;
+    double t2 = t * t;
+
+    /* Horner's rule, on the even and the odd powers apart, so that neither waits on the other. */
+    double even = table[26];
+    double odd = table[27];
     LQREG_UNROLL
     for (int i = 24; i >= 0; i -= 2) {
         even = even * t2 + table[i];
         odd = odd * t2 + table[i + 1];
     }
-    double ratio = (even + t * odd) * inverse;
+    double ratio = (even + t * odd) * inverse; /* R = m_2 / m_1 */
+
+    /* By parts, m_1 = 1 - x m_0 and m_2 = m_0 - x m_1. With m_2 = R m_1, these give all three. */
+    lqreg_tail_moments tail;
     tail.m1 = 1.0 / (x * (x + ratio) + 1.0);
     tail.m0 = (x + ratio) * tail.m1;
     tail.m2 = ratio * tail.m1;

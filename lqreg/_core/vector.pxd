@@ -26,9 +26,40 @@ cdef extern from "vector.h" nogil:
     Tail normal_tail "lqreg_normal_tail"(double x)
 
 
+cdef extern from *:
+    # Numbers are declared in this way, in all kernels, so that the compiler sees a literal.
+    const double NORMAL_PEAK "0.3989422804014327"  # the standard normal density at zero
+    const double LOG_NORMAL_PEAK "(-0.9189385332046727)"
+
+cdef enum:
+    # Doubles in a cache line. So many spare ones let an array be aligned, or keep apart the arrays
+    # that different threads write.
+    CACHE_LINE = 8
+
+
 cdef inline double* aligned(double* memory) noexcept nogil:
-    """The first cache line in ``memory``, which needs 8 spare numbers for it."""
-    return <double*> ((<size_t> memory + 63) & ~(<size_t> 63))
+    """The start of the first cache line in ``memory``, which needs CACHE_LINE spare numbers."""
+    cdef size_t low_bits = CACHE_LINE * sizeof(double) - 1
+    return <double*> ((<size_t> memory + low_bits) & ~low_bits)
+
+
+cdef inline double* take(double** memory, Py_ssize_t n) noexcept nogil:
+    """Cut an array of n numbers from the front of a workspace."""
+    cdef double* start = memory[0]
+    memory[0] = start + n
+    return start
+
+
+cdef inline Py_ssize_t count_runs(Py_ssize_t n, Py_ssize_t length) noexcept nogil:
+    """How many runs of this length cover n items."""
+    return (n + length - 1) // length
+
+
+cdef inline const double* start_or_null(const double[::1] values) noexcept:
+    """NULL stands for an array that is None or empty."""
+    if values is None or values.shape[0] == 0:
+        return NULL
+    return &values[0]
 
 
 cdef inline void fill(output out, double value, Py_ssize_t n) noexcept nogil:
@@ -56,15 +87,16 @@ cdef inline void add_combination(
     Py_ssize_t count, Py_ssize_t n,
 ) noexcept nogil:
     """out += sign * factors @ columns, four columns at a time to save on stores."""
-    cdef Py_ssize_t i, k = 0
+    cdef Py_ssize_t i
+    cdef Py_ssize_t k = 0
     cdef const double* c
+    cdef double first_pair, second_pair
     while k + 4 <= count:
         c = columns + k * stride
         for i in range(n):
-            out[i] += sign * (
-                (factors[k] * c[i] + factors[k + 1] * c[stride + i])
-                + (factors[k + 2] * c[2 * stride + i] + factors[k + 3] * c[3 * stride + i])
-            )
+            first_pair = factors[k] * c[i] + factors[k + 1] * c[stride + i]
+            second_pair = factors[k + 2] * c[2 * stride + i] + factors[k + 3] * c[3 * stride + i]
+            out[i] += sign * (first_pair + second_pair)
         k += 4
     for k in range(k, count):
         add_scaled(out, sign * factors[k], columns + k * stride, n)
@@ -76,6 +108,12 @@ cdef inline void multiply(
     cdef Py_ssize_t i
     for i in range(n):
         out[i] = a[i] * b[i]
+
+
+cdef inline void scale_by(output out, const double* factors, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] *= factors[i]
 
 
 cdef inline void add_product(
@@ -92,6 +130,24 @@ cdef inline void subtract_product(
     cdef Py_ssize_t i
     for i in range(n):
         out[i] -= a[i] * b[i]
+
+
+cdef inline double weighted_total(
+    const double* a, const double* weights, Py_ssize_t n
+) noexcept nogil:
+    """``weights`` may be NULL, for weights of 1."""
+    if weights:
+        return dot(a, weights, n)
+    return total(a, n)
+
+
+cdef inline double weight_at(const double* weights, Py_ssize_t i) noexcept nogil:
+    """``weights`` may be NULL, for weights of 1."""
+    return weights[i] if weights else 1
+
+
+cdef inline double clip(double value, double low, double high) noexcept nogil:
+    return min(max(value, low), high)
 
 
 cdef inline double check_slope(double residual, double tau) noexcept nogil:
