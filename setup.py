@@ -7,6 +7,7 @@ import os
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
@@ -18,44 +19,72 @@ BOUNDS_CHECK = os.environ.get("LQREG_BOUNDS_CHECK") == "1"
 # These let loops with square roots and comparisons vectorise, and change no result.
 VECTOR_FLAGS = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd"]
 HOMEBREW_OPENMP = [Path("/opt/homebrew/opt/libomp"), Path("/usr/local/opt/libomp")]
+OPENMP_PROBE = "#include <omp.h>\nint main(void) { return !omp_get_max_threads(); }"
+
+
+class Flags(NamedTuple):
+    compile: list[str]
+    link: list[str]
+
+
+def optimisation_flags(compiler_type: str) -> list[str]:
+    if compiler_type == "msvc":
+        return ["/O2"]
+    if sys.platform == "darwin":
+        return VECTOR_FLAGS
+    return [*VECTOR_FLAGS, "-g0"]  # Python's own flags ask for debugging symbols, which are large
+
+
+def openmp_flags(compiler_type: str) -> Flags:
+    if compiler_type == "msvc":
+        return Flags(compile=["/openmp:experimental"], link=[])
+    if sys.platform != "darwin":
+        return Flags(compile=["-fopenmp"], link=["-fopenmp"])
+
+    # Apple's clang understands the directives, but comes without the library.
+    flags = Flags(compile=["-Xpreprocessor", "-fopenmp"], link=["-lomp"])
+    for folder in HOMEBREW_OPENMP:
+        if folder.is_dir():
+            flags.compile.append(f"-I{folder / 'include'}")
+            flags.link.extend([f"-L{folder / 'lib'}", f"-Wl,-rpath,{folder / 'lib'}"])
+    return flags
 
 
 class BuildKernels(build_ext):
     """Add the compiler's own flags, and OpenMP where it works."""
 
     def build_extensions(self) -> None:
-        if self.compiler.compiler_type == "msvc":
-            flags, compile_openmp, link_openmp = ["/O2"], ["/openmp:experimental"], []
-        elif sys.platform == "darwin":
-            flags, compile_openmp = VECTOR_FLAGS, ["-Xpreprocessor", "-fopenmp"]
-            link_openmp = ["-lomp"]
-            for folder in filter(Path.is_dir, HOMEBREW_OPENMP):
-                compile_openmp.append(f"-I{folder / 'include'}")
-                link_openmp += [f"-L{folder / 'lib'}", f"-Wl,-rpath,{folder / 'lib'}"]
-        else:
-            flags, compile_openmp, link_openmp = [*VECTOR_FLAGS, "-g0"], ["-fopenmp"], ["-fopenmp"]
-        if os.environ.get("LQREG_OPENMP") == "0":
-            compile_openmp, link_openmp = [], []
-        elif not self.links(compile_openmp, link_openmp):
-            self.warn(
-                "no OpenMP was found, so lqreg's kernels will use one thread. For more, install "
-                "libomp (on macOS: brew install libomp), and build again."
-            )
-            compile_openmp, link_openmp = [], []
+        openmp = self.usable_openmp()
+        compile_flags = optimisation_flags(self.compiler.compiler_type) + openmp.compile
+        if BOUNDS_CHECK:
+            compile_flags.append("-g")  # so that a sanitizer can name the line
         for extension in self.extensions:
-            extension.extra_compile_args = flags + compile_openmp + ["-g"] * BOUNDS_CHECK
-            extension.extra_link_args = link_openmp
+            extension.extra_compile_args = compile_flags
+            extension.extra_link_args = openmp.link
         self.parallel = self.parallel or os.cpu_count()
         super().build_extensions()
 
-    def links(self, compile_flags: list[str], link_flags: list[str]) -> bool:
+    def usable_openmp(self) -> Flags:
+        """OpenMP's flags, or none if it is turned off or missing."""
+        if os.environ.get("LQREG_OPENMP") == "0":
+            return Flags(compile=[], link=[])
+        flags = openmp_flags(self.compiler.compiler_type)
+        if self.builds_probe(flags):
+            return flags
+        self.warn(
+            "no OpenMP was found, so lqreg's kernels will use one thread. For more, install "
+            "libomp (on macOS: brew install libomp), and build again."
+        )
+        return Flags(compile=[], link=[])
+
+    def builds_probe(self, flags: Flags) -> bool:
         """Whether a small OpenMP program builds with these flags."""
         with tempfile.TemporaryDirectory() as folder:
             source = Path(folder, "probe.c")
-            source.write_text("#include <omp.h>\nint main(void) { return !omp_get_max_threads(); }")
+            source.write_text(OPENMP_PROBE)
             try:
-                objects = self.compiler.compile([str(source)], folder, extra_postargs=compile_flags)
-                self.compiler.link_executable(objects, "probe", folder, extra_postargs=link_flags)
+                objects = self.compiler.compile([str(source)], folder, extra_postargs=flags.compile)
+                self.compiler.link_executable(objects, "probe", folder, extra_postargs=flags.link)
             except (CompileError, LinkError):
                 return False
         return True

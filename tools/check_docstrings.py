@@ -29,7 +29,12 @@ WAIVED_ON_RESULTS = {"PR01": "Users never construct a result; its fields are und
 
 
 def is_ours(obj: Any) -> bool:
-    return getattr(obj, "__module__", "").partition(".")[0] == "lqreg"
+    package, _, _ = getattr(obj, "__module__", "").partition(".")
+    return package == "lqreg"
+
+
+def is_estimator(obj: Any) -> bool:
+    return inspect.isclass(obj) and issubclass(obj, BaseEstimator)
 
 
 def is_result(obj: Any) -> bool:
@@ -69,43 +74,72 @@ def public_objects() -> Iterator[tuple[str, Any]]:
             yield f"{name}.{member}", getattr(obj, member)
 
 
+def waived_codes(obj: Any) -> set[str]:
+    codes = set(WAIVED)
+    if not is_estimator(obj):
+        codes.update(WAIVED_EXCEPT_ON_ESTIMATORS)
+    if is_result(obj):
+        codes.update(WAIVED_ON_RESULTS)
+    return codes
+
+
+def unstated_attributes(obj: Any, doc: NumpyDocString) -> Iterator[str]:
+    """Estimators and results list their attributes, and a named tuple lists exactly its fields."""
+    attributes = [entry.name for entry in doc["Attributes"]]
+    if (is_estimator(obj) or is_result(obj)) and not attributes:
+        yield "No Attributes section found"
+    elif is_result(obj) and hasattr(obj, "_fields") and attributes != list(obj._fields):
+        yield f"Attributes must list the fields {obj._fields}, in that order"
+
+
+def unstated_defaults(obj: Any, doc: NumpyDocString) -> Iterator[str]:
+    """A parameter's type ends with the default that the signature gives it."""
+    if not doc["Parameters"] or not callable(obj):
+        return
+    arguments = inspect.signature(obj).parameters
+    for entry in doc["Parameters"]:
+        argument = arguments.get(entry.name)
+        if argument is None or argument.default is inspect.Parameter.empty:
+            continue
+        ending = "default=" + repr(argument.default).replace("'", '"')
+        if not entry.type.endswith(ending):
+            yield f'The type of parameter "{entry.name}" must end with {ending}'
+
+
 def problems(name: str, obj: Any) -> Iterator[str]:
     """Yield numpydoc's findings, and the defaults and fields that are left unstated."""
-    is_estimator = inspect.isclass(obj) and issubclass(obj, BaseEstimator)
-    waived = WAIVED | ({} if is_estimator else WAIVED_EXCEPT_ON_ESTIMATORS)
-    waived |= WAIVED_ON_RESULTS if is_result(obj) else {}
     try:
         errors = validate(name)["errors"]
     except ValueError as error:  # numpydoc cannot parse a section
         yield str(error)
         return
-    yield from (f"{code} {message}" for code, message in errors if code not in waived)
+    waived = waived_codes(obj)
+    for code, message in errors:
+        if code not in waived:
+            yield f"{code} {message}"
 
     doc = NumpyDocString(inspect.getdoc(obj) or "")
-    attributes = [entry.name for entry in doc["Attributes"]]
-    if (is_estimator or is_result(obj)) and not attributes:
-        yield "No Attributes section found"
-    elif is_result(obj) and attributes != list(getattr(obj, "_fields", attributes)):
-        yield f"Attributes must list the fields {obj._fields}, in that order"
-    arguments = inspect.signature(obj).parameters if doc["Parameters"] and callable(obj) else {}
-    for entry in doc["Parameters"]:
-        if entry.name in arguments and arguments[entry.name].default is not inspect.Parameter.empty:
-            default = "default=" + repr(arguments[entry.name].default).replace("'", '"')
-            if not entry.type.endswith(default):
-                yield f'The type of parameter "{entry.name}" must end with {default}'
+    yield from unstated_attributes(obj, doc)
+    yield from unstated_defaults(obj, doc)
 
 
 def main(prefixes: list[str]) -> int:
+    """The exit status is 1 if there are problems, and 2 if a prefix matches nothing."""
     objects = dict(public_objects())
     starts = tuple(f"lqreg.{prefix.removeprefix('lqreg.')}" for prefix in prefixes)
     for start in starts:
         if not any(name.startswith(start) for name in objects):
             print(f"No public name starts with {start}.")
             return 2
-    chosen = [name for name in objects if name.startswith(starts or "")]
-    found = [f"{name}: {problem}" for name in chosen for problem in problems(name, objects[name])]
-    print(*found, f"{len(found)} problem(s) in {len(chosen)} docstring(s).", sep="\n")
-    return 1 if found else 0
+
+    chosen = [name for name in objects if not starts or name.startswith(starts)]
+    n_problems = 0
+    for name in chosen:
+        for problem in problems(name, objects[name]):
+            print(f"{name}: {problem}")
+            n_problems += 1
+    print(f"{n_problems} problem(s) in {len(chosen)} docstring(s).")
+    return 1 if n_problems else 0
 
 
 if __name__ == "__main__":

@@ -12,14 +12,19 @@ from lqreg.mixed._likelihood import rules
 ROOT = Path(__file__).parents[2]
 
 
-def test_genz_keister():
-    made = list(runpy.run_path(str(ROOT / "tools" / "genz_keister.py"))["rules"]())
-    for ours, theirs in zip(rules._GENZ_KEISTER, made, strict=True):
-        assert_allclose(np.hstack(ours), np.hstack(theirs), rtol=1e-15)
+def load_tool(name):
+    return runpy.run_path(str(ROOT / "tools" / f"{name}.py"))
 
 
-def test_normal_tail():
+def test_the_nested_rules_are_those_of_their_script():
+    computed = load_tool("genz_keister")["rules"]()
+    for listed_rule, computed_rule in zip(rules._GENZ_KEISTER, computed, strict=True):
+        assert_allclose(np.hstack(listed_rule), np.hstack(computed_rule), rtol=1e-15)
+
+
+def test_the_normal_tails_polynomial_is_that_of_its_script():
     header = (ROOT / "lqreg" / "_core" / "vector.h").read_text(encoding="utf-8")
-    listed = re.search(r"table\[28\] = \{(.*?),\s*\}", header, re.DOTALL)[1].split(",")
-    made = runpy.run_path(str(ROOT / "tools" / "normal_tail.py"))["table"]()
-    assert_allclose(np.array(listed, dtype=float), made, rtol=1e-15)
+    table = re.search(r"table\[28\] = \{(?P<entries>.*?),\s*\}", header, re.DOTALL)
+    listed = np.array(table["entries"].split(","), dtype=float)
+    computed = load_tool("normal_tail")["table"]()
+    assert_allclose(listed, computed, rtol=1e-15)

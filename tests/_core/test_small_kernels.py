@@ -9,87 +9,153 @@ from numpy.testing import assert_allclose, assert_array_equal
 from lqreg._core import arrays, check_loss, normal_effects, screening, sums
 
 quickly = settings(max_examples=15, derandomize=True, deadline=None)
-shapes = st.tuples(st.integers(1, 6), st.sampled_from([1, 7, 1024, 1025, 9001]), st.integers(0, 99))
+widths = st.integers(1, 6)
+lengths = st.sampled_from([1, 7, 1024, 1025, 9001])  # on both sides of a tile's end
+seeds = st.integers(0, 99)
 
 
 @quickly
-@given(shapes)
-def test_sums_equal_numpys(shape):
-    p, n, seed = shape
+@given(widths, lengths, seeds)
+def test_sums_equal_numpys(p, n, seed):
     rng = np.random.default_rng(seed)
-    A, w, bounds = (
-        rng.normal(size=(p, n)),
-        rng.random(n),
-        np.r_[0, np.sort(rng.integers(n, size=4)), n],
-    )
+    A = rng.normal(size=(p, n))
+    w = rng.random(n)
     x = A[0]
     assert_allclose(sums.check_loss(x, w, 0.2), w @ np.maximum(0.2 * x, -0.8 * x))
     assert_allclose(sums.powers(A, w), [A @ w, A**2 @ w, A**4 @ w])
-    assert_allclose(sums.powers(A, None)[1], (A**2).sum(axis=1))
+    _, unweighted_squares, _ = sums.powers(A, None)
+    assert_allclose(unweighted_squares, (A**2).sum(axis=1))
     assert_allclose(sums.lower_gram(A), np.tril(A @ A.T))
-    parts = np.split(A * w, bounds[1:-1], axis=1)
-    assert_allclose(sums.by_segment(A, w, bounds).T, [part.sum(axis=1) for part in parts])
-    below, inside = sums.between(x, w, x[0], x[0] + 1)
-    assert_allclose(below, w[x < x[0]].sum())
-    assert_array_equal(inside, np.flatnonzero((x >= x[0]) & (x <= x[0] + 1)))
-    hinges = np.maximum(x - A[:, :1], 0)
-    assert_array_equal(arrays.hinges(x, A[:, 0]), hinges)
-    assert_allclose(arrays.linear_spline(x, A[:, 0], A[:, -1]), A[:, -1] @ hinges, atol=1e-12)
-    coefs = rng.normal(size=(3, p + 1))
-    fits = coefs[:, :1] + coefs[:, 1:] @ (A - A[:, :1])
-    found = check_loss.weighted_fits(A.T, A[:, 0].copy(), coefs, w, 2)
-    assert_allclose(found, fits * w, atol=1e-12)
+
+    cuts = np.sort(rng.integers(n, size=4))
+    segments = np.split(A * w, cuts, axis=1)
+    by_segment = sums.by_segment(A, w, np.r_[0, cuts, n])
+    assert_allclose(by_segment.T, [segment.sum(axis=1) for segment in segments])
 
 
 @quickly
-@given(shapes, st.sampled_from([np.float32, np.float64]))
-def test_a_screening_pass_follows_its_formula(shape, dtype):
-    p, n, seed = shape
+@given(lengths, seeds)
+def test_an_interval_includes_its_ends(n, seed):
     rng = np.random.default_rng(seed)
-    A, step = rng.normal(size=(p, n)).astype(dtype), rng.normal(size=p).astype(dtype)
-    base, v, w = *rng.normal(size=(2, n)), rng.random(n)
-    moved = v + 1.8 * (base - step @ A - v + v.clip(-0.7, 0.3))
-    pulls = screening.relax(A, step, base, w, v, 0.3, 1.8, 2)
-    assert_allclose(v, moved, atol=1e-4)
-    assert_allclose(pulls, A @ (w * (base - moved + 2 * moved.clip(-0.7, 0.3))), atol=1e-5 * n)
+    x = rng.normal(size=n)
+    w = rng.random(n)
+    low, high = np.sort(x[[0, -1]])
+    bracketed = sums.between(x, w, low, high)
+    assert_allclose(bracketed.weight_below, w[x < low].sum())
+    assert_array_equal(bracketed.inside, np.flatnonzero((x >= low) & (x <= high)))
+
+
+@quickly
+@given(widths, lengths, seeds)
+def test_a_linear_spline_is_a_combination_of_hinges(n_knots, n, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=n)
+    knots, slopes = rng.normal(size=(n_knots, 2)).T  # neither is contiguous
+    hinges = np.maximum(x - knots[:, None], 0)
+    assert_array_equal(arrays.hinges(x, knots), hinges)
+    assert_allclose(arrays.linear_spline(x, knots, slopes), slopes @ hinges, atol=1e-12)
+
+
+@quickly
+@given(widths, lengths, seeds)
+def test_weighted_fits_equal_a_matrix_product(p, n, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(p, n)).T
+    center = rng.normal(size=p)
+    w = rng.random(n)
+    coefs = rng.normal(size=(3, p + 1))
+    design = np.column_stack([np.ones(n), X - center])
+    fits = check_loss.weighted_fits(X, center, coefs, w, n_threads=2)
+    assert_allclose(fits, coefs @ design.T * w, atol=1e-12)
+
+
+@quickly
+@given(widths, lengths, seeds, st.sampled_from([1, 3]))
+def test_gathered_rows_are_those_of_the_stacked_design(p, n, seed, n_copies):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p))
+    center = rng.normal(size=p)
+    shape = (n_copies, p + 1, 4)
+    maps = rng.normal(size=shape) * (rng.random(shape) < 0.5)
+    index = rng.integers(n_copies * n, size=300)
+    design = np.column_stack([np.ones(n), X - center])
+    stacked = np.vstack(design @ maps)
+    gathered = check_loss.gather(X, center, maps, index, n_threads=2)
+    assert_allclose(gathered.T, stacked[index], atol=1e-12)
+
+
+@quickly
+@given(widths, lengths, seeds, st.sampled_from([np.float32, np.float64]))
+def test_a_screening_pass_follows_its_formula(p, n, seed, dtype):
+    """The tolerances are those of single precision."""
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(p, n)).astype(dtype)
+    step = rng.normal(size=p).astype(dtype)
+    base = rng.normal(size=n)
+    v = rng.normal(size=n)
+    w = rng.random(n)
+    tau = 0.3
+    relaxation = 1.8
+
+    u = v.clip(tau - 1, tau)
+    new_v = v + relaxation * (base - step @ A - v + u)
+    new_u = new_v.clip(tau - 1, tau)
+    targets = w * (base - new_v + 2 * new_u)
+
+    right_side = screening.relax(A, step, base, w, v, tau, relaxation, n_threads=2)
+    assert_allclose(v, new_v, atol=1e-4)
+    assert_allclose(right_side, A @ targets, atol=1e-5 * n)
 
 
 @pytest.mark.parametrize("q", [1, 2, 3, 9])
 def test_normal_effects_equal_the_conditional_normal(q):
+    """The kernel works with q by q matrices, and this test with the rows' covariance V."""
     rng = np.random.default_rng(q)
     offsets = np.r_[0, np.cumsum(rng.integers(1, 8, 70))]
-    Z, L, residuals = (
-        rng.normal(size=(q, offsets[-1])),
-        rng.normal(size=(q, q)),
-        rng.normal(size=offsets[-1]),
+    n = offsets[-1]
+    Z = rng.normal(size=(q, n))
+    L = rng.normal(size=(q, q))
+    residuals = rng.normal(size=n)
+    precisions = rng.uniform(0.2, 3, n)
+    posterior = normal_effects.posterior(
+        Z, offsets, residuals, precisions, L, leave_out=True, n_threads=2
     )
-    precisions = rng.uniform(0.2, 3, len(residuals))
-    found = normal_effects.posterior(Z, offsets, residuals, precisions, L, True, 2)
-    for group, rows in enumerate(np.split(np.arange(len(residuals)), offsets[1:-1])):
-        A, r = Z[:, rows].T @ L, residuals[rows]
-        inverse = np.linalg.inv(A @ A.T + np.diag(1 / precisions[rows]))
-        assert_allclose(found[0][group], A.T @ inverse @ r, atol=1e-10)
-        assert_allclose(found[1][group], np.eye(q) - A.T @ inverse @ A, atol=1e-10)
-        assert_allclose(found[2][rows], inverse @ r / inverse.diagonal(), atol=1e-9)
-        assert_allclose(found[3][rows], 1 / inverse.diagonal() - 1 / precisions[rows], atol=1e-9)
+    for group, rows in enumerate(np.split(np.arange(n), offsets[1:-1])):
+        A = Z[:, rows].T @ L
+        r = residuals[rows]
+        error_variances = 1 / precisions[rows]
+        V_inverse = np.linalg.inv(A @ A.T + np.diag(error_variances))
+        assert_allclose(posterior.means[group], A.T @ V_inverse @ r, atol=1e-10)
+        assert_allclose(posterior.covs[group], np.eye(q) - A.T @ V_inverse @ A, atol=1e-10)
+
+        # Given the other rows, row i has the variance 1 / V⁻¹ᵢᵢ, and that times (V⁻¹ r)ᵢ is left.
+        variances = 1 / V_inverse.diagonal()
+        assert_allclose(posterior.left_out[rows], variances * (V_inverse @ r), atol=1e-9)
+        assert_allclose(posterior.left_out_variances[rows], variances - error_variances, atol=1e-9)
+
+
+def lower_median(values):
+    return np.quantile(values, 0.5, method="lower") if len(values) else 0
 
 
 @quickly
-@given(shapes, st.sampled_from([0, 1, 9]), st.booleans())
-def test_medians_equal_those_of_a_sort(shape, decimals, centred):
-    p, n, seed = shape
+@given(widths, lengths, seeds, st.sampled_from([0, 1, 9]), st.booleans())
+def test_medians_equal_those_of_a_sort(p, n, seed, decimals, centred):
+    """Rounding makes ties, which the selection treats apart."""
     X = np.random.default_rng(seed).normal(size=(n, p)).round(decimals)
     rows = np.arange(0, n, 2)
-    found = arrays.medians_and_distances(X, rows, centred)
-    for column, center, distance in zip(X[rows].T, *found, strict=True):
-        assert center == np.quantile(column, 0.5, method="lower") * centred
-        apart = np.abs(column - center)[column != center]
-        assert distance == (np.quantile(apart, 0.5, method="lower") if len(apart) else 0)
+    medians = arrays.medians_and_distances(X, rows, centred)
+    for j, column in enumerate(X[rows].T):
+        center = lower_median(column) if centred else 0
+        distances = np.abs(column - center)
+        assert medians.centers[j] == center
+        assert medians.distances[j] == lower_median(distances[distances > 0])
 
 
 @quickly
-@given(st.lists(st.sampled_from([1, 2, 10, 96, 97, 300]), max_size=6), st.integers(0, 99))
+@given(st.lists(st.sampled_from([1, 2, 10, 96, 97, 300]), max_size=6), seeds)
 def test_the_order_in_segments_is_a_stable_sort_by_segment_and_key(sizes, seed):
+    """Up to 96 keys are ranked by counting, and more by a merge sort."""
     segments = np.repeat(np.arange(len(sizes)), sizes)
     keys = np.random.default_rng(seed).normal(size=len(segments)).round(1)
     order = arrays.order_in_segments(keys, np.cumsum([0, *sizes]))
