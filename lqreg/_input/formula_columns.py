@@ -210,7 +210,8 @@ class Layout:
         return by_term
 
     def dense(self, n_rows: int) -> Floats:
-        design = np.zeros((n_rows, self.n_columns), order="F")
+        # The order in memory sets that of later sums, and searches amplify their rounding.
+        design = np.zeros((n_rows, self.n_columns), order="C")
         rows = np.arange(n_rows)
         for column, values in self._entries():
             if isinstance(column, int):
