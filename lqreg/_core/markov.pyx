@@ -412,7 +412,7 @@ def viterbi(
     cdef int[:, ::1] came_from = np.zeros((n, n_states), dtype=np.intc)
     cdef Py_ssize_t[::1] path = np.empty(n, dtype=np.intp)
     cdef double[::1] log_probabilities = np.empty(n_groups)
-    cdef Py_ssize_t group, first, last, t, a, b, state
+    cdef Py_ssize_t group, first, last, t, gap, a, b, state
     cdef double top, by_way_of_a
     n_threads = usable_threads(n_threads) if n > THREAD_ROWS else 1
     for group in prange(n_groups, nogil=True, num_threads=n_threads):
@@ -421,14 +421,17 @@ def viterbi(
         for b in range(n_states):
             best[first, b] += log_entry[row_gaps[first], b]
         for t in range(first + 1, last + 1):
+            gap = row_gaps[t]
             for b in range(n_states):
                 top = -INFINITY
+                state = 0
                 for a in range(n_states):
-                    by_way_of_a = best[t - 1, a] + log_powers[row_gaps[t], a, b]
+                    by_way_of_a = best[t - 1, a] + log_powers[gap, a, b]
                     if by_way_of_a > top:
                         top = by_way_of_a
-                        came_from[t, b] = a
+                        state = a
                 best[t, b] += top
+                came_from[t, b] = <int> state
 
         # Trace the path back from the likeliest last state.
         state = 0
