@@ -370,23 +370,31 @@ cdef inline void _on_side(
 cdef inline void _accumulate_outward(Batch* b, const double* changes, double* out) noexcept nogil:
     """For each piece, the sum of the changes over those between it and the mode."""
     cdef Py_ssize_t lanes = b.lanes
-    cdef Py_ssize_t size = b.size
-    cdef Py_ssize_t last_knot = size - lanes
+    cdef Py_ssize_t left_piece = b.size  # of the mode
+    cdef Py_ssize_t right_piece = b.size + lanes
+    cdef Py_ssize_t last_knot = b.size - lanes
+    cdef Py_ssize_t all_but_one = b.size - lanes  # the entries of all knots but one
     cdef Py_ssize_t j, at
     cdef double* leftward = b.scratch + b.stride
     cdef double* rightward = leftward + b.stride
 
-    # Each sum starts with the mode's piece on its side, and a knot adds the piece that leads to it.
-    _on_side(leftward, b.way + lanes, changes + lanes, LEFT, last_knot)
-    copy(leftward + last_knot, changes + size, lanes)
-    copy(rightward, changes + size + lanes, lanes)
-    _on_side(rightward + lanes, b.way, changes, RIGHT, last_knot)
+    # rightward[0] is the change over the mode's right piece, and
+    # rightward[j] = rightward[j - 1] + changes[j - 1], where pieces that run left count as 0.
+    copy(rightward, changes + right_piece, lanes)
+    _on_side(rightward + lanes, b.way, changes, RIGHT, all_but_one)
     for j in range(1, b.n_knots):
         at = j * lanes
         add_scaled(rightward + at, 1, rightward + at - lanes, lanes)
-        add_scaled(leftward + last_knot - at, 1, leftward + size - at, lanes)
-    _choose(out, b.way, leftward, rightward, size)
-    fill(out + size, 0, 2 * lanes)  # the mode's own pieces
+
+    # Its mirror image starts at the last knot: leftward[j] = leftward[j + 1] + changes[j + 1].
+    copy(leftward + last_knot, changes + left_piece, lanes)
+    _on_side(leftward, b.way + lanes, changes + lanes, LEFT, all_but_one)
+    for j in range(b.n_knots - 2, -1, -1):
+        at = j * lanes
+        add_scaled(leftward + at, 1, leftward + at + lanes, lanes)
+
+    _choose(out, b.way, leftward, rightward, b.size)
+    fill(out + left_piece, 0, 2 * lanes)  # nothing lies between the mode and its two pieces
 
 
 cdef inline void lay_out_pieces(const Model* m, Batch* b) noexcept nogil:

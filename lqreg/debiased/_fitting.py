@@ -63,7 +63,7 @@ def fit_debiased(
         # The calibration works in the design's units. The state's errors are y - x γ - c.
         parameters = deconvolution.parameters
         standardised_law = replace(law, scale=parameters.scale)
-        predicted_effects = design.y - state.means - state.errors
+        predicted_effects = design.y - state.means - state.errors  # c
         left_out = LeftOut(predicted_effects, state.posterior.variances, state.stds)
 
         fits = []
@@ -84,7 +84,7 @@ def fit_debiased(
             fit = DebiasedFit(
                 **common_fields(sample, tau, scaling, units.coefs(beta), n_iter, failure),
                 **shared_fields,
-                levels=calibration.multipliers,
+                levels=calibration.multipliers,  # the offset's κ; pickles fix the name
             )
             if grouped:
                 fit = adjusted(fit, sample, calibration.held_out, units.order)

@@ -150,6 +150,7 @@ def _linearise_normal_model(deconvolution: Deconvolution) -> FirstStep:
     gradient = model.gradient(point, state)
     steps = _PARAMETER_STEP / np.sqrt(np.maximum(information.diagonal(), _LEAST_INFORMATION))
 
+    # A state has each row's error y - x γ - c, the variance of z u - c, and the std s(x).
     minus_hessian = np.empty_like(information)
     of_errors, of_variances, of_stds = np.empty((3, len(point), len(state.errors)))
     for k, step in enumerate(steps):
@@ -176,7 +177,7 @@ def _linearise_normal_model(deconvolution: Deconvolution) -> FirstStep:
     of_w = of_errors / state.stds - errors.w * of_log_std
     of_v = of_variances / state.stds**2 - 2 * errors.v * of_log_std
     of_h = of_log_std.copy()
-    of_h[model.vector.log_scale] = 0
+    of_h[model.vector.log_scale] = 0  # s is in proportion to σ, so σ cancels in h
     return FirstStep(influence, RowDerivatives(of_w, of_v, of_h, of_log_std))
 
 
