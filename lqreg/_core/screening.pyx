@@ -1,5 +1,8 @@
 """One pass of the screening of a wide regression. _solvers/screening.py has the method.
 
+Rows have the residuals r = base - step @ A, the multipliers u = clip(v, τ - 1, τ), and v = r + u.
+A pass is the method's equation (3), which moves v, and then the sum over the rows in its (2).
+
 The design may be in single precision. It is read once: each tile of rows gives its fits, and then,
 while it is in the cache, its part of the next right-hand side.
 """
@@ -21,7 +24,7 @@ cdef enum:
 cdef struct Rows:
     Py_ssize_t n
     Py_ssize_t p
-    const double* base
+    const double* base  # the residuals at the start of the stage, which are its y
     const double* weights
     double* v
     double tau

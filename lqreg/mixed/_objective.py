@@ -137,6 +137,8 @@ class Objective:
         information = weighted.T @ scores - (n - 1) * np.outer(mean, mean)
 
         # The score of a coefficient that one group decides has no variance, so there is a floor.
+        # It is a share of one row's information, which is about 1 in the other parameters. In β it
+        # is τ (1 - τ) / σ² without effects, and their variance tr(Ψ) adds to the inverse of that.
         parameters = self.vector.unpack(x)
         effects_variance = float((parameters.cov_factor**2).sum())
         row_variance = effects_variance + parameters.scale**2 / (tau * (1 - tau))

@@ -53,14 +53,16 @@ def score_sandwich(
     mean_weight = blocks.total_group_weight / blocks.n_groups
     curvature: Floats = np.ones((blocks.n_groups, len(reported)))
     for _ in range(n_rounds):
-        robust = inverse @ scores.T @ scores @ inverse
+        # `inverse` is B⁻¹ so far: the covariance if the model holds, for groups of weight 1.
+        robust = inverse @ scores.T @ scores @ inverse  # B⁻¹ (Σ sᵢ sᵢ') B⁻¹
         pilot = robust + _MODEL_SHARE * mean_weight * inverse
-        directions = inverse[beta, beta] @ reported.T
+        directions = inverse[beta, beta] @ reported.T  # B⁻¹ l, for each coefficient l'β
         secant = _secant_bread(objective, x, uncentred, pilot[beta, beta], directions)
         bread[beta, beta] = secant.in_beta
         curvature = secant.curvature
         inverse = positive_inverse(with_bounded_coupling(bread, objective.vector, blocks.n_groups))
 
+    # Satterthwaite's ν is for the coefficients; θ and σ are left to the upper limit.
     influence = scores @ inverse
     coef_df = effective_df(influence[:, beta] @ reported.T, curvature)
     dispersion_df = np.full(jacobian.shape[1] + 1, np.inf)

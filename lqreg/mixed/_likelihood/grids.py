@@ -108,7 +108,7 @@ class ProductGrid(_Grid):
 
 
 class CentredGrid(_Grid):
-    """A rule at v = m + C vₖ, where m and C C' are each group's posterior mean and covariance.
+    """A rule at v = m + R vₖ, where m and C = R R' are each group's posterior mean and covariance.
 
     Those come from EP, and move with the parameters. So the derivatives here are EP's own.
     """
@@ -129,7 +129,7 @@ class CentredGrid(_Grid):
         except np.linalg.LinAlgError:
             return replace(approximate, n_replaced=len(posterior.means))
 
-        # The change of variable has the Jacobian |C|, the product of a triangle's diagonal.
+        # The change of variable has the Jacobian |R|, the product of a triangle's diagonal.
         log_jacobians = np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
         values = self._integrate(parameters, posterior.means, roots).values + log_jacobians
 
