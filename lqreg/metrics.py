@@ -8,17 +8,26 @@ several quantiles, the score is the mean over them. Scorers made with scikit-lea
 
 import operator
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import special, stats
 
+from lqreg._centiles.response_scale import ResponseScale
+from lqreg._centiles.rows import RowDistributions
 from lqreg._input.sample import Sample
 from lqreg._model import routing
 from lqreg._model.fitted import FittedModel, LikelihoodFit
 from lqreg._model.wrappers import Unwrapped, response_values, unwrap
 from lqreg._typing import Data, Floats
 
-__all__ = ["coverage_scorer", "log_likelihood_scorer", "pinball_scorer"]
+__all__ = ["coverage_scorer", "crps_scorer", "log_likelihood_scorer", "pinball_scorer"]
+
+# The normal scores over which the CRPS is integrated. Less than a millionth of the probability lies
+# beyond them, and their step suits a count's distribution, which jumps.
+_CRPS_STEP = 0.02
+_CRPS_SCORES = np.arange(-5 + _CRPS_STEP / 2, 5, _CRPS_STEP)
 
 _CALL_DOCSTRING = """
 
@@ -182,6 +191,30 @@ def _coverage(test: _TestSet) -> float:
     return test.weighted_mean(np.mean(covered, axis=0))
 
 
+def _crps(test: _TestSet) -> float:
+    """Return minus the continuous ranked probability score, so that greater is better.
+
+    It judges the whole distribution of a :class:`~lqreg.MultiQuantileRegressor`, in the units of
+    its ``predict_quantiles``. So it can compare formulas that transform the response differently.
+    """
+    distributions = RowDistributions.of(test.fits, test.model.X, **test.metadata)
+    y = test.outer_response()
+    if test.model.target_transformers:
+        # The formula's left-hand side is then the transformers' result, which they undo.
+        distributions = replace(distributions, scale=ResponseScale())
+    y = distributions.scale.to_user(y)
+
+    # CRPS = 2 ∫ ρ_τ(y - Q(τ)) dτ, by the midpoint rule in z, where τ = Φ(z).
+    masses = _CRPS_STEP * stats.norm.pdf(_CRPS_SCORES)
+    crps = np.zeros(len(y))
+    for score, mass in zip(_CRPS_SCORES, masses, strict=True):
+        predicted = test.model.to_outer_units(distributions.values_at(np.array([[score]])))
+        # A fit's own loss allows for any censoring.
+        at_quantile = replace(test.fits[0], tau=float(special.ndtr(score)))
+        crps += 2 * mass * at_quantile.row_losses(test.sample, y, test.usable(predicted[:, 0]))
+    return -test.weighted_mean(crps)
+
+
 def _log_likelihood(test: _TestSet) -> float:
     """Return the log-likelihood per row, with every group taken as new: hold out whole groups."""
     fits = [fit for fit in test.fits if isinstance(fit, LikelihoodFit)]
@@ -198,4 +231,5 @@ def _log_likelihood(test: _TestSet) -> float:
 
 pinball_scorer = _Scorer("pinball_scorer", _pinball)
 coverage_scorer = _Scorer("coverage_scorer", _coverage)
+crps_scorer = _Scorer("crps_scorer", _crps)
 log_likelihood_scorer = _Scorer("log_likelihood_scorer", _log_likelihood)

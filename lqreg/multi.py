@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+from scipy import special
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from lqreg import _options
+from lqreg._centiles.rows import RowDistributions, fitted_response
 from lqreg._model.estimator import (
     QuantileEstimator,
     fit_at_quantiles,
@@ -25,18 +27,24 @@ from lqreg.inference.summary import Summary
 
 __all__ = ["MultiQuantileRegressor"]
 
+# Their normal scores are about evenly spaced, since the interpolation is linear in those.
+_DEFAULT_QUANTILES = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975, 0.99)
+
 
 class MultiQuantileRegressor(MetaEstimator):
     """Fit any of lqreg's estimators at many quantiles.
 
+    Together, the fits give each row's whole distribution: any quantile, a centile, or draws.
     The methods take the keywords that the estimator's own take, such as ``groups`` and ``kind``.
 
     Parameters
     ----------
     estimator : estimator
         One of lqreg's models; its own ``quantile`` is not used.
-    quantiles : sequence of float
-        The quantiles to fit, which must be distinct and strictly between 0 and 1.
+    quantiles : sequence of float, default=None
+        The quantiles to fit, which must be distinct and strictly between 0 and 1. None takes 0.01,
+        0.025, 0.05, 0.1, 0.25, the median, and their mirror images. The whole distribution needs
+        five or more, which reach from 0.1 to 0.9.
     noncrossing : bool, default=True
         Whether to sort each row's predictions, so that they rise with the quantile. That never
         raises their total pinball loss. The coefficients are left as they are.
@@ -70,6 +78,7 @@ class MultiQuantileRegressor(MetaEstimator):
     See Also
     --------
     lqreg.plot.centiles : The fitted quantiles as curves over the data.
+    lqreg.plot.worm : A check that the scores are standard normal.
     lqreg.plot.coefficients : The coefficients across the quantiles.
 
     Examples
@@ -88,7 +97,7 @@ class MultiQuantileRegressor(MetaEstimator):
     def __init__(
         self,
         estimator: Any,
-        quantiles: Sequence[float],
+        quantiles: Sequence[float] | None = None,
         *,
         noncrossing: bool = True,
         n_jobs: int | None = None,
@@ -161,6 +170,105 @@ class MultiQuantileRegressor(MetaEstimator):
             ranks = np.argsort(np.argsort(self.quantiles_))
             predicted = predicted[:, ranks]
         return predicted
+
+    def predict_quantiles(self, X: Data, quantiles: Sequence[float], **params: Any) -> Floats:
+        """Predict any quantiles at each row, whether they were fitted or not.
+
+        They are interpolated between the fitted quantiles, and extrapolated beyond them. Unlike
+        ``predict``, this undoes a formula's transformation of the response, such as ``log(y)``.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+            The covariates, with the columns that ``fit`` was given.
+        quantiles : sequence of float
+            The quantiles to predict, which must be strictly between 0 and 1.
+        **params : dict
+            Further arguments of the estimator's ``predict``, such as ``groups`` and ``kind``.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_quantiles)
+            The predictions, which never cross, with the columns in the order of ``quantiles``.
+        """
+        scores = special.ndtri([_as_quantiles(quantiles)])
+        return self._distributions(X, params).values_at(scores)
+
+    def cdf(self, X: Data, y: Data = None, **params: Any) -> Floats:
+        """Compute each row's centile: the probability of a value below its ``y``.
+
+        This is the inverse of :meth:`predict_quantiles`. Where a value has a probability of its
+        own, as a count does, half of that is included.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+            The covariates, with the columns that ``fit`` was given.
+        y : array-like of shape (n_samples,), default=None
+            The value at each row, in the response's own units: those of ``weight``, if the formula
+            has ``log(weight)``. None takes it from ``X``, by the formula's left-hand side.
+        **params : dict
+            Further arguments of the estimator's ``predict``, such as ``groups`` and ``kind``.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The probabilities. Those beyond the outer fitted quantiles are extrapolated.
+        """
+        return np.asarray(special.ndtr(self.z_scores(X, y, **params)))
+
+    def z_scores(self, X: Data, y: Data = None, **params: Any) -> Floats:
+        """Compute each row's centile as a normal score, so that the 0.975 quantile gets 1.96.
+
+        If the model fits, the scores of new rows are standard normal at any covariates.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+            The covariates, with the columns that ``fit`` was given.
+        y : array-like of shape (n_samples,), default=None
+            The value at each row, in the response's own units: those of ``weight``, if the formula
+            has ``log(weight)``. None takes it from ``X``, by the formula's left-hand side.
+        **params : dict
+            Further arguments of the estimator's ``predict``, such as ``groups`` and ``kind``.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The scores. Those beyond the outer fitted quantiles are extrapolated, but stay finite
+            and in order where :meth:`cdf` rounds to 0 or 1.
+        """
+        distributions = self._distributions(X, params)
+        response = fitted_response(fitted_model(self.estimators_[0]), distributions.scale, X, y)
+        return distributions.steps_at(response).score()
+
+    def sample_y(
+        self, X: Data, n_samples: int = 1, random_state: Seed = None, **params: Any
+    ) -> Floats:
+        """Draw values of the response from each row's distribution.
+
+        All draws are independent, even those of rows in one group.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, data frame} of shape (n_rows, n_features)
+            The covariates, with the columns that ``fit`` was given.
+        n_samples : int, default=1
+            The number of draws for each row.
+        random_state : int, RandomState or Generator, default=None
+            The seed of the draws.
+        **params : dict
+            Further arguments of the estimator's ``predict``, such as ``groups`` and ``kind``.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_samples)
+            The draws, in the units of :meth:`predict_quantiles`.
+        """
+        _options.check_count("n_samples", n_samples, least=1)
+        rng = np.random.default_rng(_options.draw_seed(random_state))
+        distributions = self._distributions(X, params)
+        return distributions.values_at(rng.standard_normal((distributions.n_rows, n_samples)))
 
     def score(self, X: Data, y: Data = None, sample_weight: Data = None, **params: Any) -> float:
         """Return the mean over the quantiles of D², the pinball loss's counterpart of R².
@@ -319,6 +427,12 @@ class MultiQuantileRegressor(MetaEstimator):
             adapter, method, n_resamples, confidence, interval, n_jobs, random_state, verbose
         )
 
+    def _distributions(self, X: Data, params: dict[str, Any]) -> RowDistributions:
+        check_is_fitted(self)
+        _check_keywords(self.estimators_[0].predict, params)
+        fits = [fitted_model(model) for model in self.estimators_]
+        return RowDistributions.of(fits, X, **params)
+
     def _check_options(self) -> list[float]:
         """Refuse any bad option, and return the quantiles as floats."""
         if not isinstance(self.estimator, QuantileEstimator):
@@ -326,16 +440,19 @@ class MultiQuantileRegressor(MetaEstimator):
                 f"estimator must be one of lqreg's models; got {self.estimator!r}. "
                 "In a pipeline, make MultiQuantileRegressor the last step."
             )
-        if np.ndim(self.quantiles) != 1 or not len(self.quantiles):
-            raise ValueError(
-                f"quantiles must be a list such as [0.1, 0.9]; got {self.quantiles!r}."
-            )
-        quantiles = [_options.check_quantile(tau, "Each of quantiles") for tau in self.quantiles]
+        quantiles = _as_quantiles(_DEFAULT_QUANTILES if self.quantiles is None else self.quantiles)
         if len(set(quantiles)) < len(quantiles):
             raise ValueError(f"quantiles must be distinct; got {quantiles}.")
         _options.check_flag("noncrossing", self.noncrossing)
         check_n_jobs(self.n_jobs)
         return quantiles
+
+
+def _as_quantiles(quantiles: Sequence[float]) -> list[float]:
+    """The quantiles as floats, or an error."""
+    if np.ndim(quantiles) != 1 or not len(quantiles):
+        raise ValueError(f"quantiles must be a list such as [0.1, 0.9]; got {quantiles!r}.")
+    return [_options.check_quantile(tau, "Each of quantiles") for tau in quantiles]
 
 
 def _check_keywords(method: Any, params: dict[str, Any]) -> None:

@@ -25,7 +25,7 @@ class Response(NamedTuple):
 
 def read_response(text: str, table: Table, given: Floats | None) -> Response:
     """The response from its columns in X. If X lacks them, the ``given`` one serves."""
-    variable = _variable(text)
+    variable = response_variable(text)
     try:
         names = list(formula_syntax.variable_uses(variable, table.names))
     except ValueError:
@@ -38,7 +38,7 @@ def read_response(text: str, table: Table, given: Floats | None) -> Response:
         name: pd.Series(as_numbers(table.column(position), f"Column {name!r}"))
         for name, position in zip(names, positions, strict=True)
     }
-    values = _evaluated(text, variable, columns, table.n_rows)
+    values = evaluate_response(text, columns, table.n_rows)
     if given is not None and not np.allclose(
         given, values, rtol=_SINGLE_PRECISION, atol=0, equal_nan=True
     ):
@@ -48,7 +48,8 @@ def read_response(text: str, table: Table, given: Floats | None) -> Response:
     return Response(values, positions)
 
 
-def _variable(text: str) -> Variable:
+def response_variable(text: str) -> Variable:
+    """The one term of a left-hand side."""
     tokens = [token for token in tokenize(text) if not token.is_operator("(", ")")]
     if len(tokens) == 1 and tokens[0].kind in (Kind.COLUMN, Kind.CODE):
         terms = formula_syntax.parse(text).terms
@@ -60,7 +61,9 @@ def _variable(text: str) -> Variable:
     )
 
 
-def _evaluated(text: str, variable: Variable, columns: Columns, n_rows: int) -> Floats:
+def evaluate_response(text: str, columns: Columns, n_rows: int) -> Floats:
+    """The left-hand side at these values of its columns."""
+    variable = response_variable(text)
     learnt: dict[str, Any] = {}
     result = evaluate(variable, columns, n_rows, learnt)
     if learnt or not isinstance(result, Numbers) or result.labels is not None:

@@ -4,6 +4,7 @@ from lqreg.plot._curves import centiles, centiles_by_group, coverage
 from lqreg.plot._estimates import coefficients, criterion, group_effects
 from lqreg.plot._latent import class_probabilities, class_trajectories, state_paths, transitions
 from lqreg.plot._smooths import smooths
+from lqreg.plot._worm import worm
 
 __all__ = [
     "centiles",
@@ -17,4 +18,5 @@ __all__ = [
     "smooths",
     "state_paths",
     "transitions",
+    "worm",
 ]

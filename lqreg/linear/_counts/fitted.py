@@ -7,6 +7,7 @@ import numpy as np
 
 from lqreg._design.scaling import learn_scaling
 from lqreg._design.sparse import SparseDesign, SparseRows
+from lqreg._input.missing import NoRowsLeft
 from lqreg._input.sample import Sample
 from lqreg._limits import check_design_size
 from lqreg._loss import total_loss
@@ -44,6 +45,15 @@ class CountFit(FittedModel):
     def predict_usable(self, X: Data, **given: Any) -> tuple[Sample, Floats]:
         sample = self.read(X, **given)
         return sample, jitter.count_quantile(self.linear_predictor(sample), self.tau)
+
+    def predict_jittered(self, X: Data, **given: Any) -> Floats:
+        """The quantile of the count plus uniform noise, which ``predict`` rounds to a count."""
+        try:
+            sample = self.read(X, **given)
+        except NoRowsLeft as error:
+            return np.full(error.n_rows, np.nan)
+        quantiles = jitter.jittered_quantile(self.linear_predictor(sample), self.tau)
+        return sample.to_input_rows(quantiles)
 
 
 def fit_counts(sample: Sample, options: JitterOptions, seed: int) -> CountFit:
