@@ -41,7 +41,8 @@ def sparse_df(
     df = np.empty(len(directions))
     for start in range(0, len(directions), step):
         chunk = directions[start : start + step]
-        influence = scores @ chunk.T
+        influence = scores @ chunk.T  # l' φᵢ, whose squares give the shares mᵢ
+        # Each row's term of d' B d, in the direction d = B⁻¹ l. These give the shares bᵢ.
         curvature = (bread_root @ chunk.T) ** 2
         df[start : start + step] = kernel_df(influence, curvature.T, rows, codes)
     return df
