@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import pandas as pd
 from sklearn.metrics import mean_pinball_loss
@@ -18,105 +18,124 @@ from lqreg.model_selection import LastOccasionsSplit, WithinGroupKFold
 
 QUANTILES = (0.1, 0.5, 0.9)
 RIVALS = ("lqmm", "gpboost")
+# The edges of the bands of rows in which coverage is measured.
+SIZE_BANDS = (0, 2, 5, 15, 30)
+X0_BANDS = (-9, -1.3, -0.5, 0.5, 1.3, 9)
 
 
-def worst_band(rows: pd.DataFrame, covered: Any, tau: float) -> float:
-    bands = [
-        pd.cut(rows["size"], [0, 2, 5, 15, 30]),
-        pd.cut(rows["x0"], [-9, -1.3, -0.5, 0.5, 1.3, 9]),
-    ]
-    return max((covered.groupby(band, observed=True).mean() - tau).abs().max() for band in bands)
+class Comparison(NamedTuple):
+    model: QuantileMixedRegressor  # the default fit
+    loss_ratios: dict[str, float]  # its held-out pinball loss over each rival's, by heading
 
 
-def losses(
-    train: pd.DataFrame,
-    test: pd.DataFrame,
-    columns: list[str],
-    slopes: list[str],
-    tau: float,
-    rivals: bool,
-) -> tuple[QuantileMixedRegressor, dict[str, float]]:
-    """The default fit, and each rival's held-out pinball loss over its own."""
+class Panel(NamedTuple):
+    data: workloads.HeldOut
+    slopes: list[str]  # the columns that have a random slope
+
+
+def simulated_panels() -> Iterator[Panel]:
+    """Each size of group with each law of the errors, without a random slope and with one."""
+    settings = itertools.product((3, 10, "1-30"), ("normal", "t", "chi2"), ([], ["x0"]))
+    for seed, (size, errors, slopes) in enumerate(settings):
+        data = workloads.held_out_clusters(size, errors, slope=bool(slopes), seed=seed)
+        yield Panel(data, slopes)
+
+
+def worst_band(rows: pd.DataFrame, covered: pd.Series, tau: float) -> float:
+    """The largest error of coverage in any band of the groups' sizes, or of x0."""
+    errors = []
+    for bands in (pd.cut(rows["size"], SIZE_BANDS), pd.cut(rows["x0"], X0_BANDS)):
+        coverage = covered.groupby(bands, observed=True).mean()
+        errors.append((coverage - tau).abs().max())
+    return max(errors)
+
+
+def compare(
+    train: pd.DataFrame, test: pd.DataFrame, columns: list[str], slopes: list[str], tau: float
+) -> Comparison:
+    """The default prediction, against the plain BLP and the peers that are installed."""
     options = {"random_effects": ["intercept", *slopes], "group_col": "id"}
-    X, new = train[[*columns, "id"]], test[[*columns, "id"]]
-    model = QuantileMixedRegressor(tau, **options).fit(X, train["y"])
-    plain = QuantileMixedRegressor(tau, effects_predictor="blp", **options).fit(X, train["y"])
-    predictions = {"own BLP": plain.predict(new, kind="conditional")}
-    for name, peer in [("lqmm", peers.lqmm_predict), ("gpboost", peers.gpboost_predict)]:
-        if rivals and peers.installed(name):
-            predictions[name] = peer(train, test, columns, slopes, tau)
-    own = mean_pinball_loss(test["y"], model.predict(new), alpha=tau)
-    return model, {
-        f"loss / {name}": own / mean_pinball_loss(test["y"], predicted, alpha=tau)
-        for name, predicted in predictions.items()
-    }
+    X_train = train[[*columns, "id"]]
+    X_test = test[[*columns, "id"]]
+    model = QuantileMixedRegressor(tau, **options).fit(X_train, train["y"])
+    plain = QuantileMixedRegressor(tau, effects_predictor="blp", **options).fit(X_train, train["y"])
 
+    rivals = {"own BLP": plain.predict(X_test, kind="conditional")}
+    for name, predict in [("lqmm", peers.lqmm_predict), ("gpboost", peers.gpboost_predict)]:
+        if peers.installed(name):
+            rivals[name] = predict(train, test, columns, slopes, tau)
 
-def _heading(ratio_name: str) -> str:
-    return ratio_name.replace("loss / ", "Loss against ")
+    our_loss = mean_pinball_loss(test["y"], model.predict(X_test), alpha=tau)
+    loss_ratios = {}
+    for name, predicted in rivals.items():
+        their_loss = mean_pinball_loss(test["y"], predicted, alpha=tau)
+        loss_ratios[f"Loss against {name}"] = our_loss / their_loss
+    return Comparison(model, loss_ratios)
 
 
 def simulated() -> Iterator[Row]:
-    misses, ratios = [], []
-    settings = itertools.product((3, 10, "1-30"), ("normal", "t", "chi2"), (False, True))
-    for seed, (size, errors, slope) in enumerate(settings):
-        train, known, new = workloads.held_out_clusters(size, errors, slope=slope, seed=seed)
+    """The mean and the largest of each measure, over the panels and the quantiles."""
+    coverage_errors = []
+    loss_ratios = []
+    for (train, known, new), slopes in simulated_panels():
         for tau in QUANTILES:
-            model, found = losses(train, known, ["x0", "x1"], ["x0"] * slope, tau, rivals=True)
-            ratios.append(found)
-            for name, test in [("Known", known), ("New", new)]:
-                covered = test["y"] <= model.predict(test)
-                misses.append((name, abs(covered.mean() - tau), worst_band(test, covered, tau)))
-    for name, part in pd.DataFrame(misses, columns=["kind", "all", "band"]).groupby("kind"):
+            comparison = compare(train, known, ["x0", "x1"], slopes, tau)
+            loss_ratios.append(comparison.loss_ratios)
+            for kind, test in [("Known", known), ("New", new)]:
+                covered = test["y"] <= comparison.model.predict(test)
+                overall = abs(covered.mean() - tau)
+                in_band = worst_band(test, covered, tau)
+                coverage_errors.append({"kind": kind, "overall": overall, "band": in_band})
+
+    for kind, errors in pd.DataFrame(coverage_errors).groupby("kind"):
         row = {
-            "Groups": name,
-            "Error of coverage": mean_and_largest(part["all"], share),
-            "In the worst band": mean_and_largest(part["band"], share),
+            "Groups": kind,
+            "Error of coverage": mean_and_largest(errors["overall"], share),
+            "In the worst band": mean_and_largest(errors["band"], share),
         }
-        if name == "Known":
-            for rival, column in pd.DataFrame(ratios).items():
-                row[_heading(rival)] = mean_and_largest(column, change)
+        if kind == "Known":
+            for heading, ratios in pd.DataFrame(loss_ratios).items():
+                row[heading] = mean_and_largest(ratios, change)
         yield row
 
 
 def real() -> Iterator[Row]:
-    sets = {
-        "Sleep study": load_sleepstudy().rename(
-            columns={"Reaction": "y", "Days": "x0", "Subject": "id"}
-        )
-    }
-    if (cd4 := optional_data("cd4")) is not None:
+    """The mean ratio of the losses, over folds within the groups."""
+    sleep = load_sleepstudy()
+    sets = {"Sleep study": sleep.rename(columns={"Reaction": "y", "Days": "x0", "Subject": "id"})}
+    cd4 = optional_data("cd4")
+    if cd4 is not None:
         sets["CD4"] = cd4.rename(columns={"count": "y", "time": "x0", "sbj.id": "id"})
+
     for (name, data), tau in itertools.product(sets.items(), QUANTILES):
-        folds = [
-            losses(data.iloc[train], data.iloc[test], ["x0"], ["x0"], tau, rivals=True)[1]
-            for train, test in WithinGroupKFold(group_col="id").split(data)
-        ]
-        yield {"Data": name, "Quantile": tau} | {
-            _heading(rival): change(mean) for rival, mean in pd.DataFrame(folds).mean().items()
-        }
+        loss_ratios = []
+        for train, test in WithinGroupKFold(group_col="id").split(data):
+            comparison = compare(data.iloc[train], data.iloc[test], ["x0"], ["x0"], tau)
+            loss_ratios.append(comparison.loss_ratios)
+        mean_ratios = pd.DataFrame(loss_ratios).mean()
+        yield {"Data": name, "Quantile": tau} | mean_ratios.map(change).to_dict()
 
 
-def forecasts() -> pd.DataFrame:
+def mixture() -> list[Row]:
+    """A mixture's coverage of each group's last occasion, and of the rows of another panel."""
     data = workloads.latent(2_000, 8)
-    X, y = data.drop(columns="y"), data["y"]
+    X = data.drop(columns="y")
+    y = data["y"]
     train, test = next(LastOccasionsSplit(group_col="id", time_col="time").split(X))
-    new, rows = workloads.latent(2_000, 8, seed=1), []
+    new = workloads.latent(2_000, 8, seed=1)
+
+    one_step = {"Rows": "One step ahead"}
+    new_groups = {"Rows": "New groups"}
     for tau in QUANTILES:
         model = QuantileMixtureRegressor(
             tau, G=2, m=2, constant_effects=["x0"], group_col="id", time_col="time", random_state=0
-        ).fit(X.iloc[train], y.iloc[train])
-        one_step = (y.iloc[test] <= model.predict(X.iloc[test])).mean()
-        unseen = (new["y"] <= model.predict(new, kind="new_group")).mean()
-        rows.append({"quantile": tau, "one step ahead": one_step, "new groups": unseen})
-    return pd.DataFrame(rows)
-
-
-def mixture() -> Iterator[Row]:
-    for name, column in forecasts().set_index("quantile").items():
-        yield {"Rows": name.capitalize()} | {
-            f"Covered at {tau}": share(covered) for tau, covered in column.items()
-        }
+        )
+        model.fit(X.iloc[train], y.iloc[train])
+        last_is_covered = y.iloc[test] <= model.predict(X.iloc[test])
+        new_is_covered = new["y"] <= model.predict(new, kind="new_group")
+        one_step[f"Covered at {tau}"] = share(last_is_covered.mean())
+        new_groups[f"Covered at {tau}"] = share(new_is_covered.mean())
+    return [one_step, new_groups]
 
 
 SECTIONS = {

@@ -1,8 +1,8 @@
 """Shapes that could be slow."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,31 +21,59 @@ from lqreg.datasets._workloads import covariates
 
 TAU = 0.75
 DENSE_PEERS = ("quantreg fn", "pyqreg2 ipm", "pinball-qr fn")
+ALPHA = 0.05  # of the lasso
+SLOW_COLUMNS = 500  # beyond these, each peer takes about a minute
+# The shape whose dimensions are each made ten times as large.
+BASE_SHAPE = {
+    "groups": 200,
+    "rows a group": 5,
+    "columns": 4,
+    "levels": 5,
+    "effects": 1,
+    "quantiles": 1,
+}
 
 
-def compare(name: str, ours: Measured, loss: float, rivals: dict[str, tuple[float, float]]) -> Row:
-    """A row for the fastest rival; each has its seconds and its loss."""
+class Rival(NamedTuple):
+    name: str
+    seconds: float
+    loss: float
+
+
+class SparseWorkload(NamedTuple):
+    X: Any  # as lqreg gets it
+    matrix: Any  # the same, as a sparse matrix
+    y: Any
+
+
+def fastest_of(rivals: list[Rival]) -> Rival:
+    return min(rivals, key=lambda rival: rival.seconds)
+
+
+def compare(name: str, ours: Measured, our_loss: float, rivals: list[Rival]) -> Row:
+    """A row for our fit, beside the fastest rival's."""
     row = {"Workload": name, "Seconds": rounded(ours.seconds), "Extra MB": rounded(ours.megabytes)}
     if rivals:
-        peer = min(rivals, key=rivals.__getitem__)
-        row |= {
-            "Fastest peer": peer,
-            "Its time over ours": ratio(rivals[peer][0] / ours.seconds),
-            "Its excess loss": tiny(rivals[peer][1] / loss - 1),
-        }
+        fastest = fastest_of(rivals)
+        row["Fastest peer"] = fastest.name
+        row["Its time over ours"] = ratio(fastest.seconds / ours.seconds)
+        row["Its excess loss"] = tiny(fastest.loss / our_loss - 1)
     return row
 
 
 def loss_of(X: Any, y: Any, coefs: Any, alpha: float = 0.0) -> float:
-    return (
-        total_loss(np.asarray(y) - X @ coefs[1:] - coefs[0], None, TAU)
-        + alpha * len(y) * np.abs(coefs[1:]).sum()
-    )
+    """Σ ρ(y - x β) + α n |β|₁, where the intercept comes first and has no penalty."""
+    intercept = coefs[0]
+    slopes = coefs[1:]
+    residuals = np.asarray(y) - X @ slopes - intercept
+    penalty = alpha * len(y) * np.abs(slopes).sum()
+    return total_loss(residuals, None, TAU) + penalty
 
 
 def timed(model: Any, X: Any, y: Any) -> Measured:
-    found = measure(partial(model.fit, X, y))
-    return found._replace(result=np.r_[model.intercept_, model.coef_])
+    """The result is the intercept and the slopes."""
+    measured = measure(partial(model.fit, X, y))
+    return measured._replace(result=np.r_[model.intercept_, model.coef_])
 
 
 def timed_dense(shape: tuple[int, int]) -> Measured:
@@ -55,23 +83,27 @@ def timed_dense(shape: tuple[int, int]) -> Measured:
 
 def dense() -> Iterator[Row]:
     contenders = list(filter(peers.installed, DENSE_PEERS))
-    for shape in [(5_000, 100), (5_000, 500), (20_000, 1_000)]:
-        data = workloads.independent(*shape)
-        X, y, rivals = covariates(data).to_numpy(), data["y"], {}
+    for n_rows, n_columns in [(5_000, 100), (5_000, 500), (20_000, 1_000)]:
+        data = workloads.independent(n_rows, n_columns)
+        X = covariates(data).to_numpy()
+        y = data["y"]
+        rivals = []
         for peer in contenders:
-            found = peers.timed_independent(peer, data, TAU)
-            rivals[peer] = found.seconds, loss_of(X, y, found.result)
-        ours = isolated(timed_dense, shape)
-        yield compare("{:,} x {:,}".format(*shape), ours, loss_of(X, y, ours.result), rivals)
-        if shape[1] >= 500:  # each peer takes about a minute on the next, so only the fastest runs
-            contenders = sorted(rivals, key=rivals.__getitem__)[:1]
+            theirs = peers.timed_independent(peer, data, TAU)
+            rivals.append(Rival(peer, theirs.seconds, loss_of(X, y, theirs.result)))
+
+        ours = isolated(timed_dense, (n_rows, n_columns))
+        yield compare(f"{n_rows:,} x {n_columns:,}", ours, loss_of(X, y, ours.result), rivals)
+        if rivals and n_columns >= SLOW_COLUMNS:
+            contenders = [fastest_of(rivals).name]
 
 
 def penalised_workload(shape: tuple[int, int]) -> tuple[Any, Any]:
-    """Ten columns matter."""
+    """X and y, where ten columns matter."""
     rng = np.random.default_rng(0)
     X = rng.normal(size=shape)
-    return X, X[:, :10].sum(axis=1) + rng.standard_t(3, len(X))
+    errors = rng.standard_t(3, len(X))
+    return X, X[:, :10].sum(axis=1) + errors
 
 
 def timed_penalised(model: Any, shape: tuple[int, int]) -> Measured:
@@ -80,209 +112,216 @@ def timed_penalised(model: Any, shape: tuple[int, int]) -> Measured:
 
 def penalised() -> Iterator[Row]:
     """scikit-learn is run on the smaller design only."""
-    for shape in [(200, 2_000), (1_000, 20_000)]:
-        (X, y), rivals = penalised_workload(shape), {}
-        if len(X) == 200:
-            found = isolated(timed_penalised, QuantileRegressor(quantile=TAU, alpha=0.05), shape)
-            rivals["scikit-learn"] = found.seconds, loss_of(X, y, found.result, 0.05)
-        ours = isolated(timed_penalised, LaplaceQuantileRegressor(TAU, alpha=0.05), shape)
-        name = "{:,} x {:,}, `alpha=0.05`".format(*shape)
-        yield compare(name, ours, loss_of(X, y, ours.result, 0.05), rivals)
+    for shape, with_peer in [((200, 2_000), True), ((1_000, 20_000), False)]:
+        X, y = penalised_workload(shape)
+        rivals = []
+        if with_peer:
+            theirs = isolated(timed_penalised, QuantileRegressor(quantile=TAU, alpha=ALPHA), shape)
+            their_loss = loss_of(X, y, theirs.result, ALPHA)
+            rivals.append(Rival("scikit-learn", theirs.seconds, their_loss))
+
+        ours = isolated(timed_penalised, LaplaceQuantileRegressor(TAU, alpha=ALPHA), shape)
+        name = "{:,} x {:,}, `alpha={}`".format(*shape, ALPHA)
+        yield compare(name, ours, loss_of(X, y, ours.result, ALPHA), rivals)
 
 
 def wide() -> list[Row]:
     return [*dense(), *penalised()]
 
 
-def sparse_workload(shape: tuple[int, int], dummies: bool) -> tuple[Any, Any, Any]:
-    """X as lqreg gets it, the same as a sparse matrix, and y."""
-    if not dummies:
-        X = sparse.random_array(shape, density=10 / shape[1], rng=0, format="csr")
-        return X, X, X.sum(axis=1) + np.random.default_rng(0).standard_t(3, shape[0])
-    data = workloads.clustered(*shape)
-    block = sparse.csr_array((np.ones(len(data)), (data.index, data["id"])))[:, 1:]
-    return (
-        covariates(data).assign(id=data["id"].astype("category")),
-        sparse.hstack([covariates(data).to_numpy(), block]),
-        data["y"],
+def dummies_workload(n_groups: int, size: int) -> SparseWorkload:
+    """``clustered``, with a dummy for each group but the first."""
+    data = workloads.clustered(n_groups, size)
+    columns = covariates(data)
+    dummies = sparse.csr_array((np.ones(len(data)), (data.index, data["id"])))
+    return SparseWorkload(
+        X=columns.assign(id=data["id"].astype("category")),
+        matrix=sparse.hstack([columns.to_numpy(), dummies[:, 1:]]),
+        y=data["y"],
     )
 
 
-def timed_sparse(shape: tuple[int, int], dummies: bool) -> Measured:
-    X, _, y = sparse_workload(shape, dummies)
-    return timed(LaplaceQuantileRegressor(TAU), X, y)
+def scattered_workload(n_rows: int, n_columns: int) -> SparseWorkload:
+    """Ten entries a row on average, at random places."""
+    X = sparse.random_array((n_rows, n_columns), density=10 / n_columns, rng=0, format="csr")
+    errors = np.random.default_rng(0).standard_t(3, n_rows)
+    return SparseWorkload(X=X, matrix=X, y=X.sum(axis=1) + errors)
+
+
+def timed_sparse(make: Callable[..., SparseWorkload], shape: tuple[int, int]) -> Measured:
+    workload = make(*shape)
+    return timed(LaplaceQuantileRegressor(TAU), workload.X, workload.y)
 
 
 def sparse_designs() -> Iterator[Row]:
-    for shape, dummies in [
-        ((900, 20), True),
-        ((10_000, 10), True),
-        ((100_000, 10), True),
-        ((100_000, 2_000), False),
+    with_dummies = "`clustered({}, {})`, a dummy a group"
+    for template, make, shape in [
+        (with_dummies, dummies_workload, (900, 20)),
+        (with_dummies, dummies_workload, (10_000, 10)),
+        (with_dummies, dummies_workload, (100_000, 10)),
+        ("{:,} x {:,}, ten entries a row", scattered_workload, (100_000, 2_000)),
     ]:
-        _, X, y = sparse_workload(shape, dummies)
-        ours, rivals = isolated(timed_sparse, shape, dummies), {}
+        _, matrix, y = make(*shape)
+        ours = isolated(timed_sparse, make, shape)
+        rivals = []
         if peers.installed("quantreg"):
-            found = peers.sfn(X, y, TAU)
-            rivals["quantreg sfn"] = found.seconds, loss_of(X, y, found.result)
-        name = (
-            f"`clustered{shape}`, a dummy a group"
-            if dummies
-            else "{:,} x {:,}, ten entries a row".format(*shape)
-        )
-        yield compare(name, ours, loss_of(X, y, ours.result), rivals)
+            theirs = peers.sfn(matrix, y, TAU)
+            rivals.append(Rival("quantreg sfn", theirs.seconds, loss_of(matrix, y, theirs.result)))
+        yield compare(template.format(*shape), ours, loss_of(matrix, y, ours.result), rivals)
 
 
 def grouped(n_groups: int, size: int, n_columns: int) -> tuple[pd.DataFrame, pd.Series]:
-    data, ids = (
-        workloads.independent(n_groups * size, n_columns),
-        np.repeat(np.arange(n_groups), size),
-    )
-    return covariates(data).assign(id=ids), data["y"] + 2 * np.random.default_rng(1).normal(
-        size=n_groups
-    )[ids]
+    """X and y of ``independent``, with a column ``id`` and a random intercept (sd 2)."""
+    data = workloads.independent(n_groups * size, n_columns)
+    ids = np.repeat(np.arange(n_groups), size)
+    effects = 2 * np.random.default_rng(1).normal(size=n_groups)
+    return covariates(data).assign(id=ids), data["y"] + effects[ids]
 
 
 def summary_over_fit(model: Any, X: Any, y: Any) -> str:
-    fit = measure(partial(model.fit, X, y), budget=0.5).seconds
-    return ratio(measure(partial(model.summary, X, y), budget=0.5).seconds / fit)
+    fit = measure(partial(model.fit, X, y), budget=0.5)
+    summary = measure(partial(model.summary, X, y), budget=0.5)
+    return ratio(summary.seconds / fit.seconds)
 
 
 def summaries() -> Iterator[Row]:
     """The time of the default summary, in fits."""
+    independent = LaplaceQuantileRegressor(TAU)
+    mixed = QuantileMixedRegressor(TAU, group_col="id")
+    with_slope = QuantileMixedRegressor(TAU, group_col="id", random_effects=["intercept", "x0"])
     for n_groups, n_columns in [(100, 4), (10_000, 4), (100_000, 4), (2_000, 20), (2_000, 200)]:
-        (X, y), row = (
-            grouped(n_groups, 10, n_columns),
-            {"Rows x columns": f"{10 * n_groups:,} x {n_columns}"},
-        )
-        for name, model, given in [
-            ("Independent", LaplaceQuantileRegressor(TAU), X.drop(columns="id")),
-            ("Mixed", QuantileMixedRegressor(TAU, group_col="id"), X),
-            (
-                "Mixed, with a slope",
-                QuantileMixedRegressor(TAU, group_col="id", random_effects=["intercept", "x0"]),
-                X,
-            ),
-        ]:
-            row[name] = summary_over_fit(model, given, y)
-        yield row
-    X, _, y = sparse_workload((196, 100), dummies=True)
+        X, y = grouped(n_groups, 10, n_columns)
+        yield {
+            "Rows x columns": f"{len(y):,} x {n_columns}",
+            "Independent": summary_over_fit(independent, X.drop(columns="id"), y),
+            "Mixed": summary_over_fit(mixed, X, y),
+            "Mixed, with a slope": summary_over_fit(with_slope, X, y),
+        }
+
+    X, _, y = dummies_workload(196, 100)
     yield {
         "Rows x columns": "19,600 x 200, mostly one factor's dummies",
-        "Independent": summary_over_fit(LaplaceQuantileRegressor(TAU), X, y),
+        "Independent": summary_over_fit(independent, X, y),
     }
 
 
-def _calls() -> Iterator[tuple[str, Any]]:
-    """In order, since a prediction needs the fit before it."""
-    for shape in [(90, 1), (100_000, 8)]:
-        data = workloads.independent(*shape)
-        X, y = covariates(data), data["y"]
-        yield "Fit {:,} x {}".format(*shape), partial(LaplaceQuantileRegressor().fit, X, y)
-    many = lqreg.MultiQuantileRegressor(LaplaceQuantileRegressor(), np.arange(1, 100) / 100)
-    yield "Fit the same at 99 quantiles", partial(many.fit, X, y)
-    X, _, y = sparse_workload((900, 20), dummies=True)
+# The calls must be made in the order in which they come: a prediction needs the fit before it.
+NamedCalls = Iterator[tuple[str, Callable[[], Any]]]
+
+
+def _dense_calls() -> NamedCalls:
+    for n_rows, n_columns in [(90, 1), (100_000, 8)]:
+        data = workloads.independent(n_rows, n_columns)
+        X = covariates(data)
+        y = data["y"]
+        yield f"Fit {n_rows:,} x {n_columns}", partial(LaplaceQuantileRegressor().fit, X, y)
+    percentiles = lqreg.MultiQuantileRegressor(LaplaceQuantileRegressor(), np.arange(1, 100) / 100)
+    yield "Fit the same at 99 quantiles", partial(percentiles.fit, X, y)
+
+
+def _calls_with_dummies() -> NamedCalls:
+    X, _, y = dummies_workload(900, 20)
     model = LaplaceQuantileRegressor(TAU)
+    summary = partial(model.summary, X, y)
     yield "Fit `clustered(900, 20)` with a dummy a group", partial(model.fit, X, y)
-    yield "Its summary, by the sandwich", partial(model.summary, X, y)
-    yield (
-        "Its summary, by 20 resamples",
-        partial(model.summary, X, y, method="bootstrap", n_resamples=20),
-    )
+    yield "Its summary, by the sandwich", summary
+    yield "Its summary, by 20 resamples", partial(summary, method="bootstrap", n_resamples=20)
+
+
+def _calls_on_one_row() -> NamedCalls:
     data = workloads.clustered(100_000, 4).astype({"id": "category"})
-    for name, formula in [("a categorical column", None), ("`C(id)`", "x0 + x1 + C(id)")]:
-        X = data[["x0", "x1", "id"]]
+    X = data[["x0", "x1", "id"]]
+    for source, formula in [("a categorical column", None), ("`C(id)`", "x0 + x1 + C(id)")]:
         model = LaplaceQuantileRegressor(TAU, formula=formula).fit(X, data["y"])
-        yield f"Predict a row with 100,000 dummies, from {name}", partial(model.predict, X[:1])
+        yield f"Predict a row with 100,000 dummies, from {source}", partial(model.predict, X[:1])
+
     X, y = grouped(1_000_000, 2, 2)
     X["id"] = "unit " + X["id"].astype(str)
     model = QuantileMixedRegressor(group_col="id").fit(X, y)
-    for name, row in [("known", X[-1:]), ("new", X[-1:].assign(id="other"))]:
-        model.predict(row)  # the first call builds the table of labels
-        yield (
-            f"Predict a row of a {name} group, among a million labels",
-            partial(model.predict, row),
-        )
+    for kind, row in [("known", X[-1:]), ("new", X[-1:].assign(id="other"))]:
+        predict = partial(model.predict, row)
+        predict()  # the first call builds the table of labels
+        yield f"Predict a row of a {kind} group, among a million labels", predict
+
+
+def _mixture(**options: Any) -> QuantileMixtureRegressor:
+    """The model of the workload ``latent``, from one start."""
+    columns = {"constant_effects": ["x0"], "group_col": "id", "time_col": "time"}
+    return QuantileMixtureRegressor(n_init=1, random_state=0, **columns, **options)
+
+
+def _mixture_calls() -> NamedCalls:
     data = workloads.latent(2_000, 8)
-    options = {"G": 2, "m": 2, "constant_effects": ["x0"], "group_col": "id", "time_col": "time"}
-    mixture, X = (
-        QuantileMixtureRegressor(n_init=1, random_state=0, **options),
-        data.drop(columns="y"),
-    )
-    yield "Fit `latent(2000, 8)` from one start", partial(mixture.fit, X, data["y"])
-    yield "Predict its rows", partial(mixture.predict, X)
+    X = data.drop(columns="y")
+    model = _mixture(G=2, m=2)
+    yield "Fit `latent(2000, 8)` from one start", partial(model.fit, X, data["y"])
+    yield "Predict its rows", partial(model.predict, X)
 
 
 def calls() -> Iterator[Row]:
-    for name, call in _calls():
-        yield {"Call": name, "Milliseconds": rounded(1e3 * measure(call).seconds)}
+    for named_calls in (_dense_calls, _calls_with_dummies, _calls_on_one_row, _mixture_calls):
+        for name, call in named_calls():
+            yield {"Call": name, "Milliseconds": rounded(1e3 * measure(call).seconds)}
+
+
+def _seconds_of_steps(estimator: str, shape: dict[str, int]) -> Any:
+    """The seconds of fit, predict and summary, on data of a shape like ``BASE_SHAPE``."""
+    n_columns = max(shape["columns"], shape["effects"])
+    X, y = grouped(shape["groups"], shape["rows a group"], n_columns)
+    X["kind"] = pd.Categorical(X.index * 7 % shape["levels"])  # 7 is prime to 5 and to 50
+
+    model = getattr(lqreg, estimator)()
+    parameters = model.get_params()
+    if "group_col" in parameters:
+        model.set_params(group_col="id")
+    else:
+        X = X.drop(columns="id")
+    if isinstance(model, lqreg.CountQuantileRegressor):
+        y = np.round(np.exp(y / 9))  # small counts
+    if "n_init" in parameters:  # "auto" spends less on more data, which hides growth
+        model.set_params(n_init=1)
+    if "random_effects" in parameters:
+        slopes = X.columns[: shape["effects"] - 1]
+        model.set_params(random_effects=["intercept", *slopes])
+    if shape["quantiles"] > 1:
+        model = lqreg.MultiQuantileRegressor(model, np.linspace(0.1, 0.9, shape["quantiles"]))
+
+    steps = [
+        partial(model.fit, X, y),
+        partial(model.predict, X),
+        partial(model.summary, X, y, n_resamples=2),
+    ]
+    return np.array([measure(step, budget=0.05).seconds for step in steps])
 
 
 def tenfold() -> Iterator[Row]:
     """By how much fit, predict and summary slow down when one dimension is ten times as large."""
-    base = {
-        "groups": 200,
-        "rows a group": 5,
-        "columns": 4,
-        "levels": 5,
-        "effects": 1,
-        "quantiles": 1,
-    }
+    for estimator in lqreg.__all__:
+        if not estimator.endswith("Regressor") or estimator == "MultiQuantileRegressor":
+            continue
+        base_seconds = _seconds_of_steps(estimator, BASE_SHAPE)
+        row = {"Estimator": f"`{estimator}`"}
+        for dimension, size in BASE_SHAPE.items():
+            seconds = _seconds_of_steps(estimator, BASE_SHAPE | {dimension: 10 * size})
+            row[dimension.capitalize()] = ", ".join(map(ratio, seconds / base_seconds))
+        yield row
 
-    def times(name: str, shape: dict[str, int]) -> Any:
-        X, y = grouped(
-            shape["groups"], shape["rows a group"], max(shape["columns"], shape["effects"])
-        )
-        X["kind"] = pd.Categorical(X.index * 7 % shape["levels"])
-        model = getattr(lqreg, name)()
-        if "group_col" in model.get_params():
-            model.set_params(group_col="id")
-        else:
-            X, y = X.drop(columns="id"), np.round(np.exp(y / 9)) if "Count" in name else y
-        if "n_init" in model.get_params():  # "auto" spends less on more data, which hides growth
-            model.set_params(n_init=1)
-        if "random_effects" in model.get_params():
-            model.set_params(random_effects=["intercept", *X.columns[: shape["effects"] - 1]])
-        if shape["quantiles"] > 1:
-            model = lqreg.MultiQuantileRegressor(model, np.linspace(0.1, 0.9, shape["quantiles"]))
-        steps = [
-            partial(model.fit, X, y),
-            partial(model.predict, X),
-            partial(model.summary, X, y, n_resamples=2),
-        ]
-        return np.array([measure(step, budget=0.05).seconds for step in steps])
 
-    for name in [
-        name for name in lqreg.__all__ if name.endswith("Regressor") and "Multi" not in name
-    ]:
-        before = times(name, base)
-        yield {"Estimator": f"`{name}`"} | {
-            key.capitalize(): ", ".join(map(ratio, times(name, base | {key: 10 * size}) / before))
-            for key, size in base.items()
-        }
+def _seconds_of_latent_steps(data: pd.DataFrame, G: int, m: int) -> Any:
+    """The seconds of one EM step, and of predict."""
+    model = _mixture(G=G, m=m, max_iter=10)
+    fit = measure(partial(model.fit, data.drop(columns="y"), data["y"]), budget=0.1)
+    predict = measure(partial(model.predict, data), budget=0.1)
+    return np.array([fit.seconds / model.n_iter_, predict.seconds])
 
 
 def tenfold_latent() -> Iterator[Row]:
-    """The same for an EM step and for predict, with ten times the classes or states."""
-    data, times = workloads.latent(300, 8), {}
-    for G, m in [(2, 2), (20, 2), (2, 20)]:
-        model = QuantileMixtureRegressor(
-            G=G,
-            m=m,
-            constant_effects=["x0"],
-            group_col="id",
-            time_col="time",
-            n_init=1,
-            max_iter=10,
-            random_state=0,
-        )
-        fit = measure(partial(model.fit, data.drop(columns="y"), data["y"]), budget=0.1).seconds
-        times[G, m] = np.array(
-            [fit / model.n_iter_, measure(partial(model.predict, data), budget=0.1).seconds]
-        )
-    for name, size in [("Classes", (20, 2)), ("States", (2, 20))]:
-        step, predict = map(ratio, times[size] / times[2, 2])
-        yield {"From 2 to 20": name, "An EM step": step, "`predict`": predict}
+    """By how much an EM step and predict slow down, with ten times the classes or states."""
+    data = workloads.latent(300, 8)
+    base_seconds = _seconds_of_latent_steps(data, G=2, m=2)
+    for name, G, m in [("Classes", 20, 2), ("States", 2, 20)]:
+        of_step, of_predict = _seconds_of_latent_steps(data, G, m) / base_seconds
+        yield {"From 2 to 20": name, "An EM step": ratio(of_step), "`predict`": ratio(of_predict)}
 
 
 SECTIONS = {

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,62 +19,70 @@ from lqreg.datasets._workloads import covariates
 
 MODELS = {"Mixed": QuantileMixedRegressor, "Debiased": DebiasedQuantileMixedRegressor}
 FORMULA = "y ~ x0 + x1 + x2 + (1 | a) + (1 | b)"
+SPEED_TAU = 0.75
 
 
-def workload(name: str, *shape: int) -> pd.DataFrame:
+class Quality(NamedTuple):
+    log_likelihood: float
+    stds: str  # of each factor's effects, as the table shows them
+
+
+def timed_fit(factors: list[str], name: str, *shape: int) -> Measured:
+    """The result is a ``Quality``. A third factor, "region", holds ten sites of ``nested``."""
     data = getattr(workloads, name)(*shape)
-    if name == "nested":  # a third level, for those who ask for it
-        regions = data["site"] // 10
-        data = data.assign(
-            region=regions, y3=data["y"] + np.random.default_rng(2).normal(size=len(data))[regions]
-        )
-    return data
+    if "region" in factors:
+        data["region"] = data["site"] // 10
+        effects = np.random.default_rng(2).normal(size=len(data))
+        data["y"] += effects[data["region"]]
+    X = covariates(data).join(data[factors])
+    measured = measure(
+        lambda: QuantileMixedRegressor(SPEED_TAU, group_col=factors).fit(X, data["y"])
+    )
 
-
-def timed_fit(groups: list[str], name: str, *shape: int) -> Measured:
-    data = workload(name, *shape)
-    X, y = covariates(data).join(data[groups]), data["y3" if "region" in groups else "y"]
-    found = measure(lambda: QuantileMixedRegressor(0.75, group_col=groups).fit(X, y))
-    stds = ", ".join(fixed(term.cov.item() ** 0.5) for term in found.result.random_terms_.values())
-    stds += "" if found.result.converged_ else " (not converged)"
-    return found._replace(result=(found.result.log_likelihood_, stds))
+    model = measured.result
+    stds = ", ".join(fixed(term.cov.item() ** 0.5) for term in model.random_terms_.values())
+    if not model.converged_:
+        stds += " (not converged)"
+    return measured._replace(result=Quality(model.log_likelihood_, stds))
 
 
 def timed_gpboost(*shape: int) -> Measured:
+    """The result is our log-likelihood at gpboost's estimates."""
     data = workloads.crossed(*shape)
-    found = peers.gpboost(data, [], 0.75, ["a", "b"])
-    intercept, *coef, first, second, scale = found.result
+    measured = peers.gpboost(data, [], SPEED_TAU, ["a", "b"])
+    intercept, *coef, variance_a, variance_b, scale = measured.result
     init = {
         "intercept": intercept,
         "coef": coef,
         "scale": scale,
-        "random_cov": {"a": [[first]], "b": [[second]]},
+        "random_cov": {"a": [[variance_a]], "b": [[variance_b]]},
     }
-    model = QuantileMixedRegressor(0.75, init=init, max_iter=0)
-    return found._replace(
-        result=model.fit(covariates(data), data["y"], groups=data[["a", "b"]]).log_likelihood_
-    )
+    judge = QuantileMixedRegressor(SPEED_TAU, init=init, max_iter=0)
+    judge.fit(covariates(data), data["y"], groups=data[["a", "b"]])
+    return measured._replace(result=judge.log_likelihood_)
 
 
 def speed() -> Iterator[Row]:
-    beside_gpboost = [(10_000, 500, 50), (100_000, 5_000, 500)]
-    jobs = [
-        (["a", "b"], "crossed", shape) for shape in [*beside_gpboost, (1_000_000, 50_000, 20_000)]
-    ]
-    jobs += [(["id", "site", "region"][:depth], "nested", (1_000, 100, 10)) for depth in (2, 3)]
-    for groups, name, shape in jobs:
-        seconds, megabytes, (log_likelihood, stds) = isolated(timed_fit, groups, name, *shape)
+    for name, shape, factors, with_peer in [
+        ("crossed", (10_000, 500, 50), ["a", "b"], True),
+        ("crossed", (100_000, 5_000, 500), ["a", "b"], True),
+        ("crossed", (1_000_000, 50_000, 20_000), ["a", "b"], False),
+        ("nested", (1_000, 100, 10), ["id", "site"], False),
+        ("nested", (1_000, 100, 10), ["id", "site", "region"], False),
+    ]:
+        ours = isolated(timed_fit, factors, name, *shape)
         row = {
             "Workload": f"`{name}{shape}`",
-            "Factors": len(groups),
-            "Seconds": rounded(seconds),
-            "Extra MB": rounded(megabytes),
-            "Standard deviations": stds,
+            "Factors": len(factors),
+            "Seconds": rounded(ours.seconds),
+            "Extra MB": rounded(ours.megabytes),
+            "Standard deviations": ours.result.stds,
         }
-        if shape in beside_gpboost and peers.installed("gpboost"):
-            peer = isolated(timed_gpboost, *shape)
-            row["gpboost's time over ours"] = ratio(peer.seconds / seconds)
-            row["Log-likelihood above gpboost's"] = rounded(log_likelihood - peer.result)
+        if with_peer and peers.installed("gpboost"):
+            theirs = isolated(timed_gpboost, *shape)
+            gain = ours.result.log_likelihood - theirs.result
+            row["gpboost's time over ours"] = ratio(theirs.seconds / ours.seconds)
+            row["Log-likelihood above gpboost's"] = rounded(gain)
         yield row
 
 
@@ -84,17 +92,26 @@ def two_factors(
     """Unit slopes on x0, which varies by row; x1, of the factor a; and x2, of the factor b."""
     rng = np.random.default_rng(seed)
     a = np.repeat(np.arange(n_first), size)
-    b = a % n_second if design == "nested" else rng.integers(n_second, size=len(a))
-    X = {"x0": rng.normal(size=len(a)), "x1": rng.normal(size=n_first)[a], "x2": 1.0 * (b % 2)}
-    noise = rng.normal(size=len(a)) if errors == "normal" else rng.chisquare(2, len(a)) / 2
-    y = sum(X.values()) + rng.normal(size=n_first)[a] + rng.normal(size=n_second)[b] + noise
-    return pd.DataFrame({"y": y, **X, "a": a, "b": b})
+    n_rows = len(a)
+    b = a % n_second if design == "nested" else rng.integers(n_second, size=n_rows)
+    x0 = rng.normal(size=n_rows)
+    x1 = rng.normal(size=n_first)[a]
+    x2 = 1.0 * (b % 2)
+
+    noise = rng.normal(size=n_rows) if errors == "normal" else rng.chisquare(2, n_rows) / 2
+    effects_of_a = rng.normal(size=n_first)
+    effects_of_b = rng.normal(size=n_second)
+    fixed_part = x0 + x1 + x2
+    y = fixed_part + effects_of_a[a] + effects_of_b[b] + noise
+    return pd.DataFrame({"y": y, "x0": x0, "x1": x1, "x2": x2, "a": a, "b": b})
 
 
-def covered(model: str, tau: float, *arguments: Any) -> Any:
+def covered(model: str, tau: float, *arguments: Any) -> pd.Series:
+    """Whether each slope's interval covers, on the data ``two_factors(*arguments)``."""
     data = two_factors(*arguments)
-    table = MODELS[model](tau, formula=FORMULA).fit(data).summary(data).table
-    return ((table["lower"] < 1) & (table["upper"] > 1))[1:4]
+    summary = MODELS[model](tau, formula=FORMULA).fit(data).summary(data)
+    slopes = summary.table.loc[["x0", "x1", "x2"]]
+    return (slopes["lower"] < 1) & (slopes["upper"] > 1)
 
 
 def intervals() -> Iterator[Row]:
@@ -119,60 +136,73 @@ def intervals() -> Iterator[Row]:
         yield row
 
 
-def held_out() -> pd.DataFrame:
-    """A third of each factor's levels, and of the other rows, is held out."""
-    rows = []
-    for design, errors, tau in itertools.product(
-        ("nested", "crossed"), ("normal", "chi2"), (0.1, 0.5, 0.9)
-    ):
-        data = two_factors(design, 4_000, 1_000, 6, errors, 0)
-        new_b = data["b"] % 3 == 0
-        new_a = (data["a"] // 1_000 == 0) | (new_b & (design == "nested"))
-        held = new_a | new_b | (data.index % 3 == 0)
-        train, test, mix = data[~held], data[held], (new_a + 2 * new_b)[held]
-        rival = None
-        if peers.installed("gpboost"):
-            rival = peers.gpboost_predict(train, test, ["x0", "x1", "x2"], [], tau, ["a", "b"])
-        for name, model in MODELS.items():
-            predicted = model(tau, formula=FORMULA).fit(train).predict(test)
-            for _, part in test.assign(ours=predicted, rival=rival).groupby(mix):
-                rows.append(
-                    {"model": name, "coverage error": abs((part["y"] <= part["ours"]).mean() - tau)}
-                )
-                if rival is not None:
-                    ours, theirs = (
-                        mean_pinball_loss(part["y"], part[key], alpha=tau)
-                        for key in ("ours", "rival")
-                    )
-                    rows[-1]["loss over gpboost's"] = ours / theirs
-    return pd.DataFrame(rows)
+def held_out_scores(design: str, errors: str, tau: float) -> Iterator[dict[str, Any]]:
+    """Each model's scores, for each pattern of known and new labels.
+
+    A quarter of the levels of a are held out, a third of those of b, and a third of the other rows.
+    """
+    data = two_factors(design, 4_000, 1_000, 6, errors, seed=0)
+    is_new_b = data["b"] % 3 == 0
+    is_new_a = data["a"] < 1_000
+    if design == "nested":
+        is_new_a |= is_new_b
+    is_held_out = is_new_a | is_new_b | (data.index % 3 == 0)
+    train = data[~is_held_out]
+    test = data[is_held_out]
+    patterns = [is_new_b[is_held_out], is_new_a[is_held_out]]
+
+    rival = None
+    if peers.installed("gpboost"):
+        rival = peers.gpboost_predict(train, test, ["x0", "x1", "x2"], [], tau, ["a", "b"])
+    for name, model in MODELS.items():
+        predicted = model(tau, formula=FORMULA).fit(train).predict(test)
+        for _, rows in test.assign(ours=predicted, rival=rival).groupby(patterns):
+            coverage = (rows["y"] <= rows["ours"]).mean()
+            scores = {"model": name, "coverage error": abs(coverage - tau)}
+            if rival is not None:
+                our_loss = mean_pinball_loss(rows["y"], rows["ours"], alpha=tau)
+                their_loss = mean_pinball_loss(rows["y"], rows["rival"], alpha=tau)
+                scores["loss over gpboost's"] = our_loss / their_loss
+            yield scores
 
 
-def slopes(design: str, seed: int) -> list[float]:
-    data, rng = workloads.unequal_spread(600, 3, seed=seed), np.random.default_rng([seed, 1])
-    data["b"] = data["id"] % 30 if design == "nested" else rng.integers(30, size=len(data))
-    y = data["y"] + rng.normal(size=30)[data["b"]]
-    return [
-        model(0.9).fit(covariates(data), y, groups=data[["id", "b"]]).coef_[0]
-        for model in MODELS.values()
-    ]
+def fitted_slopes(design: str, seed: int) -> dict[str, float]:
+    """Each model's slope of x0 at 0.9, on ``unequal_spread`` with a second factor of 30 levels."""
+    n_levels = 30
+    data = workloads.unequal_spread(600, 3, seed=seed)
+    rng = np.random.default_rng([seed, 1])
+    if design == "nested":
+        data["b"] = data["id"] % n_levels
+    else:
+        data["b"] = rng.integers(n_levels, size=len(data))
+    effects = rng.normal(size=n_levels)
+    y = data["y"] + effects[data["b"]]
+
+    slopes = {}
+    for name, model in MODELS.items():
+        fitted = model(0.9).fit(covariates(data), y, groups=data[["id", "b"]])
+        slopes[name], _ = fitted.coef_
+    return slopes
 
 
 def accuracy() -> Iterator[Row]:
     """The bias of x0's slope at 0.9 with unequal spreads, and the held-out predictions."""
-    truth, found = workloads.spread_truth("normal", 0.9)[1], held_out()
-    biases = {
-        design: np.mean(over_seeds(slopes, 200, design), axis=0) - truth
-        for design in ("nested", "crossed")
-    }
-    for k, name in enumerate(MODELS):
-        part = found[found["model"] == name]
-        row = {"Model": name} | {
-            f"Bias, {design}": fixed(bias[k]) for design, bias in biases.items()
-        }
-        row["Error of coverage"] = mean_and_largest(part["coverage error"], share)
-        if "loss over gpboost's" in part:
-            row["Loss against gpboost's"] = mean_and_largest(part["loss over gpboost's"], change)
+    designs = ("nested", "crossed")
+    _, true_slope, _ = workloads.spread_truth("normal", 0.9)
+    biases = {}
+    for design in designs:
+        slopes = pd.DataFrame(over_seeds(fitted_slopes, 200, design))
+        biases[design] = slopes.mean(skipna=False) - true_slope
+
+    cases = itertools.product(designs, ("normal", "chi2"), (0.1, 0.5, 0.9))
+    all_scores = pd.DataFrame(scores for case in cases for scores in held_out_scores(*case))
+    for name, scores in all_scores.groupby("model", sort=False):
+        row = {"Model": name}
+        for design in designs:
+            row[f"Bias, {design}"] = fixed(biases[design][name])
+        row["Error of coverage"] = mean_and_largest(scores["coverage error"], share)
+        if "loss over gpboost's" in scores:
+            row["Loss against gpboost's"] = mean_and_largest(scores["loss over gpboost's"], change)
         yield row
 
 

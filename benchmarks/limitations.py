@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,39 +19,70 @@ TAU = 0.9
 Z = stats.norm.ppf(TAU)
 
 
-def _verdict(summary: Any, name: str, truth: float) -> tuple[float, float, bool]:
+class Verdict(NamedTuple):
+    """How one parameter came out in one data set."""
+
+    estimate: float
+    std_error: float
+    covered: bool
+
+
+class SmallGroupFit(NamedTuple):
+    """NaN stands for what is not measured of a model."""
+
+    slope: float  # of x0
+    covered: float = np.nan  # whether its interval covers
+    intercept: float = np.nan
+    variance: float = np.nan
+
+
+class SpuriousVariance(NamedTuple):
+    variance: float
+    excludes_zero: bool
+    aic_prefers_mixed: bool
+
+
+class VastFit(NamedTuple):
+    converged: bool
+    scale: float
+
+
+def _verdict(summary: Any, name: str, truth: float) -> Verdict:
     row = summary.table.loc[name]
-    return row["estimate"], row["std_error"], row["lower"] <= truth <= row["upper"]
+    return Verdict(row["estimate"], row["std_error"], row["lower"] <= truth <= row["upper"])
 
 
-def _judged(verdicts: list[tuple[float, float, bool]]) -> Row:
-    estimates, errors, covered = np.transpose(verdicts)
+def _judged(verdicts: list[Verdict]) -> Row:
+    """The true standard error is the standard deviation of the estimates."""
+    estimates, std_errors, covered = np.transpose(verdicts)
     return {
-        "Median standard error over the true one": ratio(np.median(errors) / estimates.std()),
+        "Median standard error over the true one": ratio(np.median(std_errors) / estimates.std()),
         "Covered": share(covered.mean()),
     }
 
 
-def small_group_fit(model: str, gap: int, n_groups: int, size: int, seed: int) -> list[float]:
-    """The intercept, x0's slope, the variance, and whether the slope's interval covers.
-
-    With a gap, the effects are two classes.
-    """
+def small_group_fit(model: str, gap: int, n_groups: int, size: int, seed: int) -> SmallGroupFit:
+    """With a gap, the effects are two classes that are so far apart."""
     data = workloads.unequal_spread(n_groups, size, seed=seed)
-    X, y, ids = workloads.covariates(data), data["y"], data["id"]
+    X = workloads.covariates(data)
+    y = data["y"]
+    ids = data["id"]
     if gap:
-        y = y - data["u"] + gap / 2 * np.sign(data["u"])
+        class_effects = gap / 2 * np.sign(data["u"])
+        y = y - data["u"] + class_effects
+
     if model == "Mixture":
         fit = QuantileMixtureRegressor(TAU, G=2, m=1, n_init=3, random_state=seed)
-        return [np.nan, fit.fit(X, y, groups=ids).coef_[0], np.nan, np.nan]
+        slope, _ = fit.fit(X, y, groups=ids).coef_
+        return SmallGroupFit(slope)
     if model == "Mixed":
         fit = QuantileMixedRegressor(TAU).fit(X, y, groups=ids)
-        intercept, variance = fit.intercept_, fit.random_cov_.item()
-    else:
-        X = X.assign(id=ids.astype("category"))
-        fit, intercept, variance = LaplaceQuantileRegressor(TAU).fit(X, y), np.nan, np.nan
-    slope, _, covered = _verdict(fit.summary(X, y, groups=ids), "x0", 1 + Z)
-    return [intercept, slope, variance, covered]
+        x0 = _verdict(fit.summary(X, y, groups=ids), "x0", 1 + Z)
+        return SmallGroupFit(x0.estimate, x0.covered, fit.intercept_, fit.random_cov_.item())
+    X = X.assign(id=ids.astype("category"))
+    fit = LaplaceQuantileRegressor(TAU).fit(X, y)
+    x0 = _verdict(fit.summary(X, y, groups=ids), "x0", 1 + Z)
+    return SmallGroupFit(x0.estimate, x0.covered)
 
 
 def small_groups() -> Iterator[Row]:
@@ -66,71 +97,82 @@ def small_groups() -> Iterator[Row]:
         ("A dummy for each group", 0, 1_500, 3),
         ("A dummy for each group", 0, 50, 30),
     ]:
-        found = over_seeds(small_group_fit, 100, model, gap, n_groups, size)
-        intercept, slope, variance, covered = np.mean(found, axis=0)
+        fits = over_seeds(small_group_fit, 100, model, gap, n_groups, size)
+        mean = SmallGroupFit(*np.mean(fits, axis=0))
         row = {
             "Model": f"{model}, classes {gap} apart" if gap else model,
             "Groups x rows": f"{n_groups:,} x {size}",
-            "Share of the difference lost": f"{(1 + Z - slope) / Z:z.0%}",
+            "Share of the difference lost": f"{(1 + Z - mean.slope) / Z:z.0%}",
         }
         if model != "Mixture":  # its bootstrap is slow, and is measured under standard_errors
-            row["Slope covered"] = f"{covered:.0%}"
+            row["Slope covered"] = f"{mean.covered:.0%}"
         if model == "Mixed":
-            row |= {"Intercept's bias": fixed(intercept - 1 - Z), "Variance": fixed(variance)}
+            row["Intercept's bias"] = fixed(mean.intercept - 1 - Z)
+            row["Variance"] = fixed(mean.variance)
         yield row
 
 
-def no_group_effects(size: int, tau: float, seed: int) -> tuple[float, bool, bool]:
-    rng, ids = np.random.default_rng(seed), np.repeat(np.arange(200), size)
+def no_group_effects(size: int, tau: float, seed: int) -> SpuriousVariance:
+    """The mixed model on independent rows, which are put into 200 groups."""
+    rng = np.random.default_rng(seed)
+    ids = np.repeat(np.arange(200), size)
     X = rng.normal(size=(len(ids), 1))
     y = X[:, 0] + rng.normal(size=len(ids))
+
     mixed = QuantileMixedRegressor(tau).fit(X, y, groups=ids)
-    return (
-        mixed.random_cov_.item(),
-        mixed.summary(X, y, groups=ids).table.loc["var(intercept)", "lower"] > 0,
-        mixed.aic_ < LaplaceQuantileRegressor(tau).fit(X, y).aic_,
+    independent = LaplaceQuantileRegressor(tau).fit(X, y)
+    table = mixed.summary(X, y, groups=ids).table
+    return SpuriousVariance(
+        variance=mixed.random_cov_.item(),
+        excludes_zero=table.loc["var(intercept)", "lower"] > 0,
+        aic_prefers_mixed=mixed.aic_ < independent.aic_,
     )
 
 
 def spurious_variance() -> Iterator[Row]:
     for size, tau in itertools.product((4, 50), (0.5, TAU)):
-        variance, excluded, preferred = np.mean(
-            over_seeds(no_group_effects, 100, size, tau), axis=0
-        )
+        outcomes = over_seeds(no_group_effects, 100, size, tau)
+        mean = SpuriousVariance(*np.mean(outcomes, axis=0))
         yield {
             "Rows a group": size,
             "Quantile": tau,
-            "Mean variance": rounded(variance),
-            "Its interval excludes zero": f"{excluded:.0%}",
-            "AIC prefers the mixed model": f"{preferred:.0%}",
+            "Mean variance": rounded(mean.variance),
+            "Its interval excludes zero": f"{mean.excludes_zero:.0%}",
+            "AIC prefers the mixed model": f"{mean.aic_prefers_mixed:.0%}",
         }
 
 
-def leverage(skew: float, growth: float, method: str, seed: int) -> tuple[float, float, bool]:
+def leverage(skew: float, growth: float, method: str, seed: int) -> Verdict:
+    """x0 is lognormal, and the errors' standard deviation has the slope ``growth`` in it."""
     rng = np.random.default_rng(seed)
     X = pd.DataFrame({"x0": rng.lognormal(0, skew, 500)})
-    y = X["x0"] + (0.1 + growth * X["x0"]) * rng.normal(size=len(X))
+    stds = 0.1 + growth * X["x0"]
+    y = X["x0"] + stds * rng.normal(size=len(X))
     model = LaplaceQuantileRegressor(TAU).fit(X, y)
     summary = model.summary(X, y, method=method, n_resamples=100, random_state=seed)
     return _verdict(summary, "x0", 1 + growth * Z)
 
 
-def small_panel(tau: float, seed: int) -> tuple[float, float, bool]:
+def small_panel(tau: float, seed: int) -> Verdict:
+    """The common slope of a mixture of 20 groups."""
     data = make_latent(20, 6, random_state=seed)
-    X, y = data.drop(columns="y"), data["y"]
+    X = data.drop(columns="y")
+    y = data["y"]
     options = {"constant_effects": ["x0"], "group_col": "id", "time_col": "time"}
     model = QuantileMixtureRegressor(tau, G=2, m=2, random_state=seed, **options).fit(X, y)
     return _verdict(model.summary(X, y, n_resamples=60, random_state=seed), "x1", 1)
 
 
-def unit_dummies(seed: int) -> tuple[float, float, bool]:
+def unit_dummies(seed: int) -> Verdict:
+    """The slope of x0, beside a dummy for each group."""
     data = workloads.unequal_spread(100, 5, seed=seed)
-    X, y = data[["x0", "x1", "id"]].astype({"id": "category"}), data["y"]
+    X = data[["x0", "x1", "id"]].astype({"id": "category"})
+    y = data["y"]
     summary = LaplaceQuantileRegressor(TAU).fit(X, y).summary(X, y, groups=data["id"])
     return _verdict(summary, "x0", 1 + Z)
 
 
-def few_levels(slope_std: float, name: str, seed: int) -> tuple[float, float, bool]:
+def few_levels(slope_std: float, name: str, seed: int) -> Verdict:
     """Any random slope by b is left out of the model."""
     data = workloads.crossed(600, 30, 8, seed)
     slopes = slope_std * np.random.default_rng([seed, 1]).normal(size=8)
@@ -162,28 +204,47 @@ def extreme_leverage() -> Iterator[Row]:
 
 def coverage_by_kind(case: str, n_groups: int, seed: int) -> pd.Series:
     """The coverage of each of two kinds of row, on the held-out half of groups of 12."""
-    rng, ids = np.random.default_rng(seed), np.repeat(np.arange(n_groups), 12)
-    (x, e), u = rng.normal(size=(2, len(ids))), rng.normal(size=(2, n_groups))[:, ids]
-    time, arm, sex = np.tile(np.arange(12), n_groups), ids % 2, ids // 2 % 2
-    X, held = pd.DataFrame({"x": x, "arm": arm, "sex": sex, "id": ids}), time % 2 == 1
+    size = 12
+    rng = np.random.default_rng(seed)
+    ids = np.repeat(np.arange(n_groups), size)
+    time = np.tile(np.arange(size), n_groups)
+    arm = ids % 2
+    sex = ids // 2 % 2
+    x = rng.normal(size=len(ids))
+    errors = rng.normal(size=len(ids))
+    intercepts = rng.normal(size=n_groups)[ids]
+    slopes = rng.normal(size=n_groups)[ids]
+
+    X = pd.DataFrame({"x": x, "arm": arm, "sex": sex, "id": ids})
+    is_held_out = time % 2 == 1
     model: Any = QuantileMixedRegressor(TAU, group_col="id")
     if case == "curve":
-        y, kind = u[0] + np.sin(3 * x) + 0.3 * e, np.sin(3 * x) > 0
+        wave = np.sin(3 * x)
+        y = intercepts + wave + 0.3 * errors
+        kind = wave > 0
     elif case == "drift":
-        y, kind, held = u[0] + x + 0.2 * time + e, time >= 9, time >= 6
+        y = intercepts + x + 0.2 * time + errors
+        is_held_out = time >= 6
+        kind = time >= 9
     elif case == "own curves":
-        X["x"] = age = rng.random(len(ids))
-        y, kind = (0.1 + age**3) * (3 * u[1] + 0.3 * e), age > 0.5
+        age = rng.random(len(ids))
+        X["x"] = age
+        spread = 0.1 + age**3
+        y = spread * (3 * slopes + 0.3 * errors)
+        kind = age > 0.5
         model.set_params(random_effects=["intercept", "x"], covariance="full")
     else:
+        # One kind of row has twice the spread.
         kind = arm != sex if "interaction" in case else arm == 1
-        y = u[0] + x + (1 + kind) * e
+        y = intercepts + x + (1 + kind) * errors
         if case == "interaction in the model":
             X["both"] = arm * sex
         elif case == "mixture":
             model = QuantileMixtureRegressor(TAU, G=3, m=1, group_col="id", random_state=seed)
-    covered = y[held] <= model.fit(X[~held], y[~held]).predict(X[held])
-    return pd.Series(covered).groupby(kind[held]).mean()
+
+    model.fit(X[~is_held_out], y[~is_held_out])
+    covered = y[is_held_out] <= model.predict(X[is_held_out])
+    return pd.Series(covered).groupby(kind[is_held_out]).mean()
 
 
 def predictions() -> Iterator[Row]:
@@ -205,14 +266,20 @@ def predictions() -> Iterator[Row]:
         }
 
 
-def vast_effects_fit(size: float, seed: int) -> tuple[bool, float]:
-    rng, ids = np.random.default_rng(seed), np.repeat(np.arange(50), 10)
-    X, u = rng.normal(size=(len(ids), 2)), rng.normal(size=(2, 50))[:, ids]
-    # The scale at the median is half the errors' mean size.
-    y = X[:, 1] + size * (u[0] + u[1] * X[:, 0]) + rng.laplace(scale=2, size=len(ids))
-    model = QuantileMixedRegressor(random_effects=["intercept", "x0"])
-    model.fit(pd.DataFrame(X, columns=["x0", "x1"]), y, groups=ids)
-    return model.converged_, model.scale_
+def vast_effects_fit(size: float, seed: int) -> VastFit:
+    """A random intercept and slope whose standard deviations are ``size`` times the scale."""
+    n_groups = 50
+    rng = np.random.default_rng(seed)
+    ids = np.repeat(np.arange(n_groups), 10)
+    X = pd.DataFrame(rng.normal(size=(len(ids), 2)), columns=["x0", "x1"])
+    intercepts = rng.normal(size=n_groups)[ids]
+    slopes = rng.normal(size=n_groups)[ids]
+    # The scale at the median is half the errors' mean size, and so it is 1.
+    errors = rng.laplace(scale=2, size=len(ids))
+    y = X["x1"] + size * (intercepts + slopes * X["x0"]) + errors
+
+    model = QuantileMixedRegressor(random_effects=["intercept", "x0"]).fit(X, y, groups=ids)
+    return VastFit(model.converged_, model.scale_)
 
 
 def vast_effects() -> Iterator[Row]:

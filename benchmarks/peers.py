@@ -17,6 +17,7 @@ from benchmarks.timing import BUDGET, Measured, measure, worker
 from lqreg.datasets._workloads import covariates
 
 _PYTHON_PEERS = ("scikit-learn", "statsmodels", "pyqreg2", "pinball-qr", "gpboost")
+_ERROR_CHARACTERS = 200  # from the end of what R printed, where the cause is
 _R_SCRIPT = """
 suppressMessages(library({package}))
 d <- as.data.frame(matrix(readBin("{folder}/data", "double", {size}), ncol = {width}))
@@ -58,7 +59,8 @@ def version(peer: str) -> str | None:
 
 def installed(peer: str) -> bool:
     """A method may follow the name, as in "quantreg fn"."""
-    return version(peer.split()[0]) is not None
+    name, _, _ = peer.partition(" ")
+    return version(name) is not None
 
 
 def run_r(
@@ -83,7 +85,7 @@ def run_r(
         Path(folder, "run.R").write_text(script)
         done = subprocess.run(["Rscript", Path(folder, "run.R")], capture_output=True, text=True)
         if done.returncode:
-            raise RuntimeError(" ".join(done.stderr.split())[-200:])
+            raise RuntimeError(" ".join(done.stderr.split())[-_ERROR_CHARACTERS:])
         seconds, megabytes, *values = np.fromfile(Path(folder, "result"))
     return Measured(float(seconds), float(megabytes), np.array(values))
 
@@ -94,7 +96,9 @@ def independent(peer: str, data: pd.DataFrame, tau: float) -> Measured:
     if name == "quantreg":
         setup = "X <- cbind(1, as.matrix(d[-1]))"
         return run_r(name, data, f'rq.fit(X, d$y, {tau}, "{method}")', "fit$coefficients", setup)
-    X, y = np.ascontiguousarray(covariates(data)), data["y"].to_numpy(copy=True)
+
+    X = np.ascontiguousarray(covariates(data))
+    y = data["y"].to_numpy(copy=True)
     design = np.asfortranarray(np.column_stack([np.ones(len(y)), X]))
     warnings.simplefilter("ignore")
     if name == "statsmodels":
@@ -116,23 +120,23 @@ def independent(peer: str, data: pd.DataFrame, tau: float) -> Measured:
         from sklearn.linear_model import QuantileRegressor
 
         model = QuantileRegressor(quantile=tau, alpha=0)
-    found = measure(lambda: model.fit(X, y))
-    return found._replace(result=np.r_[model.intercept_, np.ravel(model.coef_)])
+    measured = measure(lambda: model.fit(X, y))
+    return measured._replace(result=np.r_[model.intercept_, np.ravel(model.coef_)])
 
 
 def timed_independent(peer: str, data: pd.DataFrame, tau: float) -> Measured:
     """``independent`` in the peer's own process, which R has anyway."""
-    if (name := peer.split()[0]) in _PYTHON_PEERS:
+    name, _, _ = peer.partition(" ")
+    if name in _PYTHON_PEERS:
         return worker(name).submit(independent, peer, data, tau).result()
     return independent(peer, data, tau)
 
 
-def lqmm_call(
-    columns: list[str], slopes: list[str], tau: float, data: str = "d", more: str = ""
-) -> str:
+def lqmm_call(columns: list[str], slopes: list[str], tau: float, data: str = "d") -> str:
+    """The R code that fits a random intercept and these random slopes to the frame ``data``."""
     random = " + ".join(["1", *slopes])
     fixed = " + ".join(columns)
-    return f"lqmm(y ~ {fixed}, random = ~ {random}, group = id, tau = {tau}, data = {data}{more})"
+    return f"lqmm(y ~ {fixed}, random = ~ {random}, group = id, tau = {tau}, data = {data})"
 
 
 def lqmm(data: pd.DataFrame, slopes: list[str], tau: float) -> Measured:
@@ -145,17 +149,18 @@ def lqmm_predict(
     train: pd.DataFrame, test: pd.DataFrame, columns: list[str], slopes: list[str], tau: float
 ) -> Any:
     """The fixed part plus the best linear predictor."""
+    call = lqmm_call(columns, slopes, tau)
     result = "coef(fit), rownames(u <- ranef(fit)), unlist(u)"
-    values = run_r(
-        "lqmm", train[["y", "id", *columns]], lqmm_call(columns, slopes, tau), result, repeats=1
-    ).result
-    coefs, by_group = (
-        values[: len(columns) + 1],
-        values[len(columns) + 1 :].reshape(len(slopes) + 2, -1),
-    )
-    effects = pd.DataFrame(by_group[1:].T, by_group[0]).reindex(test["id"]).fillna(0).to_numpy()
-    fixed = coefs[0] + test[columns].to_numpy() @ coefs[1:]
-    return fixed + effects[:, 0] + (test[slopes].to_numpy() * effects[:, 1:]).sum(axis=1)
+    values = run_r("lqmm", train[["y", "id", *columns]], call, result, repeats=1).result
+
+    # After the coefficients come the groups' labels, their intercepts, and each of their slopes.
+    coefs, by_group = np.split(values, [1 + len(columns)])
+    labels, *effects = by_group.reshape(2 + len(slopes), -1)
+    of_groups = pd.DataFrame(np.transpose(effects), index=labels)
+    of_rows = of_groups.reindex(test["id"]).fillna(0).to_numpy()
+
+    fixed_part = _with_ones(test, columns) @ coefs
+    return fixed_part + (_with_ones(test, slopes) * of_rows).sum(axis=1)
 
 
 def _with_ones(data: pd.DataFrame, columns: list[str]) -> Any:
@@ -180,9 +185,12 @@ def _fit_gpboost(
 
 def gpboost(data: pd.DataFrame, slopes: list[str], tau: float, groups: Any = "id") -> Measured:
     """The result is as for lqmm."""
-    found = measure(lambda: _fit_gpboost(data, list(covariates(data)), slopes, tau, groups))
-    parts = found.result.get_coef(), found.result.get_cov_pars(), found.result.get_aux_pars()
-    return found._replace(result=np.concatenate([np.atleast_2d(part)[0] for part in parts]))
+    measured = measure(lambda: _fit_gpboost(data, list(covariates(data)), slopes, tau, groups))
+    model = measured.result
+    tables = [model.get_coef(), model.get_cov_pars(), model.get_aux_pars()]
+    # A table's first row has the estimates.
+    estimates = [np.atleast_2d(table)[0] for table in tables]
+    return measured._replace(result=np.concatenate(estimates))
 
 
 def gpboost_predict(
@@ -193,12 +201,15 @@ def gpboost_predict(
     tau: float,
     groups: Any = "id",
 ) -> Any:
-    return _fit_gpboost(train, columns, slopes, tau, groups).predict(
+    """The fixed part plus the predicted effects."""
+    model = _fit_gpboost(train, columns, slopes, tau, groups)
+    prediction = model.predict(
         predict_response=False,
         group_data_pred=test[groups].to_numpy(),
         group_rand_coef_data_pred=test[slopes].to_numpy(float) if slopes else None,
         X_pred=_with_ones(test, columns),
-    )["mu"]
+    )
+    return prediction["mu"]
 
 
 def lqmix(
@@ -210,15 +221,13 @@ def lqmix(
 
 def qgam(sets: list[pd.DataFrame], points: Any, tau: float) -> Measured:
     """A smooth of x0 with a scale formula. The result is (sets, 2, points): curves and errors."""
-    one = f"qgam(list(y ~ s(x0, k = 20), ~ s(x0)), data = part, qu = {tau})"
-    at = f"data.frame(x0 = c({', '.join(map(str, points))}))"
+    one_fit = f"qgam(list(y ~ s(x0, k = 20), ~ s(x0)), data = part, qu = {tau})"
+    call = f"lapply(split(d, d$set), function(part) {one_fit})"
+    new_data = f"data.frame(x0 = c({', '.join(map(str, points))}))"
+    result = f"unlist(lapply(fit, predict, {new_data}, se.fit = TRUE))"
     stacked = pd.concat(data.assign(set=k) for k, data in enumerate(sets))
-    call, result = (
-        f"lapply(split(d, d$set), function(part) {one})",
-        f"unlist(lapply(fit, predict, {at}, se.fit = TRUE))",
-    )
-    found = run_r("qgam", stacked, call, result, repeats=1)
-    return found._replace(result=found.result.reshape(len(sets), 2, -1))
+    measured = run_r("qgam", stacked, call, result, repeats=1)
+    return measured._replace(result=measured.result.reshape(len(sets), 2, -1))
 
 
 def grouped_smooth(peer: str, data: pd.DataFrame, tau: float) -> Measured:
@@ -240,21 +249,21 @@ def sfn(X: Any, y: Any, tau: float) -> Measured:
     """quantreg's sparse solver, on a design that is ready, and with room enough to work in."""
     design = sparse.hstack([np.ones((len(y), 1)), X], format="csr")
     design.sort_indices()
-    (n, p), parts = (
-        design.shape,
-        {"ra": design.data, "ja": design.indices + 1, "ia": design.indptr + 1, "y": np.asarray(y)},
-    )
+    n, p = design.shape
+
+    # The arrays travel as the columns of one frame, padded to the longest. R counts from 1.
+    arrays = {
+        "ra": design.data,
+        "ja": design.indices + 1,
+        "ia": design.indptr + 1,
+        "y": np.asarray(y),
+    }
+    frame = pd.DataFrame({name: pd.Series(array) for name, array in arrays.items()})
     setup = (
         f"y <- d$y[1:{n}]; X <- new('matrix.csr', ra = d$ra, ja = as.integer(d$ja), "
         f"ia = as.integer(d$ia[1:{n + 1}]), dimension = c({n}L, {p}L))"
     )
-    room = min(p * p, 100 * p + 5_000_000)
+    room = min(p * p, 100 * p + 5_000_000)  # entries of the Cholesky factor; p² always suffice
     control = f"list(tmpmax = {room}, nsubmax = {room}, nnzlmax = {room})"
     call = f"rq.fit.sfn(X, y, {tau}, control = {control})"
-    return run_r(
-        "quantreg",
-        pd.DataFrame({name: pd.Series(part) for name, part in parts.items()}),
-        call,
-        "fit$coefficients",
-        setup,
-    )
+    return run_r("quantreg", frame, call, "fit$coefficients", setup)

@@ -4,10 +4,10 @@
 """
 
 import itertools
-import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -36,122 +36,139 @@ MODELS = {
     "additive": AdditiveQuantileRegressor,
 }
 TAILS = (0.1, 0.9)
+FEW_GROUPS = 30
+MOST_NEW_ROWS = 20_000
+
+
+class Losses(NamedTuple):
+    """The pinball losses of two predictions."""
+
+    default: float
+    unadjusted: float
+
+
+class RealPanel(NamedTuple):
+    data: pd.DataFrame  # with the columns y and id
+    columns: list[str]
 
 
 def fit(
     name: str, tau: float, train: pd.DataFrame, columns: Any = ("x0", "x1"), **options: Any
 ) -> Any:
-    with warnings.catch_warnings(action="ignore"):
-        return MODELS[name](tau, group_col="id", **options).fit(train[[*columns, "id"]], train["y"])
+    return MODELS[name](tau, group_col="id", **options).fit(train[[*columns, "id"]], train["y"])
 
 
-def losses(model: Any, test: pd.DataFrame) -> Any:
-    """The pinball loss of the default prediction, and of the unadjusted one."""
-    predictions = model.predict(test), replace(fitted_model(model), adjustments={}).predict(test)
-    return np.array(
-        [mean_pinball_loss(test["y"], one, alpha=model.quantile) for one in predictions]
+def losses(model: Any, test: pd.DataFrame) -> Losses:
+    unadjusted = replace(fitted_model(model), adjustments={})
+    return Losses(
+        default=mean_pinball_loss(test["y"], model.predict(test), alpha=model.quantile),
+        unadjusted=mean_pinball_loss(test["y"], unadjusted.predict(test), alpha=model.quantile),
     )
 
 
-def worst_coverage(model: Any, test: pd.DataFrame) -> float:
-    covered = test["y"] <= model.predict(test)
-    return float(
-        (covered.groupby(np.minimum(test["x0"] * 3 // 1, 2)).mean() - model.quantile).abs().max()
-    )
+def worst_coverage_error(name: str) -> float:
+    """Over the thirds of x0's range, both tails, known and new groups, and four panels."""
+    errors = []
+    for case, size in itertools.product(("uniform", "arms"), (3, 10)):
+        train, known, new = workloads.held_out_kinds(case, size)
+        for tau in TAILS:
+            model = fit(name, tau, train)
+            for test in (known, new):
+                covered = test["y"] <= model.predict(test)
+                thirds = np.minimum(np.floor(3 * test["x0"]), 2)  # x0 = 1 joins the last
+                coverage = covered.groupby(thirds).mean()
+                errors.append((coverage - tau).abs().max())
+    return max(errors)
+
+
+def over_unadjusted_mixed(name: str, case: str, tau: float) -> float:
+    """A model's loss for known groups, over that of the unadjusted mixed model."""
+    train, known, _ = workloads.held_out_kinds(case, 10)
+    of_model = losses(fit(name, tau, train), known)
+    of_mixed = losses(fit("mixed", tau, train), known)
+    return of_model.default / of_mixed.unadjusted
+
+
+def over_plain_regression(name: str, tau: float) -> float:
+    """A model's loss for new groups, over that of a regression that ignores the groups."""
+    train, _, new = workloads.held_out_kinds("correlated effects", 10)
+    plain = LaplaceQuantileRegressor(tau).fit(train[["x0", "x1"]], train["y"])
+    plain_loss = mean_pinball_loss(new["y"], plain.predict(new), alpha=tau)
+    return losses(fit(name, tau, train), new).default / plain_loss
 
 
 def kinds() -> Iterator[Row]:
     """The worst case of each measure over both tails."""
     for name in MODELS:
-        errors = []
-        for case, size in itertools.product(("uniform", "arms"), (3, 10)):
-            train, *tests = workloads.held_out_kinds(case, size)
-            errors += [
-                worst_coverage(model, test)
-                for model in (fit(name, tau, train) for tau in TAILS)
-                for test in tests
-            ]
-        row = {"Model": name.capitalize(), "Error of coverage by x0": share(max(errors))}
-        for case, heading, tails in [
-            ("a scale for each group", "A spread for each group", TAILS),
-            ("lognormal", "A lognormal response, at 0.9", [0.9]),
-        ]:
-            train, known, _ = workloads.held_out_kinds(case, 10)
-            found = [
-                losses(fit(name, tau, train), known)[0] / losses(fit("mixed", tau, train), known)[1]
-                for tau in tails
-            ]
-            row[heading] = change(max(found))
-        (train, _, new), found = workloads.held_out_kinds("correlated effects", 10), []
-        for tau in TAILS:
-            plain = LaplaceQuantileRegressor(tau).fit(train[["x0", "x1"]], train["y"]).predict(new)
-            found.append(
-                losses(fit(name, tau, train), new)[0]
-                / mean_pinball_loss(new["y"], plain, alpha=tau)
-            )
-        yield row | {"Effects that go with a covariate": change(max(found))}
+        spreads = [over_unadjusted_mixed(name, "a scale for each group", tau) for tau in TAILS]
+        lognormal = over_unadjusted_mixed(name, "lognormal", 0.9)
+        correlated = [over_plain_regression(name, tau) for tau in TAILS]
+        yield {
+            "Model": name.capitalize(),
+            "Error of coverage by x0": share(worst_coverage_error(name)),
+            "A spread for each group": change(max(spreads)),
+            "A lognormal response, at 0.9": change(lognormal),
+            "Effects that go with a covariate": change(max(correlated)),
+        }
 
 
 def simulated_price() -> Iterator[Row]:
     """Loss over the unadjusted one, where nothing needs adjusting."""
-    ratios: dict[tuple[int, str], list[float]] = {}
-    for seed, (size, errors, slope) in enumerate(
-        itertools.product((3, 10, "1-30"), ("normal", "t", "chi2"), (False, True))
-    ):
-        train, known, new = workloads.held_out_clusters(size, errors, slope=slope, seed=seed)
-        subsets = [train["id"] >= 0, *(train["id"] // 30 == k for k in range(3))]
-        for chosen, tau in itertools.product(subsets, calibration.QUANTILES):
-            model = fit(
-                "mixed", tau, train[chosen], random_effects=["intercept", "x0"][: 1 + slope]
-            )
-            for kind, test in [
-                ("known", known[known["id"].isin(model.groups_)]),
-                ("new", new[:20_000]),
-            ]:
-                ratios.setdefault((len(model.groups_), kind), []).append(
-                    np.divide(*losses(model, test))
-                )
-    for n_groups in (workloads.N_KNOWN_GROUPS, 30):
-        yield {"Data": f"Simulated, {n_groups:,} groups"} | {
-            f"{kind.capitalize()} groups": mean_and_span(ratios[n_groups, kind], change)
-            for kind in ("known", "new")
-        }
+    ratios = defaultdict(list)  # by the number of groups in the fit, and the kind of row
+    for (train, known, new), slopes in calibration.simulated_panels():
+        # Each panel is fitted whole, and so are three small sets of its groups.
+        small_sets = [train[train["id"] // FEW_GROUPS == k] for k in range(3)]
+        for rows, tau in itertools.product([train, *small_sets], calibration.QUANTILES):
+            model = fit("mixed", tau, rows, random_effects=["intercept", *slopes])
+            later_rows = known[known["id"].isin(model.groups_)]
+            for kind, test in [("Known groups", later_rows), ("New groups", new[:MOST_NEW_ROWS])]:
+                loss = losses(model, test)
+                ratios[len(model.groups_), kind].append(loss.default / loss.unadjusted)
+
+    for n_groups in (workloads.N_KNOWN_GROUPS, FEW_GROUPS):
+        row = {"Data": f"Simulated, {n_groups:,} groups"}
+        for kind in ("Known groups", "New groups"):
+            row[kind] = mean_and_span(ratios[n_groups, kind], change)
+        yield row
 
 
-def real_panels() -> dict[str, tuple[pd.DataFrame, list[str]]]:
-    named = {
-        "Orthodont": (datasets.load_orthodont(), "distance", "Subject", ["age", "Sex"]),
-        "Sleep study": (datasets.load_sleepstudy(), "Reaction", "Subject", ["Days"]),
-        "Pastes": (datasets.load_pastes(), "strength", "batch", []),
-        "Penicillin": (datasets.load_penicillin(), "diameter", "plate", ["sample"]),
-        "Labor pain": (optional_data("labor_pain"), "meas", "id", ["trt", "time"]),
-        "CD4": (
-            optional_data("cd4"),
-            "count",
-            "sbj.id",
-            ["time", "age", "packs", "partners", "drugs", "cesd"],
-        ),
-    }
-    return {
-        name: (data.rename(columns={y: "y", ids: "id"}), columns)
-        for name, (data, y, ids, columns) in named.items()
-        if data is not None
-    }
+def real_panels() -> dict[str, RealPanel]:
+    """Those that are at hand, by name."""
+    cd4_columns = ["time", "age", "packs", "partners", "drugs", "cesd"]
+    panels = {}
+    for name, data, response, factor, columns in [
+        ("Orthodont", datasets.load_orthodont(), "distance", "Subject", ["age", "Sex"]),
+        ("Sleep study", datasets.load_sleepstudy(), "Reaction", "Subject", ["Days"]),
+        ("Pastes", datasets.load_pastes(), "strength", "batch", []),
+        ("Penicillin", datasets.load_penicillin(), "diameter", "plate", ["sample"]),
+        ("Labor pain", optional_data("labor_pain"), "meas", "id", ["trt", "time"]),
+        ("CD4", optional_data("cd4"), "count", "sbj.id", cd4_columns),
+    ]:
+        if data is not None:
+            panels[name] = RealPanel(data.rename(columns={response: "y", factor: "id"}), columns)
+    return panels
+
+
+def cross_validated_price(panel: RealPanel, splitter: Any, tau: float) -> float:
+    """The mixed model's loss over the unadjusted one, each summed over the folds."""
+    data = panel.data
+    default = 0.0
+    unadjusted = 0.0
+    for train, test in splitter.split(data, groups=data["id"]):
+        model = fit("mixed", tau, data.iloc[train], panel.columns)
+        loss = losses(model, data.iloc[test])
+        default += loss.default
+        unadjusted += loss.unadjusted
+    return default / unadjusted
 
 
 def real_price() -> Iterator[Row]:
-    """The mixed model's loss over the unadjusted one, in five folds within and between groups."""
-    for name, (data, columns) in real_panels().items():
+    """In five folds within the groups, and five between them."""
+    for name, panel in real_panels().items():
         row = {"Data": name}
-        for kind, cv in [("Known groups", WithinGroupKFold()), ("New groups", GroupKFold())]:
-            totals = [
-                sum(
-                    losses(fit("mixed", tau, data.iloc[train], columns), data.iloc[test])
-                    for train, test in cv.split(data, groups=data["id"])
-                )
-                for tau in calibration.QUANTILES
-            ]
-            row[kind] = mean_and_span((ours / plain for ours, plain in totals), change)
+        for kind, splitter in [("Known groups", WithinGroupKFold()), ("New groups", GroupKFold())]:
+            ratios = [cross_validated_price(panel, splitter, tau) for tau in calibration.QUANTILES]
+            row[kind] = mean_and_span(ratios, change)
         yield row
 
 
@@ -159,30 +176,23 @@ def price() -> list[Row]:
     return [*simulated_price(), *real_price()]
 
 
-def forecasts() -> list[Row]:
+def forecasts() -> Iterator[Row]:
     """The coverage of 90% intervals in the sleep study: of held-out days, and of each next day."""
-    data, rows = datasets.load_sleepstudy(), []
-    rolling = [
-        (np.flatnonzero(data["Days"] < day), np.flatnonzero(data["Days"] == day))
-        for day in range(4, 10)
-    ]
+    data = datasets.load_sleepstudy()
+    days = data["Days"]
+    at_random = list(WithinGroupKFold(10, group_col="Subject").split(data))
+    rolling = [(np.flatnonzero(days < day), np.flatnonzero(days == day)) for day in range(4, 10)]
     for name in ("mixed", "debiased"):
-        band = MultiQuantileRegressor(
-            MODELS[name](formula="Reaction ~ Days + (Days || Subject)"), [0.05, 0.95]
-        )
-        rows.append({"Model": name.capitalize()})
-        for kind, folds in [
-            ("Days held out at random", WithinGroupKFold(10, group_col="Subject").split(data)),
-            ("Each next day", rolling),
-        ]:
-            covered = [
-                data["Reaction"]
-                .iloc[test]
-                .between(*band.fit(data.iloc[train]).predict(data.iloc[test]).T)
-                for train, test in folds
-            ]
-            rows[-1][kind] = share(pd.concat(covered).mean())
-    return rows
+        model = MODELS[name](formula="Reaction ~ Days + (Days || Subject)")
+        band = MultiQuantileRegressor(model, [0.05, 0.95])
+        row = {"Model": name.capitalize()}
+        for kind, folds in [("Days held out at random", at_random), ("Each next day", rolling)]:
+            covered = []
+            for train, test in folds:
+                lower, upper = band.fit(data.iloc[train]).predict(data.iloc[test]).T
+                covered.append(data["Reaction"].iloc[test].between(lower, upper))
+            row[kind] = share(pd.concat(covered).mean())
+        yield row
 
 
 SECTIONS = {

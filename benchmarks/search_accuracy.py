@@ -18,47 +18,45 @@ LABOR_MODELS = [
     ({"quantile": 0.5, "G": 2, "m": 2, "constant_effects": ["time"]}, -1538.76),
     ({"quantile": 0.75, "G": 2, "m": 2, "constant_effects": ["time"]}, -1577.19),
 ]
+SAME_OPTIMUM = 0.01  # log-likelihoods that differ by less are taken for one optimum
 
 
 def relative_gap(
-    design: str, errors: str, n: int, tau: float, smoothing: float | None = None
+    design: str, errors: str, n_rows: int, tau: float, solver_options: dict[str, float] | None
 ) -> float:
-    """The gradient search's loss over the exact one, less 1."""
-    X, y = workloads.search_problem(design, errors, n)
+    """The gradient search's loss over the exact one, less 1. The scale is the mean loss."""
+    X, y = workloads.search_problem(design, errors, n_rows)
     model = LaplaceQuantileRegressor(tau, fit_intercept=design != "y = i")
-    least = model.fit(X, y).scale_
-    model.set_params(
-        solver="gradient_search",
-        solver_options=None if smoothing is None else {"smoothing": smoothing},
-    )
-    return model.fit(X, y).scale_ / least - 1
+    least_loss = model.fit(X, y).scale_
+    model.set_params(solver="gradient_search", solver_options=solver_options)
+    return model.fit(X, y).scale_ / least_loss - 1
 
 
 def gradient_search() -> Iterator[Row]:
+    """The largest gap, over the laws of the errors and the quantiles."""
     cases = list(itertools.product(workloads.SEARCH_ERRORS, (0.1, 0.5, 0.9)))
+    searches = {"Default": None, "`smoothing=0`": {"smoothing": 0}}
     for design in workloads.SEARCH_DESIGNS:
         row = {"Design": design}
-        for (name, smoothing), n in itertools.product(
-            [("Default", None), ("`smoothing=0`", 0)], (10_000, 100_000)
-        ):
-            gaps = [relative_gap(design, errors, n, tau, smoothing) for errors, tau in cases]
-            row[f"{name}, {n:,} rows"] = tiny(max(gaps))
+        for (name, options), n_rows in itertools.product(searches.items(), (10_000, 100_000)):
+            gaps = [relative_gap(design, errors, n_rows, tau, options) for errors, tau in cases]
+            row[f"{name}, {n_rows:,} rows"] = tiny(max(gaps))
         yield row
 
 
 def multistart(n_seeds: int = 50) -> Iterator[Row]:
-    if (data := optional_data("labor_pain")) is None:
+    """The log-likelihood that the default search reaches from each seed, on the labor pain data."""
+    data = optional_data("labor_pain")
+    if data is None:
         return
     X = data[["time", "trt"]].assign(trt_time=data["trt"] * data["time"])
     for options, published in LABOR_MODELS:
-        values = np.array(
-            [
-                QuantileMixtureRegressor(random_state=seed, **options)
-                .fit(X, data["meas"], groups=data["id"], time=data["time"])
-                .log_likelihood_
-                for seed in range(n_seeds)
-            ]
-        )
+        values = np.empty(n_seeds)
+        for seed in range(n_seeds):
+            model = QuantileMixtureRegressor(random_state=seed, **options)
+            model.fit(X, data["meas"], groups=data["id"], time=data["time"])
+            values[seed] = model.log_likelihood_
+        n_at_best = np.sum(values > values.max() - SAME_OPTIMUM)
         yield {
             "Quantile": options["quantile"],
             "Classes": options["G"],
@@ -66,7 +64,7 @@ def multistart(n_seeds: int = 50) -> Iterator[Row]:
             "Published": fixed(published),
             "Best": fixed(values.max()),
             "Worst": fixed(values.min()),
-            "Seeds at the best": f"{(values > values.max() - 0.01).sum()} of {n_seeds}",
+            "Seeds at the best": f"{n_at_best} of {n_seeds}",
         }
 
 

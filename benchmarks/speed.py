@@ -1,12 +1,13 @@
-"""Each case is a function that measures one contender; the tables put them side by side."""
+"""Speed beside the peers. A case measures one contender; the tables put them side by side."""
 
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from joblib.externals.loky import get_reusable_executor
 from sklearn.metrics import mean_pinball_loss
 
 from benchmarks import peers
@@ -38,50 +39,70 @@ LINEAR_PEERS = {
     "pinball-qr": ("fn", "pfn"),
     "statsmodels": ("",),
 }
+LONG_AND_NARROW = (
+    10_000  # rows a column, beyond which plain methods are far behind and slow to time
+)
+MIXED_TAU = 0.75
+WARM_UP_RESAMPLES = 1_500  # enough for all workers to start, which they do once
 
 
-def independent(n_rows: int, n_columns: int, tau: float) -> tuple[Measured, float, float]:
-    """Our fit with its coefficients, and the seconds of one thread and of least squares."""
+class IndependentTimes(NamedTuple):
+    default: Measured  # its result is the intercept and the slopes
+    one_thread: float  # seconds
+    least_squares: float  # seconds
+
+
+def independent(n_rows: int, n_columns: int, tau: float) -> IndependentTimes:
     data = workloads.independent(n_rows, n_columns)
-    X, y = covariates(data), data["y"]
-    found = measure(partial(LaplaceQuantileRegressor(tau).fit, X, y))
-    serial = measure(partial(LaplaceQuantileRegressor(tau, n_jobs=1).fit, X, y))
-    design, target = np.column_stack([np.ones(len(X)), X]), y.to_numpy()
-    squares = measure(lambda: np.linalg.solve(design.T @ design, design.T @ target))
-    coefs = np.r_[found.result.intercept_, found.result.coef_]
-    return found._replace(result=coefs), serial.seconds, squares.seconds
+    X = covariates(data)
+    y = data["y"]
+    model = LaplaceQuantileRegressor(tau)
+    default = measure(partial(model.fit, X, y))
+    one_thread = measure(partial(LaplaceQuantileRegressor(tau, n_jobs=1).fit, X, y))
+
+    design = np.column_stack([np.ones(len(X)), X])
+    target = y.to_numpy()
+    least_squares = measure(lambda: np.linalg.solve(design.T @ design, design.T @ target))
+
+    coefs = np.r_[model.intercept_, model.coef_]
+    return IndependentTimes(
+        default._replace(result=coefs), one_thread.seconds, least_squares.seconds
+    )
 
 
 def independent_row(n_rows: int, n_columns: int, tau: float) -> Row:
+    """Our fit, beside each peer's faster method."""
     data = workloads.independent(n_rows, n_columns)
 
-    def loss(found: Measured) -> float:
-        coefs = np.ravel(found.result)
-        return mean_pinball_loss(data["y"], coefs[0] + covariates(data) @ coefs[1:], alpha=tau)
+    def loss(measured: Measured) -> float:
+        coefs = np.ravel(measured.result)
+        fitted = coefs[0] + covariates(data) @ coefs[1:]
+        return mean_pinball_loss(data["y"], fitted, alpha=tau)
 
-    ours, serial, squares = isolated(independent, n_rows, n_columns, tau)
+    times = isolated(independent, n_rows, n_columns, tau)
+    ours = times.default
     row = {
         "Rows x columns": f"{n_rows:,} x {n_columns}",
         "Quantile": tau,
         "lqreg, ms": rounded(1e3 * ours.seconds),
-        "On one thread": rounded(1e3 * serial),
+        "On one thread": rounded(1e3 * times.one_thread),
         "Extra MB": rounded(ours.megabytes),
-        "Over least squares": ratio(ours.seconds / squares),
+        "Over least squares": ratio(ours.seconds / times.least_squares),
     }
-    losses = []
+
+    peer_losses = []
     for peer in filter(peers.installed, LINEAR_PEERS):
         if peer == "statsmodels" and tau != 0.5:  # it is far behind, and slower still in a tail
             continue
-        # On long and narrow data the plain methods are far behind, and slow to time.
-        methods = LINEAR_PEERS[peer][-1:] if n_rows > 10_000 * n_columns else LINEAR_PEERS[peer]
-        fastest = min(
-            (peers.timed_independent(f"{peer} {method}", data, tau) for method in methods),
-            key=lambda found: found.seconds,
-        )
+        methods = LINEAR_PEERS[peer]
+        if n_rows > LONG_AND_NARROW * n_columns:
+            methods = methods[-1:]
+        runs = [peers.timed_independent(f"{peer} {method}", data, tau) for method in methods]
+        fastest = min(runs, key=lambda run: run.seconds)
         row[peer] = ratio(fastest.seconds / ours.seconds)
-        losses.append(loss(fastest))
-    if losses:
-        row["Peers' excess loss"] = span(np.array(losses) / loss(ours) - 1, tiny)
+        peer_losses.append(loss(fastest))
+    if peer_losses:
+        row["Peers' excess loss"] = span(np.array(peer_losses) / loss(ours) - 1, tiny)
     return row
 
 
@@ -100,84 +121,95 @@ def compare(
             continue
         row = {"Workload": label, "Contender": name}
         try:
-            found = case(name, *arguments) if name in R_PEERS else isolated(case, name, *arguments)
+            if name in R_PEERS:
+                measured = case(name, *arguments)
+            else:
+                measured = isolated(case, name, *arguments)
         except RuntimeError as error:
             if name in OPTIONS:
                 raise
             print(f"{name} fails on {label}: {error}", file=sys.stderr)
             yield row | {quality: "fails"}
             continue
-        seconds[name] = found.seconds
+        seconds[name] = measured.seconds
         comparable = name in R_PEERS and alike in seconds
         yield row | {
-            "Seconds": rounded(found.seconds),
-            "Over lqreg's default": ratio(found.seconds / seconds["lqreg"]),
-            "Like for like": ratio(found.seconds / seconds[alike]) if comparable else "",
-            "Extra MB": rounded(found.megabytes),
-            quality: found.result,
+            "Seconds": rounded(measured.seconds),
+            "Over lqreg's default": ratio(measured.seconds / seconds["lqreg"]),
+            "Like for like": ratio(measured.seconds / seconds[alike]) if comparable else "",
+            "Extra MB": rounded(measured.megabytes),
+            quality: measured.result,
         }
 
 
 def mixed(name: str, n_groups: int, size: int, n_slopes: int) -> Measured:
-    """At quantile 0.75. The quality is the true log-likelihood (or EP's) at the estimates."""
+    """The quality is the true log-likelihood (or EP's) at the contender's estimates."""
     data = workloads.clustered(n_groups, size, n_slopes)
-    X, y, ids = covariates(data), data["y"], data["id"]
+    X = covariates(data)
+    y = data["y"]
+    groups = data["id"]
     slopes = list(X)[:n_slopes]
     effects = ["intercept", *slopes]
     if name in OPTIONS:
-        model = QuantileMixedRegressor(0.75, random_effects=effects, **OPTIONS[name])
-        found = measure(lambda: model.fit(X, y, groups=ids))
-        values = np.r_[model.intercept_, model.coef_, model.random_cov_.diagonal(), model.scale_]
+        model = QuantileMixedRegressor(MIXED_TAU, random_effects=effects, **OPTIONS[name])
+        measured = measure(lambda: model.fit(X, y, groups=groups))
+        variances = model.random_cov_.diagonal()
+        estimates = np.r_[model.intercept_, model.coef_, variances, model.scale_]
     else:
-        found = getattr(peers, name)(data, slopes, 0.75)
-        values = found.result
-    init = {
-        "intercept": values[0],
-        "coef": values[1:5],
-        "random_cov": np.diag(values[5:-1]),
-        "scale": values[-1],
-    }
-    judge = QuantileMixedRegressor(0.75, random_effects=effects, init=init, max_iter=0)
-    return found._replace(result=f"{judge.fit(X, y, groups=ids).log_likelihood_:,.1f}")
+        measured = getattr(peers, name)(data, slopes, MIXED_TAU)
+        estimates = measured.result
+
+    intercept, *coefs_and_variances, scale = estimates
+    coef, variances = np.split(np.array(coefs_and_variances), [X.shape[1]])
+    init = {"intercept": intercept, "coef": coef, "random_cov": np.diag(variances), "scale": scale}
+    judge = QuantileMixedRegressor(MIXED_TAU, random_effects=effects, init=init, max_iter=0)
+    judge.fit(X, y, groups=groups)
+    return measured._replace(result=f"{judge.log_likelihood_:,.1f}")
 
 
 def ten_effects(name: str) -> Measured:
-    stds = np.linspace(2, 0.5, 10)
-    data = make_clustered(2_000, 30, coef=np.ones(9), random_std=stds, random_state=0)
+    """No peer can fit this, so the quality is the error of the effects' standard deviations."""
+    true_stds = np.linspace(2, 0.5, 10)
+    data = make_clustered(2_000, 30, coef=np.ones(9), random_std=true_stds, random_state=0)
     X = covariates(data)
-    model = QuantileMixedRegressor(0.75, random_effects=["intercept", *X], covariance="full")
-    found = measure(lambda: model.fit(X, data["y"], groups=data["id"]))
-    error = np.abs(np.sqrt(model.random_cov_.diagonal()) / stds - 1).max()
+    model = QuantileMixedRegressor(MIXED_TAU, random_effects=["intercept", *X], covariance="full")
+    measured = measure(lambda: model.fit(X, data["y"], groups=data["id"]))
+
+    stds = np.sqrt(model.random_cov_.diagonal())
+    error = np.abs(stds / true_stds - 1).max()
     verdict = "Converged" if model.converged_ else "Not converged"
-    return found._replace(result=f"{verdict}; standard deviations within {error:.1%}")
+    return measured._replace(result=f"{verdict}; standard deviations within {error:.1%}")
 
 
 def mixture(name: str, n_groups: int, n_times: int) -> Measured:
     """The quality is the log-likelihood."""
     data = workloads.latent(n_groups, n_times)
     if name == "lqmix":
-        found = peers.lqmix(data, "y ~ x0 + x1 + x2, randomTC = ~x0, randomTV = ~1, G = 2, m = 2")
-        return found._replace(result=f"{found.result[0]:,.2f}")
+        terms = "y ~ x0 + x1 + x2, randomTC = ~x0, randomTV = ~1, G = 2, m = 2"
+        measured = peers.lqmix(data, terms)
+        return measured._replace(result=f"{measured.result.item():,.2f}")
+
     model = QuantileMixtureRegressor(
         G=2, m=2, constant_effects=["x0"], random_state=0, **OPTIONS[name]
     )
     X = covariates(data)
-    found = measure(lambda: model.fit(X, data["y"], groups=data["id"], time=data["time"]))
-    return found._replace(result=f"{model.log_likelihood_:,.2f}")
+    measured = measure(lambda: model.fit(X, data["y"], groups=data["id"], time=data["time"]))
+    return measured._replace(result=f"{model.log_likelihood_:,.2f}")
 
 
 def mixed_bootstrap(name: str, n_resamples: int) -> Measured:
     """The quality is the standard error of the first slope."""
     data = workloads.clustered(300, 10)
-    X, y, ids = covariates(data), data["y"], data["id"]
+    X = covariates(data)
     if name == "lqmm":
-        setup = f"model <- {peers.lqmm_call(list(X), [], 0.75)}"
-        found = peers.run_r(
-            name, data, f"boot(model, R = {n_resamples}, seed = 1)", "sd(fit[, 2])", setup
-        )
-        return found._replace(result=rounded(found.result[0]))
-    model = QuantileMixedRegressor(0.75, nK=OPTIONS[name].get("nK")).fit(X, y, groups=ids)
-    summary = partial(model.summary, X, y, groups=ids, method="bootstrap", n_resamples=n_resamples)
+        setup = f"model <- {peers.lqmm_call(list(X), [], MIXED_TAU)}"
+        call = f"boot(model, R = {n_resamples}, seed = 1)"
+        measured = peers.run_r(name, data, call, "sd(fit[, 2])", setup)
+        return measured._replace(result=rounded(measured.result.item()))
+
+    given = {"X": X, "y": data["y"], "groups": data["id"]}
+    model = QuantileMixedRegressor(MIXED_TAU, nK=OPTIONS[name].get("nK")).fit(**given)
+    summary = partial(model.summary, **given, method="bootstrap", n_resamples=n_resamples)
     return _measure_summary(summary, name, "x0")
 
 
@@ -185,27 +217,29 @@ def mixture_bootstrap(name: str, data: pd.DataFrame) -> Measured:
     """100 resamples with two states. The quality is the standard error of the slope on time."""
     data = data.assign(trt_time=data["trt"] * data["time"])
     if name == "lqmix":
-        more = "se = TRUE, R = 100, seed = 1, parallel = TRUE, ncores = 2"
-        found = peers.lqmix(
-            data, "meas ~ time + trt + trt_time, randomTV = ~1, m = 2", more, "fit$se.betaf[1]"
-        )
-        return found._replace(result=rounded(found.result[0]))
-    X, given = data[["time", "trt", "trt_time"]], {"groups": data["id"], "time": data["time"]}
-    model = QuantileMixtureRegressor(G=1, m=2, random_state=0).fit(X, data["meas"], **given)
-    summary = partial(model.summary, X, data["meas"], n_resamples=100, **given)
+        terms = "meas ~ time + trt + trt_time, randomTV = ~1, m = 2"
+        bootstrap = "se = TRUE, R = 100, seed = 1, parallel = TRUE, ncores = 2"
+        measured = peers.lqmix(data, terms, bootstrap, "fit$se.betaf[1]")
+        return measured._replace(result=rounded(measured.result.item()))
+
+    X = data[["time", "trt", "trt_time"]]
+    given = {"X": X, "y": data["meas"], "groups": data["id"], "time": data["time"]}
+    model = QuantileMixtureRegressor(G=1, m=2, random_state=0).fit(**given)
+    summary = partial(model.summary, **given, n_resamples=100)
     return _measure_summary(summary, name, "time")
 
 
 def _measure_summary(summary: Callable[..., Any], name: str, slope: str) -> Measured:
-    from joblib.externals.loky import get_reusable_executor
-
+    """Time a bootstrap on any workers that the contender has, once they have started."""
     summary = partial(summary, random_state=0)
-    if n_jobs := OPTIONS[name].get("n_jobs"):
+    n_jobs = OPTIONS[name].get("n_jobs")
+    if n_jobs:
         summary = partial(summary, n_jobs=n_jobs)
-        summary(n_resamples=1_500)  # long enough for all workers to start, as they do once
-    found = measure(summary)
+        summary(n_resamples=WARM_UP_RESAMPLES)
+    measured = measure(summary)
     get_reusable_executor().shutdown()
-    return found._replace(result=rounded(found.result.table.loc[slope, "std_error"]))
+    std_error = measured.result.table.loc[slope, "std_error"]
+    return measured._replace(result=rounded(std_error))
 
 
 def independent_rows() -> Iterator[Row]:
@@ -229,22 +263,24 @@ def mixed_rows() -> Iterator[Row]:
 
 
 def mixture_rows() -> Iterator[Row]:
-    contenders = ["lqreg", "lqreg, one start", "lqmix"]
+    one_start = "lqreg, one start"
+    contenders = ["lqreg", one_start, "lqmix"]
     for shape in [(2_000, 8), (20, 500)]:
-        yield from compare(f"`latent{shape}`", mixture, contenders, *shape, alike=contenders[1])
+        yield from compare(f"`latent{shape}`", mixture, contenders, *shape, alike=one_start)
 
 
 def bootstrap_rows() -> Iterator[Row]:
-    grid, workers = "lqreg, nK=7", "lqreg, two workers"
+    grid = "lqreg, nK=7"
+    workers = "lqreg, two workers"
     rows = partial(compare, quality="A slope's standard error")
-    for count, others in [(50, [grid, "lqmm"]), (2_000, [workers])]:
-        label = f"`clustered(300, 10)`, {count:,} resamples"
-        yield from rows(label, mixed_bootstrap, ["lqreg", *others], count, alike=grid)
-    if (labor := optional_data("labor_pain")) is not None:
-        contenders = ["lqreg", workers, "lqmix"]
-        yield from rows(
-            "Labor pain, 100 resamples", mixture_bootstrap, contenders, labor, alike=workers
-        )
+    for n_resamples, contenders in [(50, ["lqreg", grid, "lqmm"]), (2_000, ["lqreg", workers])]:
+        label = f"`clustered(300, 10)`, {n_resamples:,} resamples"
+        yield from rows(label, mixed_bootstrap, contenders, n_resamples, alike=grid)
+
+    labor = optional_data("labor_pain")
+    if labor is not None:
+        label = "Labor pain, 100 resamples"
+        yield from rows(label, mixture_bootstrap, ["lqreg", workers, "lqmix"], labor, alike=workers)
 
 
 SECTIONS = {

@@ -6,23 +6,36 @@ from typing import Any
 
 Row = dict[str, Any]  # from a heading to a cell; a heading that a row lacks leaves its cell empty
 
+_ROUNDING_ERROR = 1e-14
+
 
 def markdown(rows: Iterable[Row]) -> str:
+    """A table whose headings are in the order in which the rows first use them."""
     rows = list(rows)
+    if not rows:
+        return ""
     headings = list(dict.fromkeys(heading for row in rows for heading in row))
-    lines = [headings, ["---"] * len(headings)] if rows else []
-    lines += [[str(row.get(heading, "")) for heading in headings] for row in rows]
-    return "\n".join(
-        "| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines
-    )
+    lines = [_line(headings), _line(["---"] * len(headings))]
+    for row in rows:
+        lines.append(_line(row.get(heading, "") for heading in headings))
+    return "\n".join(lines)
+
+
+def _line(cells: Iterable[Any]) -> str:
+    escaped = [str(cell).replace("|", r"\|") for cell in cells]
+    return f"| {' | '.join(escaped)} |"
 
 
 def rounded(value: float) -> str:
     """Two significant digits, with no exponent."""
     if not math.isfinite(value):
         return ""
-    short = f"{value:.1e}"
-    return f"{float(short):,.{max(0, 1 - int(short.partition('e')[2]))}f}" if value else "0"
+    if value == 0:
+        return "0"
+    scientific = f"{value:.1e}"
+    _, exponent = scientific.split("e")
+    decimals = max(0, 1 - int(exponent))
+    return f"{float(scientific):,.{decimals}f}"
 
 
 def ratio(value: float) -> str:
@@ -43,13 +56,14 @@ def change(value: float) -> str:
 
 
 def tiny(value: float) -> str:
-    """A relative error, of which only the order matters. Below 1e-14 it is rounding."""
-    return "0" if abs(value) < 1e-14 else f"{value:.0e}"
+    """A relative error, of which only the order matters."""
+    return "0" if abs(value) < _ROUNDING_ERROR else f"{value:.0e}"
 
 
 def span(values: Iterable[float], style: Callable[[float], str]) -> str:
     values = list(values)
-    low, high = style(min(values)), style(max(values))
+    low = style(min(values))
+    high = style(max(values))
     return low if low == high else f"{low} to {high}"
 
 

@@ -19,26 +19,34 @@ class Measured(NamedTuple):
     result: Any
 
 
-def _memory(field: str) -> float:
+def _megabytes(field: str) -> float:
+    """One of Linux's counts of this process's memory."""
     lines = Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
+    _, kilobytes, _ = next(line.split() for line in lines if line.startswith(field))
+    return int(kilobytes) / 1024
+
+
+def _reset_peak_memory() -> float | None:
+    """Lower the recorded peak to the memory now in use, and return that; None if it cannot be."""
+    try:
+        Path("/proc/self/clear_refs").write_text("5")  # see proc(5)
+        return _megabytes("VmRSS")
+    except OSError:
+        return None
 
 
 def measure(call: Callable[[], Any], budget: float = BUDGET) -> Measured:
     """The first call gives the memory, and counts for the time only if it is the only one."""
-    try:
-        Path("/proc/self/clear_refs").write_text("5")
-        before = _memory("VmRSS")
-    except OSError:
-        before = None
+    memory_before = _reset_peak_memory()
+    extra_memory = float("nan")
     times: list[float] = []
     while len(times) <= MOST_REPEATS and sum(times) < budget:
         start = time.perf_counter()
         result = call()
         times.append(time.perf_counter() - start)
-        if len(times) == 1:
-            megabytes = float("nan") if before is None else _memory("VmHWM") - before
-    return Measured(statistics.median(times[1:] or times), megabytes, result)
+        if len(times) == 1 and memory_before is not None:
+            extra_memory = _megabytes("VmHWM") - memory_before
+    return Measured(statistics.median(times[1:] or times), extra_memory, result)
 
 
 def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
