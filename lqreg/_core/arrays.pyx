@@ -11,11 +11,13 @@ from libc.math cimport fabs
 
 from lqreg._core.selection cimport select
 from lqreg._core.sorting cimport rank_in_lanes
-from lqreg._core.vector cimport HAS_OPENMP, output, thread_limit, vectorised
+from lqreg._core.vector cimport HAS_OPENMP, count_runs, dot, output, thread_limit, vectorised
 
 cdef enum:
     TILE = 1024  # rows that are standardised at a time
     THREAD_CELLS = 32 * TILE  # fewer do not pay for threads
+    RUN = 64 * TILE  # values whose squares one task sums
+    THREAD_RUNS = 4  # fewer do not pay for threads either
 
 
 def has_openmp():
@@ -26,6 +28,26 @@ def has_openmp():
 def openmp_thread_limit():
     """The number of threads that OpenMP would use now."""
     return thread_limit()
+
+
+cdef vectorised _sum_squares(const double* values, Py_ssize_t n, double* out) noexcept nogil:
+    out[0] = dot(values, values, n)
+
+
+def sum_of_squares(const double[::1] values, int n_threads):
+    """Σ x², without a warning if it overflows."""
+    cdef Py_ssize_t n = values.shape[0]
+    cdef Py_ssize_t n_runs = count_runs(n, RUN)
+    cdef Py_ssize_t run, start
+    cdef double[::1] sums = np.empty(n_runs)
+    cdef double result = 0
+    n_threads = usable_threads(n_threads) if n_runs > THREAD_RUNS else 1
+    for run in prange(n_runs, nogil=True, num_threads=n_threads):
+        start = run * RUN
+        _sum_squares(&values[start], min(RUN, n - start), &sums[run])
+    for run in range(n_runs):
+        result += sums[run]
+    return result
 
 
 cdef inline void _standardise(

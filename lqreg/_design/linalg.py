@@ -145,7 +145,7 @@ def independent_columns(matrix: Floats) -> Indices:
 
 def bounded_rows(design: Floats) -> Floats:
     """Shrink long rows of the data. That keeps the rank, and stops an outlier hiding the rest."""
-    largest_entries = np.abs(design).max(axis=0)
+    largest_entries = np.maximum(design.max(axis=0), -design.min(axis=0))
     return np.asarray(design / np.maximum(largest_entries, 1))
 
 

@@ -99,7 +99,7 @@ class Coding:
         """The design, unless a value in it is missing or infinite."""
         if self.formula is not None:
             self._check_defined(design)
-        check_finite(design, [f"Column {name!r}" for name in self.names], may_drop=False)
+        check_finite(design, lambda column: f"Column {self.names[column]!r}", may_drop=False)
         return design
 
     def _check_defined(self, design: Floats) -> None:

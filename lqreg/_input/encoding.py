@@ -205,7 +205,7 @@ class EncodingPlan:
         plans = [self._fixed, *self._effects.values(), *self._bars.values(), self._offset]
         for planned in filter(None, plans):
             for name, use in planned.uses.items():
-                uses[name] = uses.get(name, use) | use
+                uses[name] = uses[name] | use if name in uses else use
         self.covariates = [name for name in table.names if name in uses]
         self.nullable = [name for name, use in uses.items() if use is Use.NULL_AWARE]
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 _PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)*")  # pandas renames a repeated 2.5 to 2.5.1
 
@@ -23,11 +24,13 @@ def shortlist(items: Any, most: int = 10) -> str:
 
 def column_name(values: Any) -> Any:
     """The name of a series, or of a frame's only column; None if the values have no name."""
-    columns = getattr(values, "column_names", None)  # in Arrow, `columns` holds the data
-    if columns is None:
-        columns = getattr(values, "columns", None)
-    if columns is not None:
-        return columns[0] if len(columns) == 1 else None
+    # A pandas series would look for these attributes in its index, which is slow.
+    if not isinstance(values, pd.Series):
+        columns = getattr(values, "column_names", None)  # in Arrow, `columns` holds the data
+        if columns is None:
+            columns = getattr(values, "columns", None)
+        if columns is not None:
+            return columns[0] if len(columns) == 1 else None
     name = getattr(values, "name", None)
     # polars calls an unnamed series "", and a number or a tuple says little in a message.
     return name if isinstance(name, str) and name else None

@@ -1,11 +1,12 @@
 """Find the rows that cannot be used: with missing or infinite values, or with zero weight."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from lqreg._core.arrays import sum_of_squares
 from lqreg._design.sparse import SparseRows
 from lqreg._typing import Floats, Indices, Mask
 
@@ -13,6 +14,9 @@ NUMERIC = ("y", "sample_weight", "group_weight", "offset", "observed")  # vector
 _WEIGHTS = ("sample_weight", "group_weight")
 _FEW_VALUES = 100  # are quicker to look at than to make distinct
 _LARGEST = 1e100  # sums of squares must not overflow
+
+# How a message about a column starts. There may be a million, so it is made only when needed.
+SubjectOf = Callable[[int], str]
 
 
 class NoRowsLeft(ValueError):
@@ -45,14 +49,16 @@ def usable_rows(
     vectors: dict[str, Any],
     may_drop: bool,
     subjects: Mapping[str, str],
+    n_threads: int,
 ) -> UsableRows:
     """Check the covariates, and the ``vectors`` beside them, which messages call ``subjects``."""
-    gaps = [_gaps_in_covariates(covariates, names, may_drop)]
+    gaps = [_gaps_in_covariates(covariates, names, may_drop, n_threads)]
     for name, values in vectors.items():
+        subject = _always(subjects[name])
         if name in NUMERIC:
-            gaps.append(check_finite(values[:, None], [subjects[name]], may_drop))
+            gaps.append(check_finite(values[:, None], subject, may_drop, n_threads))
         elif not _cannot_be_missing(values):
-            gaps.append(_check_present(_is_blank(values)[:, None], [subjects[name]], may_drop))
+            gaps.append(_check_present(_is_blank(values)[:, None], subject, may_drop))
     unusable = [gap for gap in gaps if gap is not None]
     n_missing = int(np.any(unusable, axis=0).sum()) if unusable else 0
 
@@ -69,6 +75,10 @@ def usable_rows(
     if not len(kept):
         raise NoRowsLeft(len(covariates), _empty_subject(covariates, names, vectors, subjects))
     return UsableRows(kept, n_missing)
+
+
+def _always(subject: str) -> SubjectOf:
+    return lambda column: subject
 
 
 def _empty_subject(
@@ -90,15 +100,17 @@ def _empty_subject(
 
 
 def _gaps_in_covariates(
-    covariates: Floats | pd.DataFrame, names: list[str], may_drop: bool
+    covariates: Floats | pd.DataFrame, names: list[str], may_drop: bool, n_threads: int
 ) -> Mask | None:
-    subjects = [f"Column {name!r} of X" for name in names]
+    def subject_of(column: int) -> str:
+        return f"Column {names[column]!r} of X"
+
     if not isinstance(covariates, pd.DataFrame):
-        return check_finite(covariates, subjects, may_drop)
+        return check_finite(covariates, subject_of, may_drop, n_threads)
     # A frame's numbers are checked for infinity once they are coded.
     by_column = np.array([_is_blank(column) for _, column in covariates.items()], dtype=bool)
     is_blank = by_column.reshape(-1, len(covariates)).T  # there may be no columns
-    return _check_present(is_blank, subjects, may_drop)
+    return _check_present(is_blank, subject_of, may_drop)
 
 
 def _cannot_be_missing(values: Any) -> bool:
@@ -133,15 +145,23 @@ def _is_blank(values: Any) -> Mask:
     return np.asarray(is_missing | pd.Series(values).isin(blank_texts).to_numpy())
 
 
-def check_finite(values: Floats, subjects: list[str], may_drop: bool) -> Mask | None:
-    """The rows with NaN, or None; infinity is always an error. Each column has a subject."""
+def _sum_of_squares(values: Floats, n_threads: int) -> float:
+    """Of a matrix in any layout, without a copy."""
+    if values.flags.forc and values.flags.aligned:
+        return sum_of_squares(values.ravel(order="K"), n_threads)
+    with np.errstate(all="ignore"):
+        return float(np.einsum("ij,ij->", values, values))
+
+
+def check_finite(
+    values: Floats, subject_of: SubjectOf, may_drop: bool, n_threads: int = 1
+) -> Mask | None:
+    """The rows with NaN, or None; infinity is always an error."""
     if isinstance(values, SparseRows):
-        return _check_finite_sparse(values, subjects, may_drop)
+        return _check_finite_sparse(values, subject_of, may_drop)
 
     # One pass clears most data: squares cannot cancel, and NaN fails the comparison.
-    with np.errstate(all="ignore"):
-        sum_of_squares = np.einsum("ij,ij->", values, values)
-    if sum_of_squares < _LARGEST**2:
+    if _sum_of_squares(values, n_threads) < _LARGEST**2:
         return None
 
     is_huge = np.abs(values) >= _LARGEST
@@ -149,20 +169,20 @@ def check_finite(values: Floats, subjects: list[str], may_drop: bool) -> Mask | 
         column = int(np.argmax(is_huge.any(axis=0)))
         in_column = is_huge[:, column]
         raise ValueError(
-            f"{subjects[column]} has infinity, or a value beyond {_LARGEST:g}, in "
+            f"{subject_of(column)} has infinity, or a value beyond {_LARGEST:g}, in "
             f"{in_column.sum()} row(s), first at row {np.argmax(in_column)}. Correct or remove "
             "them."
         )
-    return _check_present(np.isnan(values), subjects, may_drop)
+    return _check_present(np.isnan(values), subject_of, may_drop)
 
 
-def _check_finite_sparse(values: SparseRows, subjects: list[str], may_drop: bool) -> Mask | None:
+def _check_finite_sparse(values: SparseRows, subject_of: SubjectOf, may_drop: bool) -> Mask | None:
     """Only the columns that have a bad entry are made dense, one at a time."""
     is_fine = np.abs(values.data) < _LARGEST
     gaps = []
     for column in np.unique(values.indices[~is_fine]):
         dense = values[:, [column]].toarray()
-        gap = check_finite(dense, [subjects[column]], may_drop)
+        gap = check_finite(dense, _always(subject_of(column)), may_drop)
         if gap is not None:
             gaps.append(gap)
     if not gaps:
@@ -170,7 +190,7 @@ def _check_finite_sparse(values: SparseRows, subjects: list[str], may_drop: bool
     return np.asarray(np.any(gaps, axis=0))
 
 
-def _check_present(is_missing: Mask, subjects: list[str], may_drop: bool) -> Mask | None:
+def _check_present(is_missing: Mask, subject_of: SubjectOf, may_drop: bool) -> Mask | None:
     """From (rows, columns) to the rows to drop, or None; without ``may_drop``, an error."""
     if not is_missing.any():
         return None
@@ -179,7 +199,7 @@ def _check_present(is_missing: Mask, subjects: list[str], may_drop: bool) -> Mas
     column = int(np.argmax(is_missing.any(axis=0)))
     in_column = is_missing[:, column]
     raise ValueError(
-        f"{subjects[column]} has NaN or missing values in {in_column.sum()} row(s), first at row "
+        f"{subject_of(column)} has NaN or missing values in {in_column.sum()} row(s), first at row "
         f"{np.argmax(in_column)}. Fill or remove them; missing='drop' leaves out the rows that "
         "come with one."
     )

@@ -199,7 +199,9 @@ def _usable(
 
     values = vectors.values
     may_drop = reader.missing == "drop"
-    kept, n_missing = usable_rows(required, required_names, values, may_drop, vectors.subjects)
+    kept, n_missing = usable_rows(
+        required, required_names, values, may_drop, vectors.subjects, reader.n_threads
+    )
     if kept is not None:
         if isinstance(plan, EncodingPlan) and "observed" in values:
             check_dropped_rows(values["y"], values["observed"], kept, values.get("sample_weight"))

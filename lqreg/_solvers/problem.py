@@ -23,6 +23,7 @@ from lqreg._design.subsample import subsample
 from lqreg._typing import Floats, Indices
 
 _LONGEST_RUN = 16  # neighbouring rows share cache lines, so a subsample takes this many together
+_CHUNK_ROWS = 2_048  # of a design that is built only to be multiplied
 _LEAST_RUNS = 500  # with fewer, neighbours that are alike would make too poor a sample
 
 
@@ -149,7 +150,12 @@ class Problem:
         if self.X.shape[1] <= NARROW:
             coefs = thetas @ self.maps[0].T
             return check_loss.weighted_fits(self.X, self.center, coefs, factors, self.n_threads)
-        fits = thetas @ self.rows(np.arange(self.size, dtype=np.intp)).design
+
+        fits = np.empty((len(thetas), self.size))
+        for start in range(0, self.size, _CHUNK_ROWS):
+            stop = min(start + _CHUNK_ROWS, self.size)
+            design, _ = self.rows(np.arange(start, stop, dtype=np.intp))
+            np.matmul(thetas, design, out=fits[:, start:stop])
         fits *= factors
         return fits
 

@@ -63,8 +63,10 @@ def by_unit(scores: Any, codes: Indices | None, n_units: int = 0) -> Any:
     n_units = max(n_units, codes.max() + 1)
     if sparse.issparse(scores):
         return (scores @ dummies(codes, n_units)).T
-    totals = [np.bincount(codes, of_parameter, n_units) for of_parameter in scores]
-    return np.array(totals).reshape(-1, n_units).T
+    totals = np.empty((len(scores), n_units))
+    for k, of_parameter in enumerate(scores):
+        totals[k] = np.bincount(codes, of_parameter, n_units)
+    return totals.T
 
 
 def small_sample_factor(n_units: int, n_parameters: int) -> float:
@@ -97,16 +99,17 @@ def effective_df(influence: Floats, curvature: Floats, units: Indices | None = N
         by_parameter = by_parameter / np.sqrt(meat)[:, None]
         _, meat, fourth_powers = sums.powers(by_parameter, None)
 
-    # The shares b and m, at the units that have a part of the bread.
+    # Σ b² and Σ b m, over the units that have a part of the bread.
     bread = curvature.sum(axis=0)
     bread_shares = curvature.T / bread[:, None]
     if units is not None:
         by_parameter = by_parameter.take(units, axis=1)
-    meat_shares = by_parameter**2 / meat[:, None]
+    squared_bread_shares = np.einsum("pn,pn->p", bread_shares, bread_shares)
+    products = np.einsum("pn,pn,pn->p", bread_shares, by_parameter, by_parameter) / meat
 
     # d is m / 2 - b less its mean of -1 / 2n, so Σ d² = Σ m² / 4 + Σ b (b - m) - 1 / 4n.
     squared_meat_shares = fourth_powers / meat / meat
-    cross_terms = np.einsum("pn,pn->p", bread_shares, bread_shares - meat_shares)
+    cross_terms = squared_bread_shares - products
     log_error_variance = squared_meat_shares / 4 + cross_terms - 0.25 / n_units
     df = 1 / (2 * np.maximum(log_error_variance, 0))
     df = np.where(np.isnan(df), np.inf, np.maximum(df, _FEWEST_DF))
@@ -139,15 +142,16 @@ def kernel_sandwich(
     kernel = kernel_densities(
         residuals, problem.weights, on_fit, n_coefs, problem.tau, problem.y_scale
     )
-    near_design, _ = problem.rows(kernel.rows)
-    bread_root = near_design * np.sqrt(kernel.values)
+    bread_root, _ = problem.rows(kernel.rows)
+    bread_root *= np.sqrt(kernel.values)
     # A row l' B⁻¹ for each reported coefficient l' β.
     directions = solve_bread(bread_root @ bread_root.T, reported)
+    curvature = (directions @ bread_root) ** 2
+    del bread_root  # the influences can use its memory
 
     inflation = small_sample_factor(n_units, n_coefs - n_in_one_group)
     slopes = loss_slopes(residuals, on_fit, problem.tau)
     influence = by_unit(problem.weighted_fits(directions * inflation, slopes), codes)
-    curvature = (directions @ bread_root) ** 2
     return CovarianceRoot(influence, kernel_df(influence, curvature, kernel.rows, codes))
 
 

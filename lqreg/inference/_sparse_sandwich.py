@@ -9,7 +9,7 @@ from lqreg._design.sparse import product
 from lqreg._typing import Floats, Indices
 from lqreg.inference._sandwich import kernel_df
 
-_CHUNK_CELLS = 1 << 20  # of the influences, which are dense
+_CHUNK_CELLS = 1 << 18  # of the influences, which are dense; so few stay in the cache
 
 
 class SparseSandwich(NamedTuple):

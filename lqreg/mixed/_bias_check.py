@@ -69,9 +69,10 @@ def _spread_slopes(design: LikelihoodDesign, errors: Floats, reported: Floats) -
 
     # Each estimate is Σ leverage · size. It gets the larger of two variances.
     leverages = reported @ inverse_gram @ weighted_X
-    group_influences = design.blocks.sum_rows(leverages * (sizes - slopes @ X))
+    independent_variances = sizes.var() * np.einsum("pn,pn->p", leverages, leverages)
+    row_influences = np.multiply(leverages, sizes - slopes @ X, out=leverages)
+    group_influences = design.blocks.sum_rows(row_influences)
     clustered_variances = (group_influences**2).sum(axis=1)
-    independent_variances = sizes.var() * (leverages**2).sum(axis=1)
     std_errors = np.sqrt(np.maximum(clustered_variances, independent_variances))
     return _SpreadSlopes(reported @ slopes, std_errors)
 

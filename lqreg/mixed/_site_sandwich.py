@@ -158,7 +158,9 @@ class _SiteSandwich:
         ``within`` is X, less the effects that its columns would predict.
         """
         precisions = self.posterior.precisions * self.block_weights[self.design.blocks.codes]
-        return np.asarray((loadings @ within) ** 2 * precisions)
+        curvature = (loadings @ within) ** 2
+        curvature *= precisions
+        return np.asarray(curvature)
 
     def _bread(self, information: Floats) -> Floats:
         """The whole bread, from X'V⁻¹X in units of σ."""

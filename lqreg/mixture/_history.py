@@ -79,11 +79,13 @@ class History:
         has_next = next_rows < self.offsets[groups + 1]
 
         last_occasions = np.where(has_last, self.occasions[last_rows], 0)
-        last_states = np.where(has_last[:, None, None], self.filtered[last_rows], latent.initial)
+        last_states = self.filtered[last_rows]
+        last_states[~has_last] = latent.initial
         steps = np.maximum(occasions - last_occasions, 0)
         forecasts = last_states @ _powers_by_row(latent.transition, steps)  # (1)
-        class_posterior = self.smoothed[first_rows].sum(axis=2, keepdims=True)
-        probabilities = class_posterior * forecasts  # (2)
+        distinct_rows, positions = np.unique(first_rows, return_inverse=True)
+        class_posterior = self.smoothed[distinct_rows].sum(axis=2, keepdims=True)  # once a group
+        probabilities = np.multiply(class_posterior[positions], forecasts, out=last_states)  # (2)
 
         # An occasion that the group has a row at needs no forecast.
         is_observed = has_last & (last_occasions == occasions)

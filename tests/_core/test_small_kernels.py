@@ -160,3 +160,11 @@ def test_the_order_in_segments_is_a_stable_sort_by_segment_and_key(sizes, seed):
     keys = np.random.default_rng(seed).normal(size=len(segments)).round(1)
     order = arrays.order_in_segments(keys, np.cumsum([0, *sizes]))
     assert_array_equal(order, np.lexsort([keys, segments]))
+
+
+@pytest.mark.parametrize("n_values", [0, 1, 65_537, 400_001])
+def test_the_sum_of_squares_takes_each_value_once(n_values):
+    """Squares of small integers sum exactly. The longer arrays end in a part of a run."""
+    integers = 1 + np.arange(n_values, dtype=np.int64) % 7
+    for n_threads in (1, 2):
+        assert arrays.sum_of_squares(integers.astype(float), n_threads) == (integers**2).sum()
