@@ -33,6 +33,7 @@ class RowEffects(NamedTuple):
     means: Floats
     variances: Floats
     known: Indices  # the row's pattern: bit k is set if its level of term k is known
+    positions: Sequence[Indices]  # for each term, among its groups; -1 for a new one
 
 
 class HistoryInputs(NamedTuple):
@@ -168,7 +169,7 @@ class RandomEffectsFit(GroupedFit):
                 # Under a known covariance, a new level varies as much as a typical one.
                 variance = np.where(is_known, variance, fitted.term.spread * variance)
             variances += shares_left[k] * variance
-        return RowEffects(means, variances, known)
+        return RowEffects(means, variances, known, positions)
 
     def predict_kind(self, sample: Sample, kind: str) -> Floats:
         positions = self.positions(sample, kind)

@@ -236,13 +236,9 @@ def _term_of_bars(
     bars: tuple[Bar, ...],
 ) -> Term:
     """The term whose effects are correlated within each ``|``, and not otherwise."""
-    blocks = []
-    for bar in bars:
-        structure = "full" if bar.correlated else "diagonal"
-        blocks.append((structure, len(encoding.bar_columns[bar.effects])))
-
+    blocks = [(bar.covariance, len(encoding.bar_columns[bar.effects])) for bar in bars]
     if len(bars) == 1:
-        return Term(factor, columns, "full" if bars[0].correlated else "diagonal", between)
+        return Term(factor, columns, bars[0].covariance, between)
     if all(structure == "diagonal" or q == 1 for structure, q in blocks):
         return Term(factor, columns, "diagonal", between)
     return Term(factor, columns, BLOCK_DIAGONAL, between, blocks)

@@ -12,10 +12,11 @@ from formulaic.transforms import TRANSFORMS, stateful_transform
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
 from lqreg import _limits
+from lqreg._design.splines import SplineBasis, isotropic_bends
 from lqreg._typing import Floats
 
 # These learn from the rows of the fit, and take a dict, `_state`, in which to keep it.
-STATEFUL = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
+STATEFUL = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "bends")
 _CUBIC = 3
 
 
@@ -77,6 +78,32 @@ def _polynomials(x: Any, degree: int = 1, raw: bool = False, _state: Any = None)
     return TRANSFORMS["poly"](x, degree, raw, _state=_state)
 
 
+@stateful_transform
+def _bends(x: Any, k: int, _state: Any = None) -> Floats:
+    """A spline of k functions without its line, for the random term of s(x, g, bs="fs").
+
+    The curvature ∫ f''² is the sum of the coefficients' squares, so that effects of one variance
+    penalise it. Over the rows of the fit, the columns are orthogonal to the line.
+    """
+    values = np.asarray(x, dtype=float)
+    is_finite = np.isfinite(values)
+    if not _state:
+        distinct = np.unique(values[is_finite])
+        if len(distinct) < _CUBIC:
+            raise ValueError("a curve needs three distinct values; write (x | g) for a line")
+        basis = SplineBasis.of(distinct, min(k, len(distinct)))
+        functions = basis.matrix(values[is_finite])
+        free, bends, _ = isotropic_bends([basis])
+        in_free, *_ = np.linalg.lstsq(functions @ free, functions @ bends, rcond=None)
+        bends = bends - free @ in_free
+        size = np.linalg.norm(functions @ bends) / np.sqrt(len(functions))
+        _state.update(basis=basis, bends=bends / size)
+
+    columns = np.full((len(values), _state["bends"].shape[1]), np.nan)
+    columns[is_finite] = _state["basis"].matrix(values[is_finite]) @ _state["bends"]
+    return columns
+
+
 def _log(x: Any, base: Any = None) -> Any:
     if base is None:
         return np.log(x)
@@ -122,6 +149,7 @@ FUNCTIONS: dict[str, Any] = {
     "exp10": _exp10,
     "bs": _b_splines,
     "poly": _polynomials,
+    "bends": _bends,
     "C": _categorised,
     "hashed": _hashed,
 }
@@ -160,5 +188,6 @@ def _blank_polynomials(x: Any, degree: int = 1, *_: Any, **__: Any) -> Floats:
 MEASURING_FUNCTIONS = FUNCTIONS | {
     "bs": _blank_b_splines,
     "poly": _blank_polynomials,
+    "bends": lambda x, k: _blank(x, k - 2),
     **dict.fromkeys(("cr", "cs", "cc"), _blank_cubic_splines),
 }

@@ -10,6 +10,7 @@ from lqreg._input.formula_smooths import SMOOTH_FUNCTIONS, RandomEffectCall, rea
 from lqreg._input.formula_smooths import SmoothCall as SmoothCall
 from lqreg._input.formula_tokens import Kind, Token, quote, tokenize, unquote
 
+_GROUP_CURVE_SIZE = 10  # basis functions
 _BAR_FORM = "Write each random term as (effects | groups), and add it to the rest with '+'."
 
 
@@ -18,7 +19,7 @@ class Bar(NamedTuple):
 
     columns: tuple[str, ...]  # whose labels together make a level
     effects: str  # the formula before the bar
-    correlated: bool
+    covariance: str  # "full" for |, "diagonal" for ||, and "identity" for the bends of a curve
 
     @property
     def factor(self) -> str:
@@ -74,7 +75,7 @@ def _split(formula: str) -> ModelFormula:
         elif any(_is_smooth(token) for token in summand.tokens):
             call = _read_smooth(formula, summand)
             if isinstance(call, RandomEffectCall):
-                bars.append(Bar((unquote(call.group),), call.effects, correlated=True))
+                bars.append(Bar((unquote(call.group),), call.effects, "full"))
             else:
                 smooths.append(call)
                 if call.linear_terms:
@@ -83,12 +84,28 @@ def _split(formula: str) -> ModelFormula:
             fixed.append(f"{summand.signs} {summand.text(formula)}")
     if not bars and not smooths:
         return ModelFormula(response, right_side)
+    for call in smooths:
+        if call.by_group is not None:
+            bars += _bars_of_curves(call, call.by_group, bars)
 
     if any(text.startswith("-") for text in fixed):
         # As in R, s(x) - x takes nothing from the smooth.
         fixed += [f"+ {call.linear_terms}" for call in smooths if call.linear_terms]
     fixed_text = " ".join(fixed).removeprefix("+").strip() or "1"
     return ModelFormula(response, fixed_text, tuple(bars), tuple(smooths))
+
+
+def _bars_of_curves(call: SmoothCall, group: str, others: list[Bar]) -> list[Bar]:
+    """s(x, g, bs="fs") as in mgcv: an intercept, a line and bends, each with its own variance."""
+    (variable,) = call.variables
+    columns = (group,)
+    bars = [
+        Bar(columns, f"0 + center({variable})", "full"),
+        Bar(columns, f"0 + bends({variable}, {call.k or _GROUP_CURVE_SIZE})", "identity"),
+    ]
+    if any(bar.columns == columns and syntax.parse(bar.effects).intercept for bar in others):
+        return bars
+    return [Bar(columns, "1", "full"), *bars]
 
 
 def _summands(tokens: list[Token]) -> list[_Summand]:
@@ -142,9 +159,9 @@ def _read_bars(formula: str, summand: _Summand) -> list[Bar]:
     factors = list(after.terms)
     if any(token.is_operator("/") and token.start > bar.start for token in inside):
         factors.reverse()  # the innermost level of school/class comes first, as in lme4
-    correlated = bar.text == "|"
+    covariance = "full" if bar.text == "|" else "diagonal"
     return [
-        Bar(tuple(variable.text for variable in factor.variables), effects, correlated)
+        Bar(tuple(variable.text for variable in factor.variables), effects, covariance)
         for factor in factors
     ]
 

@@ -1,111 +1,158 @@
-"""The fitted additive model."""
+"""The fitted additive model, and its predictions for groups."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
-from lqreg import _options
-from lqreg._design.splines import tensor_rows
-from lqreg._errors.fitted import ErrorLawFit
-from lqreg._input.columns import as_numbers
-from lqreg._input.messages import unknown_name
-from lqreg._input.sample import Sample, read_sample
-from lqreg._input.tables import as_table
-from lqreg._process import uses_pandas
+from lqreg._design.blocks import in_order, unsorted
+from lqreg._effects.design import EffectMoments, MixedDesign
+from lqreg._effects.fitted import RowEffects
+from lqreg._input.labels import locate
+from lqreg._input.sample import Sample
+from lqreg._process import numerics
 from lqreg._storage import stored
-from lqreg._typing import Data, Floats
-from lqreg.additive._location_scale import relative_scale
-from lqreg.additive._smooths import Smooth, as_matrix
+from lqreg._typing import Floats, Indices
+from lqreg.additive._curves import SmoothFit
+from lqreg.additive._spreads import GroupSquares, Squares, tame_groups
+from lqreg.additive._variances import RowCovariance, Variances
 
 
-@stored("additive fit")
+@stored("location and scale")
 @dataclass(frozen=True, kw_only=True)
-class AdditiveFit(ErrorLawFit):
-    """Here ``law`` has the linear parts of the mean and of log s(x)."""
+class StoredLocationScale:
+    """Step 1 in the user's units: y = m(x) + κ (r^γ z u + σ r e)."""
 
-    edf_: dict[str, float]
-    smooths: list[Smooth]
-    splines: Floats  # the coefficients of all the smooths' bases: for the quantile, mean and log s
-    cov_root: Floats  # of the intercept, the slopes and the quantile's spline coefficients
-    smoothing: Floats  # each smooth's θ; empty for a plain regression
-    kernel: Floats  # the fields of the second step's `Kernel`
+    mean: Floats  # the curve m
+    log_relative: Floats  # the curve log r
+    log_relative_limits: Floats  # its least and greatest value in the fit, past which it stays
+    scale: float  # σ
+    growth: float  # γ
+    prior_rows: float  # ν
+    bound: float  # on a residual over r^γ
 
-    def spans(self) -> list[slice]:
-        stops = np.cumsum([smooth.size for smooth in self.smooths]).tolist()
-        return [
-            slice(stop - smooth.size, stop)
-            for smooth, stop in zip(self.smooths, stops, strict=True)
-        ]
 
-    def bends(self, sample: Sample, which: int) -> Floats:
-        """The sum of the smooths without their lines, for one row of ``splines``."""
-        total = np.zeros(len(sample.X))
-        for smooth, span in zip(self.smooths, self.spans(), strict=True):
-            columns, heights = smooth.rows(sample)
-            total += np.einsum("nk,nk->n", heights, self.splines[which, span][columns])
-        return total
+@stored("prediction rule")
+@dataclass(frozen=True)
+class PredictionRule:
+    """A new row's quantile is a curve, plus multiples of its centre and of its deviation."""
 
-    def fixed_part(self, sample: Sample) -> Floats:
-        return super().fixed_part(sample) + self.bends(sample, 0)
+    curve: Floats
+    of_centre: float
+    of_deviation: float
+
+
+@stored("additive model")
+@dataclass(frozen=True, kw_only=True)
+class AdditiveFit(SmoothFit):
+    n_components_: int
+    splines: Floats  # the rest of the quantile's curve, after its intercept and slopes
+    law: StoredLocationScale
+    # For known groups and for new ones. A fit without groups, or without errors, needs neither.
+    rules: tuple[PredictionRule, PredictionRule] | None
+    squares: Floats  # n and Q of each group of `history_term`, from which its κ follows
+
+    @property
+    def curve(self) -> Floats:
+        return np.concatenate([self.coefs, self.splines])
+
+    @property
+    def error_scale(self) -> float:
+        return self.law.scale
 
     def centre(self, sample: Sample) -> Floats:
-        return super().centre(sample) + self.bends(sample, 1)
+        (means,) = self.curves_at(sample, self.law.mean[None])
+        return np.asarray(means)
+
+    def _log_relative(self, sample: Sample) -> Floats:
+        (values,) = self.curves_at(sample, self.law.log_relative[None])
+        return np.asarray(np.clip(values, *self.law.log_relative_limits))
 
     def stds(self, sample: Sample) -> Floats:
-        return self.law.scale * relative_scale(
-            self.law.predictor(sample.X) - 1 + self.bends(sample, 2)
+        return np.asarray(self.law.scale * np.exp(self._log_relative(sample)))
+
+    def row_effects(self, sample: Sample, positions: Sequence[Indices]) -> RowEffects:
+        """With their growth g."""
+        effects = super().row_effects(sample, positions)
+        if not self.law.growth:
+            return effects
+        growths = np.exp(self.law.growth * self._log_relative(sample))
+        return effects._replace(
+            means=growths * effects.means, variances=growths**2 * effects.variances
         )
 
-    def position(self, name: str) -> int:
-        names = [smooth.name for smooth in self.smooths]
-        typed = [known.replace(" ", "") for known in names]
-        for spelling in (str(name), f"s({name})"):
-            if spelling.replace(" ", "") in typed:
-                return typed.index(spelling.replace(" ", ""))
-        raise ValueError(unknown_name("name", name, names))
-
-    def effect_at(self, k: int, variables: Floats, confidence: float) -> dict[str, Floats]:
-        """Smooth k with its line, and a pointwise band."""
-        smooth, span, first = self.smooths[k], self.spans()[k], len(self.coefs)
-        coefs = np.column_stack([np.r_[self.coefs, self.splines[0]], self.cov_root.T])
-        found = (variables.T - smooth.center) @ (smooth.line @ coefs[1:first])
-        found += as_matrix(*tensor_rows(smooth.bases, variables), smooth.size) @ coefs[first:][span]
-        estimate, errors = found[:, 0], np.linalg.norm(found[:, 1:], axis=1)
-        reach = special.ndtri((1 + _options.check_quantile(confidence, "confidence")) / 2) * errors
-        return {
-            "estimate": estimate,
-            "std_error": errors,
-            "lower": estimate - reach,
-            "upper": estimate + reach,
-        }
-
-    @uses_pandas
-    def smooth_effect(self, name: str, X: Data, confidence: float) -> pd.DataFrame:
-        k = self.position(name)
-        smooth, index = (
-            self.smooths[k],
-            X.index if isinstance(X, pd.DataFrame | pd.Series) else None,
+    def offsets(self, sample: Sample, effects: RowEffects) -> Floats:
+        """From the fixed part plus the effects, to what the rules predict."""
+        if self.rules is None:
+            return np.zeros(len(sample.X))
+        known, new = self.rules
+        curves = np.array(
+            [self.curve, self.law.mean, self.law.log_relative, known.curve, new.curve]
         )
-        table = as_table(np.reshape(np.asarray(X), (-1, 1)) if np.ndim(X) == 1 else X)
-        if table.named and set(smooth.variables) <= set(table.names):
-            positions = [table.names.index(variable) for variable in smooth.variables]
-        elif not table.named and len(table.names) == len(smooth.variables):
-            positions = list(range(len(table.names)))
-        else:
-            sample = read_sample(self.reader.without_groups(), X, self.encoding)
-            found: dict[str, Any] = self.effect_at(k, sample.columns(smooth.columns), confidence)
-            return pd.DataFrame(
-                {key: sample.to_input_rows(values) for key, values in found.items()}, index
-            )
-        variables = np.array(
-            [as_numbers(table.column(j), f"Column {table.names[j]!r}") for j in positions]
-        )
-        if not np.isfinite(variables).all():
-            raise ValueError(
-                f"The variables of {smooth.name} have missing or infinite values. Leave those rows "
-                "out."
-            )
-        return pd.DataFrame(self.effect_at(k, variables, confidence), index)
+        fixed, means, log_relative, known_curve, new_curve = self.curves_at(sample, curves)
+        stds = self.law.scale * np.exp(np.clip(log_relative, *self.law.log_relative_limits))
+
+        # A new group has the position -1, and no rows.
+        squares = np.pad(self.squares, [(0, 0), (0, 1)])[:, effects.positions[self.history_term]]
+        spreads = Squares(*squares).spreads(self.law.prior_rows)
+        centres = means + effects.means
+        deviations = spreads * np.sqrt(stds**2 + effects.variances)
+
+        if_known = known_curve + known.of_centre * centres + known.of_deviation * deviations
+        # The second rule is for rows without effects, so any that are known come on top.
+        if_new = new_curve + new.of_centre * means + new.of_deviation * deviations + effects.means
+        shares = self._known_shares(effects.positions)
+        return np.asarray(shares * if_known + (1 - shares) * if_new - fixed - effects.means)
+
+    def _known_shares(self, positions: Sequence[Indices]) -> Floats:
+        """For each row, the share of the effects' variance in the factors whose level is known."""
+        variances = np.array([fitted.share for fitted in self.terms])
+        if not variances.any():
+            variances = np.ones(len(variances))
+        return np.asarray(variances @ (np.array(positions) >= 0) / variances.sum())
+
+    def _covariance(
+        self, sample: Sample, design: MixedDesign, order: Indices | None, cov_factor: Floats
+    ) -> RowCovariance:
+        parameters = Variances(cov_factor, self.law.scale, self.law.growth)
+        return RowCovariance(design, True, parameters, in_order(self._log_relative(sample), order))
+
+    def posteriors(
+        self, sample: Sample, design: MixedDesign, order: Indices | None, cov_factor: Floats
+    ) -> EffectMoments:
+        """For residuals that are winsorised and divided by g already."""
+        covariance = self._covariance(sample, design, order, cov_factor)
+        posterior = covariance.effects.posterior(design.y, covariance.precisions, cov_factor)
+        of_levels: EffectMoments = posterior.of_levels
+        return of_levels
+
+    def conditioned(self, history: Sample) -> Self:
+        means = self.centre(history)
+        arranged = self.arrange(history)
+        design = arranged.residual_design(history.y - means, self.tau, history.reader.n_threads)
+        covariance = self._covariance(history, design, arranged.order, self.cov_factor)
+        law = self.law
+        with numerics():
+            groups = tame_groups(covariance, design.y, law.bound, law.prior_rows, self.history_term)
+
+        # Divided by g, the residuals are those of an ordinary mixed model.
+        divided = unsorted(groups.residuals / covariance.growths, arranged.order)
+        fit = super().conditioned(replace(history, y=means + divided))
+        positions = in_order(fit.positions(history)[self.history_term], arranged.order)
+        return replace(fit, squares=self._updated_squares(fit, groups.squares, positions))
+
+    def _updated_squares(self, fit: Self, added: GroupSquares, positions: Indices) -> Floats:
+        """For the groups of ``fit``, among which the rows of ``added`` have these positions."""
+        before = self.terms[self.history_term]
+        groups = fit.terms[self.history_term].groups
+        squares = np.zeros((2, len(groups)))
+        squares[:, locate(before.groups, groups)] = self.squares
+
+        is_labelled = positions >= 0
+        places, first_rows = np.unique(positions[is_labelled], return_index=True)
+        # As with the effects, the rows of an innermost factor replace the old ones.
+        if len(before.inside) == len(self.terms) - 1:
+            squares[:, places] = 0
+        squares[:, places] += np.array(added.of_groups)[:, added.codes[is_labelled][first_rows]]
+        return squares

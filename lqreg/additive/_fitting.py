@@ -1,287 +1,262 @@
 """From a sample and the user's options to fitted additive models, one for each quantile."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from lqreg._design.blocks import unsorted
-from lqreg._design.linalg import symmetric_root
 from lqreg._design.scaling import learn_scaling
 from lqreg._effects import identifiability
-from lqreg._effects.design import EffectMoments, MixedDesign, MixedParameters, Standardisation
+from lqreg._effects.design import EffectMoments, MixedParameters
 from lqreg._effects.fingerprint import fingerprint
-from lqreg._effects.fitting import adjusted, effects_fields
-from lqreg._effects.posterior.normal import normal_effects
+from lqreg._effects.fitting import effects_fields
 from lqreg._effects.starts import independent_fit
 from lqreg._effects.terms import Term
-from lqreg._errors.law import ErrorLaw
-from lqreg._errors.mixture import NoisyErrors
-from lqreg._errors.mixture_fit import count_components, fit_mixture
-from lqreg._errors.offsets import LeftOut, fit_offset_multipliers
-from lqreg._errors.preparation import FAILURES, PERFECT, standardise
-from lqreg._errors.wild_rows import WILD, leave_out_wild_rows
+from lqreg._errors.preparation import FAILURES, PERFECT
 from lqreg._input.sample import Sample
-from lqreg._loss import LEAST_SCALE
 from lqreg._model.fitted import common_fields
 from lqreg._process import numerics
 from lqreg._solvers.result import Result
 from lqreg._typing import Floats, Indices
-from lqreg.additive import _quantile
-from lqreg.additive._fitted import AdditiveFit
-from lqreg.additive._location_scale import (
-    LocationScale,
-    fit_location_scale,
-    joint_cov_factor,
-    scale_model,
-)
-from lqreg.additive._penalised import PenalisedModel
-from lqreg.additive._smooths import Smooth
+from lqreg.additive import _predictors
+from lqreg.additive._covariance import Influences
+from lqreg.additive._departure import Search
+from lqreg.additive._fitted import AdditiveFit, PredictionRule, StoredLocationScale
+from lqreg.additive._location_scale import LocationScale
+from lqreg.additive._problem import AdditiveProblem
+from lqreg.additive._quantile import Curve, fit_curve, given_effects
+from lqreg.additive._smooths import Smooth, made_monotone
+from lqreg.additive._variances import LEAST_SCALE, RowCovariance, Variances
 
-MOST_STEPS = 300
+DEFAULT_MAX_ITER = 300
+DEFAULT_TOL = 1e-4
 _FEWEST_SPARE_ROWS = 8  # beyond the fixed columns, for any smoothing to be learnt
-_LEAST_START = 3.0  # standard errors of a mean; a quantile may bend where the mean does not
-_SHAPE_TOL = 1e-2  # of log-likelihood: the shape only corrects the score
-_SHAPE_ROWS = 20_000
+_LEAST_RISE = 1e-10  # of the response's scale: a flat monotone curve must not fall by rounding
 
 
 @dataclass(frozen=True, kw_only=True)
 class AdditiveOptions:
     terms: list[Term]
     choose_smooths: Callable[[Indices], list[Smooth]]  # from the aliased columns
-    max_iter: int | None
-    tol: float | None
-
-
-def effective_weights(design: MixedDesign) -> Floats:
-    """Scaled to sum to the effective number of rows, (Σ w)² / Σ w²."""
-    weights = design.blocks.row_weights
-    return (
-        np.ones(len(design.y)) if weights is None else weights * weights.sum() / (weights @ weights)
-    )
-
-
-def left_out_rows(
-    design: MixedDesign, means: Floats, stds: Floats, cov_factor: Floats
-) -> tuple[LeftOut, EffectMoments]:
-    residuals, nothing = design.y - means, np.zeros(len(means))
-    if not cov_factor.any() and not design.term.factors:
-        shape = (design.blocks.n_groups, design.n_effects)
-        return LeftOut(nothing, nothing, stds), EffectMoments(
-            [np.zeros(shape)], [np.broadcast_to(np.eye(shape[1]), (*shape, shape[1]))]
-        )
-    kept, excess, posterior = leave_out_wild_rows(
-        normal_effects(design), residuals, stds, cov_factor
-    )
-    effects = np.where(kept, residuals - excess, 0) - posterior.left_out
-    return LeftOut(effects, posterior.variances, stds), posterior.of_levels
+    max_iter: int
+    tol: float
 
 
 def fit_additive(
     sample: Sample, quantiles: Sequence[float], options: AdditiveOptions
 ) -> list[AdditiveFit]:
-    if grouped := sample.codes is not None:
+    if sample.codes is not None:
         identifiability.check_estimable(replace(sample, weights=None), options.terms)
     with numerics():
         scaling = learn_scaling(sample.X, sample.encoding.intercept)
         smooths = options.choose_smooths(scaling.aliased)
-        design, units = standardise(sample, scaling, options.terms)
-        median = independent_fit(design).estimate
-        imperfect = np.abs(design.residuals(median.beta)).max() > PERFECT
-        fitter = _Fitter(sample, design, units, options, smooths)
-        if (
-            (smooths or grouped)
-            and imperfect
-            and len(design.y) >= len(design.X) + _FEWEST_SPARE_ROWS
-        ):
-            return fitter.smooth_fits(median, quantiles)
-        return fitter.plain_fits(median, quantiles)
+        problem = AdditiveProblem.of(sample, scaling, options.terms, smooths)
+        fitter = _Fitter(sample, problem, options)
+        if _is_plain(problem):
+            return fitter.plain_fits(quantiles)
+        return fitter.smooth_fits(quantiles)
+
+
+def _is_plain(problem: AdditiveProblem) -> bool:
+    """With nothing to bend, or no errors to learn from, the fit is the exact linear regression."""
+    if any(smooth.direction for smooth in problem.smooths):
+        return False  # that regression would not keep the direction
+    design = problem.design
+    has_work = problem.grouped or any(smooth.can_bend for smooth in problem.smooths)
+    has_rows = len(design.y) >= len(design.X) + _FEWEST_SPARE_ROWS
+    is_perfect = np.abs(design.residuals(problem.median)).max() <= PERFECT
+    return bool(is_perfect or not has_work or not has_rows)
 
 
 @dataclass(frozen=True)
 class _Fitter:
     sample: Sample
-    design: MixedDesign
-    units: Standardisation
+    problem: AdditiveProblem
     options: AdditiveOptions
-    smooths: list[Smooth]
 
-    def plain_fits(self, median: MixedParameters, quantiles: Sequence[float]) -> list[AdditiveFit]:
-        """With nothing to bend, or no errors to learn from, it is the exact linear regression."""
-        design, units, size = self.design, self.units, sum(smooth.size for smooth in self.smooths)
-        scale, p = max(median.scale, LEAST_SCALE), self.sample.X.shape[1]
-        _, posteriors = left_out_rows(
-            design, median.beta @ design.X, np.full(len(design.y), scale), median.cov_factor
+    def plain_fits(self, quantiles: Sequence[float]) -> list[AdditiveFit]:
+        problem = self.problem
+        design = problem.design
+        n_bends = problem.basis.size - len(design.X)
+        means = problem.median @ design.X
+        residuals = design.y - means
+
+        # The mean size of normal errors is their deviation times sqrt(2 / π).
+        mean_size = np.average(np.abs(residuals), weights=design.blocks.row_weights)
+        scale = max(math.sqrt(math.pi / 2) * float(mean_size), LEAST_SCALE)
+        parameters = Variances(np.zeros((design.n_effects,) * 2), scale, growth=0.0)
+        covariance = RowCovariance(design, problem.grouped, parameters, np.zeros(len(means)))
+        mean = problem.user_curve(np.pad(problem.median, (0, n_bends)))
+        law = StoredLocationScale(
+            mean=mean,
+            log_relative=np.zeros(len(mean)),
+            log_relative_limits=np.zeros(2),
+            scale=problem.units.y_scale * scale,
+            growth=0.0,
+            prior_rows=math.inf,
+            bound=math.inf,
         )
-        law = ErrorLaw(
-            units.coefs(median.beta),
-            np.zeros(p),
-            np.zeros(p),
-            units.y_scale * scale,
-            np.zeros((1, 4)),
-        )
-        shared, fits = (
-            self._shared_fields(law, median, posteriors, scale, median.beta @ design.X),
-            [],
-        )
+        posterior = covariance.left_out(residuals).posterior
+        shared = self._shared_fields(law, covariance, posterior, means)
+
+        fits = []
         for tau in quantiles:
-            found = independent_fit(replace(design, tau=tau))
-            fits.append(
-                AdditiveFit(
-                    **self._common_fields(tau, found.estimate.beta, found),
-                    **shared,
-                    edf_={
-                        smooth.name: float(smooth.line.any(axis=1).sum()) for smooth in self.smooths
-                    },
-                    splines=np.zeros((3, size)),
-                    cov_root=np.zeros((0, p + 1 + size)),
-                    smoothing=np.empty(0),
-                    kernel=np.empty(0),
-                    levels=np.zeros(2),
-                )
+            result = independent_fit(replace(design, tau=tau))
+            curve = problem.user_curve(np.pad(result.estimate.beta, (0, n_bends)))
+            fit = AdditiveFit(
+                **self._curve_fields(tau, curve, [result]),
+                **shared,
+                edf_={smooth.name: float(smooth.n_lines) for smooth in problem.smooths},
+                cov_root=np.empty((0, len(curve))),
+                n_components_=1,
+                rules=None,
+                squares=np.zeros((2, len(shared["groups_"]))),
             )
+            fits.append(fit)
         return fits
 
-    def smooth_fits(self, median: MixedParameters, quantiles: Sequence[float]) -> list[AdditiveFit]:
-        design, units, options, p = self.design, self.units, self.options, len(self.design.X)
-        terms, weights = (
-            [smooth.levels(self.sample, units.order) for smooth in self.smooths],
-            effective_weights(design),
-        )
-        model = PenalisedModel(design, terms, self.sample.codes is not None)
-        max_iter = MOST_STEPS if options.max_iter is None else max(options.max_iter, 1)
-        first = fit_location_scale(
-            design,
-            model,
-            scale_model(design, terms, units.scaling.intercept),
-            median.beta @ design.X,
-            weights,
-            max_iter,
-        )
-        found, free = first.estimate, range(model.n_groups + 1, len(model.plan.factors))
-        cov_factor = joint_cov_factor(design, found.cov_factors[: model.n_groups])
-        rows, posteriors = left_out_rows(design, found.mean.curve, found.stds, cov_factor)
-        if model.n_groups and first.converged:
-            identifiability.warn_if_saturated(design, posteriors)
-        law = self._error_law(
-            found, _error_shape(design.y - found.mean.curve, rows, weights, design.n_threads)
-        )
-        parameters = MixedParameters(found.mean.coefs[:p], cov_factor, found.scale)
-        std = float(np.average(found.stds**2, weights=weights)) ** 0.5
-        shared, fits = self._shared_fields(law, parameters, posteriors, std, found.mean.curve), []
-        mean_edf = sum(model.edf(found.mean, k) for k in [model.n_groups, *free])
-        least = _LEAST_START * std / np.sqrt(weights.sum())
-        start = [
-            np.maximum(own, least) if k in free else own for k, own in enumerate(found.cov_factors)
-        ]
-        to_user = units.y_scale * block_diag(
-            units.scaling.raw_map(), np.eye(len(found.mean.coefs) - p)
-        )
+    def smooth_fits(self, quantiles: Sequence[float]) -> list[AdditiveFit]:
+        problem = self.problem
+        rows = problem.rows
+        first_result = problem.first_step(self.options.max_iter)
+        first_step = first_result.estimate
+        posterior = first_step.groups.left_out.posterior
+        # The bends of a group's curve share one variance, so they may outnumber its rows.
+        structures = [structure for term in self.options.terms for structure, _ in term.bars]
+        if problem.grouped and "identity" not in structures:
+            identifiability.warn_if_saturated(rows.design, posterior.of_levels)
+
+        law = self._stored_law(first_step)
+        shared = self._shared_fields(law, first_step.covariance, posterior, first_step.mean.curve)
+        n_groups = len(shared["terms"][rows.finest].groups)
+        squares = np.array(first_step.groups.squares.of_groups)[:, :n_groups]
+        target = given_effects(rows, first_step)
+        mixtures = target.errors.mixtures
+
+        fits = []
         for tau in quantiles:
-            target = _quantile.Target(design.y, rows, weights, law.components, tau)
-            tol, curve = (
-                _quantile.TOLERANCE if options.tol is None else options.tol,
-                found.mean.curve + target.quantile * found.stds,
+            search = Search(tau, self.options.tol, self.options.max_iter, rows.design.n_threads)
+            result = fit_curve(rows, first_step, target, problem.rises, search)
+            curve = result.estimate
+            influences = Influences(rows, first_step, target, curve, search)
+
+            results: list[Result[Any]] = [first_result, result]
+            rules = None
+            if problem.grouped:
+                known, new = self._fit_rules(first_step, search)
+                results += [known, new]
+                rules = (known.estimate, new.estimate)
+
+            fit = AdditiveFit(
+                **self._curve_fields(tau, self._monotone(problem.user_curve(curve.coefs)), results),
+                **shared,
+                edf_=self._edf(first_step, curve),
+                cov_root=influences.root() @ problem.working_to_user.T,
+                df=influences.df,
+                n_components_=1 if mixtures is None else len(mixtures.shares),
+                rules=rules,
+                squares=squares,
+                history_term=rows.finest,
             )
-            result, kernel = _quantile.fit_target(
-                model, target, target.first_kernel(mean_edf), curve, start, free, tol, max_iter
-            )
-            fit = result.estimate
-            levels, held_out = fit_offset_multipliers(
-                replace(law, scale=found.scale),
-                replace(design, tau=tau),
-                cov_factor,
-                rows,
-                fit.curve,
-                units.y_scale,
-            )
-            along = model.refit(fit.system, found.stds).coefs
-            covariance = model.covariance(fit) + target.level_variance(kernel) * np.outer(
-                along, along
-            )
-            result = result._replace(
-                n_iter=first.n_iter + result.n_iter,
-                status=result.status if first.converged else first.status,
-            )
-            fits.append(
-                AdditiveFit(
-                    **self._common_fields(tau, fit.coefs[:p], result),
-                    **shared,
-                    edf_={
-                        smooth.name: model.edf(fit, k) + float(smooth.line.any(axis=1).sum())
-                        for smooth, k in zip(self.smooths, free, strict=True)
-                    },
-                    splines=np.array(
-                        [
-                            units.y_scale * fit.coefs[p:],
-                            units.y_scale * found.mean.coefs[p:],
-                            found.scale_coefs[p:],
-                        ]
-                    ),
-                    cov_root=(to_user @ _covariance_root(covariance)).T,
-                    smoothing=units.y_scale
-                    * np.array([own.item() for own in fit.system.cov_factors[model.n_groups :]]),
-                    kernel=np.array(kernel),
-                    levels=levels,
-                )
-            )
-            if model.n_groups:
-                fits[-1] = adjusted(fits[-1], self.sample, held_out, units.order)
+            fits.append(fit)
         return fits
 
-    def _error_law(self, found: LocationScale, components: Floats) -> ErrorLaw:
-        units, p = self.units, len(self.design.X)
-        coefs = units.scaling.centred_map() @ found.scale_coefs[:p]
-        # The intercept of log s moves the centre along the slopes.
-        center = units.scaling.center - coefs[0] * coefs[1:] * units.scaling.scale**2 / (
-            ((coefs[1:] * units.scaling.scale) ** 2).sum() or 1
-        )
-        return ErrorLaw(
-            units.coefs(found.mean.coefs[:p]),
-            center,
-            coefs[1:],
-            units.y_scale * found.scale,
-            components,
-        )
+    def _fit_rules(self, first_step: LocationScale, search: Search) -> list[Result[PredictionRule]]:
+        """For known groups, and for new ones."""
+        rows = self.problem.rows
+        rises = self.problem.rises
+        known = _predictors.fit_rule(rows, _predictors.in_known_groups(rows, first_step), search)
+        held_out = _predictors.in_new_groups(rows, first_step)
+        if len(rises):
+            new = _predictors.fit_monotone_rule(rows, first_step, held_out, rises, search)
+            new_rule = self._user_rule(new.estimate)
+            new_rule = replace(new_rule, curve=self._monotone(new_rule.curve))
+        else:
+            new = _predictors.fit_rule(rows, held_out, search)
+            new_rule = self._user_rule(new.estimate)
+        return [known.with_estimate(self._user_rule(known.estimate)), new.with_estimate(new_rule)]
 
-    def _common_fields(self, tau: float, beta: Floats, result: Result[Any]) -> dict[str, Any]:
-        failure = FAILURES[result.status]
-        return common_fields(
-            self.sample, tau, self.units.scaling, self.units.coefs(beta), result.n_iter, failure
-        )
+    def _user_rule(self, rule: _predictors.Rule) -> PredictionRule:
+        units = self.problem.units
+        curve = units.y_scale * self.problem.raw_to_columns @ rule.raw_coefs
+        # The user's centre has the response's centre in it already.
+        curve[0] += (1 - rule.of_centre) * units.y_center
+        return PredictionRule(curve, rule.of_centre, rule.of_deviation)
 
-    def _shared_fields(
-        self,
-        law: ErrorLaw,
-        parameters: MixedParameters,
-        posteriors: EffectMoments,
-        std: float,
-        means: Floats,
-    ) -> dict[str, Any]:
-        sample, units = self.sample, self.units
-        centre = units.y_center + units.y_scale * unsorted(means, units.order)
-        return effects_fields(
-            sample, self.options.terms, self.design, units, parameters, posteriors, std
-        ) | {
-            "n_components_": len(law.components),
-            "law": law,
-            "smooths": self.smooths,
-            "fingerprint": fingerprint(sample, centre, law.scale, sample.codes is not None),
+    def _monotone(self, curve: Floats) -> Floats:
+        problem = self.problem
+        least = _LEAST_RISE * problem.units.y_scale
+        return made_monotone(curve, problem.smooths, problem.n_columns, least)
+
+    def _edf(self, first_step: LocationScale, curve: Curve) -> dict[str, float]:
+        """The trace of the two smoothers in turn: the departure's fits what the mean's leaves."""
+        of_mean = first_step.mean.fit.smoother
+        of_departure = curve.departure.working.smoother
+        by_coefficient = (of_mean + of_departure - of_departure @ of_mean).diagonal()
+        return {
+            smooth.name: smooth.n_lines + max(float(by_coefficient[span].sum()), 0.0)
+            for smooth, span in zip(self.problem.smooths, self.problem.basis.spans, strict=True)
         }
 
+    def _stored_law(self, first_step: LocationScale) -> StoredLocationScale:
+        problem = self.problem
+        y_scale = problem.units.y_scale
+        scale_fit = first_step.scale
+        raw_coefs = problem.rows.scale_basis.to_raw @ scale_fit.fit.coefs
+        raw_coefs[0] -= scale_fit.center
+        log_relative = scale_fit.log_relative
+        parameters = first_step.covariance.parameters
+        return StoredLocationScale(
+            mean=problem.user_curve(first_step.mean.fit.coefs),
+            log_relative=problem.raw_to_columns @ raw_coefs,
+            log_relative_limits=np.array([log_relative.min(), log_relative.max()]),
+            scale=y_scale * parameters.scale,
+            growth=parameters.growth,
+            prior_rows=first_step.prior_rows,
+            bound=y_scale * first_step.bound,
+        )
 
-def _error_shape(residuals: Floats, rows: LeftOut, weights: Floats, n_threads: int) -> Floats:
-    """The normal mixture of the errors in units of s(x); it is the same for all rows."""
-    w, v = (residuals - rows.effects) / rows.stds, rows.variances / rows.stds**2
-    some = np.argsort(w)[(stride := len(w) // _SHAPE_ROWS + 1) // 2 :: stride]
-    w, v, reach = w[some], v[some], WILD * np.sqrt(1 + v[some])
-    errors = NoisyErrors(np.clip(w, -reach, reach), v, np.zeros(len(w)))
-    found = fit_mixture(errors, weights[some], count_components(len(w)), _SHAPE_TOL, n_threads)
-    return found.estimate * [1, 0, 1, 1]
+    def _curve_fields(
+        self, tau: float, curve: Floats, results: list[Result[Any]]
+    ) -> dict[str, Any]:
+        """The fields that hold a quantile's curve, and say how its searches ended."""
+        coefs, splines = np.split(curve, [1 + self.problem.n_columns])
+        n_iter = sum(result.n_iter for result in results)
+        failures = (FAILURES[result.status] for result in results)
+        failure = next(filter(None, failures), None)
+        scaling = self.problem.units.scaling
+        common = common_fields(self.sample, tau, scaling, coefs, n_iter, failure)
+        return {**common, "splines": splines}
 
+    def _shared_fields(
+        self, law: StoredLocationScale, covariance: RowCovariance, posterior: Any, means: Floats
+    ) -> dict[str, Any]:
+        """The fields that describe the effects and the errors, which all quantiles share."""
+        design = self.problem.design
+        units = self.problem.units
+        n_effects = design.n_effects
+        if posterior is None:
+            of_levels = EffectMoments(
+                [np.empty((0, n_effects))], [np.empty((0, n_effects, n_effects))]
+            )
+        else:
+            of_levels = posterior.of_levels
 
-def _covariance_root(covariance: Floats) -> Floats:
-    sizes = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-    return np.asarray(sizes[:, None] * symmetric_root(covariance / sizes / sizes[:, None]))
+        # The effects' share of the variance counts their growth.
+        grown = replace(design, term=replace(design.term, Z=design.Z * covariance.growths))
+        cov_factor, scale, _ = covariance.parameters
+        parameters = MixedParameters(self.problem.median, cov_factor, scale)
+        residual_std = math.sqrt(np.average(covariance.stds**2, weights=design.blocks.row_weights))
+        fields = effects_fields(
+            self.sample, self.options.terms, grown, units, parameters, of_levels, residual_std
+        )
+        user_means = units.y_center + units.y_scale * unsorted(means, units.order)
+        return {
+            **fields,
+            "law": law,
+            "smooths": self.problem.smooths,
+            "fingerprint": fingerprint(self.sample, user_means, law.scale, self.problem.grouped),
+        }

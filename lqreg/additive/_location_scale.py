@@ -1,137 +1,191 @@
-"""The first step, which all quantiles share: y = m(x) + z u + s(x) e, with m and log s additive.
+"""Step 1, which all quantiles share: y = m(x) + κ (g(x) z u + s(x) e), with m and log s additive.
 
-The mean is fitted to y winsorised about each row's left-out prediction, so that a wild value moves
-little. The scale is fitted to the sizes of the studentised residuals, as in a gamma regression.
+It has a fixed number of rounds. Each fits the variances by likelihood, the mean m by penalised
+least squares, and then log s to the sizes of the errors of leave-one-out predictions. The response
+is winsorised about those predictions, so that a wild value moves little.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from lqreg._design.factors import Levels
 from lqreg._effects.design import MixedDesign
 from lqreg._effects.starts import winsorised
-from lqreg._errors.scale import ScaleBasis
-from lqreg._solvers.result import Result, Status
+from lqreg._solvers.result import Result
 from lqreg._typing import Floats
-from lqreg.additive._penalised import FLAT, Fit, PenalisedModel, Variances
+from lqreg.additive._basis import Basis
+from lqreg.additive._penalised import PenalisedFit, fit_penalised, penalised_inverse
+from lqreg.additive._spreads import (
+    WINSOR,
+    TamedGroups,
+    choose_prior_rows,
+    group_squares,
+    tame_groups,
+)
+from lqreg.additive._variances import LEAST_SCALE, LeftOut, RowCovariance, Variances, fit_variances
 
-SCALE_LIMITS = (-3.5, 3.0)  # of log s about its mean
-_WINSOR = 4.0  # standard deviations
-_MOST_CLIPPED = 0.02  # of the rows
-_LEAST_SCALE = 1e-7  # of the response's scale
-_SIZE_VARIANCE = math.pi / 2 - 1  # of the size of a normal value over its mean
-_GAIN = 0.02  # of log-likelihood; what is left then changes no quantile by a tenth of its error
-_NO_EFFECT = 0.05  # degrees of freedom, below which a variance is set to zero
+# One for each round, in typical sizes. A small offset lets the scale move far at once. With a large
+# one the fit is nearly to the mean size, which depends less on the errors' shape.
+_SIZE_OFFSETS = (0.5, 4.0, 4.0)
+_MOST_LEVERAGE = 0.9  # a row that alone decides a coefficient has no leave-one-out prediction
+_MOST_LOG_SCALE = 4.0  # the size of log r
+_LEAST_RELATIVE = 0.05  # of the mean r, so that rows without spread cannot rule the others
+_LEAST_RESPONSE = 0.3  # of log t to log r, or a step would be long where the effects rule
+_LEAST_VARIATION = 0.1  # of the sizes, as a share of the typical one; normal errors have 0.75
+_BOUND = 3.0  # times the largest winsorised residual: past it, a later row's is wild
+
+
+class Rows(NamedTuple):
+    """The rows of a fit, in the design's order and units."""
+
+    design: MixedDesign  # each block has the mean weight of its rows
+    grouped: bool
+    basis: Basis
+    scale_basis: Basis  # the same columns, with the slopes shrunk too
+    weights: Floats  # they sum to the effective number of rows
+    block_weights: Floats  # each row has its block's mean
+    finest: int  # the factor whose levels have their own spread
+
+
+class MeanFit(NamedTuple):
+    fit: PenalisedFit
+    curve: Floats  # m
+    left_out: LeftOut  # of the winsorised response less m
+    leverages: Floats  # h, each row's share in its own m
+
+
+class ScaleFit(NamedTuple):
+    fit: PenalisedFit
+    log_relative: Floats  # log r, within its limits
+    center: float  # the curve's mean, which is taken off it
+    scores: Floats  # each row's, as a multiple of its b
 
 
 @dataclass(frozen=True)
 class LocationScale:
-    mean: Fit
-    cov_factors: list[Floats]
-    scale_coefs: Floats
-    scale: float  # s(x) is this times the exponential of the curve of `scale_coefs`
-    stds: Floats
+    mean: MeanFit
+    scale: ScaleFit
+    covariance: RowCovariance
+    prior_rows: float  # ν
+    bound: float  # on a residual over its g
+    groups: TamedGroups
+    misses: Floats  # y, less its prediction by the mean and the effects of the other rows
 
 
-def relative_scale(curve: Floats) -> Floats:
-    return np.asarray(np.exp(np.clip(curve, *SCALE_LIMITS)))
-
-
-def scale_model(design: MixedDesign, smooths: Sequence[Levels], intercept: bool) -> PenalisedModel:
-    """Its fixed columns are shrunk too, alike in whatever way they are coded."""
-    basis = ScaleBasis.of(design.X, None)
-    root = basis.matrix.T.copy()
-    root[: int(intercept)] = -basis.mean @ root
-    return PenalisedModel(
-        design, smooths, False, np.pad(root, [(0, 0), (0, len(root) - root.shape[1])])
-    )
-
-
-def fit_location_scale(
-    design: MixedDesign,
-    model: PenalisedModel,
-    spread: PenalisedModel,
-    median: Floats,
-    weights: Floats,
-    max_iter: int,
-) -> Result[LocationScale]:
+def fit_location_scale(rows: Rows, median: Floats, max_iter: int) -> Result[LocationScale]:
     """From the fitted values of a linear ``median`` regression."""
-    y, n_smooths = design.y, len(spread.plan.factors) - 1
-    response = median + winsorised(y - median, design.blocks)
-    total = max(float(np.std(response - median)), _LEAST_SCALE)
-    groups = [np.eye(one.q) * total / math.sqrt(design.n_effects) for one in model.structures]
-    free = [k for k in range(len(model.plan.factors)) if k != model.n_groups]
-    variances = Variances(
-        model, [*groups, np.full((1, 1), FLAT), *[np.full((1, 1), total)] * n_smooths], free
+    y = rows.design.y
+    response = median + winsorised(y - median, rows.design.blocks)
+
+    # The first round ignores the groups, so that r starts as the shape of the whole spread. With
+    # effects of one size, rows whose effects are small would seem to have large errors instead.
+    no_effects = np.zeros((rows.design.n_effects,) * 2)
+    deviation = max(float(np.std(response - median)), LEAST_SCALE)
+    covariance = RowCovariance(
+        rows.design, False, Variances(no_effects, deviation, 0.0), np.zeros(len(y))
     )
-    scale_variances = Variances(
-        spread, [np.full((1, 1), 0.3)] * (1 + n_smooths), range(1 + n_smooths)
-    )
-    scale, length, tol = total / 2, 1.0, max(_GAIN, 2e-6 * len(y))
-    scale_coefs: Floats = np.zeros(spread.plan.n_dense - spread.first)
-    relative: Floats = np.ones(len(y))
-    last_move: Floats = np.zeros(len(y))
-    n_far = max(int(_MOST_CLIPPED * len(y)), 3)
-    for iteration in range(1, max_iter + 1):
-        stds = scale * relative
-        mean = model.fit(response, weights / stds**2, variances.cov_factors)
-        spare = np.clip(1 - mean.system.precisions * mean.system.variances, 1e-6, 1)  # 1 - leverage
-        predicted = response - (response - mean.solution.fits) / spare
-        unclipped = (y - predicted) * np.sqrt(spare) / stds
-        sizes = np.clip(unclipped, -_WINSOR, _WINSOR)
-        moved = predicted + sizes * stds / np.sqrt(spare)
-        gain = (
-            variances.update(mean) + float(weights @ (spare * (moved - response) / stds) ** 2) / 20
-        )
-        response, evidence, before = moved, weights * spare, np.log(stds)
-        # If nearly all rows are tied, the winsorised scale would run to zero.
-        far = np.partition(np.abs(unclipped), -n_far)[-n_far]
-        level = max(math.sqrt(np.average(sizes**2, weights=evidence)), far / _WINSOR)
-        if iteration > 1 and (typical := np.average(np.abs(sizes), weights=evidence)):
-            changes = np.abs(sizes) / typical - 1
-            dispersion = max(float(np.average(changes**2, weights=evidence)), _SIZE_VARIANCE / 2)
-            working = np.log(relative) + changes
-            found = spread.fit(
-                working - np.average(working, weights=evidence),
-                evidence / dispersion,
-                scale_variances.cov_factors,
-            )
-            move = found.curve - np.log(relative)
-            length = length / 1.5 if move @ last_move < 0 else length
-            scale_coefs, last_move = scale_coefs + length * (found.coefs - scale_coefs), move
-            relative, gain = (
-                relative_scale(spread.curve(scale_coefs)),
-                gain + scale_variances.update(found),
-            )
-            level *= math.exp(np.average(before - np.log(scale * relative), weights=evidence))
-        scale = max(scale * level, _LEAST_SCALE)
-        gain += float(evidence @ (np.log(scale * relative) - before) ** 2) / 4
-        if converged := iteration > 2 and gain < tol:
-            break
-    cov_factors = [
-        _without_noise(model, mean, k) for k in range(model.n_groups)
-    ] + variances.cov_factors[model.n_groups :]
-    estimate = LocationScale(mean, cov_factors, scale_coefs, scale, scale * relative)
-    return Result(estimate, 0.0, iteration, Status.of(converged))
+    mean = _fit_mean(rows, response, covariance)
+
+    n_iter = 0
+    for number, size_offset in enumerate(_SIZE_OFFSETS):
+        if number == 1 and rows.grouped:
+            covariance = _with_effects(covariance)
+            mean = _fit_mean(rows, response, covariance)
+        variances = _fit_variances(rows, response, mean, covariance, max_iter)
+        covariance = replace(covariance, parameters=variances.estimate)
+        mean = _fit_mean(rows, response, covariance)
+        n_iter += 1 + variances.n_iter
+
+        left_out = mean.left_out
+        without_row = group_squares(covariance, left_out, rows.finest).without_row
+        prior_rows = choose_prior_rows(left_out, without_row, rows.block_weights)
+        # Leaving a row out of m too divides its error, and that error's variance, by 1 - h.
+        spare = 1 - mean.leverages
+        predicted = response - left_out.errors / spare
+        deviations = without_row.spreads(prior_rows) * np.sqrt(left_out.variances / spare)
+        studentised = np.clip((y - predicted) / deviations, -WINSOR, WINSOR)
+
+        scale = _fit_scale(rows, np.abs(studentised), size_offset, mean, covariance)
+        covariance = replace(covariance, log_relative=scale.log_relative)
+        response = predicted + deviations * studentised
+
+    variances = _fit_variances(rows, response, mean, covariance, max_iter)
+    covariance = replace(covariance, parameters=variances.estimate)
+    mean = _fit_mean(rows, response, covariance)
+
+    # The groups are read as later ones will be, from y itself.
+    largest = np.abs((response - mean.curve) / covariance.growths).max()
+    bound = _BOUND * max(float(largest), WINSOR * covariance.parameters.scale)
+    residuals = y - mean.curve
+    groups = tame_groups(covariance, residuals, bound, prior_rows, rows.finest)
+    misses = groups.left_out.errors / (1 - mean.leverages) + (residuals - groups.residuals)
+
+    found = LocationScale(mean, scale, covariance, prior_rows, bound, groups, misses)
+    return Result(found, variances.value, n_iter + variances.n_iter, variances.status)
 
 
-def _without_noise(model: PenalisedModel, fit: Fit, k: int) -> Floats:
-    """The covariance factor, without the directions whose variance is on its way to zero."""
-    cov_factor, structure = fit.system.cov_factors[k], model.structures[k]
-    covs = fit.system.standard_covs(k)
-    root = model.plan.factors[k].root
-    edf, axes = np.linalg.eigh(
-        np.eye(structure.q) * (len(covs) if root is None else (root**2).sum()) - covs.sum(axis=0)
-    )
-    return structure.project(cov_factor @ axes * (edf > max(_NO_EFFECT, 1e-4 * len(covs))))
+def _with_effects(covariance: RowCovariance) -> RowCovariance:
+    """A start with most of the variance in the effects, which grow half as fast as the errors."""
+    deviation = covariance.parameters.scale
+    n_effects = covariance.design.n_effects
+    cov_factor = np.eye(n_effects) * deviation / math.sqrt(n_effects)
+    parameters = Variances(cov_factor, deviation / 2, growth=0.5)
+    return replace(covariance, grouped=True, parameters=parameters)
 
 
-def joint_cov_factor(design: MixedDesign, cov_factors: Sequence[Floats]) -> Floats:
-    """Of the grouping factors, as the design has it; zero where there are none."""
-    return (
-        np.asarray(block_diag(*cov_factors)) if cov_factors else np.zeros((design.n_effects,) * 2)
-    )
+def _fit_variances(
+    rows: Rows, response: Floats, mean: MeanFit, start: RowCovariance, max_iter: int
+) -> Result[Variances]:
+    """A residual has lost the share h of its variance to m, which is given back on average."""
+    mean_leverage = np.average(mean.leverages, weights=rows.block_weights)
+    residuals = (response - mean.curve) / math.sqrt(1 - mean_leverage)
+    return fit_variances(start, residuals, rows.block_weights, max_iter)
+
+
+def _fit_mean(rows: Rows, response: Floats, covariance: RowCovariance) -> MeanFit:
+    """β solves (B' V⁻¹ B + P) β = B' V⁻¹ y."""
+    basis = rows.basis
+    weights = rows.block_weights
+    of_response = covariance.left_out(response)
+    information = covariance.information(basis, weights, of_response)
+    moments = basis.sums(weights * of_response.slopes)
+    fit = fit_penalised(information, moments, basis.penalties)
+    curve = basis.curve(fit.coefs)
+
+    # The leverages are those of independent rows with the left-out errors' variances t².
+    precisions = weights / of_response.variances
+    independent = penalised_inverse(basis.gram(precisions), fit.precisions)
+    leverages = np.clip(precisions * basis.variances(independent), 0, _MOST_LEVERAGE)
+    return MeanFit(fit, curve, covariance.left_out(response - curve), leverages)
+
+
+def _fit_scale(
+    rows: Rows, sizes: Floats, offset: float, mean: MeanFit, covariance: RowCovariance
+) -> ScaleFit:
+    """One Gauss-Newton step for log r, toward the same mean of log(size + offset) at every x."""
+    weights = rows.block_weights * (1 - mean.leverages)
+    typical = float(np.average(sizes, weights=weights))
+    sizes = sizes / typical if typical else np.ones(len(sizes))
+    logs = np.log(sizes + offset)
+    logs -= np.average(logs, weights=weights)
+    least_variance = (_LEAST_VARIATION / (1 + offset)) ** 2
+    log_variance = max(float(np.average(logs**2, weights=weights)), least_variance)
+
+    # How fast such a log moves with log t, and log t with log r: t² is s² plus noise that has g².
+    in_log_t = np.average(sizes / (sizes + offset), weights=weights)
+    noise_shares = mean.left_out.noise / mean.left_out.variances
+    in_log_r = 1 - (1 - covariance.parameters.growth) * noise_shares
+    rates = in_log_t * np.maximum(in_log_r, _LEAST_RESPONSE)
+    working = covariance.log_relative + logs / rates
+    precisions = weights * rates**2 / log_variance
+
+    basis = rows.scale_basis
+    fit = fit_penalised(basis.gram(precisions), basis.sums(precisions * working), basis.penalties)
+    curve = basis.curve(fit.coefs)
+    center = float(np.average(curve, weights=weights))
+    log_relative = np.clip(curve - center, -_MOST_LOG_SCALE, _MOST_LOG_SCALE)
+    least = _LEAST_RELATIVE * np.average(np.exp(log_relative), weights=weights)
+    log_relative = np.maximum(log_relative, math.log(least))
+    return ScaleFit(fit, log_relative, center, precisions * (working - curve))

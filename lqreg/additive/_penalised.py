@@ -1,159 +1,134 @@
-"""A penalised least-squares fit, as a Gaussian mixed model, and the update of its variances.
+"""Penalised least squares, with its smoothing chosen from the data.
 
-Its terms are any grouping factors, the fixed columns, and the smooths. The fixed columns are a term
-too, with a variance so large that it is flat; so the likelihood is the restricted one.
+Everything here works on the normal equations alone. With the information G and the moments b, the
+coefficients maximise b'β - β'Gβ / 2 - β'Pβ / 2, where P = Σ λⱼ Dⱼ is diagonal.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
+from scipy.linalg import lapack
 
-from lqreg import _limits
-from lqreg._design.covariance import CovarianceStructure
-from lqreg._design.elimination import Elimination
-from lqreg._design.factors import Levels, nested_chain
-from lqreg._design.linalg import positive_inverse
-from lqreg._effects.design import MixedDesign
-from lqreg._solvers.gaussian import Factorisation, Solution
-from lqreg._typing import Floats
+from lqreg._design.linalg import positive_inverse, positive_root
+from lqreg._typing import Floats, Indices
 
-FLAT = 1e5  # the prior deviation of a standardised coefficient
-_LONGEST_STEP = math.log(8)  # in the log of a variance
-
-
-class Fit(NamedTuple):
-    system: Factorisation
-    solution: Solution
-    coefs: Floats  # of the fixed columns, and then of each smooth's basis
-    curve: Floats  # the fit without the groups' effects
+_MOST_UPDATES = 40
+_STEADY_EDF = 0.01  # an update that moves the degrees of freedom by less is the last
+# λ starts where the prior's variance is this many times the data's, summed over the coefficients.
+_FIRST_SIGNAL = 1e3
+_LEAST_SHARE = 1e-12  # of that first λ
+_MOST_SHARE = 1e9
+_TINY = 1e-30  # stands for a zero by which one cannot divide
+_MOST_PIVOTS = 100  # for each constraint; the active set settles after a few
 
 
-class PenalisedModel:
-    """``fixed_root`` is a root of the fixed coefficients' prior correlation."""
+class PenalisedFit(NamedTuple):
+    coefs: Floats
+    information: Floats  # G
+    precisions: Floats  # the diagonal of P
+    covariance: Floats  # C = (G + P)⁻¹
 
-    def __init__(
-        self,
-        design: MixedDesign,
-        smooths: Sequence[Levels],
-        grouped: bool,
-        fixed_root: Floats | None = None,
-    ) -> None:
-        self.n_threads, (n_coefs, n_rows) = design.n_threads, design.X.shape
-        groups = (
-            list(design.term.factors or [Levels(design.blocks.codes, design.blocks.n_groups)])
-            * grouped
-        )
-        parts = design.term.structure.parts * grouped
-        chain = nested_chain(groups)
-        crossed = sum(one.count * parts[k][0].q for k, one in enumerate(groups) if k not in chain)
-        _limits.check_smooth_size(0, crossed + n_coefs + sum(one.count for one in smooths), 0)
-        X = design.X.T if n_coefs else np.zeros((n_rows, 1))
-        root = np.eye(X.shape[1]) if fixed_root is None or not n_coefs else fixed_root
-        fixed = Levels(np.broadcast_to(np.arange(X.shape[1]), X.shape), X.shape[1], root, X)
-        self.structures = [structure for structure, _ in parts]
-        Zs = [design.Z[at] for _, at in parts] + [np.ones((1, n_rows))] * (1 + len(smooths))
-        self.plan = Elimination([*groups, fixed, *smooths], Zs, exact=True)
-        self.n_groups = len(groups)  # which is also the position of the fixed term
-        self.first = self.plan.spans[self.n_groups].start + (not n_coefs)
-
-    def curve(self, coefs: Floats) -> Floats:
-        return np.asarray(self.plan.Z @ np.concatenate([np.zeros(self.first), coefs]))
-
-    def fit(self, response: Floats, precisions: Floats, cov_factors: Sequence[Floats]) -> Fit:
-        return self.refit(
-            Factorisation(self.plan, precisions, cov_factors, self.n_threads), response
-        )
-
-    def refit(self, system: Factorisation, response: Floats) -> Fit:
-        solution = system.solve(system.precisions * response)
-        coefs = solution.effects[self.first :]
-        return Fit(system, solution, coefs, self.curve(coefs) if self.n_groups else solution.fits)
-
-    def covariance(self, fit: Fit) -> Floats:
-        """The posterior covariance of ``coefs``."""
-        start = self.first - self.plan.n_nested
-        return fit.system.complements[0].covariance()[0, start:, start:]
-
-    def edf(self, fit: Fit, k: int) -> float:
-        """The degrees of freedom that the fixed term or a smooth takes."""
-        inverse = fit.system.dense_inverse(k)
-        return float(len(inverse) - inverse.trace())
-
-    def scoring_step(self, fit: Fit, k: int) -> tuple[Floats, Floats]:
-        """Fisher's step for the covariance of term k's v, from I; and the information on its size.
-
-        With the posterior N(m, C) of v, and H = I - C, the score is Σ (m m' - H) / 2 and the
-        information along E is Σ tr(H E H E) / 2.
-        """
-        system, root = fit.system, self.plan.factors[k].root
-        q, cov_factor = self.plan.sizes[k], system.cov_factors[k]
-        if root is None:  # here the information takes the other terms as known
-            known = np.eye(q) - system.standard_covs(k)
-            squares = np.einsum("gab,gcd->abcd", known, known)
-            score = cov_factor.T @ system.cov_factor_scores(k, fit.solution).sum(axis=0)
-        else:
-            means, inverse = (
-                root.T @ system.part(k, fit.solution.slopes) @ cov_factor,
-                system.dense_inverse(k),
-            )
-            whole = (np.eye(len(inverse)) - inverse).reshape(-1, q, len(means), q)
-            squares, score = (
-                np.einsum("gahb,hcgd->abcd", whole, whole),
-                means.T @ means - np.einsum("gagb->ab", whole),
-            )
-        if q == 1:
-            information = max(squares.item(), 1e-300)
-            return score / information, np.array([[information / 2]])
-        axes = _directions(self.structures[k])
-        information = np.einsum("abcd,sbc,tda->st", squares, axes, axes)
-        step = np.einsum(
-            "s,sab->ab", positive_inverse(information) @ np.einsum("sab,ab->s", axes, score), axes
-        )
-        return step, np.einsum("abbd->ad", squares) / 2
+    @property
+    def smoother(self) -> Floats:
+        """C G, which takes unpenalised coefficients to these. Its trace is their edf."""
+        return np.asarray(np.eye(len(self.coefs)) - self.covariance * self.precisions)
 
 
-def _directions(structure: CovarianceStructure) -> Floats:
-    """The changes in the covariance of v that keep the structure."""
-    axes = structure.basis.reshape(-1, structure.q, structure.q)
-    return np.asarray(axes + axes.swapaxes(1, 2))
+def penalised_inverse(information: Floats, precisions: Floats) -> Floats:
+    """(G + P)⁻¹."""
+    curvature = information + np.diag(precisions)
+    if not len(curvature):
+        return curvature
+    root, failed = lapack.dpotrf(curvature)
+    if failed:
+        return positive_inverse(curvature)
+    inverse_root, _ = lapack.dtrtri(root)
+    return np.asarray(inverse_root @ inverse_root.T)
 
 
-class Variances:
-    """The terms' covariance factors, moved by Fisher scoring.
+def fit_penalised(information: Floats, moments: Floats, penalties: Floats) -> PenalisedFit:
+    """The fit whose λ maximise the restricted likelihood. Row j of ``penalties`` is Dⱼ.
 
-    A step is shortened each time that it turns back, since the response moves with the fit.
+    Fellner and Schall's update (Wood and Fasiolo 2017) is λⱼ = edfⱼ / β'Dⱼβ, where
+    edfⱼ = λⱼ tr((P⁻¹ - C) Dⱼ) is what the data take from that penalty.
     """
+    signals = _divided(information.diagonal(), penalties).sum(axis=1)
+    first = np.where(signals > _TINY, signals / _FIRST_SIGNAL, 1.0)
+    least = _LEAST_SHARE * first
+    most = _MOST_SHARE * first
 
-    def __init__(
-        self, model: PenalisedModel, cov_factors: Sequence[Floats], free: Sequence[int]
-    ) -> None:
-        self.model, self.cov_factors = model, list(cov_factors)
-        self.lengths = dict.fromkeys(free, 1.0)
-        self.last: dict[int, Floats] = dict.fromkeys(free, np.zeros(1))
+    smoothing = first.copy()
+    last_edf: Floats = np.full(len(first), np.inf)
+    for _ in range(_MOST_UPDATES):
+        precisions = smoothing @ penalties
+        covariance = penalised_inverse(information, precisions)
+        coefs = covariance @ moments
 
-    def update(self, fit: Fit) -> float:
-        """Returns the size of the step, as about the gain in log-likelihood."""
-        gain = 0.0
-        for k, length in self.lengths.items():
-            step, information = self.model.scoring_step(fit, k)
-            self.lengths[k] = (
-                length / 2 if (step * self.last[k]).sum() < 0 else min(1.2 * length, 1)
-            )
-            values, vectors = (
-                np.linalg.eigh(np.nan_to_num(step)) if len(step) > 1 else (step[0], np.ones((1, 1)))
-            )
-            logs = self.lengths[k] * np.clip(
-                np.log1p(np.maximum(values, -0.999)), -_LONGEST_STEP, _LONGEST_STEP
-            )
-            cov_factor = self.cov_factors[k] @ (vectors * np.exp(logs / 2) @ vectors.T)
-            self.cov_factors[k], self.last[k] = np.minimum(cov_factor, FLAT), step
-            # A variance that is small but growing has little information now, and more to come.
-            sizes = np.einsum("ak,ab,bk->k", vectors, information, vectors)
-            gain += float(
-                np.where(logs > 0, np.maximum(sizes, 0.1 * np.sqrt(np.abs(sizes))), sizes)
-                @ logs**2
-                / 2
-            )
-        return gain
+        prior_variances = _divided(1.0, precisions)
+        edf = smoothing * (penalties @ (prior_variances - covariance.diagonal()))
+        if np.abs(edf - last_edf).sum() < _STEADY_EDF:
+            break
+        last_edf = edf
+        # With no degrees of freedom left, rounding decides the ratio, and λ belongs at its limit.
+        roughness = penalties @ coefs**2 + _TINY
+        smoothing = np.where(edf > 0, edf / roughness, most).clip(least, most)
+
+    # The updates find the nearest maximum, which may be no better than no bend at all.
+    for j, penalty in enumerate(penalties):
+        if _evidence(coefs, covariance, precisions, np.flatnonzero(penalty)) < 0:
+            smoothing[j] = most[j]
+            precisions = smoothing @ penalties
+            covariance = penalised_inverse(information, precisions)
+            coefs = covariance @ moments
+    return PenalisedFit(coefs, information, precisions, covariance)
+
+
+def _evidence(coefs: Floats, covariance: Floats, precisions: Floats, chosen: Indices) -> float:
+    """How far the log of the restricted likelihood would fall if these coefficients were zero.
+
+    That is the log of their prior density at zero over their posterior one (Savage and Dickey).
+    """
+    prior_stds = precisions[chosen] ** -0.5
+    means = coefs[chosen] / prior_stds
+    relative = covariance[np.ix_(chosen, chosen)] / np.outer(prior_stds, prior_stds)
+    root, failed = lapack.dpotrf(relative, lower=True)
+    if failed:  # the posterior is too narrow to factor, so the data are decisive
+        return math.inf
+    whitened, _ = lapack.dtrtrs(root, means, lower=True)
+    return float(whitened @ whitened / 2 + np.log(root.diagonal()).sum())
+
+
+def _divided(numerators: Floats | float, denominators: Floats) -> Floats:
+    """The ratios, with 0 wherever the denominator is."""
+    ratios = np.zeros(denominators.shape)
+    return np.divide(numerators, denominators, out=ratios, where=denominators > 0)
+
+
+def constrained_gradient(
+    gradient: Floats, curvature: Floats, constraints: Floats, slack: Floats
+) -> Floats:
+    """g + A'μ, for which the step d = H⁻¹ (g + A'μ) is the best one with A d + slack ≥ 0.
+
+    "Best" is for the quadratic g'd - d'Hd / 2. Its dual is to minimise μ'AH⁻¹A'μ / 2 + μ'r over
+    μ ≥ 0, where r = A H⁻¹ g + slack. That is a non-negative least-squares problem (Lawson and
+    Hanson's least distance programming).
+    """
+    if not len(constraints):
+        return gradient
+    root = positive_root(curvature)  # H = L L'
+    whitened = np.linalg.solve(root, constraints.T)  # L⁻¹ A'
+    free_slack = np.linalg.solve(root, gradient) @ whitened + slack  # r
+    if (free_slack >= 0).all():
+        return gradient
+
+    # Each constraint gets a length of 1, and the worst is then broken by 1.
+    lengths = np.linalg.norm(whitened, axis=0) + _TINY
+    worst = -(free_slack / lengths).min()
+    matrix = np.vstack([whitened, -free_slack / worst]) / lengths
+    target = np.eye(len(matrix))[-1]
+    solution, _ = optimize.nnls(matrix, target, maxiter=_MOST_PIVOTS * len(constraints))
+    shortfall = max(1 - matrix[-1] @ solution, _TINY)
+    multipliers = worst * solution / (shortfall * lengths)
+    return np.asarray(gradient + multipliers @ constraints)

@@ -13,13 +13,13 @@ from lqreg._input.sample import Sample
 from lqreg._model.adapter import InferenceAdapter
 from lqreg._model.grouped import has_groups
 from lqreg._typing import Data
-from lqreg.additive._fitted import AdditiveFit
-from lqreg.additive._fitting import AdditiveOptions, fit_additive
+from lqreg.additive._choice import choose_smooths, needed_columns
+from lqreg.additive._curves import SmoothFit
+from lqreg.additive._fitting import DEFAULT_MAX_ITER, DEFAULT_TOL, AdditiveOptions, fit_additive
 from lqreg.additive._inference import AdditiveAdapter
-from lqreg.additive._smooths import choose_smooths, needed_columns
 
 
-class AdditiveQuantileRegressor(RandomEffectsEstimator[AdditiveFit]):
+class AdditiveQuantileRegressor(RandomEffectsEstimator[SmoothFit]):
     """Quantile regression with penalised splines, whose smoothing is chosen from the data.
 
     Given its group's effects ``u``, a row's quantile is ``intercept_ + x @ coef_ + z @ u`` plus the
@@ -190,27 +190,34 @@ class AdditiveQuantileRegressor(RandomEffectsEstimator[AdditiveFit]):
         return self._fitted().smooth_effect(name, X, confidence)
 
     def _specification(self) -> Specification:
-        found = super()._specification()
-        effects = [*found.effects, *needed_columns(self._formula().smooths)]
-        return replace(found, effects=effects, free_effects=effects)
+        specification = super()._specification()
+        effects = [*specification.effects, *needed_columns(self._formula().smooths)]
+        return replace(specification, effects=effects, free_effects=effects)
 
-    def _fit_model(self, sample: Sample, tau: float) -> AdditiveFit:
-        return self._fit_models(sample, [tau], None, False)[0]
+    def _max_iter(self) -> int:
+        return DEFAULT_MAX_ITER if self.max_iter is None else max(self.max_iter, 1)
+
+    def _tol(self) -> float:
+        return DEFAULT_TOL if self.tol is None else self.tol
+
+    def _fit_model(self, sample: Sample, tau: float) -> SmoothFit:
+        (fit,) = self._fit_models(sample, [tau], n_jobs=None, verbose=False)
+        return fit
 
     def _fit_models(
         self, sample: Sample, quantiles: Sequence[float], n_jobs: int | None, verbose: bool
-    ) -> list[AdditiveFit]:
-        if not isinstance(self.random_effects, Mapping) and listed_effects(
-            self.random_effects, "random_effects"
-        ) != [INTERCEPT]:
-            has_groups(sample)  # for its warning: effects were asked for
+    ) -> list[SmoothFit]:
+        # Groups are optional, so their absence is worth a warning only if effects were asked for.
+        is_list = not isinstance(self.random_effects, Mapping)
+        if is_list and listed_effects(self.random_effects, "random_effects") != [INTERCEPT]:
+            has_groups(sample)
         options = AdditiveOptions(
             terms=self._chosen_terms(sample),
             choose_smooths=partial(choose_smooths, sample, self.smooth, self._formula().smooths),
-            max_iter=self.max_iter,
-            tol=self.tol,
+            max_iter=self._max_iter(),
+            tol=self._tol(),
         )
-        return fit_additive(sample, quantiles, options)
+        return [*fit_additive(sample, quantiles, options)]
 
-    def _adapter(self, fit: AdditiveFit, sample: Sample) -> InferenceAdapter:
-        return AdditiveAdapter(fit, sample)
+    def _adapter(self, fit: SmoothFit, sample: Sample) -> InferenceAdapter:
+        return AdditiveAdapter(fit, sample, self._tol(), self._max_iter())

@@ -7,7 +7,7 @@ import numpy as np
 
 from lqreg._model.wrappers import unwrap
 from lqreg._typing import Floats
-from lqreg.additive._fitted import AdditiveFit
+from lqreg.additive._curves import SmoothFit
 from lqreg.inference.summary import Summary, fitted_models
 from lqreg.plot import _axes
 
@@ -37,7 +37,7 @@ def smooths(
         The axes that were drawn on, as a flat array.
     """
     found = fitted_models(model) if isinstance(model, Summary) else unwrap(model).fits("This plot")
-    fits = [fit for fit in found if isinstance(fit, AdditiveFit) and fit.smooths]
+    fits = [fit for fit in found if isinstance(fit, SmoothFit) and fit.smooths]
     if not fits:
         raise TypeError("This plot needs a fitted AdditiveQuantileRegressor that has smooths.")
     listed = [names] if isinstance(names, str) else fits[0].edf_ if names is None else names
@@ -58,13 +58,13 @@ def smooths(
     return axes
 
 
-def _grid(fit: AdditiveFit, k: int, count: int) -> Floats:
+def _grid(fit: SmoothFit, k: int, count: int) -> Floats:
     """Even steps over the range of each of the smooth's variables."""
     low, high = fit.smooths[k].limits
     return np.asarray(np.linspace(low, high, count).T)
 
 
-def _draw_curves(ax: Any, fits: list[AdditiveFit], k: int, confidence: float) -> None:
+def _draw_curves(ax: Any, fits: list[SmoothFit], k: int, confidence: float) -> None:
     grid, lines = _grid(fits[0], k, _CURVE_POINTS), []
     for fit in fits:
         curve, colour = (
@@ -79,7 +79,7 @@ def _draw_curves(ax: Any, fits: list[AdditiveFit], k: int, confidence: float) ->
         _axes.legend(ax, lines, [f"{fit.tau:g}" for fit in fits])
 
 
-def _draw_map(ax: Any, fit: AdditiveFit, k: int) -> None:
+def _draw_map(ax: Any, fit: SmoothFit, k: int) -> None:
     grid = np.array(np.meshgrid(*_grid(fit, k, _MAP_POINTS)))
     heights = fit.effect_at(k, grid.reshape(2, -1), 0.95)["estimate"].reshape(grid[0].shape)
     reach = np.abs(heights).max() or 1

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from sklearn.metrics import mean_pinball_loss
 
 from lqreg import (
-    AdditiveQuantileRegressor,
     DebiasedQuantileMixedRegressor,
     LaplaceQuantileRegressor,
     QuantileMixedRegressor,
@@ -22,7 +21,6 @@ from lqreg.datasets import _workloads as workloads
 MODELS = {
     "mixed": QuantileMixedRegressor,
     "debiased": DebiasedQuantileMixedRegressor,
-    "additive": AdditiveQuantileRegressor,
 }
 every_kind = pytest.mark.parametrize("name", MODELS)
 

@@ -8,23 +8,21 @@ from support import grouped_models, loss
 from lqreg.exceptions import MissingGroupsWarning
 
 
-def fit_without_states(kind):
+def linear_fit(kind):
     """The model and its data. With states, a new group's rows would depend on their order."""
     X, y, groups = kind.data()
-    options = {"m": 1} if kind.name == "mixture" else {}
+    options = {"mixture": {"m": 1}, "additive": {"smooth": []}}.get(kind.name, {})
     return kind.fit(X, y, groups, 0.8, **options), X, y, groups
 
 
 @grouped_models
 def test_kinds(kind):
     """Each kind is its definition, and a row's prediction depends on its own group alone."""
-    model, X, y, groups = fit_without_states(kind)
+    model, X, y, groups = linear_fit(kind)
     fixed = model.predict(X, kind="fixed")
     new_group = model.predict(X, kind="new_group")
 
-    # The additive model's curves are nearly straight on these data, but not quite.
-    tolerance = 0.01 if kind.name == "additive" else 0
-    assert_allclose(fixed, model.intercept_ + X @ model.coef_, atol=tolerance)
+    assert_allclose(fixed, model.intercept_ + X @ model.coef_)
 
     is_known = groups < 20
     half_new = groups.where(is_known, groups + 100)

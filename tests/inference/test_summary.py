@@ -117,7 +117,7 @@ def test_the_null_test_is_the_likelihood_ratio_to_the_model_without_covariates(g
 @pytest.mark.parametrize("band_kind", ["fixed", "conditional"])
 def test_bands_are_centred_on_the_predictions(kind, band_kind):
     X, y, groups = kind.data()
-    model = kind.fit(X, y, groups)
+    model = kind.fit(X, y, groups, **({"smooth": []} if kind.name == "additive" else {}))
     summary = kind.summary(model, X, y, groups, **QUICK)
     half_new = groups + 20
     band = summary.predict_interval(X, kind=band_kind, **kind.given(half_new))
@@ -126,11 +126,10 @@ def test_bands_are_centred_on_the_predictions(kind, band_kind):
     assert band["estimate"].between(band["lower"], band["upper"]).all()
 
     if band_kind == "fixed":
-        # The variance of x β is x V x'. An additive model's smooth has a small part too.
+        # The variance of x β is x V x'.
         design = np.c_[np.ones(len(X)), X]
         variances = (design @ summary.cov.to_numpy()[:3, :3] * design).sum(axis=1)
-        tolerance = 0.02 if kind.name == "additive" else 1e-7
-        assert_allclose(band["std_error"] ** 2, variances, rtol=tolerance)
+        assert_allclose(band["std_error"] ** 2, variances)
 
 
 def test_conditional_bands_cover_the_groups_own_medians():

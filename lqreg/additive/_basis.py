@@ -1,0 +1,143 @@
+"""The design B of an additive curve, with its penalties.
+
+A curve has two sets of coefficients. Its *raw* ones multiply a constant, the standardised columns
+and the B-splines, which are sparse. The *working* ones are those that are fitted: in them, every
+penalty is diagonal.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from lqreg._core import sparse_rows
+from lqreg._errors.scale import ScaleBasis
+from lqreg._process import cached_property
+from lqreg._typing import Floats, Indices
+from lqreg.additive._smooths import Smooth
+
+
+def raw_gram(rows: sparse.csr_array, weights: Floats) -> Floats:
+    """rows' diag(weights) rows."""
+    return sparse_rows.weighted_gram(rows.indptr, rows.indices, rows.data, weights, rows.shape[1])
+
+
+@dataclass(frozen=True)
+class Basis:
+    """B is ``rows @ to_raw``. Its first ``n_linear`` columns are the fixed ones."""
+
+    rows: sparse.csr_array
+    to_raw: Floats  # (raw, working)
+    penalties: Floats  # penalty j of the working coefficients β is ``penalties[j] @ β**2``
+    n_linear: int
+    spans: list[slice]  # of each smooth's bends among the working coefficients
+
+    @classmethod
+    def of(
+        cls, X: Floats, intercept: bool, smooths: list[Smooth], splines: list[sparse.csr_array]
+    ) -> "Basis":
+        """From a design X (columns, rows) that starts with any intercept, and the smooths' rows."""
+        n_linear, n_rows = X.shape
+        with_constant = X if intercept else np.vstack([np.ones(n_rows), X])
+        linear_to_raw = np.eye(len(with_constant))[:, len(with_constant) - n_linear :]
+
+        maps: list[Floats] = [linear_to_raw]
+        penalties: list[Floats] = [np.empty((0, n_linear))]
+        spans = []
+        start = n_linear
+        for smooth, functions in zip(smooths, splines, strict=True):
+            found = smooth.bends(raw_gram(functions, np.ones(n_rows)))
+            maps.append(found.bends)
+            penalties.append(found.penalties[found.penalties.any(axis=1)])
+            spans.append(slice(start, start + found.bends.shape[1]))
+            start = spans[-1].stop
+
+        rows = sparse.hstack([_compressed(with_constant), *splines], format="csr")
+        return cls(rows, block_diag(*maps), block_diag(*penalties), n_linear, spans)
+
+    @property
+    def size(self) -> int:
+        return self.to_raw.shape[1]
+
+    @cached_property
+    def _columns(self) -> sparse.csc_array:
+        return self.rows.T
+
+    def curve(self, coefs: Floats) -> Floats:
+        """B β."""
+        return np.asarray(self.rows @ (self.to_raw @ coefs))
+
+    def sums(self, by_row: Floats) -> Floats:
+        """B' v."""
+        return np.asarray((self._columns @ by_row) @ self.to_raw)
+
+    def gram(self, weights: Floats) -> Floats:
+        """B' diag(weights) B."""
+        return self.from_raw(raw_gram(self.rows, weights))
+
+    def from_raw(self, gram: Floats) -> Floats:
+        """A gram matrix of the raw columns, as one of B."""
+        return np.asarray(self.to_raw.T @ gram @ self.to_raw)
+
+    def variances(self, covariance: Floats) -> Floats:
+        """b' C b for each row b of B."""
+        raw_covariance = self.to_raw @ covariance @ self.to_raw.T
+        rows = self.rows
+        return sparse_rows.quadratic_forms(rows.indptr, rows.indices, rows.data, raw_covariance)
+
+    def on_rows(self, rows: Indices) -> "Basis":
+        return replace(self, rows=self.rows[rows])
+
+    def without_columns(self, lost: Indices) -> "Basis":
+        """The basis without some of its fixed columns."""
+        n_lost = len(lost)
+        return Basis(
+            rows=self.rows,
+            to_raw=np.delete(self.to_raw, lost, axis=1),
+            penalties=np.delete(self.penalties, lost, axis=1),
+            n_linear=self.n_linear - n_lost,
+            spans=[slice(span.start - n_lost, span.stop - n_lost) for span in self.spans],
+        )
+
+    def with_shrunken_slopes(self, X: Floats) -> "Basis":
+        """The basis with a free constant, and then the fixed columns under a penalty of their own.
+
+        The columns are whitened, so that the penalty does not depend on how X is coded.
+        """
+        whitened = ScaleBasis.of(X, None)
+        n_slopes = len(whitened.matrix)
+        slopes = self.to_raw[:, : self.n_linear] @ whitened.matrix.T
+        slopes[0] -= whitened.matrix @ whitened.mean
+        constant = np.eye(len(slopes), 1)
+        to_raw = np.hstack([constant, slopes, self.to_raw[:, self.n_linear :]])
+
+        on_slopes = np.r_[0.0, np.ones(n_slopes)]
+        penalties = block_diag(on_slopes, self.penalties[:, self.n_linear :])
+        return Basis(self.rows, to_raw, penalties[penalties.any(axis=1)], 1 + n_slopes, [])
+
+    def with_columns(self, columns: Floats) -> "Basis":
+        """The basis with more columns (columns, rows) at its end, which have no penalty."""
+        n_added = len(columns)
+        return replace(
+            self,
+            rows=sparse.hstack([self.rows, _compressed(columns)], format="csr"),
+            to_raw=block_diag(self.to_raw, np.eye(n_added)),
+            penalties=np.pad(self.penalties, [(0, 0), (0, n_added)]),
+        )
+
+    def with_penalties_on(self, positions: list[int]) -> "Basis":
+        """The basis with a new penalty for each of these coefficients."""
+        added = np.eye(self.size)[positions]
+        return replace(self, penalties=np.vstack([self.penalties, added]))
+
+
+def _compressed(columns: Floats) -> sparse.csr_array:
+    """Dense columns (columns, rows) as compressed rows, without the zeros of their dummies."""
+    n_columns, n_rows = columns.shape
+    index_type = sparse.get_index_dtype(maxval=columns.size)
+    bounds = n_columns * np.arange(n_rows + 1, dtype=index_type)
+    positions = np.tile(np.arange(n_columns, dtype=index_type), n_rows)
+    rows = sparse.csr_array((columns.T.flatten(), positions, bounds), shape=(n_rows, n_columns))
+    rows.eliminate_zeros()
+    return rows
