@@ -128,3 +128,17 @@ class LikeliestPaths(NamedTuple):
 
     states: Indices  # of each row
     log_probabilities: Floats  # of each group's path
+
+
+class Innovations(NamedTuple):
+    """How each row of a series differs from its prediction by the rows before it."""
+
+    errors: Floats  # over their standard deviation: (rows, columns)
+    variances: Floats
+
+
+class Smoothed(NamedTuple):
+    """The law of each row of a series, given all its other rows."""
+
+    means: Floats
+    variances: Floats
