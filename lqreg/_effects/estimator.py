@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 from lqreg._effects import terms as _terms
 from lqreg._effects.fitted import RandomEffectsFit
+from lqreg._effects.forecasting import with_forecasters
 from lqreg._input.encoding import Specification, listed_effects
 from lqreg._input.reader import Reader
 from lqreg._input.sample import Sample
@@ -25,9 +26,9 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
     group_cov: Any
     _takes_factors = True
 
-    __metadata_request__fit: ClassVar[dict[str, Any]] = {"groups": True}
-    __metadata_request__predict: ClassVar[dict[str, Any]] = {"groups": True}
-    __metadata_request__score: ClassVar[dict[str, Any]] = {"groups": True}
+    __metadata_request__fit: ClassVar[dict[str, Any]] = {"groups": True, "time": True}
+    __metadata_request__predict: ClassVar[dict[str, Any]] = {"groups": True, "time": True}
+    __metadata_request__score: ClassVar[dict[str, Any]] = {"groups": True, "time": True}
 
     def fit(
         self,
@@ -35,6 +36,7 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
         y: Data = None,
         *,
         groups: Data = None,
+        time: Data = None,
         sample_weight: Data = None,
         group_weight: Data = None,
     ) -> Self:
@@ -53,6 +55,10 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
             With no labels here or in ``X``, the
             model for independent rows is fitted, with a warning. The additive model, whose groups
             are optional, warns only if ``random_effects`` lists more than the intercept.
+        time : array-like of shape (n_samples,), default=None
+            Each row's time, in place of ``time_col``: numbers, dates, durations or ordered
+            categories, at any spacing. Predictions then use the order of a group's rows, and the
+            estimates stay as they are.
         sample_weight : array-like of shape (n_samples,), default=None
             Each row's weight, which multiplies its part of the loss. In the debiased and additive
             models, only the ratios of the weights count.
@@ -66,9 +72,11 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
             The fitted estimator.
         """
         weights = {"sample_weight": sample_weight, "group_weight": group_weight}
-        return self._fit_data(X, y=y, groups=groups, **weights)
+        return self._fit_data(X, y=y, groups=groups, time=time, **weights)
 
-    def predict(self, X: Data, *, groups: Data = None, kind: str = "predictive") -> Floats:
+    def predict(
+        self, X: Data, *, groups: Data = None, time: Data = None, kind: str = "predictive"
+    ) -> Floats:
         """Predict the quantile at each row. Known and new groups may be mixed.
 
         Parameters
@@ -78,10 +86,13 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
         groups : str or array-like of shape (n_samples,) or (n_samples, n_factors), default=None
             Each row's group, with a column for each factor, or their names in ``X``. It is not
             needed if the options name those columns.
+        time : array-like of shape (n_samples,), default=None
+            Each row's time, if the fit had times and ``time_col`` does not name their column.
         kind : {"predictive", "new_group", "conditional", "fixed"}, default="predictive"
             What to predict:
 
-            - "predictive" is the quantile of a new observation, given what is known of its group;
+            - "predictive" is the quantile of a new observation, given what is known of its group,
+              which is a forecast if the fit had times;
             - "new_group" is the same, as if every row came from a new group;
             - "conditional" is the fixed part plus the group's predicted effects;
             - "fixed" is the fixed part, ``intercept_ + X @ coef_``, plus the non-linear parts of
@@ -94,10 +105,16 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
         ndarray of shape (n_samples,)
             The predictions, with NaN at a row that ``missing="drop"`` leaves out.
         """
-        return self._fitted().predict(X, groups=groups, kind=kind)
+        return self._fitted().predict(X, groups=groups, time=time, kind=kind)
 
     def residuals(
-        self, X: Data, y: Data = None, *, groups: Data = None, kind: str = "conditional"
+        self,
+        X: Data,
+        y: Data = None,
+        *,
+        groups: Data = None,
+        time: Data = None,
+        kind: str = "conditional",
     ) -> Floats:
         """Return ``y`` minus the prediction.
 
@@ -110,6 +127,8 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
         groups : str or array-like of shape (n_samples,) or (n_samples, n_factors), default=None
             Each row's group, with a column for each factor, or their names in ``X``. It is not
             needed if the options name those columns.
+        time : array-like of shape (n_samples,), default=None
+            Each row's time, if the fit had times and ``time_col`` does not name their column.
         kind : {"conditional", "predictive", "new_group", "fixed"}, default="conditional"
             The kind of prediction to subtract, which :meth:`predict` describes. The default is the
             fixed part plus the group's predicted effects.
@@ -119,10 +138,16 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
         ndarray of shape (n_samples,)
             The residuals, with NaN at a row that ``missing="drop"`` leaves out.
         """
-        return self._fitted().residuals(X, y, groups=groups, kind=kind)
+        return self._fitted().residuals(X, y, groups=groups, time=time, kind=kind)
 
     def score(
-        self, X: Data, y: Data = None, sample_weight: Data = None, *, groups: Data = None
+        self,
+        X: Data,
+        y: Data = None,
+        sample_weight: Data = None,
+        *,
+        groups: Data = None,
+        time: Data = None,
     ) -> float:
         """Return D², the pinball loss's counterpart of R², for the default prediction.
 
@@ -137,6 +162,8 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
         groups : str or array-like of shape (n_samples,) or (n_samples, n_factors), default=None
             Each row's group, with a column for each factor, or their names in ``X``. It is not
             needed if the options name those columns.
+        time : array-like of shape (n_samples,), default=None
+            Each row's time, if the fit had times and ``time_col`` does not name their column.
 
         Returns
         -------
@@ -144,16 +171,25 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
             The share of the best constant's pinball loss that the model saves. A perfect prediction
             scores 1, and one that is worse than the constant scores below 0.
         """
-        return self._fitted().score(X, y, groups=groups, sample_weight=sample_weight)
+        return self._fitted().score(X, y, groups=groups, time=time, sample_weight=sample_weight)
 
     def condition_on(
-        self, X: Data, y: Data = None, *, groups: Data = None, sample_weight: Data = None
+        self,
+        X: Data,
+        y: Data = None,
+        *,
+        groups: Data = None,
+        time: Data = None,
+        sample_weight: Data = None,
     ) -> Self:
         """Return a copy that also knows the groups of these rows, without refitting.
 
         For a group that the model knew already, these rows replace the old ones. With several
         factors, that holds for the innermost of nested ones. The known levels around it stay as
         they are, and a known level of a crossed factor adds the rows to what it has.
+
+        If the fit had times, forecasts keep a group's old rows from before the first and after the
+        last of these. So it is enough to pass the newest row.
 
         Parameters
         ----------
@@ -164,6 +200,8 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
         groups : str or array-like of shape (n_samples,) or (n_samples, n_factors), default=None
             Each row's group, with a column for each factor, or their names in ``X``. It is not
             needed if the options name those columns.
+        time : array-like of shape (n_samples,), default=None
+            Each row's time, if the fit had times and ``time_col`` does not name their column.
         sample_weight : array-like of shape (n_samples,), default=None
             Each row's weight in the prediction of its group's effects. The debiased and additive
             models leave out a row of weight 0, and count the others equally.
@@ -173,7 +211,7 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
         estimator
             A copy with the same parameters, and with predicted effects for these groups too.
         """
-        given = {"groups": groups, "sample_weight": sample_weight}
+        given = {"groups": groups, "time": time, "sample_weight": sample_weight}
         return self._with_fit(self._fitted().condition_on(X, y=y, **given))
 
     def summary(
@@ -182,6 +220,7 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
         y: Data = None,
         *,
         groups: Data = None,
+        time: Data = None,
         sample_weight: Data = None,
         group_weight: Data = None,
         method: str = "auto",
@@ -202,6 +241,8 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
             The response that ``fit`` was given.
         groups : str or array-like of shape (n_samples,) or (n_samples, n_factors), default=None
             The group labels that ``fit`` was given.
+        time : array-like of shape (n_samples,), default=None
+            The times that ``fit`` was given. They matter only where some are missing.
         sample_weight : array-like of shape (n_samples,), default=None
             The row weights that ``fit`` was given.
         group_weight : array-like of shape (n_samples,), default=None
@@ -230,10 +271,13 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
             The estimates with their uncertainty. It prints as a report.
         """
         weights = {"sample_weight": sample_weight, "group_weight": group_weight}
-        adapter = inference_adapter(self, X, y=y, groups=groups, **weights)
+        adapter = inference_adapter(self, X, y=y, groups=groups, time=time, **weights)
         return summarise(
             adapter, method, n_resamples, confidence, interval, n_jobs, random_state, verbose
         )
+
+    def _completed(self, fits: list[Fit], sample: Sample) -> list[Fit]:
+        return with_forecasters(fits, sample)
 
     def _requests(self) -> dict[str, _terms.Request]:
         """The random terms that the options name, by factor."""
@@ -247,7 +291,9 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
 
     def _reader(self) -> Reader:
         factors = {name: request.columns for name, request in self._requests().items()}
-        return replace(super()._reader(), takes_factors=True, factors=factors or None)
+        return replace(
+            super()._reader(), takes_factors=True, factors=factors or None, keeps_time=True
+        )
 
     def _specification(self) -> Specification:
         requests = self._requests().values()

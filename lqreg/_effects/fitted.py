@@ -15,6 +15,7 @@ from lqreg._effects.fitted_term import FittedTerm
 from lqreg._effects.posterior.variances import effect_variances, prior_variances
 from lqreg._effects.prediction.adjustment import Adjustment
 from lqreg._effects.prediction.conditioning import updated_terms
+from lqreg._effects.prediction.forecast import Forecaster, ModelParts
 from lqreg._effects.prediction.history import N_SUMS, HistoryRows, HistoryScale
 from lqreg._effects.results import RandomTermResult
 from lqreg._effects.terms import Term
@@ -24,7 +25,9 @@ from lqreg._input.labels import locate
 from lqreg._input.sample import Sample
 from lqreg._model.grouped import GroupedFit
 from lqreg._process import numerics
-from lqreg._typing import Floats, Indices, Labels
+from lqreg._typing import Data, Floats, Indices, Labels
+from lqreg._warnings import warn
+from lqreg.exceptions import DataWarning
 
 
 class RowEffects(NamedTuple):
@@ -61,6 +64,7 @@ class RandomEffectsFit(GroupedFit):
     history_scale: HistoryScale | None = None
     history_term: int = 0  # the one with most levels in the fit
     histories: Floats | None = None  # of that term's groups, if an adjustment needs them
+    forecaster: Forecaster | None = None  # if the fit had times
 
     def __post_init__(self) -> None:
         # The first term shares its arrays with the public attributes.
@@ -84,6 +88,14 @@ class RandomEffectsFit(GroupedFit):
     def stds(self, sample: Sample) -> Floats:
         """The errors' standard deviation at each row."""
         return np.full(len(sample.X), self.residual_std_)
+
+    def curved_part(self, sample: Sample) -> Floats:
+        """``centre``, or 0 if that is linear in X. Forecasts add a linear part of their own."""
+        return np.zeros(len(sample.X))
+
+    @property
+    def metadata(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("groups",) if self.forecaster is None else ("groups", "time")
 
     @property
     def chosen(self) -> list[Term]:
@@ -171,6 +183,64 @@ class RandomEffectsFit(GroupedFit):
             variances += shares_left[k] * variance
         return RowEffects(means, variances, known, positions)
 
+    def predict_usable(
+        self, X: Data, kind: str = "predictive", **given: Any
+    ) -> tuple[Sample, Floats]:
+        if kind != "predictive" and self.forecaster is not None:
+            # The other kinds have no use for the time, so it may be missing.
+            timeless = replace(self, reader=replace(self.reader, time_col=None), forecaster=None)
+            return timeless.predict_usable(X, kind, **(given | {"time": None}))
+
+        sample, predicted = super().predict_usable(X, kind, **given)
+        forecaster = self._forecaster_for(sample)
+        if forecaster is None:
+            return sample, predicted
+        parts = self.model_parts(sample, forecaster.coding.term)
+        return sample, forecaster.predict(sample, parts, predicted)
+
+    def _forecaster_for(self, sample: Sample) -> Forecaster | None:
+        """The fit's, provided that the rows have times if and only if the fit's had."""
+        if self.forecaster is None and sample.time is not None:
+            raise ValueError(
+                "The model was fitted without time, so it cannot place these times. Fit it with "
+                "time= or time_col."
+            )
+        if self.forecaster is None or sample.time is not None:
+            return self.forecaster
+        if self.reader.time_col is not None:
+            raise ValueError(
+                f"A forecast needs each row's time. Keep the column {self.reader.time_col!r} in X, "
+                "or pass time=. The kinds 'new_group', 'conditional' and 'fixed' need none."
+            )
+        # A search may have routed its splitter's times to the fit, which the caller never meant.
+        warn(
+            f"{self.reader.owner} was fitted with times but got none now, so it ignores the order "
+            "of each group's rows. To forecast, pass time=.",
+            DataWarning,
+        )
+        return None
+
+    def model_parts(self, sample: Sample, term: int) -> ModelParts:
+        """What forecasts take from the model, if this term's groups have the series."""
+        n_rows = len(sample.X)
+        positions = self.positions(sample)
+        of_series = positions[term]
+        other_effects = np.zeros(n_rows)
+        new_variances = np.zeros(n_rows)
+        if len(self.terms) > 1:
+            positions[term] = np.full(n_rows, -1)
+            other_effects = self.row_effects(sample, positions).means
+        for k, fitted in enumerate(self.terms):
+            if k != term:
+                prior = prior_variances(sample.columns(fitted.term.columns), fitted.cov_factor)
+                new_variances += fitted.term.spread * prior * (positions[k] < 0)
+        return ModelParts(
+            positions=of_series,
+            base=self.curved_part(sample) + other_effects,
+            quantiles=self.fixed_part(sample) + other_effects,
+            new_variances=new_variances,
+        )
+
     def predict_kind(self, sample: Sample, kind: str) -> Floats:
         positions = self.positions(sample, kind)
         effects = self.row_effects(sample, positions)
@@ -190,6 +260,24 @@ class RandomEffectsFit(GroupedFit):
                 history = self.history_scale.features(self.histories[:, groups], stds)
             predicted[rows] += adjustment.at(sample.X[rows], predicted[rows], history)
         return predicted
+
+    def condition_on(self, X: Data, **given: Any) -> Self:
+        history = self.read_history(X, **given)
+        if self.forecaster is not None and history.time is None:
+            raise ValueError(
+                "condition_on needs each row's time, since the model was fitted with times. Pass "
+                "time=, or keep the column that time_col names in X."
+            )
+        forecaster = self._forecaster_for(history)
+        fit = self.conditioned(history)
+        if forecaster is None:
+            return fit
+
+        term = forecaster.coding.term
+        groups = fit.terms[term].groups
+        moved_to = locate(self.terms[term].groups, groups)
+        parts = fit.model_parts(history, term)
+        return replace(fit, forecaster=forecaster.with_rows(history, parts, moved_to, len(groups)))
 
     def conditioned(self, history: Sample) -> Self:
         residuals = history.y - self.centre(history)

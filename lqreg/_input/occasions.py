@@ -1,9 +1,10 @@
-"""Turn times of any kind into whole steps of a Markov chain.
+"""Turn times of any kind into numbers, or into whole steps of a Markov chain.
 
-A time first becomes a number of **ticks**, in its calendar's unit, and then an **occasion**.
+A time first becomes a number of **ticks**, in its calendar's unit, and then a number of steps from
+the origin. A whole number of steps is an **occasion**.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from lqreg._input.dates import NAIVE, in_zone, is_dated, is_duration, zone_of
 from lqreg._input.messages import shortlist
 from lqreg._process import uses_pandas
 from lqreg._storage import stored
-from lqreg._typing import Indices, Labels
+from lqreg._typing import Floats, Indices, Labels
 
 _OFF_STEP = 1e-3  # of a step: a time may miss its occasion by so much, as rounded ones do
 _MOST_STEPS = 1e9  # from the origin; a time that is farther cannot be on the same clock
@@ -47,19 +48,33 @@ class Calendar:
             place_in_group = pd.Series(codes).groupby(codes).cumcount()
             return np.asarray(place_in_group, dtype=np.intp)
 
-        values = _without_categories(time)
-        self._check_kind(values, subject)
-        if self.zone is not None and self._depends_on_zone(values):
-            time = in_zone(values, self.zone, subject).array
-
-        ticks = _ticks(time, self.unit, self.levels, subject)
-        steps = (ticks - self.origin) / self.step
+        steps = self._steps(time, subject)
         nearest = np.round(steps)
         # An unknown level is NaN, which fails both comparisons.
         is_on_step = (np.abs(steps - nearest) <= _OFF_STEP) & (np.abs(steps) <= _MOST_STEPS)
         if not is_on_step.all():
             raise _irregular(time[~is_on_step], subject)
         return nearest.astype(np.intp)
+
+    @uses_pandas
+    def steps(self, time: Any, subject: str) -> Floats:
+        """How many steps each time lies from the origin, which need not be a whole number."""
+        steps = self._steps(time, subject)
+        is_placed = np.abs(steps) <= _MOST_STEPS  # an unknown level is NaN, and is not
+        if not is_placed.all():
+            raise ValueError(
+                f"{subject} has values that cannot be placed among the fit's times, such as "
+                f"{_shown(time[~is_placed])}. Use the unit, or the ordered categories, of the fit."
+            )
+        return steps
+
+    def _steps(self, time: Any, subject: str) -> Floats:
+        values = _without_categories(time)
+        self._check_kind(values, subject)
+        if self.zone is not None and self._depends_on_zone(values):
+            time = in_zone(values, self.zone, subject).array
+        ticks = _ticks(time, self.unit, self.levels, subject)
+        return np.asarray((ticks - self.origin) / self.step)
 
     def _check_kind(self, values: Any, subject: str) -> None:
         if self.unit == "row":
@@ -99,33 +114,50 @@ def learn_calendar(time: Any, codes: Indices, subject: str = "time") -> Calendar
     if time is None:
         return Calendar("row")
 
-    values = _without_categories(time)
-    levels = ()
-    zone = None
-    if is_duration(values):  # 365 days are not a year, nor 31 a month
-        unit = "duration"
-    elif is_dated(values):
-        zone = zone_of(values)
-        time = in_zone(values, zone, subject).array
-        unit = _date_unit(_as_dates(time, wall_clock=True).unique())
-    elif isinstance(time, pd.Categorical) and time.ordered:
-        unit = "level"
-        levels = tuple(time.categories.tolist())
-    else:
-        unit = "number"
+    calendar = _calendar_of_kind(time, subject)
+    if calendar.zone is not None:
+        time = in_zone(_without_categories(time), calendar.zone, subject).array
 
     # Hashing first spares a sort of all the rows.
-    distinct = np.unique(pd.unique(_ticks(time, unit, levels, subject)))
-    origin = distinct[0].item()
+    distinct = np.unique(pd.unique(_ticks(time, calendar.unit, calendar.levels, subject)))
+    calendar = replace(calendar, origin=distinct[0].item())
     if len(distinct) == 1:
-        return Calendar(unit, origin, step=1, levels=levels, zone=zone)
+        return calendar
 
     step = _common_step(distinct)
-    calendar = Calendar(unit, origin, step, levels, zone)
+    calendar = replace(calendar, step=step)
     # A few times, of which two are one step apart, are taken as they are.
     if np.diff(distinct).min() > step or len(distinct) > _USUAL_GAP:
         _check_dense(calendar.occasions(time, codes, subject), codes, time, subject)
     return calendar
+
+
+@uses_pandas
+def learn_span(time: Any, subject: str) -> Calendar:
+    """For times at any spacing: one step leads from the earliest to the latest."""
+    calendar = _calendar_of_kind(time, subject)
+    if calendar.zone is not None:
+        time = in_zone(_without_categories(time), calendar.zone, subject).array
+    if calendar.unit == "month":  # a later time may fall on any day
+        calendar = replace(calendar, unit="date")
+    ticks = _ticks(time, calendar.unit, calendar.levels, subject)
+    origin = ticks.min().item()
+    span = ticks.max().item() - origin
+    return replace(calendar, origin=origin, step=span or 1)
+
+
+def _calendar_of_kind(time: Any, subject: str) -> Calendar:
+    """With the unit, levels and zone of these times, but as yet no origin or step."""
+    values = _without_categories(time)
+    if is_duration(values):  # 365 days are not a year, nor 31 a month
+        return Calendar("duration")
+    if is_dated(values):
+        zone = zone_of(values)
+        dates = _as_dates(in_zone(values, zone, subject).array, wall_clock=True)
+        return Calendar(_date_unit(dates.unique()), zone=zone)
+    if isinstance(time, pd.Categorical) and time.ordered:
+        return Calendar("level", levels=tuple(time.categories.tolist()))
+    return Calendar("number")
 
 
 def _common_step(ticks: Any) -> int | float:

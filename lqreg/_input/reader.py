@@ -23,6 +23,7 @@ class Reader:
     factors: dict[str, list[str]] | None = None  # the columns of those that its options name
     takes_flag: bool = False  # whether the response may be censored
     observed_col: Any = None
+    keeps_time: bool = False  # whether the time column stays a covariate, if it can be one
 
     def without_groups(self) -> "Reader":
         return replace(self, group_col=None, takes_factors=False, factors=None)

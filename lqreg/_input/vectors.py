@@ -7,6 +7,7 @@ import pandas as pd
 
 from lqreg._input.censoring import as_flag, split_survival_array
 from lqreg._input.columns import as_numbers
+from lqreg._input.dates import is_dated
 from lqreg._input.encoding import Encoding
 from lqreg._input.factors import (
     UNNAMED,
@@ -126,7 +127,9 @@ class Vectors:
             )
         self.values[argument] = values
         self.subjects[argument] = f"{_COLUMN_SUBJECTS[argument]} {name!r}"
-        self.reserved.append(position)
+        stays_covariate = argument == "time" and self._reader.keeps_time and not is_dated(values)
+        if not stays_covariate:
+            self.reserved.append(position)
         return name
 
     def _add_groups(self, groups: Data) -> None:

@@ -98,6 +98,10 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
                     warn(message, category)
         return [outcome.fit for outcome in outcomes]
 
+    def _completed(self, fits: list[Fit], sample: Sample) -> list[Fit]:
+        """The fits with anything that is learnt after the estimates, and only for predictions."""
+        return fits
+
     def _adapter(self, fit: Fit, sample: Sample) -> InferenceAdapter:
         raise NotImplementedError
 
@@ -169,6 +173,7 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
     def _fit_data(self, X: Data, **given: Data) -> Self:
         sample = self._read_training(X, **given)
         fit = self._fit_model(sample, float(self.quantile))
+        (fit,) = self._completed([fit], sample)
         return self._adopt(fit)
 
     def _adopt(self, fit: Fit) -> Self:
@@ -234,6 +239,7 @@ def fit_at_quantiles(
     sample = template._read_training(X, **given)
     with recorded_warnings() as recorded:  # each is given once, though every fit may give it
         fits = template._fit_models(sample, quantiles, n_jobs, verbose)
+        fits = template._completed(fits, sample)
     for message, category in recorded:
         warn(message, category)
 

@@ -99,12 +99,16 @@ class GroupedFit(FittedModel):
 
     def condition_on(self, X: Data, **given: Any) -> Self:
         """The fit that also knows the groups of these rows."""
+        return self.conditioned(self.read_history(X, **given))
+
+    def read_history(self, X: Data, **given: Any) -> Sample:
+        """Rows to condition on."""
         history = self.read(X, **given)
         if not len(self.groups_):
             raise ValueError("condition_on needs a model that was fitted with groups.")
         if history.codes is None:
             raise ValueError(f"condition_on needs groups. {_how_to_give_labels(history)}")
-        return self.conditioned(history)
+        return history
 
     def group_codes(self, sample: Sample) -> Indices:
         """Each row's group within the sample; without groups, each row is one."""

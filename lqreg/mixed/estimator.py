@@ -63,6 +63,10 @@ class QuantileMixedRegressor(RandomEffectsEstimator[MixedFit]):
     group_col : str, int or list, default=None
         The column of ``X`` that holds the group labels, in place of ``groups=``, or a list with one
         column for each factor. The labels say whether factors are nested or crossed.
+    time_col : str or int, default=None
+        The column of ``X`` that holds each row's time, in place of ``time=``. Predictions for known
+        groups then use the order and spacing of their rows, which the model keeps. The estimates do
+        not change, so the column is still a covariate unless it holds dates or a formula omits it.
     group_cov : dict, default=None
         A map from a factor's name to the known correlation between its levels, as a square data
         frame that is indexed by label.
@@ -178,6 +182,7 @@ class QuantileMixedRegressor(RandomEffectsEstimator[MixedFit]):
         solver_options: dict[str, Any] | None = None,
         effects_predictor: str = "auto",
         group_col: Any = None,
+        time_col: str | int | None = None,
         group_cov: Any = None,
         init: dict[str, Any] | None = None,
         fit_intercept: bool = True,
@@ -198,6 +203,7 @@ class QuantileMixedRegressor(RandomEffectsEstimator[MixedFit]):
         self.solver_options = solver_options
         self.effects_predictor = effects_predictor
         self.group_col = group_col
+        self.time_col = time_col
         self.group_cov = group_cov
         self.init = init
         self.fit_intercept = fit_intercept
