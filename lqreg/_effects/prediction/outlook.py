@@ -130,7 +130,8 @@ class Past:
         """``last`` is each target's latest known row, and ``squares`` is Q up to there."""
         y = self.series.y
         counts = self.places[last] + 1
-        stds = np.sqrt(targets.variances * self.process.squared_spreads(counts, squares))
+        spreads = np.sqrt(self.process.squared_spreads(counts, squares))
+        stds = spreads * np.sqrt(targets.variances)
         predicted = targets.centres + targets.means
 
         last_change = y[last] - y[last - (counts > 1)]
@@ -141,7 +142,8 @@ class Past:
 
         # What the last rows add is forgotten as the serial part is.
         fading = self.process.correlations(targets.times - self.series.times[last])
-        return Outlook(targets.rows, targets.means, stds, np.vstack([fading * recent, predicted]))
+        features = np.vstack([fading * recent, predicted, 1 / spreads])
+        return Outlook(targets.rows, targets.means, stds, features)
 
     def _between(
         self, targets: Targets, before: Indices, after: Indices, squared_spreads: Floats
@@ -159,4 +161,5 @@ class Past:
 
         nearest = np.minimum(np.abs(since_before), np.abs(times[after] - targets.times))
         pull = self.process.correlations(nearest) * (interpolated - predicted) / stds
-        return Outlook(targets.rows, targets.means, stds, np.array([pull, predicted]))
+        features = np.array([pull, predicted, 1 / np.sqrt(squared_spreads)])
+        return Outlook(targets.rows, targets.means, stds, features)

@@ -9,7 +9,7 @@ from lqreg._storage import stored
 from lqreg._typing import Floats, Indices
 
 
-@stored("series")
+@stored("group series")
 @dataclass(frozen=True, kw_only=True)
 class Series:
     """Group ``g`` has the rows from ``offsets[g]`` up to ``offsets[g + 1]``, which may be none."""
