@@ -198,6 +198,7 @@ FORECAST_MODELS = {
     "Mixed": (QuantileMixedRegressor, "(1 | g)"),
     "Mixed, slope": (QuantileMixedRegressor, "(t | g)"),
     "Debiased, slope": (DebiasedQuantileMixedRegressor, "(t | g)"),
+    "Additive": (AdditiveQuantileRegressor, "(1 | g)"),
 }
 FORECASTERS: dict[str, Callable[[Occasion], Floats]] = {
     "Last value": last_value,

@@ -1,7 +1,7 @@
 """How a prediction with predicted effects moves with the coefficients."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -68,5 +68,4 @@ def mixed_band(
         shape = (len(columns), len(labels[k]), len(fitted.cov_factor))
         v = np.reshape([means[k] for means in means_by_column], shape)
         gradients.append(fitted.cov_factor @ v.transpose(1, 2, 0))  # u = L v
-    # A summary has no use for the groups' series, and must not pass them on.
-    return MixedBand(replace(fit, forecaster=None), labels, gradients)
+    return MixedBand(fit, labels, gradients)

@@ -127,6 +127,9 @@ class RandomEffectsFit(GroupedFit):
             )
         return super().attributes() | {"random_terms_": results}
 
+    def for_inference(self) -> Self:
+        return replace(self, forecaster=None)
+
     def term_groupings(self, sample: Sample) -> list[Grouping]:
         """The sample's groups, for each term."""
         return self.groupings(sample, [term.factor for term in self.chosen])

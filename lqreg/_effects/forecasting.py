@@ -1,4 +1,4 @@
-"""Learn the layer that forecasts, for fitted models and their rows; see docs/methods/forecasts.md."""
+"""Learn the layer that forecasts, from fitted models' rows; see docs/methods/forecasts.md."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -173,7 +173,7 @@ def _residuals(sample: Sample, panel: Panel, coefs: Floats) -> Floats:
 
 
 def _least_squares(sample: Sample, panel: Panel, process: Process, coefs: Floats) -> Floats:
-    """The mean's next coefficients, by generalised least squares with the groups' κ at ``coefs``."""
+    """The mean's next coefficients, by generalised least squares with each κ at ``coefs``."""
     blocks = panel.series.blocks
     centers = sample.X.mean(axis=0)
     groups = np.flatnonzero(blocks.sizes)

@@ -209,7 +209,7 @@ def inference_adapter(
     estimator: QuantileEstimator[Any], X: Data, **given: Data
 ) -> InferenceAdapter:
     """The estimator's fit together with its data, as inference sees them."""
-    fit = estimator._fitted()
+    fit = estimator._fitted().for_inference()
     sample = fit.read(X, **given)
     return estimator._adapter(fit, sample)
 
@@ -218,7 +218,7 @@ def inference_adapters(
     estimators: Sequence[QuantileEstimator[Any]], X: Data, **given: Data
 ) -> dict[float, InferenceAdapter]:
     """By quantile, for the estimators of ``fit_at_quantiles``. The data are read once."""
-    fits = [estimator._fitted() for estimator in estimators]
+    fits = [estimator._fitted().for_inference() for estimator in estimators]
     sample = fits[0].read(X, **given)
     adapters = estimators[0]._adapters(fits, sample)
     return {fit.tau: adapter for fit, adapter in zip(fits, adapters, strict=True)}

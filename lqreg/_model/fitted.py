@@ -7,7 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -67,6 +67,10 @@ class FittedModel(ABC):
         if self.encoding.named:
             attributes["feature_names_in_"] = np.array(self.encoding.inputs, dtype=object)
         return attributes
+
+    def for_inference(self) -> Self:
+        """The fit as a summary may keep it, which is without any rows of the data."""
+        return self
 
     def read(self, X: Data, **given: Data) -> Sample:
         """Later data, coded as the fit's were."""

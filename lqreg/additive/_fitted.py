@@ -69,6 +69,9 @@ class AdditiveFit(SmoothFit):
         (values,) = self.curves_at(sample, self.law.log_relative[None])
         return np.asarray(np.clip(values, *self.law.log_relative_limits))
 
+    def curved_part(self, sample: Sample) -> Floats:
+        return self.centre(sample)
+
     def stds(self, sample: Sample) -> Floats:
         return np.asarray(self.law.scale * np.exp(self._log_relative(sample)))
 

@@ -47,6 +47,10 @@ class AdditiveQuantileRegressor(RandomEffectsEstimator[SmoothFit]):
     group_col : str, int or list, default=None
         The column of ``X`` that holds the group labels, in place of ``groups=``, or a list with one
         column for each factor. The labels say whether factors are nested or crossed.
+    time_col : str or int, default=None
+        The column of ``X`` that holds each row's time, in place of ``time=``. Predictions for known
+        groups then use the order and spacing of their rows, which the model keeps. The estimates do
+        not change, so the column is still a covariate unless it holds dates or a formula omits it.
     group_cov : dict, default=None
         A map from a factor's name to the known correlation between its levels, as a square data
         frame that is indexed by label.
@@ -145,6 +149,7 @@ class AdditiveQuantileRegressor(RandomEffectsEstimator[SmoothFit]):
         random_effects: Any = ("intercept",),
         covariance: Any = "diagonal",
         group_col: Any = None,
+        time_col: str | int | None = None,
         group_cov: Any = None,
         fit_intercept: bool = True,
         max_iter: int | None = None,
@@ -159,6 +164,7 @@ class AdditiveQuantileRegressor(RandomEffectsEstimator[SmoothFit]):
         self.random_effects = random_effects
         self.covariance = covariance
         self.group_col = group_col
+        self.time_col = time_col
         self.group_cov = group_cov
         self.fit_intercept = fit_intercept
         self.max_iter = max_iter

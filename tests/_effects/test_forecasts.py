@@ -13,7 +13,12 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from lqreg import DebiasedQuantileMixedRegressor, MultiQuantileRegressor, QuantileMixedRegressor
+from lqreg import (
+    AdditiveQuantileRegressor,
+    DebiasedQuantileMixedRegressor,
+    MultiQuantileRegressor,
+    QuantileMixedRegressor,
+)
 from lqreg._effects.prediction.process import Layout, Process
 from lqreg._effects.prediction.series import Series
 from lqreg.exceptions import DataWarning
@@ -23,7 +28,7 @@ from lqreg.model_selection import LastOccasionsSplit
 CORRELATION = 0.8
 FORMULA = "y ~ x + (1 | g)"
 every_model = pytest.mark.parametrize(
-    "estimator", [QuantileMixedRegressor, DebiasedQuantileMixedRegressor]
+    "estimator", [QuantileMixedRegressor, DebiasedQuantileMixedRegressor, AdditiveQuantileRegressor]
 )
 
 
@@ -206,6 +211,18 @@ def test_a_random_slope_on_a_covariate_is_kept(data):
     sloped = data.assign(y=data["y"] + np.where(data["g"] % 2, 10, -10) * data["x"])
     model = forecaster(sloped[sloped["t"] < 7], 0.5, "y ~ x + (x | g)")
     assert model.residuals(sloped[sloped["t"] == 7], kind="predictive").std() < 1.0
+
+
+def test_an_additive_forecast_keeps_the_curve(data):
+    """A line would leave the wave's deviation of 2, beside the one-step deviation of 0.6."""
+    curved = data.assign(y=data["y"] + 3 * np.cos(2 * np.pi * data["x"]))
+    model = AdditiveQuantileRegressor(formula="y ~ s(x) + (1 | g)", time_col="t")
+    model.fit(curved[curved["t"] < 7])
+    assert model.residuals(curved[curved["t"] == 7], kind="predictive").std() < 0.75
+
+    person = curved[curved["g"] == 3]
+    newcomer = model.condition_on(person.assign(g=-1).head(7))
+    assert_allclose(newcomer.predict(person.assign(g=-1)), model.predict(person))
 
 
 def test_the_series_is_that_of_the_innermost_factor(data):

@@ -38,6 +38,7 @@ _LIMITS = np.log(
 )
 _START_SLOPE = 0.4  # of the residuals' size; at 0, a variance has no gradient
 _TOLERANCE = 1e-6  # on the gain in the log-likelihood of a row
+_DIFFERENCE = 1e-5  # for the gradient; a smaller one would let rounding steer the search
 _MOST_ITERATIONS = 500
 
 
@@ -165,7 +166,7 @@ def likeliest_point(
         return float(-log_likelihood - math.log(units.change))
 
     bounds = [*_LIMITS, *[(None, None)] * (len(start) - len(_LIMITS))]
-    options = {"ftol": _TOLERANCE, "maxiter": _MOST_ITERATIONS}
+    options = {"ftol": _TOLERANCE, "eps": _DIFFERENCE, "maxiter": _MOST_ITERATIONS}
     result = minimize(objective, start, method="L-BFGS-B", bounds=bounds, options=options)
     if result.status == 1:  # a limit was reached; a failed line search is one at the maximum
         warn(
