@@ -100,9 +100,13 @@ def standardised(X: Any, scaling: Scaling) -> Any:
 
 
 def _after_intercept(columns: Any, intercept: bool) -> Any:
-    """As compressed rows, after a column of ones if there is an intercept."""
-    ones = np.ones((columns.shape[0], int(intercept)))
-    return side_by_side([ones, columns])
+    """As compressed rows, after a column of ones if there is an intercept.
+
+    The compressed ``columns`` lose, in place, any zeros that centring has left in them.
+    """
+    columns.eliminate_zeros()
+    ones = compressed_columns(np.ones((columns.shape[0], int(intercept))))
+    return sparse.hstack([ones, columns], format="csc").tocsr()
 
 
 def _standardise(columns: Any, intercept: bool) -> Scaling:

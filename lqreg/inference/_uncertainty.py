@@ -18,7 +18,10 @@ UNITS = "groups or rows"
 
 def variances(root: Floats, matrix: Floats) -> Floats:
     """The diagonal of L V L', for the covariance V = root' root."""
-    return np.asarray(((root @ matrix.T) ** 2).sum(axis=0))
+    # A summary's own table has L = I, and that product would be cubic in the coefficients.
+    is_identity = len(matrix) == root.shape[1] and np.array_equal(matrix, np.eye(len(matrix)))
+    combined_root = root if is_identity else root @ matrix.T
+    return np.asarray((combined_root**2).sum(axis=0))
 
 
 class Uncertainty(ABC):

@@ -47,7 +47,7 @@ class NormalEffects(ABC, Generic[Posterior]):
         """The diagonal of W for errors of this standard deviation, with the rows' weights."""
         weights = self.blocks.weights
         if weights is None:
-            weights = np.ones(self.blocks.n_rows)
+            return np.full(self.blocks.n_rows, np.reciprocal(std**2, dtype=float))
         return weights / std**2
 
     @abstractmethod
