@@ -19,6 +19,7 @@ from benchmarks import (
     row_kinds,
     search_accuracy,
     speed,
+    surveys,
 )
 
 SCRIPTS = (
@@ -37,6 +38,7 @@ SCRIPTS = (
     centiles,
     intervals,
     clusters,
+    surveys,
     search_accuracy,
     integration,
     limitations,

@@ -16,14 +16,13 @@ from lqreg._model.estimator import (
     QuantileEstimator,
     fit_at_quantiles,
     fitted_model,
-    inference_adapters,
 )
 from lqreg._model.meta import MetaEstimator
 from lqreg._parallel import check_n_jobs
 from lqreg._typing import Data, Floats, Seed
-from lqreg.inference._joint import JointAdapter
 from lqreg.inference._methods import summarise
 from lqreg.inference.summary import Summary
+from lqreg.inference.survey import SurveyDesign
 
 __all__ = ["MultiQuantileRegressor"]
 
@@ -376,6 +375,7 @@ class MultiQuantileRegressor(MetaEstimator):
         X: Data,
         y: Data = None,
         *,
+        design: SurveyDesign | None = None,
         method: str = "auto",
         n_resamples: int = 200,
         confidence: float = 0.95,
@@ -396,6 +396,8 @@ class MultiQuantileRegressor(MetaEstimator):
             The covariates that ``fit`` was given. Other data raise an error.
         y : array-like of shape (n_samples,), default=None
             The response that ``fit`` was given.
+        design : SurveyDesign, default=None
+            How a survey drew the rows. The errors and degrees of freedom then follow from it.
         method : {"auto", "sandwich", "bootstrap"}, default="auto"
             How the covariance is estimated. "auto" takes the bootstrap, with the same resamples at
             each quantile; for the debiased model it takes the sandwich.
@@ -422,9 +424,19 @@ class MultiQuantileRegressor(MetaEstimator):
         """
         check_is_fitted(self)
         _check_keywords(self.estimator.summary, params)
-        adapter = JointAdapter(inference_adapters(self.estimators_, X, y=y, **params))
+        given = {"y": y, **params}
         return summarise(
-            adapter, method, n_resamples, confidence, interval, n_jobs, random_state, verbose
+            self.estimators_,
+            X,
+            given,
+            design,
+            method,
+            n_resamples,
+            confidence,
+            interval,
+            n_jobs,
+            random_state,
+            verbose,
         )
 
     def _distributions(self, X: Data, params: dict[str, Any]) -> RowDistributions:

@@ -9,10 +9,11 @@ from lqreg._effects.forecasting import with_forecasters
 from lqreg._input.encoding import Specification, listed_effects
 from lqreg._input.reader import Reader
 from lqreg._input.sample import Sample
-from lqreg._model.estimator import QuantileEstimator, inference_adapter
+from lqreg._model.estimator import QuantileEstimator
 from lqreg._typing import Data, Floats, Seed
 from lqreg.inference._methods import summarise
 from lqreg.inference.summary import Summary
+from lqreg.inference.survey import SurveyDesign
 
 Fit = TypeVar("Fit", bound=RandomEffectsFit)
 
@@ -223,6 +224,7 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
         time: Data = None,
         sample_weight: Data = None,
         group_weight: Data = None,
+        design: SurveyDesign | None = None,
         method: str = "auto",
         n_resamples: int = 200,
         confidence: float = 0.95,
@@ -247,6 +249,8 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
             The row weights that ``fit`` was given.
         group_weight : array-like of shape (n_samples,), default=None
             The group weights that ``fit`` was given.
+        design : SurveyDesign, default=None
+            How a survey drew the rows. The errors and degrees of freedom then follow from it.
         method : {"auto", "sandwich", "bootstrap"}, default="auto"
             How the covariance is estimated. Both methods work over groups. "auto" takes the
             sandwich, or the bootstrap for percentile intervals and on the product rule's fixed
@@ -271,9 +275,19 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
             The estimates with their uncertainty. It prints as a report.
         """
         weights = {"sample_weight": sample_weight, "group_weight": group_weight}
-        adapter = inference_adapter(self, X, y=y, groups=groups, time=time, **weights)
+        given = {"y": y, "groups": groups, "time": time, **weights}
         return summarise(
-            adapter, method, n_resamples, confidence, interval, n_jobs, random_state, verbose
+            self,
+            X,
+            given,
+            design,
+            method,
+            n_resamples,
+            confidence,
+            interval,
+            n_jobs,
+            random_state,
+            verbose,
         )
 
     def _completed(self, fits: list[Fit], sample: Sample) -> list[Fit]:

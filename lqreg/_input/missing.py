@@ -58,7 +58,7 @@ def usable_rows(
         if name in NUMERIC:
             gaps.append(check_finite(values[:, None], subject, may_drop, n_threads))
         elif not _cannot_be_missing(values):
-            gaps.append(_check_present(_is_blank(values)[:, None], subject, may_drop))
+            gaps.append(_check_present(is_blank(values)[:, None], subject, may_drop))
     unusable = [gap for gap in gaps if gap is not None]
     n_missing = int(np.any(unusable, axis=0).sum()) if unusable else 0
 
@@ -89,12 +89,12 @@ def _empty_subject(
 ) -> str | None:
     """The first vector or covariate that has no value at all."""
     for name, values in vectors.items():
-        if _is_blank(values).all():
+        if is_blank(values).all():
             return subjects[name]
     if isinstance(covariates, SparseRows):
         return None
     for name, (_, column) in zip(names, pd.DataFrame(covariates, copy=False).items(), strict=True):
-        if _is_blank(column).all():
+        if is_blank(column).all():
             return f"Column {name!r} of X"
     return None
 
@@ -108,9 +108,9 @@ def _gaps_in_covariates(
     if not isinstance(covariates, pd.DataFrame):
         return check_finite(covariates, subject_of, may_drop, n_threads)
     # A frame's numbers are checked for infinity once they are coded.
-    by_column = np.array([_is_blank(column) for _, column in covariates.items()], dtype=bool)
-    is_blank = by_column.reshape(-1, len(covariates)).T  # there may be no columns
-    return _check_present(is_blank, subject_of, may_drop)
+    by_column = np.array([is_blank(column) for _, column in covariates.items()], dtype=bool)
+    is_missing = by_column.reshape(-1, len(covariates)).T  # there may be no columns
+    return _check_present(is_missing, subject_of, may_drop)
 
 
 def _cannot_be_missing(values: Any) -> bool:
@@ -128,7 +128,7 @@ def _check_weights(weights: Floats, subject: str) -> None:
         raise ValueError(f"{subject} is all zero. At least one weight must be positive.")
 
 
-def _is_blank(values: Any) -> Mask:
+def is_blank(values: Any) -> Mask:
     """Where a value is missing; text of nothing but spaces counts."""
     is_missing = np.asarray(pd.isna(values))
     if values.dtype.kind not in "OUT":

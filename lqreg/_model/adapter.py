@@ -36,7 +36,8 @@ _TERM_ROUNDING = 2e-15  # relative, of the terms that are subtracted to make a r
 _SUM_ROUNDING = 1e-11  # relative, of a long sum whose terms come in another order
 _ROW_ROUNDING = 1e-8  # of a mean row's weight: the least difference that means other data
 
-# From how often each unit was drawn, and a seed, to the estimate: NaN where the resample has none.
+# From how often each unit was drawn, which need not be a whole number, and a seed, to the estimate:
+# NaN where the resample has none.
 Resampler: TypeAlias = Callable[[Floats, int], Floats]
 
 
@@ -95,13 +96,21 @@ class InferenceAdapter(ABC):
         """By any of ``methods`` but the bootstrap."""
         raise NotImplementedError
 
+    @property
+    def has_influences(self) -> bool:
+        return "sandwich" in self.methods and self.root_has_units
+
     def influences(self) -> CovarianceRoot:
-        """The sandwich, as a root with a row for each unit."""
+        """The sandwich, as a root with a row for each unit, and then any for other errors."""
         return self.covariance_root("sandwich")
 
     @abstractmethod
     def resampler(self) -> Resampler:
         """It must be picklable, to reach the workers."""
+
+    def bootstrap_df(self) -> Floats | float:
+        """That of each of the bootstrap's standard errors, where it is less than ``df``."""
+        return math.inf
 
     def joint_resampler(self, adapters: Sequence[Self]) -> Resampler:
         """For this model at several quantiles. One whose fits share work overrides this."""
@@ -110,6 +119,13 @@ class InferenceAdapter(ABC):
     @abstractmethod
     def bands(self) -> list[Band]:
         """One for each quantile."""
+
+    def bands_under(self, design_root: Callable[[Floats], Floats]) -> list[Band]:
+        """Under a survey's design, whose root follows from influences by ``design_root``.
+
+        Only a band that has a covariance of its own, beside the summary's, has to change.
+        """
+        return self.bands()
 
     @abstractmethod
     def facts(self) -> dict[str, str]:

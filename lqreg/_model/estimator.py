@@ -205,21 +205,16 @@ def fitted_model(estimator: QuantileEstimator[Fit]) -> Fit:
     return estimator._fitted()
 
 
-def inference_adapter(
-    estimator: QuantileEstimator[Any], X: Data, **given: Data
-) -> InferenceAdapter:
+def inference_adapter(estimator: QuantileEstimator[Any], sample: Sample) -> InferenceAdapter:
     """The estimator's fit together with its data, as inference sees them."""
-    fit = estimator._fitted().for_inference()
-    sample = fit.read(X, **given)
-    return estimator._adapter(fit, sample)
+    return estimator._adapter(estimator._fitted().for_inference(), sample)
 
 
 def inference_adapters(
-    estimators: Sequence[QuantileEstimator[Any]], X: Data, **given: Data
+    estimators: Sequence[QuantileEstimator[Any]], sample: Sample
 ) -> dict[float, InferenceAdapter]:
-    """By quantile, for the estimators of ``fit_at_quantiles``. The data are read once."""
+    """By quantile, for the estimators of ``fit_at_quantiles``."""
     fits = [estimator._fitted().for_inference() for estimator in estimators]
-    sample = fits[0].read(X, **given)
     adapters = estimators[0]._adapters(fits, sample)
     return {fit.tau: adapter for fit, adapter in zip(fits, adapters, strict=True)}
 

@@ -1,12 +1,13 @@
 """Inference for the additive model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Self
 
 import numpy as np
 
+from lqreg._design.linalg import triangular_root
 from lqreg._effects.design import MixedDesign, Standardisation
 from lqreg._effects.fingerprint import fingerprint
 from lqreg._effects.inference import (
@@ -94,9 +95,16 @@ class AdditiveAdapter(RandomEffectsAdapter):
         return CovarianceRoot(self.scaling.reported(of_coefs.T).T, self.fit.df)
 
     def influences(self) -> CovarianceRoot:
-        """The fit keeps nothing of single units, so its steps are taken again."""
         if self.fit.is_plain:
             return super().influences()
+        of_coefs = np.eye(len(self.fit.coefs), len(self.fit.curve))
+        return self._influences_on(self.scaling.reported(of_coefs))
+
+    def _influences_on(self, combinations: Floats) -> CovarianceRoot:
+        """For some combinations (rows) of the curve's coefficients.
+
+        The fit keeps nothing of single units, so its steps are taken again.
+        """
         with numerics():
             problem = self._problem()
             rows = problem.rows
@@ -104,8 +112,8 @@ class AdditiveAdapter(RandomEffectsAdapter):
             target = given_effects(rows, first_step)
             curve = fit_curve(rows, first_step, target, problem.rises, self.search)
             influences = Influences(rows, first_step, target, curve.estimate, self.search)
-            reported = self.scaling.reported(problem.working_to_user[: len(self.fit.coefs)])
-            return CovarianceRoot(np.vstack(list(influences.chunks(reported))), influences.df)
+            chunks = influences.chunks(combinations @ problem.working_to_user)
+            return CovarianceRoot(np.vstack(list(chunks)), influences.df)
 
     def resampler(self) -> Resampler:
         if self.fit.is_plain:
@@ -119,6 +127,21 @@ class AdditiveAdapter(RandomEffectsAdapter):
 
     def bands(self) -> list[Band]:
         return [AdditiveBand(self.fit)]
+
+    def bands_under(self, design_root: Callable[[Floats], Floats]) -> list[Band]:
+        """The curves have their own covariance, which only linearisation gives."""
+        fit = self.fit
+        if fit.is_plain:
+            return self.bands()
+        if not self.has_influences or self.sandwich_units is not None:
+            raise ValueError(
+                "Under a design, an additive model needs a fit by this release, and any groups "
+                f"must number at least {ENOUGH_GROUPS}. Fit it again, without so few groups."
+            )
+        influences = self._influences_on(np.eye(len(fit.curve)))
+        with numerics():
+            cov_root = triangular_root(design_root(influences.root))
+        return [AdditiveBand(replace(fit, cov_root=cov_root))]
 
     def facts(self) -> dict[str, str]:
         fit = self.fit

@@ -1,7 +1,9 @@
 """Inference for independent rows. It also serves a grouped model that was fitted without groups."""
 
+import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -120,6 +122,17 @@ class IndependentAdapter(ModelAdapter):
             _refit, self.problem, self.scaling, self.alpha, self.theta, self.sample.codes
         )
 
+    def bootstrap_df(self) -> Floats | float:
+        codes = self.sample.codes
+        if codes is None or self.alpha:
+            return math.inf
+        df = _sandwich.leverage_df(self.design(), self.sample.row_weights, codes, self.reported)
+        return np.r_[df, np.inf]  # the scale rests on all the groups
+
+    def design(self) -> Any:
+        """Standardised: (rows, coefficients)."""
+        return self.scaling.design(self.sample.X).T
+
     def facts(self) -> dict[str, str]:
         scale = f"{self.fit.scale_:.5g}"
         if self.alpha:
@@ -160,7 +173,8 @@ def _refit(
     if not result.converged:
         raise ResampleFailure(NOT_CONVERGED)
     coefs = scaling.reported(result.estimate.coefs)
-    if not alpha:  # a penalty determines every coefficient
+    # A penalty determines every coefficient, and so do all the rows of the fit.
+    if not alpha and not counts.all():
         drawn_rows = np.flatnonzero(weights)
         coefs[scaling.undetermined_by(problem.X, drawn_rows)] = np.nan
     return np.r_[coefs, result.estimate.scale]

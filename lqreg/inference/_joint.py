@@ -1,5 +1,6 @@
 """Inference on the fits at several quantiles at once, from the same units and resamples."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +25,7 @@ class JointAdapter(InferenceAdapter):
         self.sandwich_units = first.sandwich_units
 
         methods = []
-        if all(_has_influences(adapter) for adapter in adapters.values()):
+        if all(adapter.has_influences for adapter in adapters.values()):
             methods.append("sandwich")
         if "bootstrap" in first.methods:
             methods.append("bootstrap")
@@ -67,8 +68,17 @@ class JointAdapter(InferenceAdapter):
         adapters = list(self.adapters.values())
         return adapters[0].joint_resampler(adapters)
 
+    def bootstrap_df(self) -> Floats:
+        adapters = self.adapters.values()
+        parts = [np.broadcast_to(one.bootstrap_df(), len(one.parameters)) for one in adapters]
+        return np.concatenate(parts)
+
     def bands(self) -> list[Band]:
         return [band for adapter in self.adapters.values() for band in adapter.bands()]
+
+    def bands_under(self, design_root: Callable[[Floats], Floats]) -> list[Band]:
+        adapters = self.adapters.values()
+        return [band for adapter in adapters for band in adapter.bands_under(design_root)]
 
     def facts(self) -> dict[str, str]:
         """A fact that all quantiles share takes one line, and any other a line for each."""
@@ -93,7 +103,3 @@ class JointAdapter(InferenceAdapter):
             for (tau, adapter), errors in zip(self.adapters.items(), by_quantile, strict=True)
             for caution in adapter.cautions(errors)
         ]
-
-
-def _has_influences(adapter: InferenceAdapter) -> bool:
-    return "sandwich" in adapter.methods and adapter.root_has_units

@@ -32,6 +32,7 @@ from lqreg.exceptions import AliasedColumnsWarning, DataWarning
 from lqreg.inference import _differences
 
 _MOST_VALUES = 20  # of a column without a slope, for it to get contrasts
+_MOST_PAIRED_LEVELS = 100  # which make 4,950 pairs
 
 
 class Comparison(NamedTuple):
@@ -50,6 +51,11 @@ class Effects(NamedTuple):
     labels: pd.DataFrame
     changes: Linearised
 
+    def row_names(self) -> pd.Index:
+        if self.labels.shape[1] == 1:
+            return pd.Index(self.labels["name"])
+        return pd.MultiIndex.from_frame(self.labels)
+
 
 class _Subgroups(NamedTuple):
     codes: Indices  # each row's subgroup
@@ -61,11 +67,23 @@ def marginal_changes(
 ) -> Effects:
     """The average effects of some ``columns`` of X, in each subgroup that ``by`` makes."""
     population = Population(band, X, by, metadata)
+    return _average(population, population.comparisons(columns))
+
+
+def pairwise_changes(
+    band: Band, X: Data, by: Any, column: Any, metadata: dict[str, Data]
+) -> Effects:
+    """The average difference between each two levels of a column, in each subgroup."""
+    population = Population(band, X, by, metadata)
+    return _average(population, population.pairs(column))
+
+
+def _average(population: "Population", comparisons: Iterator[Comparison]) -> Effects:
     names = []
     changes = []
     not_estimable = []
-    for name, low, high, shares, is_fixed_term in population.comparisons(columns):
-        change = band.change(low, high, shares)
+    for name, low, high, shares, is_fixed_term in comparisons:
+        change = population.band.change(low, high, shares)
         # A column that only the random effects or the classes use has no part in the fixed one.
         if not (is_fixed_term or change.gradient.any() or change.latent_variance.any()):
             continue
@@ -140,6 +158,25 @@ class Population:
             else:
                 yield slope
 
+    def pairs(self, column: Any) -> Iterator[Comparison]:
+        """From each level of a factor to each later one. A numeric column's values serve too."""
+        name = self.table.names[self.table.position(column, "column")]
+        if name not in self.encoding.covariates:
+            raise ValueError(unknown_name("column", name, self.encoding.covariates))
+        levels = self._levels(name)
+        most_levels = _MOST_PAIRED_LEVELS
+        if levels is None:
+            levels = self._values(name)
+            most_levels = _MOST_VALUES
+        if not 1 < len(levels) <= most_levels:
+            raise ValueError(
+                f"Column {name!r} has {len(levels):,} distinct value(s), where pairwise compares 2 "
+                f"to {most_levels}. For a slope use marginal_effects, and for some pairs contrast."
+            )
+        one_row = self.band.is_linear and _shares_no_term(self.encoding.fixed, name)
+        for first in range(len(levels) - 1):
+            yield from self._contrasts(name, levels[first:], one_row)
+
     def rests_on_aliased(self, design_changes: Floats) -> Mask:
         """For each of some changes in the design, whether its effect is not estimable."""
         return moves_along(design_changes, self._relations, _differences.STEP)
@@ -194,6 +231,12 @@ class Population:
             return None
         column = pd.Series(self.table.column(self.table.names.index(name)))
         return [False, True] if column_kind(column) == "boolean" else None
+
+    def _values(self, name: str) -> list[Any]:
+        """The distinct ones of a column, in rising order."""
+        if isinstance(self.table.values, SparseRows):  # of which the frame may hold just one row
+            return list(np.unique(self.table.column(self.table.names.index(name))[self.rows]))
+        return list(self.frame[name].dropna().drop_duplicates().sort_values().tolist())
 
     def _with(self, name: str, values: Any, *, one_row: bool = False) -> Sample:
         """The rows, or just the first, coded again with other values in one column."""
@@ -262,7 +305,7 @@ class Population:
     ) -> Iterator[Comparison]:
         """From the first level to each other one. Without ``levels``, the column's values serve."""
         if levels is None:
-            levels = self.frame[name].dropna().drop_duplicates().sort_values().tolist()
+            levels = self._values(name)
             if not 1 < len(levels) <= _MOST_VALUES:
                 warn(
                     f"Column {name!r} has no slope, and {len(levels):,} distinct value(s), where "

@@ -1,5 +1,8 @@
 """Run one method of inference on a fit and its data."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from lqreg import _options
@@ -8,20 +11,45 @@ from lqreg._input.messages import shortlist
 from lqreg._model.adapter import CovarianceRoot, InferenceAdapter
 from lqreg._parallel import check_n_jobs
 from lqreg._process import numerics
-from lqreg._typing import Mask, Seed
+from lqreg._typing import Data, Mask, Seed
 from lqreg._warnings import warn
 from lqreg.exceptions import DegenerateFitWarning
 from lqreg.inference import _bootstrap
-from lqreg.inference._bootstrap import Resamples
+from lqreg.inference._adapters import Fitted, adapters_for, read_data
+from lqreg.inference._bootstrap import Resamples, Scheme
+from lqreg.inference._report import REPLICATE_WEIGHTS
 from lqreg.inference._sandwich import LONE_UNIT_DF
+from lqreg.inference._survey import SurveyAdapter
+from lqreg.inference._two_way import two_way_root
 from lqreg.inference.comparison import chi_squared_test
 from lqreg.inference.summary import Summary
+from lqreg.inference.survey import SurveyDesign
 
 _FEWEST_GROUPS = 10  # with fewer, no method's intervals have their stated coverage
 
 
+class _Resampling(NamedTuple):
+    """The options of the bootstrap."""
+
+    n_resamples: int
+    seed: int
+    n_jobs: int | None
+    verbose: bool
+
+
+class _Outcome(NamedTuple):
+    """What one method makes of the data."""
+
+    covariance: CovarianceRoot
+    resamples: Resamples | None
+    cautions: list[str]
+
+
 def summarise(
-    adapter: InferenceAdapter,
+    model: Fitted,
+    X: Data,
+    given: dict[str, Data],
+    design: SurveyDesign | None,
     method: str,
     n_resamples: int,
     confidence: float,
@@ -30,22 +58,34 @@ def summarise(
     random_state: Seed,
     verbose: bool,
 ) -> Summary:
-    """Check the options of a ``summary`` method, run it, and warn of whatever is doubtful."""
+    """Check the options of a ``summary`` method, run it, and warn of whatever is doubtful.
+
+    ``given`` has the data beside X.
+    """
+    sample = read_data(model, X, given)
+    adapters = adapters_for(model, X, sample, design)
+    adapter = adapters[0]
+
     _options.check_choice("method", method, ("auto", "sandwich", "bootstrap", "nid"))
     _options.check_choice("interval", interval, ("normal", "percentile"))
     _options.check_count("n_resamples", n_resamples, 2)
     confidence = _options.check_quantile(confidence, "confidence")
     check_n_jobs(n_jobs)
+    if interval == "percentile" and (len(adapters) > 1 or adapter.unit == REPLICATE_WEIGHTS):
+        raise ValueError(
+            "Replicate weights and two-way clusters give a covariance, but no distribution to take "
+            "percentiles of. Use interval='normal'."
+        )
     method = _chosen_method(adapter, method, interval)
 
-    resamples = None
-    cautions = _few_groups_cautions(adapter)
-    if method == "bootstrap":
-        seed = _options.draw_seed(random_state)
-        resamples = _bootstrap.bootstrap(adapter, n_resamples, seed, n_jobs, verbose)
-        cautions += _bootstrap_cautions(adapter, resamples, n_resamples)
+    seed = _options.draw_seed(random_state) if method == "bootstrap" else 0
+    resampling = _Resampling(n_resamples, seed, n_jobs, verbose)
+    outcomes = [_run(clustering, method, resampling) for clustering in adapters]
+    outcome = outcomes[0] if len(outcomes) == 1 else _two_way(outcomes)
+    covariance = outcome.covariance
+    cautions = _units_cautions(adapter, method) + outcome.cautions
+
     with numerics():
-        covariance = _covariance(adapter, method, resamples)
         gain = adapter.gain_over_null()
     null_test = None if gain is None else chi_squared_test(*gain)
 
@@ -65,11 +105,12 @@ def summarise(
         method=method,
         covariance=covariance,
         without_error=without_error,
-        resamples=resamples,
+        resamples=outcome.resamples,
         confidence=confidence,
         interval=interval,
         null_test=null_test,
         cautions=cautions,
+        is_weighted_survey=design is not None and sample.row_weights is not None,
     )
 
 
@@ -87,14 +128,35 @@ def _chosen_method(adapter: InferenceAdapter, method: str, interval: str) -> str
     return method
 
 
-def _covariance(
-    adapter: InferenceAdapter, method: str, resamples: Resamples | None
-) -> CovarianceRoot:
-    """A root that is triangular, and so no larger than the covariance itself."""
-    if resamples is None:
-        covariance = adapter.covariance_root(method)
+def _run(adapter: InferenceAdapter, method: str, resampling: _Resampling) -> _Outcome:
+    if method != "bootstrap":
+        with numerics():
+            return _Outcome(_triangular(adapter.covariance_root(method)), None, [])
+
+    if isinstance(adapter, SurveyAdapter):
+        scheme = adapter.scheme(resampling.n_resamples)
     else:
-        covariance = CovarianceRoot(_bootstrap.covariance_root(resamples.estimates))
+        scheme = _bootstrap.with_replacement(adapter.n_units, resampling.n_resamples)
+    resamples = _bootstrap.bootstrap(
+        adapter, scheme, resampling.seed, resampling.n_jobs, resampling.verbose
+    )
+    cautions = _bootstrap_cautions(adapter, resamples, scheme)
+    with numerics():
+        root = _bootstrap.covariance_root(resamples.estimates) * math.sqrt(scheme.inflation)
+        covariance = _triangular(CovarianceRoot(root, adapter.bootstrap_df()))
+    return _Outcome(covariance, resamples, cautions)
+
+
+def _two_way(outcomes: list[_Outcome]) -> _Outcome:
+    """From those of clustering by each factor and by their cells. No resamples stand for it."""
+    with numerics():
+        covariance = _triangular(two_way_root(*(outcome.covariance for outcome in outcomes)))
+    cautions = [caution for outcome in outcomes for caution in outcome.cautions]
+    return _Outcome(covariance, None, list(dict.fromkeys(cautions)))
+
+
+def _triangular(covariance: CovarianceRoot) -> CovarianceRoot:
+    """A root that is no larger than the covariance itself."""
     if not covariance.root.size:
         return covariance
     return CovarianceRoot(covariance_triangle(covariance.root), covariance.df)
@@ -104,9 +166,11 @@ def _names(adapter: InferenceAdapter, is_chosen: Mask | np.bool_) -> str:
     return shortlist([adapter.parameters[k].name for k in np.flatnonzero(is_chosen)])
 
 
-def _few_groups_cautions(adapter: InferenceAdapter) -> list[str]:
+def _units_cautions(adapter: InferenceAdapter, method: str) -> list[str]:
     """With several factors, the units are the levels of the one that has fewest."""
-    if adapter.unit != "groups" or adapter.n_units >= _FEWEST_GROUPS:
+    if isinstance(adapter, SurveyAdapter):
+        return adapter.design_cautions(method)
+    if adapter.unit == "rows" or adapter.n_units >= _FEWEST_GROUPS:
         return []
     return [
         f"There are only {adapter.n_units} groups. With fewer than {_FEWEST_GROUPS}, the variation "
@@ -136,13 +200,14 @@ def _coefficient_cautions(
 
 
 def _bootstrap_cautions(
-    adapter: InferenceAdapter, resamples: Resamples, n_resamples: int
+    adapter: InferenceAdapter, resamples: Resamples, scheme: Scheme
 ) -> list[str]:
+    of_all = f"of {scheme.n_resamples} {scheme.noun}"
     cautions = []
     if resamples.failures:
         causes = "; ".join(f"in {count}, {cause}" for cause, count in resamples.failures.items())
         n_failed = sum(resamples.failures.values())
-        message = f"{n_failed} of {n_resamples} bootstrap resamples failed: {causes}."
+        message = f"{n_failed} {of_all} failed: {causes}."
         if len(resamples.numbers) < 2:
             raise ValueError(f"{message} Too few are left for standard errors: simplify the model.")
         cautions.append(f"{message} They are left out, so the errors may be too small.")
@@ -151,7 +216,7 @@ def _bootstrap_cautions(
         n_incomplete = is_missing.any(axis=1).sum()
         names = _names(adapter, is_missing.any(axis=0))
         cautions.append(
-            f"In {n_incomplete} of {n_resamples} bootstrap resamples a column was lost or aliased, "
+            f"In {n_incomplete} {of_all} a column was lost or aliased, "
             f"which left {names} without an estimate. Their standard errors come from the other "
             "resamples, and may be too small; those of the other parameters use all."
         )

@@ -12,6 +12,10 @@ from lqreg._model.adapter import COEFFICIENTS, LOG_ODDS, ReportedParameter
 from lqreg._typing import Floats, Mask
 from lqreg.inference._bootstrap import Resamples
 
+# A summary under a survey's design has this fact, and may have these units.
+DESIGN = "Design"
+REPLICATE_WEIGHTS = "replicate weights"
+
 _WIDTH = 88  # of a line of text
 _NUMBER_WIDTH = 10  # the least of a column of numbers
 _LEAST_P_VALUE = 1e-4  # that four decimals can show
@@ -38,8 +42,10 @@ def describe_method(method: str, unit: str, resamples: Resamples | None) -> str:
     if method == "nid":
         return "nid, with the Hall-Sheather bandwidth"
     if resamples is None:
-        return f"sandwich, over {unit}"
+        return f"{method}, over {unit}"
     failed = "".join(f"; {n} more failed, as {cause}" for cause, n in resamples.failures.items())
+    if unit == REPLICATE_WEIGHTS:
+        return f"refits to {len(resamples.numbers)} {unit}{failed}"
     return f"bootstrap, {len(resamples.numbers)} resamples of {unit}{failed}"
 
 

@@ -14,7 +14,8 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from lqreg._core import sums
-from lqreg._design.sparse import dummies
+from lqreg._design.linalg import positive_inverse
+from lqreg._design.sparse import dummies, product
 from lqreg._model.adapter import CovarianceRoot
 from lqreg._solvers import exact
 from lqreg._solvers.problem import Problem
@@ -30,6 +31,7 @@ LONE_UNIT_DF = 1.0  # marks a coefficient that one unit decides
 _LONE_SHARE = 0.8  # a unit with this much of a coefficient's bread decides it alone
 _FEWEST_DF = 2.0  # Satterthwaite's formula is for small relative errors, and overstates large ones
 _FOURTH_POWER_RANGE = 1e100  # of a sum of squares, within which its own square is a float
+_CHUNK_CELLS = 1 << 20  # of a dense array with a number for each row and coefficient
 _SINGULAR = 1e14  # the condition number at which a solution has no correct digits to spare
 
 
@@ -118,6 +120,29 @@ def effective_df(influence: Floats, curvature: Floats, units: Indices | None = N
     largest_share = curvature.max(axis=0) / bread
     is_lone = largest_share - 1 / n_units > _LONE_SHARE
     return np.where(is_lone, LONE_UNIT_DF, df)
+
+
+def leverage_df(design: Any, weights: Floats | None, codes: Indices, reported: Floats) -> Floats:
+    """For each ``reported`` coefficient, the effective number of groups that bear on it, less one.
+
+    In least squares, a row has the weight a = w l' (X'WX)⁻¹ x in the coefficient l' β, so its
+    group has γ = Σ a² of the variance. As many equal groups as (Σ γ)² / Σ γ² would give the
+    variance the same accuracy. A contrast between two levels of four groups each rests on 8,
+    however many other groups there are. ``design`` is (rows, coefficients), and may be sparse.
+    """
+    weighted = design if weights is None else design * (weights / weights.max())[:, None]
+    directions = reported @ positive_inverse(product(weighted.T, design))
+
+    df = np.empty(len(reported))
+    step = _CHUNK_CELLS // len(codes) + 1
+    for start in range(0, len(reported), step):
+        row_weights = (weighted @ directions[start : start + step].T).T  # a
+        # The result does not depend on the unit of a, and in this one its powers stay in range.
+        row_weights /= np.abs(row_weights).max(axis=1, keepdims=True)
+        gamma = by_unit(row_weights**2, codes)
+        df[start : start + step] = gamma.sum(axis=0) ** 2 / (gamma**2).sum(axis=0) - 1
+    # An aliased coefficient has no weights, and gets NaN above.
+    return np.where(np.isnan(df), np.inf, np.maximum(df, _FEWEST_DF))
 
 
 def kernel_sandwich(

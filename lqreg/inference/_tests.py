@@ -29,7 +29,7 @@ class JointTest(NamedTuple):
 
 
 def t_columns(
-    estimate: Floats, error: Floats, df: Floats, confidence: float, null: Any = 0.0
+    estimate: Floats, error: Floats, df: Floats | float, confidence: float, null: Any = 0.0
 ) -> dict[str, Floats]:
     """The columns of a summary's table."""
     tail = (1 - confidence) / 2

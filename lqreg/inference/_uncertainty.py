@@ -3,6 +3,7 @@
 A ``matrix`` here is L, with a row for each combination and a column for each parameter.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -60,6 +61,7 @@ class FitUncertainty(Uncertainty):
     df: Floats  # of each parameter's standard error
     units_df: float  # what the groups or rows leave, and so the most that any error has
     replicates: Floats | None  # NaN for a coefficient whose column the resample lost
+    inflation: float  # takes the replicates' covariance to that of the estimate
     is_percentile: bool
 
     def df_of(self, matrix: Floats) -> Floats:
@@ -116,7 +118,7 @@ class FitUncertainty(Uncertainty):
 
     def _draws(self, replicates: Floats, matrix: Floats) -> Floats:
         """The bootstrap's deviations in each combination; NaN where a resample lacks a term."""
-        deviations = replicates - self.estimate
+        deviations = (replicates - self.estimate) * math.sqrt(self.inflation)
         is_missing = np.isnan(deviations)
         draws = np.nan_to_num(deviations) @ matrix.T
         if is_missing.any():

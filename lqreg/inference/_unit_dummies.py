@@ -124,6 +124,13 @@ def root_beside_dummies(parts: Profile) -> Floats:
     return solve_bread(bread, gram_root(meat)) * parts.inflation
 
 
+def influences_beside_dummies(parts: Profile) -> Floats:
+    """A root of the same covariance that has a row for each unit."""
+    scores = parts.rest_scores - parts.dummy_scores @ parts.means
+    bread = product(parts.rest_bread_root.T, parts.rest_bread_root)
+    return solve_bread(bread, scores.toarray()) * parts.inflation
+
+
 def sandwich_with_dummies(parts: Profile, design: SparseDesign, scaling: Scaling) -> SparseSandwich:
     """The sandwich of every coefficient in the table. ``design`` is from ``crowded_design``.
 

@@ -21,7 +21,8 @@ from lqreg.inference import _report
 from lqreg.inference._rubin import PooledUncertainty, pooled_columns
 from lqreg.inference.summary import Summary
 
-_SHARED_FACTS = ("Data", "Standard errors")  # the lines of a report that no imputation changes
+# The lines of a report that no imputation changes.
+_SHARED_FACTS = ("Data", _report.DESIGN, "Standard errors")
 _LEAST_ERROR = 1e-100  # stands for a standard error of zero, and can still be squared and inverted
 
 
@@ -50,6 +51,7 @@ class PooledSummary(Summary):
         self._bands = first._bands
         self._title = first._title
         self._interval = "normal"
+        self._is_weighted_survey = first._is_weighted_survey
         self.method = first.method
         self.confidence = first.confidence
         self.null_test = None
@@ -113,7 +115,8 @@ class PooledSummary(Summary):
 
     def _smooth_curve(self, position: int, name: str, X: Data, confidence: float) -> pd.DataFrame:
         curves = [member._smooth_curve(position, name, X, confidence) for member in self._members]
-        pooled = pooled_columns(curves, np.inf, confidence)
+        complete_df = self._members[0]._units_df if _report.DESIGN in self._facts else np.inf
+        pooled = pooled_columns(curves, complete_df, confidence)
         return pd.DataFrame(pooled, curves[0].index)[curves[0].columns]
 
 
@@ -185,6 +188,7 @@ def _traits(summary: Summary) -> dict[str, list[Any]]:
         "response": [summary._bands[0].fit.estimand],
         "parameters": list(summary.table.index),
         "confidence": [summary.confidence],
+        "design": ["a survey's" if _report.DESIGN in summary._facts else "none"],
     }
 
 

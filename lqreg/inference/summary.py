@@ -22,12 +22,14 @@ from lqreg._model.fitted import FittedModel
 from lqreg._process import uses_pandas
 from lqreg._typing import Data, Floats, Mask
 from lqreg._warnings import warn
-from lqreg.exceptions import DegenerateFitWarning
+from lqreg.exceptions import DataWarning, DegenerateFitWarning
 from lqreg.inference import _contrasts, _report
 from lqreg.inference._bootstrap import Resamples
-from lqreg.inference._marginal import marginal_changes
+from lqreg.inference._marginal import marginal_changes, pairwise_changes
+from lqreg.inference._multiplicity import adjusted
 from lqreg.inference._ranges import inside_range
 from lqreg.inference._sandwich import LONE_UNIT_DF
+from lqreg.inference._tests import t_columns
 from lqreg.inference._uncertainty import FitUncertainty, Uncertainty
 from lqreg.inference.comparison import LikelihoodRatioTest
 
@@ -81,13 +83,17 @@ class Summary:
         The level of the intervals.
     df : Series
         The degrees of freedom of each parameter's t reference. For a sandwich they are
-        Satterthwaite's, and may be far fewer than the groups or rows.
+        Satterthwaite's, and may be far fewer than the groups or rows. Under a survey's design they
+        are the design's.
     null_test : LikelihoodRatioTest or None
         The comparison with the model that has no covariates.
     """
 
     # What the groups or rows leave. Releases 1 and 2 did not store it.
     _units_df: float = math.inf
+    # Nor did they have designs.
+    _replicate_inflation: float = 1.0
+    _is_weighted_survey: bool = False
 
     @uses_pandas
     def __init__(
@@ -102,12 +108,14 @@ class Summary:
         interval: str,
         null_test: LikelihoodRatioTest | None,
         cautions: list[str],
+        is_weighted_survey: bool,
     ) -> None:
         self.method = method
         self.confidence = confidence
         self.null_test = null_test
         self._interval = interval
         self._cautions = cautions
+        self._is_weighted_survey = is_weighted_survey
         self._bands = adapter.bands()
 
         # The covariance is kept as a root: its own entries cancel when a column is far from zero.
@@ -128,6 +136,7 @@ class Summary:
         if resamples is not None:
             self.replicates = pd.DataFrame(resamples.estimates, resamples.numbers, index)
             self.n_failed = sum(resamples.failures.values())
+            self._replicate_inflation = resamples.inflation
 
         self._title = _report.describe_model(adapter.title, self._quantiles())
         self._facts = adapter.facts() | {
@@ -271,7 +280,7 @@ class Summary:
         columns : list of str or int, default=None
             The columns whose effects are wanted. None takes all but an absorbed factor.
         sample_weight : array-like of shape (n_samples,), default=None
-            Each row's weight in the average.
+            Each row's weight in the average. The fit's weights are not used unless given here.
         offset : array-like of shape (n_samples,), default=None
             Each row's offset, for counts.
 
@@ -282,19 +291,82 @@ class Summary:
             there are several, any values of ``by``, and a name such as ``"age"`` or
             ``"Sex[Male - Female]"``. An effect that the data cannot estimate is NaN.
         """
-        metadata = self._metadata(offset=offset) | {"sample_weight": sample_weight}
+        metadata = self._averaging(sample_weight, offset)
 
         def at_quantile(position: int) -> pd.DataFrame:
             bands = self._bands_at(position)
             effects = [marginal_changes(band, X, by, columns, metadata) for band in bands]
             changes = [of_band.changes for of_band in effects]
             table = self._band_columns(position, changes, self.confidence)
-            index = pd.MultiIndex.from_frame(effects[0].labels)
-            if by is None:
-                return pd.DataFrame(table, index.get_level_values(0))
-            return pd.DataFrame(table, index)
+            return pd.DataFrame(table, effects[0].row_names())
 
         return self._each_quantile(at_quantile, axis=0)
+
+    @uses_pandas
+    def pairwise(
+        self,
+        X: Data,
+        column: Any,
+        by: Any = None,
+        adjust: str | None = "single_step",
+        *,
+        sample_weight: Data = None,
+        offset: Data = None,
+    ) -> pd.DataFrame:
+        """Compare each pair of a factor's levels, averaged as in :meth:`marginal_effects`.
+
+        The intervals and p-values hold jointly for all the rows of the result, and so across the
+        values of ``by`` and across quantiles.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+            The rows to average over, usually those of the fit. They are taken as fixed.
+        column : str or int
+            The factor, or a numeric column with few values.
+        by : str, int, list of str or array-like of shape (n_samples,), default=None
+            A column of ``X``, several columns, or a label for each row. Each of their values gets
+            its own comparisons.
+        adjust : {"single_step", "holm", None}, default="single_step"
+            "single_step" refers each t statistic to the largest of them all, given their
+            correlations, as Tukey's method does. "holm" gives Holm's p-values and Bonferroni's
+            intervals. None takes each pair by itself.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Each row's weight in the average. The fit's weights are not used unless given here.
+        offset : array-like of shape (n_samples,), default=None
+            Each row's offset, for counts.
+
+        Returns
+        -------
+        DataFrame
+            The columns of ``table``, with a row for each pair, such as ``"arm[b - a]"``. The index
+            is like that of :meth:`marginal_effects`.
+        """
+        if adjust is not None and adjust not in ("single_step", "holm"):
+            raise ValueError(f"adjust must be 'single_step', 'holm' or None; got {adjust!r}.")
+        metadata = self._averaging(sample_weight, offset)
+
+        tables = []
+        matrices = []
+        latent_variances = []
+        for position in range(len(self._bands)):
+            bands = self._bands_at(position)
+            effects = [pairwise_changes(band, X, by, column, metadata) for band in bands]
+            changes = [of_band.changes for of_band in effects]
+            columns = self._band_columns(position, changes, self.confidence)
+            tables.append(pd.DataFrame(columns, effects[0].row_names()))
+            # For their correlations, the imputations of a pooled summary are averaged.
+            gradient = np.mean([change.gradient for change in changes], axis=0)
+            matrices.append(self._on_all_parameters(position, gradient))
+            latent_variances.append(np.mean([change.latent_variance for change in changes], axis=0))
+        table = self._each_quantile(tables.__getitem__, axis=0)
+        if adjust is None:
+            return table
+
+        matrix = np.vstack(matrices)
+        root = self._root @ matrix.T
+        df = self._uncertainty().df_of(matrix)
+        return adjusted(table, root, np.concatenate(latent_variances), df, self.confidence, adjust)
 
     @uses_pandas
     def by_quantile(self, cell: str = "estimate", *, all_parameters: bool = False) -> pd.DataFrame:
@@ -461,6 +533,16 @@ class Summary:
             raise TypeError("Only the model for counts takes an offset.")
         return {name: values for name, values in given.items() if name in wanted}
 
+    def _averaging(self, sample_weight: Data, offset: Data) -> dict[str, Data]:
+        """What an average over rows takes beside X."""
+        if sample_weight is None and self._is_weighted_survey:
+            warn(
+                "These effects are unweighted averages over the rows of X, though the fit was "
+                "weighted. For those of the population or the domain, pass sample_weight.",
+                DataWarning,
+            )
+        return self._metadata(offset=offset) | {"sample_weight": sample_weight}
+
     def _matrix(self, weights: Any) -> Floats:
         """The user's combinations, with a row for each and a column for each parameter."""
         is_coefficient = np.array([row.section == COEFFICIENTS for row in self._parameters])
@@ -541,6 +623,7 @@ class Summary:
             df=self.df.to_numpy(),
             units_df=self._units_df,
             replicates=None if self.replicates is None else self.replicates.to_numpy(),
+            inflation=self._replicate_inflation,
             is_percentile=self._interval == "percentile",
         )
 
@@ -562,7 +645,13 @@ class Summary:
         return self._bands[position].smooth_table()
 
     def _smooth_curve(self, position: int, name: str, X: Data, confidence: float) -> pd.DataFrame:
-        return self._bands[position].smooth_effect(name, X, confidence)
+        curve = self._bands[position].smooth_effect(name, X, confidence)
+        if _report.DESIGN not in self._facts:
+            return curve
+        # The fit's band knows nothing of the design's degrees of freedom.
+        estimate = curve["estimate"].to_numpy()
+        table = t_columns(estimate, curve["std_error"].to_numpy(), self._units_df, confidence)
+        return curve.assign(lower=table["lower"], upper=table["upper"])
 
 
 def _parameter_index(parameters: list[ReportedParameter]) -> pd.Index:

@@ -8,10 +8,11 @@ from lqreg import _options
 from lqreg._input.reader import Reader
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import InferenceAdapter
-from lqreg._model.estimator import QuantileEstimator, inference_adapter
+from lqreg._model.estimator import QuantileEstimator
 from lqreg._typing import Data, Floats, Seed
 from lqreg.inference._methods import summarise
 from lqreg.inference.summary import Summary
+from lqreg.inference.survey import SurveyDesign
 from lqreg.linear._censored.fitted import CensoredFit, Censoring, fit_censored
 from lqreg.linear._censored.inference import CensoredAdapter
 
@@ -221,6 +222,7 @@ class CensoredQuantileRegressor(QuantileEstimator[CensoredFit]):
         observed: Data = None,
         groups: Data = None,
         sample_weight: Data = None,
+        design: SurveyDesign | None = None,
         method: str = "auto",
         n_resamples: int = 200,
         confidence: float = 0.95,
@@ -240,10 +242,12 @@ class CensoredQuantileRegressor(QuantileEstimator[CensoredFit]):
         observed : array-like of shape (n_samples,), default=None
             The flag that ``fit`` was given.
         groups : str or array-like of shape (n_samples,), default=None
-            Each row's cluster, or the name of its column in ``X``.
+            Each row's cluster, or the name of its column in ``X``; two columns cluster both ways.
             With it, whole clusters are resampled in place of rows.
         sample_weight : array-like of shape (n_samples,), default=None
             The row weights that ``fit`` was given.
+        design : SurveyDesign, default=None
+            How a survey drew the rows. The errors and degrees of freedom then follow from it.
         method : {"auto", "bootstrap"}, default="auto"
             How the covariance is estimated. Both mean the bootstrap.
         n_resamples : int, default=200
@@ -265,11 +269,19 @@ class CensoredQuantileRegressor(QuantileEstimator[CensoredFit]):
         Summary
             The estimates with their uncertainty. It prints as a report.
         """
-        adapter = inference_adapter(
-            self, X, y=y, observed=observed, groups=groups, sample_weight=sample_weight
-        )
+        given = {"y": y, "observed": observed, "groups": groups, "sample_weight": sample_weight}
         return summarise(
-            adapter, method, n_resamples, confidence, interval, n_jobs, random_state, verbose
+            self,
+            X,
+            given,
+            design,
+            method,
+            n_resamples,
+            confidence,
+            interval,
+            n_jobs,
+            random_state,
+            verbose,
         )
 
     def _check_options(self) -> None:

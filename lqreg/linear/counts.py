@@ -7,10 +7,11 @@ from sklearn.utils import Tags
 from lqreg import _options
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import InferenceAdapter
-from lqreg._model.estimator import QuantileEstimator, inference_adapter
+from lqreg._model.estimator import QuantileEstimator
 from lqreg._typing import Data, Floats, Seed
 from lqreg.inference._methods import summarise
 from lqreg.inference.summary import Summary
+from lqreg.inference.survey import SurveyDesign
 from lqreg.linear._counts.fitted import CountFit, fit_counts
 from lqreg.linear._counts.inference import CountAdapter
 from lqreg.linear._counts.jitter import JitterOptions
@@ -225,6 +226,7 @@ class CountQuantileRegressor(QuantileEstimator[CountFit]):
         groups: Data = None,
         sample_weight: Data = None,
         offset: Data = None,
+        design: SurveyDesign | None = None,
         method: str = "auto",
         n_resamples: int = 200,
         confidence: float = 0.95,
@@ -242,12 +244,14 @@ class CountQuantileRegressor(QuantileEstimator[CountFit]):
         y : array-like of shape (n_samples,), default=None
             The response that ``fit`` was given.
         groups : str or array-like of shape (n_samples,), default=None
-            Each row's cluster, or the name of its column in ``X``.
+            Each row's cluster, or the name of its column in ``X``; two columns cluster both ways.
             With it, the standard errors are cluster-robust.
         sample_weight : array-like of shape (n_samples,), default=None
             The row weights that ``fit`` was given.
         offset : array-like of shape (n_samples,), default=None
             The offsets that ``fit`` was given.
+        design : SurveyDesign, default=None
+            How a survey drew the rows. The errors and degrees of freedom then follow from it.
         method : {"auto", "sandwich", "bootstrap"}, default="auto"
             How the covariance is estimated. The sandwich is Machado and Santos Silva's. "auto"
             takes it, or the bootstrap for percentile intervals and for a design too wide for it.
@@ -270,11 +274,19 @@ class CountQuantileRegressor(QuantileEstimator[CountFit]):
         Summary
             The estimates with their uncertainty. It prints as a report.
         """
-        adapter = inference_adapter(
-            self, X, y=y, groups=groups, sample_weight=sample_weight, offset=offset
-        )
+        given = {"y": y, "groups": groups, "sample_weight": sample_weight, "offset": offset}
         return summarise(
-            adapter, method, n_resamples, confidence, interval, n_jobs, random_state, verbose
+            self,
+            X,
+            given,
+            design,
+            method,
+            n_resamples,
+            confidence,
+            interval,
+            n_jobs,
+            random_state,
+            verbose,
         )
 
     def _check_options(self) -> None:

@@ -7,7 +7,7 @@ from lqreg import _options
 from lqreg._input.sample import Sample
 from lqreg._limits import check_design_size
 from lqreg._model.adapter import InferenceAdapter
-from lqreg._model.estimator import QuantileEstimator, inference_adapter
+from lqreg._model.estimator import QuantileEstimator
 from lqreg._solvers.approximate import solve_by_search
 from lqreg._solvers.gradient_search import SEARCH_KEYS, SearchOptions
 from lqreg._solvers.path import Solver
@@ -15,6 +15,7 @@ from lqreg._typing import Data, Floats, Seed
 from lqreg.inference._independent import IndependentAdapter
 from lqreg.inference._methods import summarise
 from lqreg.inference.summary import Summary
+from lqreg.inference.survey import SurveyDesign
 from lqreg.linear._fitted import LinearFit, fit_linear, is_wide
 from lqreg.linear._wide.absorbed import AbsorbedAdapter, is_too_wide
 from lqreg.linear._wide.inference import WideAdapter
@@ -242,6 +243,7 @@ class LaplaceQuantileRegressor(QuantileEstimator[LinearFit]):
         *,
         groups: Data = None,
         sample_weight: Data = None,
+        design: SurveyDesign | None = None,
         method: str = "auto",
         n_resamples: int = 200,
         confidence: float = 0.95,
@@ -259,10 +261,12 @@ class LaplaceQuantileRegressor(QuantileEstimator[LinearFit]):
         y : array-like of shape (n_samples,), default=None
             The response that ``fit`` was given.
         groups : str or array-like of shape (n_samples,), default=None
-            Each row's cluster, or the name of its column in ``X``.
+            Each row's cluster, or the name of its column in ``X``; two columns cluster both ways.
             With it, the standard errors are cluster-robust.
         sample_weight : array-like of shape (n_samples,), default=None
             The row weights that ``fit`` was given.
+        design : SurveyDesign, default=None
+            How a survey drew the rows. The errors and degrees of freedom then follow from it.
         method : {"auto", "sandwich", "nid", "bootstrap"}, default="auto"
             How the covariance is estimated. "sandwich" estimates the errors' density with a kernel,
             and "nid", which takes no ``groups``, from fits at two nearby quantiles. "auto" takes
@@ -286,9 +290,19 @@ class LaplaceQuantileRegressor(QuantileEstimator[LinearFit]):
         Summary
             The estimates with their uncertainty. It prints as a report.
         """
-        adapter = inference_adapter(self, X, y=y, groups=groups, sample_weight=sample_weight)
+        given = {"y": y, "groups": groups, "sample_weight": sample_weight}
         return summarise(
-            adapter, method, n_resamples, confidence, interval, n_jobs, random_state, verbose
+            self,
+            X,
+            given,
+            design,
+            method,
+            n_resamples,
+            confidence,
+            interval,
+            n_jobs,
+            random_state,
+            verbose,
         )
 
     def _check_options(self) -> None:

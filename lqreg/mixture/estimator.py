@@ -10,11 +10,12 @@ from lqreg._design.blocks import unsorted
 from lqreg._input.encoding import Specification, listed_effects
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import InferenceAdapter
-from lqreg._model.estimator import QuantileEstimator, inference_adapter
+from lqreg._model.estimator import QuantileEstimator
 from lqreg._typing import Data, Floats, Indices, Labels, Seed
 from lqreg.inference._independent import IndependentAdapter
 from lqreg.inference._methods import summarise
 from lqreg.inference.summary import Summary
+from lqreg.inference.survey import SurveyDesign
 from lqreg.mixture import _preparation
 from lqreg.mixture._class_covariates import logit_columns
 from lqreg.mixture._fitted import MixtureFit
@@ -511,6 +512,7 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
         time: Data = None,
         sample_weight: Data = None,
         group_weight: Data = None,
+        design: SurveyDesign | None = None,
         method: str = "auto",
         n_resamples: int = 200,
         confidence: float = 0.95,
@@ -535,6 +537,8 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
             The row weights that ``fit`` was given.
         group_weight : array-like of shape (n_samples,), default=None
             The group weights that ``fit`` was given.
+        design : SurveyDesign, default=None
+            How a survey drew the rows. The errors and degrees of freedom then follow from it.
         method : {"auto", "bootstrap"}, default="auto"
             How the covariance is estimated. Both mean the bootstrap.
         n_resamples : int, default=200
@@ -557,14 +561,24 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
             The estimates with their uncertainty. It prints as a report.
         """
         given = {
+            "y": y,
             "groups": groups,
             "time": time,
             "sample_weight": sample_weight,
             "group_weight": group_weight,
         }
-        adapter = inference_adapter(self, X, y=y, **given)
         return summarise(
-            adapter, method, n_resamples, confidence, interval, n_jobs, random_state, verbose
+            self,
+            X,
+            given,
+            design,
+            method,
+            n_resamples,
+            confidence,
+            interval,
+            n_jobs,
+            random_state,
+            verbose,
         )
 
     def _specification(self) -> Specification:

@@ -11,7 +11,7 @@ from support import coefs, load
 
 from lqreg import DebiasedQuantileMixedRegressor as Debiased
 from lqreg import LaplaceQuantileRegressor, MultiQuantileRegressor, QuantileMixedRegressor
-from lqreg._model.estimator import inference_adapter
+from lqreg._model.estimator import fitted_model, inference_adapter
 from lqreg.datasets import make_unequal_spread
 from lqreg.datasets._workloads import covariates, spread_truth, unequal_spread
 from lqreg.exceptions import ConvergenceWarning, DegenerateFitWarning
@@ -143,7 +143,8 @@ def test_each_influence_carries_the_deconvolution():
     data["y"] += data["u"]
     model = Debiased(0.2, n_components=2, tol=1e-13)
     unweighted = coefs(fit(model, data))
-    adapter = inference_adapter(model, data[["x0", "x1"]], y=data["y"], groups=data["id"])
+    sample = fitted_model(model).read(data[["x0", "x1"]], y=data["y"], groups=data["id"])
+    adapter = inference_adapter(model, sample)
     influences = adapter.covariance_root("sandwich").root[:12, :3]
 
     refits = [coefs(fit_with_heavier_group(model, data, group)) for group in range(12)]

@@ -70,7 +70,10 @@ def test_a_bootstrap_test_is_hotellings_on_the_fewer_of_groups_and_resamples(
     summary = clustered_summary(null_factor(n_groups), method="bootstrap", n_resamples=n_resamples)
     distances = summary.table.loc[SLOPES, "estimate"] - [1, 0, 0]
     t_squared = distances @ np.linalg.solve(summary.replicates[SLOPES].cov(), distances)
-    p_value = stats.f.sf((df - 2) / (3 * df) * t_squared, 3, df - 2)
+    # The reference is F(3, c ν). Uneven groups leave ν a little below their number less one.
+    c = (df - 2) / df
+    error_df = min(summary.df[SLOPES].mean(), df)
+    p_value = stats.f.sf(c * t_squared / 3, 3, c * error_df)
     assert_allclose(summary.wald_test(SLOPES, [1, 0, 0]), [t_squared, 3, p_value])
     # A single hypothesis is still the table's t test.
     assert_allclose(summary.wald_test("z").p_value, summary.table.loc["z", "p_value"])
@@ -154,3 +157,15 @@ def test_a_crossed_factor_of_few_levels_gets_the_caution():
     model = QuantileMixedRegressor(formula="y ~ x + (1 | id) + (1 | rater)").fit(data)
     with pytest.warns(DegenerateFitWarning, match="only 4 groups"):
         model.summary(data)
+
+
+def test_the_bootstrap_counts_only_the_groups_that_bear_on_a_coefficient():
+    """Each of five levels has four groups. The intercept rests on 4 of them, a contrast on 8."""
+    ids = np.repeat(np.arange(20), 5)
+    data = pd.DataFrame({"id": ids, "f": pd.Categorical(ids % 5)})
+    data["y"] = np.random.default_rng(0).normal(size=len(ids))
+    model = LaplaceQuantileRegressor(formula="y ~ f").fit(data)
+    options = {"method": "bootstrap", "n_resamples": 5, "random_state": 0}
+    with pytest.warns(DegenerateFitWarning, match="a column was lost"):  # as so few may well be
+        summary = model.summary(data, groups="id", **options)
+    assert_allclose(summary.df, [3, 7, 7, 7, 7, 19])

@@ -75,10 +75,14 @@ class _DrawSummary(NamedTuple):
     reached_floor: bool  # whether any draw's fit sank to the floor at any row
 
 
+class _Scores(NamedTuple):
+    of_units: Any  # (units, coefficients), averaged over the noise; sparse if X is
+    noise_variances: Floats  # of each row's slope of the loss
+
+
 class CountAdapter(ModelAdapter):
     title = "Quantile regression for counts"
     methods = ("sandwich", "bootstrap")
-    root_has_units = False
     fit: CountFit
 
     def __init__(self, fit: CountFit, sample: Sample) -> None:
@@ -107,6 +111,19 @@ class CountAdapter(ModelAdapter):
         df = np.where(self.in_one_group(), _sandwich.LONE_UNIT_DF, np.inf)
         return CovarianceRoot(root, df)
 
+    def influences(self) -> CovarianceRoot:
+        """Of the units, and then of the noise that is left in each row."""
+        quantiles = self._quantiles(self.fit.coefs)
+        bread = self._bread(quantiles, self._draw_summary.densities)
+        directions = _sandwich.solve_bread(bread, self.scaling.reported_map())
+        scores = self._scores(quantiles)
+        of_units = scores.of_units @ directions.T
+        of_noise = (self._design * np.sqrt(scores.noise_variances)).T @ directions.T
+        root = np.vstack([of_units, of_noise]) * _sandwich.small_sample_factor(
+            *scores.of_units.shape
+        )
+        return CovarianceRoot(root, np.where(self.in_one_group(), _sandwich.LONE_UNIT_DF, np.inf))
+
     def _published_unless_swamped(self, pooled: Floats) -> Floats:
         """The mean of the draws' own sandwiches, as in R's lqm.counts, or else ``pooled``."""
         total = np.zeros_like(pooled)
@@ -126,29 +143,34 @@ class CountAdapter(ModelAdapter):
 
     def _sandwich_at(self, quantiles: Floats, densities: Floats) -> Floats:
         """B⁻¹ M B⁻¹ in standardised units, from Q and w f(Q) at the canonical rows."""
-        # B = Σ w f(Q) (Q - τ) x x', since Q - τ is the derivative of Q in η.
-        curvatures = self._by_sample_row(densities * (quantiles - self.fit.tau))
-        bread = product(self._design * curvatures, self._design.T)
+        bread = self._bread(quantiles, densities)
         half_sandwich = _sandwich.solve_bread(bread, self._meat(quantiles))
         return _sandwich.solve_bread(bread, half_sandwich.T)
 
+    def _bread(self, quantiles: Floats, densities: Floats) -> Floats:
+        """B = Σ w f(Q) (Q - τ) x x', since Q - τ is the derivative of Q in η."""
+        curvatures = self._by_sample_row(densities * (quantiles - self.fit.tau))
+        return product(self._design * curvatures, self._design.T)
+
     def _meat(self, quantiles: Floats) -> Floats:
         """M, the covariance of the total score, with the small-sample factor."""
+        scores = self._scores(quantiles)
+        from_data = product(scores.of_units.T, scores.of_units)
+        from_noise = product(self._design * scores.noise_variances, self._design.T)
+        n_units, n_coefs = scores.of_units.shape
+        return (from_data + from_noise) * _sandwich.small_sample_factor(n_units, n_coefs) ** 2
+
+    def _scores(self, quantiles: Floats) -> _Scores:
         counts = self.canonical.counts
-        design = self._design
         # Over the noise, z is below Q with the chance b, so a row's mean score is w x (τ - b).
         chance_below = np.clip(quantiles - counts.y, 0, 1)
         mean_slopes = self._by_sample_row(self._weights * (self.fit.tau - chance_below))
-        scores = _sandwich.by_unit(design * mean_slopes, self.sample.codes)
-        from_data = product(scores.T, scores)
+        of_units = _sandwich.by_unit(self._design * mean_slopes, self.sample.codes)
 
         # The mean over J draws leaves the variance w² b (1 - b) / J.
         one_draw_variances = self._weights**2 * chance_below * (1 - chance_below)
         noise_variances = self._by_sample_row(one_draw_variances / self.fit.n_jitters)
-        from_noise = product(design * noise_variances, design.T)
-
-        n_units, n_coefs = scores.shape
-        return (from_data + from_noise) * _sandwich.small_sample_factor(n_units, n_coefs) ** 2
+        return _Scores(of_units, noise_variances)
 
     def cautions(self, std_errors: Floats) -> list[str]:
         cautions = super().cautions(std_errors)

@@ -3,6 +3,7 @@
 The dummies of the largest factor are absorbed, and the table has the other coefficients.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -74,7 +75,6 @@ class AbsorbedBand(Band):
 class AbsorbedAdapter(InferenceAdapter):
     title = "Quantile regression"
     refusal = "the design is too wide for it."
-    root_has_units = False
 
     def __init__(self, fit: LinearFit | CountFit, sample: Sample) -> None:
         if isinstance(fit, LinearFit):
@@ -101,14 +101,21 @@ class AbsorbedAdapter(InferenceAdapter):
             raise ValueError(f"There are too few {self.unit} for standard errors.")
 
     def covariance_root(self, method: str) -> CovarianceRoot:
-        """The sandwich with the absorbed columns profiled out."""
+        return self._sandwich(_unit_dummies.root_beside_dummies)
+
+    def influences(self) -> CovarianceRoot:
+        _limits.check_design_size(self.n_units, len(self.shown), "This sandwich")
+        return self._sandwich(_unit_dummies.influences_beside_dummies)
+
+    def _sandwich(self, root_of: Callable[[_unit_dummies.Profile], Floats]) -> CovarianceRoot:
+        """With the absorbed columns profiled out."""
         design = self.design
         residuals = self.sample.y - self.fit.fixed_part(self.sample)
         _, y_scale = response_center_and_scale(self.sample.y, centred=True)
         parts = _unit_dummies.profile(design, self.sample, residuals, self.fit.tau, y_scale)
         if parts is None:  # a perfect fit
-            return CovarianceRoot(np.zeros((1, len(self.shown))))
-        root = _unit_dummies.root_beside_dummies(parts)
+            return CovarianceRoot(np.zeros((self.n_units, len(self.shown))))
+        root = root_of(parts)
         # Leave out any intercept, and go back to the columns' own units.
         of_slopes = root[:, int(design.intercept) :]
         return CovarianceRoot(of_slopes / design.scale[self.shown])

@@ -42,9 +42,8 @@ class WideAdapter(IndependentAdapter):
         coefs = solve_wide(sample, design, tau, 0.0, None).estimate.coefs
         return np.asarray(sample.y - sample.X @ coefs[1:] - coefs[0])
 
-    @cached_property
-    def _design(self) -> Any:
-        """Standardised and sparse: (rows, coefficients)."""
+    def design(self) -> Any:
+        """It stays sparse."""
         return standardised(self.sample.X, self.scaling)
 
     @cached_property
@@ -63,7 +62,7 @@ class WideAdapter(IndependentAdapter):
 
     def _powell_sandwich(self, residuals: Floats, n_in_one_group: int) -> SparseSandwich:
         """The scores are w x (τ - [r < 0]), and the bread is Σ w K(r) x x'."""
-        X = self._design
+        X = self.design()
         n_rows, n_coefs = X.shape
         codes = self.sample.codes
         tau = self.fit.tau
@@ -85,7 +84,7 @@ class WideAdapter(IndependentAdapter):
 
     def _nid_sandwich(self) -> SparseSandwich:
         """The meat is τ (1 - τ) Σ w² x x', and the bread is Σ w f x x'."""
-        X = self._design
+        X = self.design()
         tau = self.fit.tau
         densities = _density.nid_densities(self.solve_exactly, X.shape[0], tau, self.y_scale)
         meat_root = X * self._weights[:, None]
