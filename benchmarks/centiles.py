@@ -30,7 +30,7 @@ N_SETS = 10
 N_GROUPS = 500
 GROUP_SIZE = 10
 HELD_OUT_A_GROUP = 20
-ERRORS = stats.gamma(4, loc=-2, scale=0.5)  # the mean is 0, and the deviation and the skewness 1
+SKEWED = stats.gamma(4, loc=-2, scale=0.5)  # the mean is 0, and the deviation and the skewness 1
 EFFECT_NODES = np.linspace(-4, 4, 161)  # in deviations, for the sum over a group's effect
 OUTER_SCORE = 1.96
 
@@ -46,6 +46,7 @@ class Case(NamedTuple):
     is_curved: bool
     effect_std: float = 0.0
     kind: str | None = None
+    errors: Any = SKEWED
 
 
 ADDITIVE_WITH_GROUPS = AdditiveQuantileRegressor(formula="y ~ s(x) + (1 | g)")
@@ -54,6 +55,7 @@ CASES = {
     "Independent, a line": Case(LaplaceQuantileRegressor(formula="y ~ x"), is_curved=False),
     "Additive, no groups": Case(AdditiveQuantileRegressor(formula="y ~ s(x)"), is_curved=True),
     "Additive, known groups": Case(ADDITIVE_WITH_GROUPS, True, 1.0, "predictive"),
+    "The same, normal errors": Case(ADDITIVE_WITH_GROUPS, True, 1.0, "predictive", stats.norm()),
     "Additive, new groups": Case(ADDITIVE_WITH_GROUPS, True, 1.0, "new_group"),
     "Debiased, known groups": Case(DEBIASED, False, 1.0, "predictive"),
     "Debiased, new groups": Case(DEBIASED, False, 1.0, "new_group"),
@@ -63,7 +65,9 @@ CASES = {
 # ---- Against the true scores
 
 
-def skewed_rows(case: Case, effects: Floats, size: int, rng: np.random.Generator) -> pd.DataFrame:
+def simulated_rows(
+    case: Case, effects: Floats, size: int, rng: np.random.Generator
+) -> pd.DataFrame:
     """y = m(x) + u + (0.5 + x) e, in groups of this size with these effects u."""
     groups = np.repeat(np.arange(len(effects)), size)
     x = rng.random(len(groups))
@@ -71,7 +75,7 @@ def skewed_rows(case: Case, effects: Floats, size: int, rng: np.random.Generator
     if case.is_curved:
         mean += np.sin(2 * np.pi * x)
     spread = 0.5 + x
-    y = mean + effects[groups] + spread * ERRORS.rvs(len(x), random_state=rng)
+    y = mean + effects[groups] + spread * case.errors.rvs(len(x), random_state=rng)
     return pd.DataFrame({"x": x, "g": groups, "y": y, "mean": mean, "spread": spread})
 
 
@@ -85,19 +89,21 @@ def true_scores(case: Case, train: pd.DataFrame, test: pd.DataFrame) -> Floats:
 
     log_weights = np.tile(stats.norm.logpdf(effects, scale=case.effect_std or 1), (N_GROUPS, 1))
     if case.kind == "predictive":
-        np.add.at(log_weights, train["g"], ERRORS.logpdf(errors_at_nodes(train)))
+        np.add.at(log_weights, train["g"], case.errors.logpdf(errors_at_nodes(train)))
     weights = special.softmax(log_weights, axis=1)
-    return special.ndtri(np.sum(weights[test["g"]] * ERRORS.cdf(errors_at_nodes(test)), axis=1))
+    return special.ndtri(
+        np.sum(weights[test["g"]] * case.errors.cdf(errors_at_nodes(test)), axis=1)
+    )
 
 
 def simulated_scores(case: Case, seed: int) -> pd.DataFrame:
     """The held-out rows of one data set, with their fitted and their true scores."""
     rng = np.random.default_rng(seed)
     effects = case.effect_std * rng.standard_normal(N_GROUPS)
-    train = skewed_rows(case, effects, GROUP_SIZE, rng)
+    train = simulated_rows(case, effects, GROUP_SIZE, rng)
     if case.kind == "new_group":
         effects = case.effect_std * rng.standard_normal(N_GROUPS)
-    test = skewed_rows(case, effects, HELD_OUT_A_GROUP, rng)
+    test = simulated_rows(case, effects, HELD_OUT_A_GROUP, rng)
 
     params = {"kind": case.kind} if case.kind else {}
     scores = MultiQuantileRegressor(case.model).fit(train).z_scores(test, **params)
@@ -243,10 +249,12 @@ def processor_seconds(call: Callable[[], Any]) -> float:
 
 def cost() -> Iterator[Row]:
     for name, case in CASES.items():
-        if case.kind == "new_group":  # its fit is that for known groups
+        if case.kind == "new_group" or case.errors is not SKEWED:  # much the same fit as another
             continue
         rng = np.random.default_rng(0)
-        rows = skewed_rows(case, case.effect_std * rng.standard_normal(N_GROUPS), GROUP_SIZE, rng)
+        rows = simulated_rows(
+            case, case.effect_std * rng.standard_normal(N_GROUPS), GROUP_SIZE, rng
+        )
         single = clone(case.model).set_params(n_jobs=1)
         grid = MultiQuantileRegressor(single)
         single_seconds = processor_seconds(partial(single.fit, rows))
