@@ -128,7 +128,7 @@ def price_and_warning(
         spread_truth("normal", tau, growth)[1],
         QuantileMixedRegressor(tau).fit(X, y, **given),
     )
-    warned = "DebiasedQuantileMixedRegressor" in repr(mixed.summary(X, y, **given))
+    warned = "Caution: The spread of y" in repr(mixed.summary(X, y, **given))
     debiased = DebiasedQuantileMixedRegressor(tau).fit(X, y, **given)
     return (debiased.coef_[0] - truth) ** 2, (mixed.coef_[0] - truth) ** 2, warned
 

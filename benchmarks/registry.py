@@ -2,6 +2,7 @@
 
 from benchmarks import (
     additive,
+    assumptions,
     calibration,
     censored,
     centiles,
@@ -27,6 +28,7 @@ SCRIPTS = (
     cliffs,
     growth,
     debiased,
+    assumptions,
     factors,
     additive,
     censored,

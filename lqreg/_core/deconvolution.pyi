@@ -4,7 +4,7 @@ from lqreg._typing import Floats
 def log_likelihood(
     w: Floats,
     v: Floats,
-    h: Floats,
+    columns: Floats,
     weights: Floats,
     components: Floats,
     by_row: bool,

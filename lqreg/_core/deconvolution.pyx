@@ -2,10 +2,11 @@
 
 The formulas are in docs/methods/deconvolution.md, steps 2 and 3. A row's value is w = e + δ, where
 δ is N(0, v) with a known v. The error e comes from component k with the chance π_k, and is then
-N(a_k + d_k h, b_k²), for a known h. ``components`` has a row for each k: the mean a, the tilt d,
-the log standard deviation log b, and the log share log π.
+N(μ_k, b_k²). The mean μ_k is linear in the row's known ``columns``, of which the first is usually 1.
+``components`` has a row for each k: the coefficients of μ, the log standard deviation log b, and
+the log share log π.
 
-In one component, w has the deviation u = w - a - d h and the precision P = 1 / (b² + v). Its log
+In one component, w has the deviation u = w - μ and the precision P = 1 / (b² + v). Its log
 density, with the share and without the constant, is l = log π + (log P - u² P) / 2.
 """
 
@@ -18,8 +19,8 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport M_PI, fabs, log, sqrt
 
 from lqreg._core.vector cimport (
-    CACHE_LINE, NORMAL_PEAK, Tail, add_dots, aligned, copy, count_runs, dot, fill, multiply,
-    normal_tail, output, take, vectorised, vexp,
+    CACHE_LINE, NORMAL_PEAK, Tail, add_dots, aligned, copy, count_runs, fill, multiply,
+    normal_tail, output, take, total as sum_of, vectorised, vexp,
 )
 
 cdef extern from *:
@@ -30,92 +31,94 @@ cdef enum:
     TILE = 128
     TASK = 32 * TILE
 
-cdef enum:  # the parameters of a component
-    MEAN
-    TILT
+cdef enum:  # the parameters of a component that follow the coefficients of its mean
     LOG_STD
     LOG_SHARE
-    N_PARAMETERS
-
-cdef enum:  # the sums over rows that fill a component's own block of the Hessian
-    MEAN_MEAN
-    MEAN_STD
-    STD_STD
-    MEAN_TILT  # the first two, times h
-    TILT_STD
-    TILT_TILT  # the first, times h²
-    N_CURVATURES
+    N_AFTER_MEAN
 
 cdef struct Rows:
     Py_ssize_t n
     Py_ssize_t n_components
+    Py_ssize_t n_columns
+    Py_ssize_t width  # the parameters of a component
     const double* w
     const double* v
-    const double* h
+    const double* columns  # (n_columns, n)
     const double* weights
     const double* components
     const double* variances  # b², of the components
 
 cdef struct Tile:  # each array's last axis is TILE rows long
-    double* score  # (components, N_PARAMETERS): the gradient of the row's log-likelihood
+    double* score  # (components, width): the gradient of the row's log-likelihood
     double* deviation  # (components): u
     double* precision  # (components): P
     double* exponent  # (components): log π - u² P / 2
     double* density  # (components): exp(l - top)
     double* top  # the largest exponent
     double* total  # the sum of the densities
-    double* curvature  # the rows' terms of MEAN_MEAN, MEAN_STD and STD_STD, for one component
+    double* in_mean  # this and the next three are the results of `_derivatives` for one component
+    double* mean_mean
+    double* mean_std
+    double* std_std
     double* scratch
 
 cdef struct Sums:  # over the rows, with their weights
     double* value
     double* gradient
-    double* curvatures  # (components, N_CURVATURES)
+    double* curvatures  # (components, width, width): the lower half of Σ posterior (g g' + H)
     double* score_products  # the lower half of Σ score score'
 
 
-cdef inline Tile _carve_tile(double* memory, Py_ssize_t n_components) noexcept nogil:
+cdef inline Tile _carve_tile(double* memory, const Rows* rows) noexcept nogil:
+    cdef Py_ssize_t n_components = rows.n_components
     cdef Tile tile
-    tile.score = take(&memory, N_PARAMETERS * n_components * TILE)
+    tile.score = take(&memory, rows.width * n_components * TILE)
     tile.deviation = take(&memory, n_components * TILE)
     tile.precision = take(&memory, n_components * TILE)
     tile.exponent = take(&memory, n_components * TILE)
     tile.density = take(&memory, n_components * TILE)
     tile.top = take(&memory, TILE)
     tile.total = take(&memory, TILE)
-    tile.curvature = take(&memory, 3 * TILE)
+    tile.in_mean = take(&memory, TILE)
+    tile.mean_mean = take(&memory, TILE)
+    tile.mean_std = take(&memory, TILE)
+    tile.std_std = take(&memory, TILE)
     tile.scratch = take(&memory, TILE)
     return tile
 
 
-cdef inline Py_ssize_t _tile_memory(Py_ssize_t n_components) noexcept nogil:
-    """``_carve_tile`` cuts the score, four more arrays for each component, and six for all."""
-    return ((N_PARAMETERS + 4) * n_components + 6) * TILE
+cdef inline Py_ssize_t _tile_memory(const Rows* rows) noexcept nogil:
+    """``_carve_tile`` cuts the score, four more arrays for each component, and seven for all."""
+    return ((rows.width + 4) * rows.n_components + 7) * TILE
 
 
-cdef inline Sums _carve_sums(double* memory, Py_ssize_t n_components) noexcept nogil:
+cdef inline Sums _carve_sums(double* memory, const Rows* rows) noexcept nogil:
+    cdef Py_ssize_t size = rows.width * rows.n_components
     cdef Sums sums
     sums.value = take(&memory, 1)
-    sums.gradient = take(&memory, N_PARAMETERS * n_components)
-    sums.curvatures = take(&memory, N_CURVATURES * n_components)
+    sums.gradient = take(&memory, size)
+    sums.curvatures = take(&memory, size * rows.width)
     sums.score_products = memory
     return sums
 
 
-cdef inline void _exponents(
-    const double* w, const double* v, const double* h, const double* component, double variance,
-    Py_ssize_t n, output deviation, output precision, output exponent, output top,
+cdef inline void _subtract_multiple(
+    const double* column, double coef, Py_ssize_t n, output values
 ) noexcept nogil:
     cdef Py_ssize_t i
-    cdef double mean = component[<int> MEAN]
-    cdef double tilt = component[<int> TILT]
-    cdef double log_share = component[<int> LOG_SHARE]
-    cdef double u, value
     for i in range(n):
-        u = w[i] - mean - tilt * h[i]
-        deviation[i] = u
+        values[i] -= coef * column[i]
+
+
+cdef inline void _exponents(
+    const double* deviation, const double* v, double variance, double log_share, Py_ssize_t n,
+    output precision, output exponent, output top,
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double value
+    for i in range(n):
         precision[i] = 1 / (variance + v[i])
-        value = log_share - 0.5 * u * u * precision[i]
+        value = log_share - 0.5 * deviation[i] * deviation[i] * precision[i]
         exponent[i] = value
         top[i] = max(top[i], value)
 
@@ -132,9 +135,8 @@ cdef inline void _densities(
 
 cdef inline void _derivatives(
     const double* density, const double* total, const double* deviation, const double* precision,
-    const double* h, const double* weights, double variance, Py_ssize_t n,
-    output in_mean, output in_tilt, output in_log_std, output in_log_share, output mean_mean,
-    output mean_std, output std_std,
+    const double* weights, double variance, Py_ssize_t n, output in_mean, output in_log_std,
+    output in_log_share, output mean_mean, output mean_std, output std_std,
 ) noexcept nogil:
     """For one component, whose l has the gradient g and the Hessian H.
 
@@ -146,15 +148,14 @@ cdef inline void _derivatives(
     for i in range(n):
         posterior = density[i] / total[i]
         reliability = variance * precision[i]  # R = b² / (b² + v)
-        g_mean = deviation[i] * precision[i]  # ∂l/∂a = u P
+        g_mean = deviation[i] * precision[i]  # ∂l/∂μ = u P
         z2 = g_mean * deviation[i]  # u² P
         g_std = reliability * (z2 - 1)  # ∂l/∂log b
         in_mean[i] = posterior * g_mean
-        in_tilt[i] = posterior * g_mean * h[i]
         in_log_std[i] = posterior * g_std
         in_log_share[i] = posterior
 
-        # H is -P in (a, a), -2 R g_mean in (a, log b), and 2 g_std + 2 R² (1 - 2 u² P) in log b.
+        # H is -P in (μ, μ), -2 R g_mean in (μ, log b), and 2 g_std + 2 R² (1 - 2 u² P) in log b.
         weighted = posterior * weights[i]
         mean_mean[i] = weighted * (g_mean * g_mean - precision[i])
         mean_std[i] = weighted * g_mean * (g_std - 2 * reliability)
@@ -167,14 +168,21 @@ cdef inline void _add_value(
     const Rows* rows, Py_ssize_t start, Py_ssize_t n, Tile tile, Sums sums
 ) noexcept nogil:
     """Find the components' densities, and add each row's weight times log Σ exp(l)."""
-    cdef Py_ssize_t k, i, at
+    cdef Py_ssize_t k, j, i, at
+    cdef const double* component
     fill(tile.top, LEAST_EXPONENT, n)
     fill(tile.total, 0, n)
     for k in range(rows.n_components):
         at = k * TILE
+        component = rows.components + rows.width * k
+        copy(tile.deviation + at, rows.w + start, n)
+        for j in range(rows.n_columns):
+            _subtract_multiple(
+                rows.columns + j * rows.n + start, component[j], n, tile.deviation + at
+            )
         _exponents(
-            rows.w + start, rows.v + start, rows.h + start, rows.components + N_PARAMETERS * k,
-            rows.variances[k], n, tile.deviation + at, tile.precision + at, tile.exponent + at,
+            tile.deviation + at, rows.v + start, rows.variances[k],
+            component[rows.n_columns + LOG_SHARE], n, tile.precision + at, tile.exponent + at,
             tile.top,
         )
     for k in range(rows.n_components):
@@ -191,31 +199,34 @@ cdef inline void _add_curvatures(
 ) noexcept nogil:
     """Find the rows' scores in component k, and add to its sums of the curvature."""
     cdef Py_ssize_t at = k * TILE
-    cdef const double* h = rows.h + start
-    cdef double* score = tile.score + N_PARAMETERS * at
-    cdef double* curvatures = sums.curvatures + N_CURVATURES * k
+    cdef Py_ssize_t width = rows.width
+    cdef Py_ssize_t log_std = rows.n_columns + LOG_STD
+    cdef Py_ssize_t log_share = rows.n_columns + LOG_SHARE
+    cdef Py_ssize_t j
+    cdef const double* columns = rows.columns + start
+    cdef double* score = tile.score + width * at
+    cdef double* curvatures = sums.curvatures + width * width * k
     _derivatives(
-        tile.density + at, tile.total, tile.deviation + at, tile.precision + at, h,
-        rows.weights + start, rows.variances[k], n, score + MEAN * TILE, score + TILT * TILE,
-        score + LOG_STD * TILE, score + LOG_SHARE * TILE, tile.curvature + MEAN_MEAN * TILE,
-        tile.curvature + MEAN_STD * TILE, tile.curvature + STD_STD * TILE,
+        tile.density + at, tile.total, tile.deviation + at, tile.precision + at,
+        rows.weights + start, rows.variances[k], n, tile.in_mean, score + log_std * TILE,
+        score + log_share * TILE, tile.mean_mean, tile.mean_std, tile.std_std,
     )
-    # A derivative in the tilt is h times that in the mean. So the three terms are summed as they
-    # are, the first two times h, and the first times h².
-    fill(tile.scratch, 1, n)
-    add_dots(curvatures, tile.scratch, tile.curvature, TILE, 3, n)
-    add_dots(curvatures + <int> MEAN_TILT, h, tile.curvature, TILE, 2, n)
-    multiply(tile.scratch, h, h, n)
-    curvatures[<int> TILT_TILT] += dot(tile.scratch, tile.curvature, n)
+    # A derivative in a coefficient of the mean is its column times that in the mean.
+    for j in range(rows.n_columns):
+        multiply(score + j * TILE, tile.in_mean, columns + j * rows.n, n)
+        multiply(tile.scratch, tile.mean_mean, columns + j * rows.n, n)
+        add_dots(curvatures + j * width, tile.scratch, columns, rows.n, j + 1, n)
+    add_dots(curvatures + log_std * width, tile.mean_std, columns, rows.n, rows.n_columns, n)
+    curvatures[log_std * width + log_std] += sum_of(tile.std_std, n)
 
 
 cdef vectorised _likelihood_task(
     const Rows* rows, Py_ssize_t task, double* memory, double* task_sums, double* scores
 ) noexcept nogil:
     """``scores`` gets each row's, unless it is NULL."""
-    cdef Tile tile = _carve_tile(memory, rows.n_components)
-    cdef Sums sums = _carve_sums(task_sums, rows.n_components)
-    cdef Py_ssize_t size = N_PARAMETERS * rows.n_components
+    cdef Tile tile = _carve_tile(memory, rows)
+    cdef Sums sums = _carve_sums(task_sums, rows)
+    cdef Py_ssize_t size = rows.width * rows.n_components
     cdef Py_ssize_t start = task * TASK
     cdef Py_ssize_t stop = min(rows.n, start + TASK)
     cdef Py_ssize_t n, k, j
@@ -235,22 +246,19 @@ cdef vectorised _likelihood_task(
         start += TILE
 
 
-cdef void _add_component_blocks(double[:, ::1] hessian, Sums sums) noexcept:
+cdef void _add_component_blocks(double[:, ::1] hessian, const Rows* rows, Sums sums) noexcept:
     """Add the sums of posterior times g g' + H, which have a block for each component."""
-    cdef Py_ssize_t[3][3] curvature_in_cell = [
-        [MEAN_MEAN, MEAN_TILT, MEAN_STD],
-        [MEAN_TILT, TILT_TILT, TILT_STD],
-        [MEAN_STD, TILT_STD, STD_STD],
-    ]
+    cdef Py_ssize_t width = rows.width
+    cdef Py_ssize_t log_share = rows.n_columns + LOG_SHARE
     cdef Py_ssize_t k, i, j, first, share
     cdef const double* curvatures
-    for k in range(hessian.shape[0] // N_PARAMETERS):
-        first = N_PARAMETERS * k
-        share = first + LOG_SHARE
-        curvatures = sums.curvatures + N_CURVATURES * k
-        for i in range(LOG_SHARE):
-            for j in range(LOG_SHARE):
-                hessian[first + i, first + j] += curvatures[curvature_in_cell[i][j]]
+    for k in range(rows.n_components):
+        first = width * k
+        share = first + log_share
+        curvatures = sums.curvatures + width * width * k
+        for i in range(log_share):
+            for j in range(log_share):
+                hessian[first + i, first + j] += curvatures[max(i, j) * width + min(i, j)]
             # In log π, g is 1 and H is 0, so its row and its column are the gradient.
             hessian[first + i, share] += sums.gradient[first + i]
             hessian[share, first + i] += sums.gradient[first + i]
@@ -260,7 +268,7 @@ cdef void _add_component_blocks(double[:, ::1] hessian, Sums sums) noexcept:
 def log_likelihood(
     const double[::1] w,
     const double[::1] v,
-    const double[::1] h,
+    const double[:, ::1] columns,
     const double[::1] weights,
     components,
     bint by_row,
@@ -272,20 +280,23 @@ def log_likelihood(
     of g g' + H over its components, less the product of the row's score with itself.
     """
     cdef const double[:, ::1] table = components
-    cdef const double[::1] variances = np.exp(2 * components[:, LOG_STD])
+    cdef Py_ssize_t n_columns = columns.shape[0]
+    cdef Py_ssize_t width = n_columns + N_AFTER_MEAN
+    cdef const double[::1] variances = np.exp(2 * components[:, n_columns + LOG_STD])
     cdef Py_ssize_t n = w.shape[0]
     cdef Py_ssize_t n_components = table.shape[0]
-    cdef Py_ssize_t size = N_PARAMETERS * n_components
+    cdef Py_ssize_t size = width * n_components
     cdef Py_ssize_t n_tasks = count_runs(n, TASK)
     cdef Py_ssize_t task
     cdef Rows rows = Rows(
-        n, n_components, &w[0], &v[0], &h[0], &weights[0], &table[0, 0], &variances[0]
+        n, n_components, n_columns, width, &w[0], &v[0], &columns[0, 0], &weights[0], &table[0, 0],
+        &variances[0],
     )
     n_threads = min(usable_threads(n_threads), n_tasks)
 
-    cdef Py_ssize_t before_products = 1 + size + N_CURVATURES * n_components  # in the Sums
+    cdef Py_ssize_t before_products = 1 + size + size * width  # in the Sums
     cdef double[:, ::1] task_sums = np.zeros((n_tasks, before_products + size * size))
-    cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(n_components) + CACHE_LINE))
+    cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(&rows) + CACHE_LINE))
     cdef double[:, ::1] scores = np.empty((size, n if by_row else 0))
     cdef double* scores_start = &scores[0, 0] if by_row else NULL
     for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
@@ -295,12 +306,12 @@ def log_likelihood(
 
     summed = task_sums.base.sum(axis=0)
     cdef double[::1] summed_view = summed
-    cdef Sums sums = _carve_sums(&summed_view[0], n_components)
+    cdef Sums sums = _carve_sums(&summed_view[0], &rows)
     value = sums.value[0] - np.sum(weights) * log(2 * M_PI) / 2
     gradient = summed[1 : 1 + size]
     lower_products = summed[before_products:].reshape(size, size)
     hessian = np.diag(lower_products.diagonal()) - lower_products - lower_products.T
-    _add_component_blocks(hessian, sums)
+    _add_component_blocks(hessian, &rows, sums)
     return MixtureLikelihood(float(value), gradient, hessian, scores.base)
 
 

@@ -89,6 +89,10 @@ class RandomEffectsFit(GroupedFit):
         """The errors' standard deviation at each row."""
         return np.full(len(sample.X), self.residual_std_)
 
+    def growths(self, sample: Sample) -> Floats:
+        """What multiplies each row's effects, in a model that lets them grow with the spread."""
+        return np.ones(len(sample.X))
+
     def curved_part(self, sample: Sample) -> Floats:
         """``centre``, or 0 if that is linear in X. Forecasts add a linear part of their own."""
         return np.zeros(len(sample.X))

@@ -3,13 +3,16 @@
 import numpy as np
 
 from lqreg._design.covariance import CovarianceStructure
+from lqreg._effects.checks.rows import checked_rows
+from lqreg._effects.checks.verdict import check_effects, check_tail_rows
 from lqreg._effects.design import MixedDesign, Standardisation
 from lqreg._effects.fitted import RandomEffectsFit
 from lqreg._effects.fitted_term import FittedTerm
 from lqreg._effects.sandwich import has_many_blocks
 from lqreg._effects.starts import independent_fit, independent_problem
 from lqreg._effects.terms import Term
-from lqreg._model.adapter import CovarianceRoot, ModelAdapter, ReportedParameter
+from lqreg._model.adapter import Check, CovarianceRoot, ModelAdapter, ReportedParameter
+from lqreg._process import numerics
 from lqreg._typing import Floats
 from lqreg.inference._sandwich import kernel_sandwich
 
@@ -36,6 +39,22 @@ class RandomEffectsAdapter(ModelAdapter):
         if design.blocks.n_groups == 1:
             self.methods = ("sandwich",)
             self.refusal = "crossed or correlated factors leave no independent groups to resample."
+
+    def checks(self, std_errors: Floats) -> list[Check]:
+        return self.joint_checks({self.fit.tau: std_errors})
+
+    def joint_checks(self, std_errors: dict[float, Floats]) -> list[Check]:
+        sample = self.sample
+        tail_rows = check_tail_rows(len(sample.y), self.scaling.n_coefs, list(std_errors))
+        if not len(self.fit.groups_):
+            return [tail_rows]
+        with numerics():
+            rows = checked_rows(self.fit, sample, self.scaling, self.group_means())
+            return [*check_effects(rows, std_errors), tail_rows]
+
+    def group_means(self) -> Floats:
+        """Any group means that the model has beside X: (rows, means)."""
+        return np.empty((len(self.sample.y), 0))
 
 
 def sandwich_without_effects(design: MixedDesign, beta: Floats, reported: Floats) -> CovarianceRoot:

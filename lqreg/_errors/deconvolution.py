@@ -20,10 +20,11 @@ import numpy as np
 
 from lqreg._effects.design import MixedDesign
 from lqreg._effects.starts import independent_fit
-from lqreg._errors.mixture import NoisyErrors, RowMixtures, posterior_mixtures
+from lqreg._errors.mixture import SHAPE_SLOPES, NoisyErrors, RowMixtures, posterior_mixtures
 from lqreg._errors.mixture_fit import fit_mixture
 from lqreg._errors.normal_model import NormalModel, NormalParameters, NormalState, fit_normal_model
 from lqreg._errors.quantile import RowLaws, minimise_expected_loss
+from lqreg._errors.shape import shape_prior_std, shape_varies
 from lqreg._errors.wild_rows import WILD
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats, Mask
@@ -56,6 +57,11 @@ def _clipped_errors(state: NormalState, scale: float) -> ClippedErrors:
     return ClippedErrors(NoisyErrors(clipped_w, v, h), w - clipped_w)
 
 
+def shape_columns(normal: NormalModel) -> Floats:
+    """λ x̃, on which the components' means may have slopes."""
+    return shape_prior_std(len(normal.scale_columns)) * normal.scale_columns
+
+
 def _row_weights(design: MixedDesign) -> Floats:
     weights = design.blocks.row_weights
     return np.ones(len(design.y)) if weights is None else weights
@@ -79,6 +85,8 @@ class Deconvolution:
     ) -> "Deconvolution":
         """Work out each row's law from the parameters of steps 1 and 2."""
         errors, excess = _clipped_errors(state, normal.unpack(point).scale)
+        if components[:, SHAPE_SLOPES].size:
+            errors = errors._replace(shape_columns=shape_columns(normal))
         shares, means, stds = posterior_mixtures(components, errors)
         # A wild row has the mixture of a row at the bound, shifted by its excess.
         means += excess
@@ -141,6 +149,9 @@ def deconvolve(
     errors, excess = _clipped_errors(state, normal.unpack(point).scale)
     tame_weights = np.where(excess == 0, _row_weights(design), 0.0)
     step_2 = fit_mixture(errors, tame_weights, n_components, tol, design.n_threads)
+    if shape_varies(design, normal.scale_columns, errors, tame_weights, step_2.estimate):
+        errors = errors._replace(shape_columns=shape_columns(normal))
+        step_2 = fit_mixture(errors, tame_weights, n_components, tol, design.n_threads)
 
     # Step 2 stalls where no step gains any more, and its components then serve as they are.
     status = step_1.status

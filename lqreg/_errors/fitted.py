@@ -37,7 +37,7 @@ class ErrorLawFit(RandomEffectsFit):
 
     def offsets(self, sample: Sample, effects: RowEffects) -> Floats:
         """q(V) - q(0) + κ sqrt(s(x)² + V), where V is the variance of the row's effects."""
-        if not self.cov_factor.any():
+        if not self.cov_factor.any() and not self.levels.any():
             return np.zeros(len(sample.X))
         for_new, for_known = self.levels
         with numerics():

@@ -19,6 +19,7 @@ class ErrorLaw:
     scale_slopes: Floats  # of η, in the columns of X
     scale: float  # σ
     components: Floats  # of the errors in units of s(x): a, d, log b and log π in each row
+    shape_slopes: Floats | None = None  # of each component's mean on x - center, if it has any
 
     def linear_mean(self, X: Floats) -> Floats:
         """x γ, for X of (rows, columns) without the intercept's."""

@@ -2,10 +2,11 @@
 
 In units of its row's s(x), a left-out error is w = e + δ. The noise δ is the error of the predicted
 effects: it has mean 0 and a known variance v, is independent of e, and is close to normal. The law
-of e is Σ πₖ N(μₖ, bₖ²), with μₖ = aₖ + dₖ h. Here h = log(s(x) / σ), so the shape may change where
-the spread does.
+of e is Σ πₖ N(μₖ, bₖ²), with μₖ = aₖ + dₖ h + Dₖ x̃. Here h = log(s(x) / σ), so the shape may change
+where the spread does. The slopes D on the covariates are there only if the data call for them.
 
-An array ``components`` has a row (a, d, log b, log π) for each k. Its shares π need not sum to 1.
+An array ``components`` has a row (a, d, any D, log b, log π) for each k. Its shares π need not sum
+to 1.
 """
 
 from typing import NamedTuple
@@ -14,33 +15,60 @@ import numpy as np
 from scipy import special
 
 from lqreg._core import deconvolution as kernel
-from lqreg._typing import Floats
+from lqreg._typing import Floats, Indices
 
 _MOST_STEPS = 200
 _LAST_STEP = 1e-5  # of Newton's method for a quantile, whose error is then about its square
 _LEAST_DENSITY = 1e-300  # far from all components the density is zero, and cannot divide
+SHAPE_SLOPES = slice(2, -2)  # where a component has its D
 
 
 class NoisyErrors(NamedTuple):
-    """Three values for each row."""
+    """What step 2 knows of each row."""
 
     w: Floats  # the left-out error, in units of s(x)
     v: Floats  # the variance of its noise
     h: Floats  # log(s(x) / σ)
+    shape_columns: Floats | None = None  # λ x̃, so that the slopes on them are standard normal
+
+    def mean_columns(self) -> Floats:
+        """The columns in which each μ is linear: 1, h and any others."""
+        columns = [np.ones(len(self.h)), self.h]
+        if self.shape_columns is not None:
+            columns.extend(self.shape_columns)
+        return np.array(columns)
+
+    def take(self, rows: Indices) -> "NoisyErrors":
+        shape_columns = None if self.shape_columns is None else self.shape_columns[:, rows]
+        return NoisyErrors(self.w[rows], self.v[rows], self.h[rows], shape_columns)
 
 
 class ComponentColumns(NamedTuple):
-    """The components' parameters as (components, 1) arrays, which broadcast against rows."""
+    """The components' parameters as arrays with a row for each, which broadcast against rows."""
 
-    a: Floats
-    d: Floats
+    mean_coefs: Floats  # a, d and any D
     variances: Floats  # b²
     log_shares: Floats  # log π
 
     @classmethod
     def of(cls, components: Floats) -> "ComponentColumns":
-        a, d, log_b, log_shares = components.T[..., None]
-        return cls(a, d, np.exp(2 * log_b), log_shares)
+        log_b, log_shares = components[:, -2:].T[..., None]
+        return cls(components[:, :-2], np.exp(2 * log_b), log_shares)
+
+    @property
+    def a(self) -> Floats:
+        return self.mean_coefs[:, :1]
+
+    @property
+    def d(self) -> Floats:
+        return self.mean_coefs[:, 1:2]
+
+
+def with_shape_slopes(components: Floats, slopes: Floats) -> Floats:
+    """The components with these slopes D, in place of any that they have."""
+    before = components[:, : SHAPE_SLOPES.start]
+    after = components[:, SHAPE_SLOPES.stop :]
+    return np.hstack([before, slopes, after])
 
 
 class Distribution(NamedTuple):
@@ -92,7 +120,7 @@ class RowMixtures(NamedTuple):
 
 
 def noisy_mixtures(components: Floats, v: Floats, h: Floats) -> RowMixtures:
-    """The law of each row's w, which is Σ πₖ N(μₖ, bₖ² + v)."""
+    """The law of each row's w, which is Σ πₖ N(μₖ, bₖ² + v), at x̃ = 0."""
     prior = ComponentColumns.of(components)
     shares = np.repeat(special.softmax(prior.log_shares), len(v), axis=1)
     means = prior.a + prior.d * h
@@ -105,13 +133,15 @@ def posterior_mixtures(components: Floats, errors: NoisyErrors) -> RowMixtures:
     With κ = v / (b² + v), a component becomes N(w - κ (w - μ), κ b²).
     """
     prior = ComponentColumns.of(components)
-    w, v, h = errors
+    w = errors.w
+    v = errors.v
+    mean_columns = errors.mean_columns()
     shares, means, stds = np.empty((3, len(components), len(w)))
 
     # One component at a time, so that no temporary is larger than w.
     precisions = 1 / (prior.variances + v)
     for k, precision in enumerate(precisions):
-        deviations = w - (prior.a[k] + prior.d[k] * h)
+        deviations = w - prior.mean_coefs[k] @ mean_columns
         kappa = v * precision
         means[k] = w - kappa * deviations
         stds[k] = np.sqrt(prior.variances[k] * kappa)

@@ -1,26 +1,22 @@
 """Step 2: fit the errors' mixture through the noise.
 
-It maximises Σ log Σ πₖ N(w; aₖ + dₖ h, bₖ² + v) plus a log prior, with the symbols of ``mixture``.
-A point is the flattened array of components: (a, d, log b, log π) for each in turn.
+It maximises Σ log Σ πₖ N(w; μₖ, bₖ² + v) plus a log prior, with the symbols of ``mixture``.
+A point is the flattened array of components: (a, d, any D, log b, log π) for each in turn.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from lqreg._core import deconvolution as kernel
-from lqreg._errors.mixture import NoisyErrors
+from lqreg._errors.mixture import NoisyErrors, with_shape_slopes
 from lqreg._solvers import smooth
 from lqreg._solvers.result import Result
 from lqreg._typing import Floats
 
 MOST_COMPONENTS = 20
 _ROWS_FOR_COMPONENTS = (100, 300, 4_000, 40_000)  # one more component at each
-
-_PER_COMPONENT = 4  # parameters
-_LOG_SHARES = slice(3, None, _PER_COMPONENT)  # where a point has log π
 
 # Normal priors on a component's a, d, log b and log π, about the start. They count as a few rows,
 # and keep components from collapsing or wandering where the noise leaves them undetermined.
@@ -51,55 +47,64 @@ def count_components(n_rows: int) -> int:
     return 1 + int(np.searchsorted(_ROWS_FOR_COMPONENTS, n_rows, side="right"))
 
 
-@cache
-def _prior_means(n_components: int) -> Floats:
+def _count_shape_slopes(errors: NoisyErrors) -> int:
+    return 0 if errors.shape_columns is None else len(errors.shape_columns)
+
+
+def _prior_means(errors: NoisyErrors, n_components: int) -> Floats:
     """Equal components at normal quantiles, which together are close to a standard normal."""
     midpoints = (np.arange(n_components) + 0.5) / n_components
     a = _START_SPREAD * special.ndtri(midpoints)
     d = np.zeros(n_components)
     log_b = np.full(n_components, np.log(1 - a.var()) / 2)
     log_shares = np.zeros(n_components)
-    return np.column_stack([a, d, log_b, log_shares]).ravel()
+    slopes = np.zeros((n_components, _count_shape_slopes(errors)))
+    return np.column_stack([a, d, slopes, log_b, log_shares]).ravel()
 
 
-def _prior_precisions(h: Floats, weights: Floats, n_components: int) -> Floats:
+def _prior_precisions(errors: NoisyErrors, weights: Floats, n_components: int) -> Floats:
     """The prior precision of each entry of a point.
 
     Where the spread hardly differs, h is noise, and a narrow prior on d holds the shape the same.
     """
     # E, the sum of squares of h about its mean, is about the chi-squared statistic of a test for
     # equal spreads.
+    h = errors.h
     mean_part = (weights @ h) ** 2 / weights.sum()
     evidence = _LEAST_EVIDENCE + weights @ h**2 - mean_part
     d_width = evidence / (evidence + _CLEAR_EVIDENCE)
     stds = _PRIOR_STDS * [1, d_width, 1, 1]
-    return np.tile(stds**-2, n_components)
+    slope_stds = np.ones((1, _count_shape_slopes(errors)))
+    return np.tile(with_shape_slopes(stds[None], slope_stds).ravel() ** -2, n_components)
 
 
 def log_posterior(
     errors: NoisyErrors, weights: Floats, point: Floats, n_threads: int, *, by_row: bool = False
 ) -> LogPosterior:
     """The objective at this point; with ``by_row``, each row's score too."""
-    components = point.reshape(-1, _PER_COMPONENT)
+    mean_columns = errors.mean_columns()
+    width = len(mean_columns) + 2  # log b and log π follow the mean's coefficients
+    components = point.reshape(-1, width)
+    at_shares = slice(width - 1, None, width)
     value, gradient, hessian, row_scores = kernel.log_likelihood(
-        errors.w, errors.v, errors.h, weights, components, by_row, n_threads
+        errors.w, errors.v, mean_columns, weights, components, by_row, n_threads
     )
 
     # The kernel takes the shares as they are. Normalising them takes log Σ π from each row.
-    log_shares = point[_LOG_SHARES]
+    log_shares = point[at_shares]
     largest = log_shares.max()
     shares = np.exp(log_shares - largest)
     log_sum = largest + np.log(shares.sum())
     shares /= shares.sum()
     total_weight = weights.sum()
     value -= total_weight * log_sum
-    gradient[_LOG_SHARES] -= total_weight * shares
-    hessian[_LOG_SHARES, _LOG_SHARES] -= total_weight * (np.diag(shares) - np.outer(shares, shares))
-    row_scores[_LOG_SHARES] -= shares[:, None]
+    gradient[at_shares] -= total_weight * shares
+    hessian[at_shares, at_shares] -= total_weight * (np.diag(shares) - np.outer(shares, shares))
+    row_scores[at_shares] -= shares[:, None]
 
     # The log prior is -Σ precision (point - mean)² / 2.
-    distances = point - _prior_means(len(components))
-    precisions = _prior_precisions(errors.h, weights, len(components))
+    distances = point - _prior_means(errors, len(components))
+    precisions = _prior_precisions(errors, weights, len(components))
     value -= 0.5 * precisions @ distances**2
     gradient -= precisions * distances
     hessian -= np.diag(precisions)
@@ -122,18 +127,18 @@ def fit_mixture(
     start = _start(errors, weights, n_components)
     bounds = smooth.Bounds(longest, abandon=lambda _point, _value: False)
     result = smooth.newton(terms, start, bounds, tol, _MOST_STEPS)
-    return result.with_estimate(result.estimate.reshape(-1, _PER_COMPONENT))
+    return result.with_estimate(result.estimate.reshape(n_components, -1))
 
 
 def _start(errors: NoisyErrors, weights: Floats, n_components: int) -> Floats:
     """The prior's means; on large data, a pilot fit to some of the rows."""
     n_rows = len(weights)
     if n_rows <= _ROWS_FOR_PILOT:
-        return _prior_means(n_components)
+        return _prior_means(errors, n_components)
 
     # Evenly spaced order statistics have the shape of all the errors, at a fraction of the cost.
     stride = min(n_rows // _PILOT_ROWS, _MOST_THINNING)
     rows = np.argsort(errors.w)[stride // 2 :: stride]
-    thinned = NoisyErrors(errors.w[rows], errors.v[rows], errors.h[rows])
+    thinned = errors.take(rows)
     pilot = fit_mixture(thinned, stride * weights[rows], n_components, _PILOT_TOL, n_threads=1)
     return pilot.estimate.ravel()

@@ -21,6 +21,7 @@ from lqreg._typing import Floats, Indices, Mask
 
 # The sections of a report that have p-values.
 COEFFICIENTS = "Coefficients"
+GROUP_MEANS = "Slopes of the intercepts on group means"
 LOG_ODDS = "Log odds against class 0"
 
 NOT_CONVERGED = "the fit did not converge"
@@ -55,6 +56,18 @@ class ReportedParameter:
     low: float = -math.inf
     high: float = math.inf
     aliased: bool = False
+
+
+@stored("check")
+@dataclass(frozen=True)
+class Check:
+    """The test of one assumption: a row of the summary's ``checks``."""
+
+    name: str
+    statistic: float
+    p_value: float
+    advice: str = ""  # empty if it passed
+    matters: bool = False  # whether it failed by enough for a warning
 
 
 class CovarianceRoot(NamedTuple):
@@ -137,6 +150,14 @@ class InferenceAdapter(ABC):
 
     def cautions(self, std_errors: Floats) -> list[str]:
         """Reasons to doubt these standard errors. Each is a warning, and a note in the report."""
+        return []
+
+    def checks(self, std_errors: Floats) -> list[Check]:
+        """Tests of the model's assumptions, judged against these standard errors."""
+        return []
+
+    def joint_checks(self, std_errors: dict[float, Floats]) -> list[Check]:
+        """The same for this model at several quantiles, with the standard errors of each."""
         return []
 
 

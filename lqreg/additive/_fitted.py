@@ -9,13 +9,14 @@ import numpy as np
 from lqreg._design.blocks import in_order, unsorted
 from lqreg._effects.design import EffectMoments, MixedDesign
 from lqreg._effects.fitted import RowEffects
+from lqreg._errors.spreads import GroupSquares, Squares
 from lqreg._input.labels import locate
 from lqreg._input.sample import Sample
 from lqreg._process import numerics
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices
 from lqreg.additive._curves import SmoothFit
-from lqreg.additive._spreads import GroupSquares, Squares, tame_groups
+from lqreg.additive._spreads import tame_groups
 from lqreg.additive._variances import RowCovariance, Variances
 
 
@@ -75,12 +76,16 @@ class AdditiveFit(SmoothFit):
     def stds(self, sample: Sample) -> Floats:
         return np.asarray(self.law.scale * np.exp(self._log_relative(sample)))
 
+    def growths(self, sample: Sample) -> Floats:
+        """g, which multiplies each row's effects."""
+        return np.asarray(np.exp(self.law.growth * self._log_relative(sample)))
+
     def row_effects(self, sample: Sample, positions: Sequence[Indices]) -> RowEffects:
         """With their growth g."""
         effects = super().row_effects(sample, positions)
         if not self.law.growth:
             return effects
-        growths = np.exp(self.law.growth * self._log_relative(sample))
+        growths = self.growths(sample)
         return effects._replace(
             means=growths * effects.means, variances=growths**2 * effects.variances
         )

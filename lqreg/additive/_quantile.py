@@ -77,7 +77,7 @@ def _deconvolved(noisy: NoisyErrors, weights: Floats, n_threads: int) -> RowMixt
     # Evenly spaced order statistics have the shape of all the errors, at a fraction of the cost.
     stride = len(weights) // _MIXTURE_ROWS + 1
     thinned = np.argsort(clipped.w)[stride // 2 :: stride]
-    fitted = NoisyErrors(*(values[thinned] for values in clipped))
+    fitted = clipped.take(thinned)
     n_components = count_components(len(thinned))
     components = fit_mixture(fitted, weights[thinned], n_components, _MIXTURE_TOL, n_threads)
 

@@ -1,8 +1,9 @@
 """From a sample and the user's options to fitted debiased models, one for each quantile."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,21 +11,34 @@ from lqreg._design.scaling import learn_scaling
 from lqreg._effects import identifiability
 from lqreg._effects.design import MixedDesign, MixedParameters, Standardisation
 from lqreg._effects.fingerprint import fingerprint
+from lqreg._effects.fitted_term import FittedTerm
 from lqreg._effects.fitting import adjusted, effects_fields
+from lqreg._effects.posterior.variances import prior_variances
 from lqreg._effects.starts import independent_fit
 from lqreg._effects.terms import Term
 from lqreg._errors.deconvolution import Deconvolution, deconvolve, default_tolerance
 from lqreg._errors.law import ErrorLaw
+from lqreg._errors.mixture import SHAPE_SLOPES
 from lqreg._errors.normal_model import NormalModel, start_from_median
-from lqreg._errors.offsets import LeftOut, fit_offset_multipliers
+from lqreg._errors.offsets import Predicted, fit_offset_multipliers
 from lqreg._errors.preparation import FAILURES, PERFECT, standardise
+from lqreg._errors.scale import relative_scale
+from lqreg._errors.shape import shape_prior_std
+from lqreg._errors.spreads import FARTHEST, choose_prior_rows, finest_factor, group_squares
 from lqreg._input.sample import Sample
 from lqreg._loss import LEAST_SCALE
 from lqreg._model.fitted import common_fields
 from lqreg._model.grouped import has_groups
 from lqreg._process import numerics
 from lqreg._solvers.result import Result, Status
+from lqreg._typing import Floats
 from lqreg.debiased._fitted import DebiasedFit
+from lqreg.debiased._group_means import (
+    GroupMeans,
+    check_has_intercepts,
+    choose_group_means,
+    shift_intercepts,
+)
 
 _DEFAULT_MAX_ITER = 1_000
 
@@ -32,6 +46,7 @@ _DEFAULT_MAX_ITER = 1_000
 @dataclass(frozen=True, kw_only=True)
 class DebiasedOptions:
     terms: list[Term]
+    correlated_effects: bool = False
     n_components: int
     max_iter: int | None
     tol: float | None
@@ -41,13 +56,19 @@ def fit_debiased(
     sample: Sample, quantiles: Sequence[float], options: DebiasedOptions
 ) -> list[DebiasedFit]:
     """Run steps 1 and 2 once, and then step 3 and the calibration at each quantile."""
+    if options.correlated_effects:
+        check_has_intercepts(sample, options.terms)
     grouped = has_groups(sample)
     if grouped:
         identifiability.check_estimable(replace(sample, weights=None), options.terms)
 
     with numerics():
         scaling = learn_scaling(sample.X, sample.encoding.intercept)
+        means = GroupMeans.none()
+        if options.correlated_effects:
+            means = choose_group_means(sample, scaling, options.terms)
         design, units = standardise(sample, scaling, options.terms)
+        design, units = means.appended(design, units, sample)
         first_steps = fit_first_steps(design, options, grouped=grouped)
         deconvolution = first_steps.estimate
         state = deconvolution.state
@@ -55,37 +76,36 @@ def fit_debiased(
             identifiability.warn_if_saturated(design, state.posterior.of_levels)
 
         law = _error_law(deconvolution, units)
+        spreads = _find_spreads(deconvolution, grouped=grouped)
         shared_fields = _shared_fields(sample, options.terms, deconvolution, units, law)
+        shared_fields["prior_rows"] = spreads.prior_rows
+        shared_fields["spreads"] = spreads.of_groups
         shared_fields["fingerprint"] = fingerprint(
-            sample, law.linear_mean(sample.X), law.scale, grouped=grouped
+            sample, law.linear_mean(means.after_X(sample)), law.scale, grouped=grouped
         )
-
-        # The calibration works in the design's units. The state's errors are y - x γ - c.
-        parameters = deconvolution.parameters
-        standardised_law = replace(law, scale=parameters.scale)
-        predicted_effects = design.y - state.means - state.errors  # c
-        left_out = LeftOut(predicted_effects, state.posterior.variances, state.stds)
+        # The calibration works in the design's units.
+        standardised_law = replace(law, scale=deconvolution.parameters.scale)
 
         fits = []
         for tau in quantiles:
             last_step = deconvolution.fit_quantile(tau)
             beta = last_step.estimate
+            coefs, mean_slopes = np.split(units.coefs(beta), [1 + sample.X.shape[1]])
+            n_iter = first_steps.n_iter + last_step.n_iter
+            failure = FAILURES[first_steps.status] or FAILURES[last_step.status]
+            fields = common_fields(sample, tau, scaling, coefs, n_iter, failure) | shared_fields
+            fields |= _group_mean_fields(sample, fields["terms"], means, mean_slopes)
+
+            means_variance = sum(fields["mean_variances"].values()) / units.y_scale**2
             calibration = fit_offset_multipliers(
                 standardised_law,
                 replace(design, tau=tau),
-                parameters.cov_factor,
-                left_out,
-                fixed_part=beta @ design.X,
-                y_scale=units.y_scale,
+                _predict_as_new(deconvolution, beta, means.count, means_variance),
+                _predict_as_known(deconvolution, beta, spreads),
+                units.y_scale,
             )
-
-            n_iter = first_steps.n_iter + last_step.n_iter
-            failure = FAILURES[first_steps.status] or FAILURES[last_step.status]
-            fit = DebiasedFit(
-                **common_fields(sample, tau, scaling, units.coefs(beta), n_iter, failure),
-                **shared_fields,
-                levels=calibration.multipliers,  # the offset's κ; pickles fix the name
-            )
+            # Pickles fix the name of the offset's κ.
+            fit = DebiasedFit(**fields, levels=calibration.multipliers)
             if grouped:
                 fit = adjusted(fit, sample, calibration.held_out, units.order)
             fits.append(fit)
@@ -118,6 +138,71 @@ def _without_effects(normal: NormalModel, median: MixedParameters) -> Deconvolut
     return Deconvolution.from_estimates(normal, point, normal.state(point), standard_normal)
 
 
+class Spreads(NamedTuple):
+    """The spreads ρ of the finest factor's groups."""
+
+    prior_rows: float  # ν, which is infinite if they do not differ
+    of_groups: Floats | None  # None in that case
+    without_row: Floats  # for each row, from the others of its group
+
+
+def _find_spreads(deconvolution: Deconvolution, *, grouped: bool) -> Spreads:
+    design = deconvolution.design
+    state = deconvolution.state
+    equal = Spreads(math.inf, None, np.ones(len(design.y)))
+    if not grouped or np.abs(state.errors).max() <= PERFECT:
+        return equal
+
+    kept = deconvolution.normal.kept
+    squares = group_squares(
+        design, finest_factor(design), state.posterior, state.errors, state.stds, kept
+    )
+    sizes = np.abs(state.errors) / np.sqrt(state.stds**2 + state.posterior.variances)
+    sizes = np.minimum(sizes, FARTHEST)
+    prior_rows = choose_prior_rows(sizes, squares.without_row, deconvolution.weights)
+    if math.isinf(prior_rows):
+        return equal
+    return Spreads(
+        prior_rows, squares.of_groups.spreads(prior_rows), squares.without_row.spreads(prior_rows)
+    )
+
+
+def _predict_as_known(deconvolution: Deconvolution, beta: Floats, spreads: Spreads) -> Predicted:
+    """Each row from the other rows, which give c for its z u."""
+    design = deconvolution.design
+    state = deconvolution.state
+    predicted_effects = design.y - state.means - state.errors  # the errors are y - x γ - c
+    return Predicted(
+        means=state.means + predicted_effects,
+        quantiles=beta @ design.X + predicted_effects,
+        variances=state.posterior.variances,
+        stds=state.stds,
+        spreads=spreads.without_row,
+    )
+
+
+def _predict_as_new(
+    deconvolution: Deconvolution, beta: Floats, n_means: int, means_variance: float
+) -> Predicted:
+    """Each row as if its group were new: z u is 0, ρ is 1, and any means are at their centre."""
+    design = deconvolution.design
+    parameters = deconvolution.parameters
+    X = design.X
+    stds = deconvolution.state.stds
+    if n_means:
+        X = X.copy()
+        X[-n_means:] = 0
+        predictor = 1 + parameters.scale_slopes @ deconvolution.normal.basis.columns(X)
+        stds = parameters.scale * relative_scale(predictor)
+    return Predicted(
+        means=parameters.gamma @ X,
+        quantiles=beta @ X,
+        variances=prior_variances(design.Z, parameters.cov_factor) + means_variance,
+        stds=stds,
+        spreads=np.ones(len(stds)),
+    )
+
+
 def _error_law(deconvolution: Deconvolution, units: Standardisation) -> ErrorLaw:
     """The estimates of steps 1 and 2, in the user's units and columns."""
     parameters = deconvolution.parameters
@@ -129,15 +214,19 @@ def _error_law(deconvolution: Deconvolution, units: Standardisation) -> ErrorLaw
     center = scaling.center.copy()
     center[scaling.columns] += column_means * scaling.scale[scaling.columns]
 
-    # α acts on x̃. Take it to the design's columns, and then to the user's, less their intercept.
-    design_slopes = parameters.scale_slopes @ basis.matrix
-    user_slopes = scaling.centred_map() @ design_slopes
+    # Slopes on x̃ go to the design's columns, and then to the user's, less their intercept.
+    to_user = basis.matrix @ scaling.centred_map()[1:].T
+    components = deconvolution.components
+    shape_slopes = None
+    if deconvolution.errors.shape_columns is not None:
+        shape_slopes = shape_prior_std(len(to_user)) * components[:, SHAPE_SLOPES] @ to_user
     return ErrorLaw(
         mean_coefs=units.coefs(parameters.gamma),
         center=center,
-        scale_slopes=user_slopes[1:],
+        scale_slopes=parameters.scale_slopes @ to_user,
         scale=units.y_scale * parameters.scale,
-        components=deconvolution.components,
+        components=np.delete(components, SHAPE_SLOPES, axis=1),
+        shape_slopes=shape_slopes,
     )
 
 
@@ -162,3 +251,26 @@ def _shared_fields(
         residual_std,
     )
     return {**fields, "n_components_": len(law.components), "law": law}
+
+
+def _group_mean_fields(
+    sample: Sample, terms: list[FittedTerm], means: GroupMeans, slopes: Floats
+) -> dict[str, Any]:
+    """The fields that follow from the means' slopes λ at one quantile."""
+    terms = list(terms)
+    variances = {}
+    for part, part_slopes in means.with_slopes(slopes):
+        k = part.position
+        terms[k] = shift_intercepts(terms[k], part.labels, part.values @ part_slopes)
+    for part, by_row in zip(means.parts, means.row_shifts(sample, slopes), strict=True):
+        variances[part.position] = float(np.average(by_row**2, weights=sample.row_weights))
+
+    chosen = [fitted.term for fitted in terms]
+    return {
+        "terms": terms,
+        "random_effects_": terms[0].effects,
+        "group_mean_coef_": means.slopes_by_name(slopes, sample.encoding, chosen),
+        "group_means": means,
+        "mean_slopes": slopes,
+        "mean_variances": variances,
+    }

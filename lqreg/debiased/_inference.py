@@ -19,14 +19,19 @@ from lqreg._effects.inference import (
     sandwich_without_effects,
 )
 from lqreg._effects.resample import Resample
-from lqreg._errors.deconvolution import Deconvolution
+from lqreg._effects.sandwich import has_many_blocks
+from lqreg._errors.deconvolution import Deconvolution, shape_columns
+from lqreg._errors.mixture import with_shape_slopes
 from lqreg._errors.normal_model import NormalModel
 from lqreg._errors.preparation import standardise
+from lqreg._input.messages import shortlist
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import (
+    GROUP_MEANS,
     NOT_CONVERGED,
     CovarianceRoot,
     ModelAdapter,
+    ReportedParameter,
     ResampleFailure,
     Resampler,
     check_has_groups,
@@ -50,11 +55,15 @@ class SharedSteps:
         self.sample = adapter.sample
 
         scale = fit.law.scale
-        means = fit.centre(self.sample)
+        # Since the fit, condition_on may have replaced the means of some of these groups.
+        self.group_means = fit.group_means.of_sample(self.sample)
+        self.X = self.group_means.after_X(self.sample)
+        means = fit.law.linear_mean(self.X)
         data_fingerprint = fingerprint(self.sample, means, scale, grouped=len(fit.groups_) > 0)
         check_same_data(fit, self.sample, data_fingerprint, fit.fingerprint, scale)
 
-        design, self.units = standardise(self.sample, adapter.scaling, fit.chosen)
+        design, units = standardise(self.sample, adapter.scaling, fit.chosen)
+        design, self.units = self.group_means.appended(design, units, self.sample)
         self.design = replace(design, n_threads=1)
 
     @cached_property
@@ -63,12 +72,44 @@ class SharedSteps:
         law = self.fit.law
         in_user_units = MixedParameters(law.mean_coefs, self.fit.cov_factor, law.scale)
         parameters = self.units.to_solver(in_user_units)
-        predictor = in_order(law.predictor(self.sample.X), self.units.order)
+        predictor = in_order(law.predictor(self.X), self.units.order)
 
         normal = NormalModel(self.design)
         point = normal.point_for(parameters, predictor)
         normal.screen_rows(point)
-        return Deconvolution.from_estimates(normal, point, normal.state(point), law.components)
+
+        components = law.components
+        if law.shape_slopes is not None:
+            # The slopes that move each component's mean as the stored ones do.
+            moves = in_order((self.X - law.center) @ law.shape_slopes.T, self.units.order)
+            slopes, *_ = np.linalg.lstsq(shape_columns(normal).T, moves, rcond=None)
+            components = with_shape_slopes(components, slopes.T)
+        return Deconvolution.from_estimates(normal, point, normal.state(point), components)
+
+    def centring_influence(self, mean_slopes: Floats) -> Floats | None:
+        """The intercept is that at the centre of the group means, which each unit moves."""
+        means = self.group_means
+        if not means.parts or not self.fit.encoding.intercept:
+            return None
+        design = self.design
+        shares = self.deconvolution.weights / design.blocks.total_weight
+        terms = self.fit.terms
+        by_term = np.zeros((len(terms), len(design.y)))
+        row_shifts = means.row_shifts(self.sample, mean_slopes)
+        for part, shifts in zip(means.parts, row_shifts, strict=True):
+            # Nested groups are not independent, so their part goes to the outermost factor.
+            candidates = [part.position, *terms[part.position].inside]
+            outermost = min(candidates, key=lambda k: len(terms[k].inside))
+            by_term[outermost] += shares * in_order(shifts, self.units.order)
+        if has_many_blocks(design):
+            return design.blocks.sum_rows(by_term.sum(axis=0))
+
+        # The units are the rows, which have no part in it, and then the levels.
+        of_levels = [
+            np.bincount(factor.codes, by_row, factor.count)
+            for factor, by_row in zip(design.term.factors, by_term, strict=True)
+        ]
+        return np.concatenate([np.zeros(len(design.y)), *of_levels])
 
     @cached_property
     def sandwich(self) -> StackedSandwich:
@@ -103,6 +144,9 @@ class DebiasedAdapter(RandomEffectsAdapter):
         super().__init__(fit, sample)
         self.shared = shared or SharedSteps(self, fit)
         if self.grouped:
+            names = fit.group_means.names(fit.encoding, fit.chosen)
+            parameters = [ReportedParameter(f"mean({name})", GROUP_MEANS) for name in names]
+            self.add_parameters(parameters, fit.mean_slopes)
             self.adopt(self.shared.design)
         if not fit.cov_factor.any():
             # This is the independent model, whose sandwich needs a density that ties would spoil.
@@ -112,14 +156,16 @@ class DebiasedAdapter(RandomEffectsAdapter):
         fit = self.fit
         design = self.shared.design
         units = self.shared.units
-        beta = units.to_solver(MixedParameters(fit.coefs, fit.cov_factor, scale=1.0)).beta
-        reported = units.y_scale * self.scaling.reported_map()  # from β to the table's rows
+        coefs = np.concatenate([fit.coefs, fit.mean_slopes])
+        beta = units.to_solver(MixedParameters(coefs, fit.cov_factor, scale=1.0)).beta
+        reported = units.y_scale * units.scaling.reported_map()  # from β to the table's rows
         if not fit.cov_factor.any():
             return sandwich_without_effects(replace(design, tau=fit.tau), beta, reported)
 
         cov_factor = self.shared.deconvolution.parameters.cov_factor
         jacobian = covariance_jacobian(design.term.structure, units, cov_factor)
-        return self.shared.sandwich.root(beta, fit.tau, reported, jacobian)
+        centring = self.shared.centring_influence(fit.mean_slopes)
+        return self.shared.sandwich.root(beta, fit.tau, reported, jacobian, centring)
 
     def resampler(self) -> Resampler:
         return self.joint_resampler([self])
@@ -133,7 +179,13 @@ class DebiasedAdapter(RandomEffectsAdapter):
         )
         quantiles = [adapter.fit.tau for adapter in adapters]
         shared = self.shared
-        return partial(_refit, shared.design, shared.units, options, self.grouped, quantiles)
+        n_means = shared.group_means.count
+        return partial(
+            _refit, shared.design, shared.units, n_means, options, self.grouped, quantiles
+        )
+
+    def group_means(self) -> Floats:
+        return self.shared.X[:, self.sample.X.shape[1] :]
 
     def bands(self) -> list[Band]:
         if not self.grouped:
@@ -145,14 +197,32 @@ class DebiasedAdapter(RandomEffectsAdapter):
             return super().facts()
         fit = self.fit
         method = f"errors deconvolved with {fit.n_components_} normal component(s)"
-        return super().facts() | effects_facts(
+        if fit.law.shape_slopes is not None:
+            method += ", whose shape depends on the covariates"
+        facts = super().facts() | effects_facts(
             fit, self.shared.design, "any distribution", method, fit.residual_std_
+        )
+        if fit.group_mean_coef_:
+            facts["Correlated effects"] = self._describe_correlated_effects()
+        return facts
+
+    def _describe_correlated_effects(self) -> str:
+        """Which coefficients are effects within groups, and which are not."""
+        columns = self.scaling.columns
+        within = np.concatenate(self.fit.group_means.varying)
+        between = self.fit.encoding.column_names(np.setdiff1d(columns, within))
+        if not between:
+            return "each slope is an effect within groups"
+        return (
+            f"{shortlist(between)}: constant within groups, so a comparison between groups, which "
+            "their effects may confound. Any other slope is an effect within groups"
         )
 
 
 def _refit(
     design: MixedDesign,
     units: Standardisation,
+    n_means: int,
     options: DebiasedOptions,
     grouped: bool,
     quantiles: list[float],
@@ -171,10 +241,19 @@ def _refit(
         cov_factor = units.y_scale * units.z_map @ deconvolution.parameters.cov_factor
         entries = covariance_entries(design.term.structure, cov_factor)
 
+    # The intercept is that at the resample's own centre of the group means, in the user's units.
+    center = np.zeros(n_means)
+    if n_means and units.scaling.intercept:
+        blocks, rows = design.blocks.resample(counts)
+        center = np.average(design.X[-n_means:, rows], axis=1, weights=blocks.row_weights)
+        center *= units.scaling.scale[-n_means:]
+
     estimates = []
     for tau in quantiles:
         last_step = deconvolution.fit_quantile(tau)
         if not last_step.converged:
             raise ResampleFailure(NOT_CONVERGED)
-        estimates += [resample.reported(last_step.estimate, units), entries]
+        coefs = resample.reported(last_step.estimate, units)
+        coefs[:1] += center @ coefs[len(coefs) - n_means :]
+        estimates += [coefs, entries]
     return np.concatenate(estimates)

@@ -29,7 +29,6 @@ _LEAST_INFORMATION = 1e-100  # keeps that step finite for a parameter that nothi
 _ROW_STEP = 1e-6  # for differences in w, v and h, which are of the order of 1
 _VAST_ERROR = 1e3  # times s(x): the difference of such an error is rounding error
 _LARGEST_Z = 40  # the normal density underflows before this, and z² cannot overflow
-_LEAST_NOISE = 1e-300  # stands for v = 0, by which one cannot divide
 _COLLINEAR = 1e-4  # of the largest singular value: the two halves of a basis may nearly coincide
 
 
@@ -70,12 +69,20 @@ class StackedSandwich:
         self.step_1 = _linearise_normal_model(deconvolution)
         self.step_2_influence = _influence_on_components(deconvolution, self.step_1)
 
-    def root(self, beta: Floats, tau: float, reported: Floats, jacobian: Floats) -> CovarianceRoot:
-        """The covariance of ``reported @ β`` and of ``θ @ jacobian``, as its root."""
+    def root(
+        self, beta: Floats, tau: float, reported: Floats, jacobian: Floats, centring: Floats | None
+    ) -> CovarianceRoot:
+        """The covariance of ``reported @ β`` and of ``θ @ jacobian``, as its root.
+
+        ``centring`` is each unit's further influence on the intercept, through the centre of any
+        group means.
+        """
         design = self.deconvolution.design
         X = design.X
         step_3 = self._influence_on_beta(beta, tau)
         on_coefs = step_3.influence @ reported.T
+        if centring is not None:
+            on_coefs[:, 0] += centring
         theta = self.deconvolution.normal.vector.theta
         on_covariance = self.step_1.influence[:, theta] @ jacobian
         influence = np.hstack([on_coefs, on_covariance])
@@ -211,7 +218,7 @@ class PosteriorDerivatives(NamedTuple):
     """The derivatives of each row's F(q) in its posterior components: (components, rows)."""
 
     heights: Floats  # each component's part of the density, and minus the derivative in its mean
-    in_log_std: Floats
+    in_variance: Floats
     in_log_share: Floats  # before the shares are normalised
 
 
@@ -230,14 +237,14 @@ def _posterior_derivatives(
     z = np.clip((q - means) / widths, -_LARGEST_Z, _LARGEST_Z)
     heights = shares * np.exp(-0.5 * z**2)
     heights /= widths * np.sqrt(2 * np.pi)
-    # A width is taken as sqrt(std² + a constant), whose derivative in log std is std² / width.
-    in_log_std = -heights * z * stds**2 / widths
+    # A width is taken as sqrt(variance + a constant), whose derivative is 1 / (2 width).
+    in_variance = -heights * z / (2 * widths)
 
     component_cdfs = special.ndtr(z)
     cdf = (shares * component_cdfs).sum(axis=0)
     in_log_share = shares * (component_cdfs - cdf)
     in_log_share[:, ~deconvolution.is_tame] = 0
-    return PosteriorDerivatives(heights, in_log_std, in_log_share)
+    return PosteriorDerivatives(heights, in_variance, in_log_share)
 
 
 def _cdf_derivatives(deconvolution: Deconvolution, q: Floats, tau: float) -> CdfDerivatives:
@@ -246,12 +253,14 @@ def _cdf_derivatives(deconvolution: Deconvolution, q: Floats, tau: float) -> Cdf
     With t = b² + v and κ = v / t, a component of the posterior has the mean w - κ (w - μ), the
     variance κ b², and the log share log π - ((w - μ)² / t + log t) / 2.
     """
-    heights, in_log_std, in_log_share = _posterior_derivatives(deconvolution, q, tau)
-    w, v, h = deconvolution.errors
+    heights, in_variance, in_log_share = _posterior_derivatives(deconvolution, q, tau)
+    w = deconvolution.errors.w
+    v = deconvolution.errors.v
+    mean_columns = deconvolution.errors.mean_columns()
     prior = ComponentColumns.of(deconvolution.components)
     precisions = 1 / (prior.variances + v)  # 1 / t
     kappa = v * precisions
-    scaled_deviations = (w - prior.a - prior.d * h) * precisions  # (w - μ) / t
+    scaled_deviations = (w - prior.mean_coefs @ mean_columns) * precisions  # (w - μ) / t
 
     # μ moves the log share by (w - μ) / t, and the mean by κ.
     in_mu = in_log_share * scaled_deviations - heights * kappa
@@ -259,20 +268,21 @@ def _cdf_derivatives(deconvolution: Deconvolution, q: Floats, tau: float) -> Cdf
     # Both b² and v move the log share through t.
     through_share = in_log_share * (scaled_deviations**2 - precisions) / 2
 
-    # b² moves the mean by κ (w - μ) / t, and log b moves the log std by κ.
-    in_variance = through_share - heights * scaled_deviations * kappa
-    in_log_b = 2 * prior.variances * in_variance + in_log_std * kappa
+    # b² moves the mean by κ (w - μ) / t, and the variance by κ².
+    in_b_squared = through_share - heights * scaled_deviations * kappa + in_variance * kappa**2
+    in_log_b = 2 * prior.variances * in_b_squared
 
-    # v moves the mean by -(1 - κ) (w - μ) / t, and the log std by (1 - κ) / (2 v).
-    through_std = in_log_std / (2 * np.maximum(v, _LEAST_NOISE))
-    in_v = through_share + (heights * scaled_deviations + through_std) * (1 - kappa)
+    # v moves the mean by -(1 - κ) (w - μ) / t, and the variance by (1 - κ)².
+    through_mean = heights * scaled_deviations * (1 - kappa)
+    in_v = through_share + through_mean + in_variance * (1 - kappa) ** 2
 
     # Moving q, w and all μ together leaves F as it is, which gives the derivative in w.
     density = heights.sum(axis=0)
     in_w = -density - in_mu.sum(axis=0)
 
-    # μ = a + d h. The parameters are in the order of step 2: a, d, log b and log π for each k.
-    in_components = np.stack([in_mu, in_mu * h, in_log_b, in_log_share], axis=1)
+    # The parameters are in the order of step 2: for each k, μ's coefficients, log b and log π.
+    in_mean_coefs = [in_mu * column for column in mean_columns]
+    in_components = np.stack([*in_mean_coefs, in_log_b, in_log_share], axis=1)
     return CdfDerivatives(
         in_q=density,
         in_w=in_w,

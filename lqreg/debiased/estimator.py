@@ -47,6 +47,9 @@ class DebiasedQuantileMixedRegressor(RandomEffectsEstimator[DebiasedFit]):
     group_cov : dict, default=None
         A map from a factor's name to the known correlation between its levels, as a square data
         frame that is indexed by label.
+    correlated_effects : bool, default=False
+        Whether a group's intercept may depend on its means of the columns that vary within groups.
+        Their slopes are then effects within groups, as with economists' fixed effects.
     n_components : int or "auto", default="auto"
         The number of normal components in the errors' distribution, at most 20. "auto" takes one,
         and one more from each of 100, 300, 4,000 and 40,000 rows.
@@ -74,13 +77,17 @@ class DebiasedQuantileMixedRegressor(RandomEffectsEstimator[DebiasedFit]):
         The slopes. That of an aliased column is 0.
     intercept_ : float
         The intercept, or 0 if the model has none.
+    group_mean_coef_ : dict
+        With ``correlated_effects``, a map from each column that varies within groups to the slope
+        of the intercepts on its mean; otherwise empty. A mean that is aliased has the slope 0. For
+        a factor after the first, the names are like ``"x | site"``.
     coef_names_ : ndarray of shape (n_columns,)
         The names of the columns after dummy coding or the formula.
     random_terms_ : dict
         A map from each factor's name to its :class:`RandomTermResult`. The next four attributes
         describe the first factor.
     random_cov_ : ndarray of shape (n_effects, n_effects)
-        The covariance of the effects.
+        The covariance of the effects, beyond what any group means explain.
     random_effects_ : ndarray of shape (n_groups, n_effects)
         The predicted effects of the groups in ``groups_``.
     random_effect_names_ : ndarray of shape (n_effects,)
@@ -141,6 +148,7 @@ class DebiasedQuantileMixedRegressor(RandomEffectsEstimator[DebiasedFit]):
         group_col: Any = None,
         time_col: str | int | None = None,
         group_cov: Any = None,
+        correlated_effects: bool = False,
         n_components: int | str = "auto",
         fit_intercept: bool = True,
         max_iter: int | None = None,
@@ -156,6 +164,7 @@ class DebiasedQuantileMixedRegressor(RandomEffectsEstimator[DebiasedFit]):
         self.group_col = group_col
         self.time_col = time_col
         self.group_cov = group_cov
+        self.correlated_effects = correlated_effects
         self.n_components = n_components
         self.fit_intercept = fit_intercept
         self.max_iter = max_iter
@@ -167,6 +176,7 @@ class DebiasedQuantileMixedRegressor(RandomEffectsEstimator[DebiasedFit]):
 
     def _check_options(self) -> None:
         super()._check_options()
+        _options.check_flag("correlated_effects", self.correlated_effects)
         _options.check_count("n_components", self.n_components, 1, or_else=["auto"])
         if not isinstance(self.n_components, str) and self.n_components > MOST_COMPONENTS:
             raise ValueError(
@@ -187,6 +197,7 @@ class DebiasedQuantileMixedRegressor(RandomEffectsEstimator[DebiasedFit]):
             n_components = int(self.n_components)
         options = DebiasedOptions(
             terms=self._chosen_terms(sample),
+            correlated_effects=bool(self.correlated_effects),
             n_components=n_components,
             max_iter=self.max_iter,
             tol=self.tol,

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lqreg._model.adapter import CovarianceRoot, InferenceAdapter, Resampler
+from lqreg._model.adapter import Check, CovarianceRoot, InferenceAdapter, Resampler
 from lqreg._model.bands import Band
 from lqreg._typing import Floats
 
@@ -103,3 +103,9 @@ class JointAdapter(InferenceAdapter):
             for (tau, adapter), errors in zip(self.adapters.items(), by_quantile, strict=True)
             for caution in adapter.cautions(errors)
         ]
+
+    def checks(self, std_errors: Floats) -> list[Check]:
+        """The assumptions are the same at all quantiles, so the first fit tests them."""
+        by_quantile = np.split(std_errors, np.cumsum(self.counts)[:-1])
+        first = next(iter(self.adapters.values()))
+        return first.joint_checks(dict(zip(self.adapters, by_quantile, strict=True)))

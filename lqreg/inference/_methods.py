@@ -8,7 +8,7 @@ import numpy as np
 from lqreg import _options
 from lqreg._design.linalg import covariance_triangle
 from lqreg._input.messages import shortlist
-from lqreg._model.adapter import CovarianceRoot, InferenceAdapter
+from lqreg._model.adapter import Check, CovarianceRoot, InferenceAdapter
 from lqreg._parallel import check_n_jobs
 from lqreg._process import numerics
 from lqreg._typing import Data, Mask, Seed
@@ -97,8 +97,10 @@ def summarise(
     without_error = is_motionless | is_aliased
 
     cautions += _coefficient_cautions(adapter, np.asarray(is_lone), is_motionless)
-    cautions += adapter.cautions(np.where(without_error, np.nan, errors))
-    for caution in cautions:
+    std_errors = np.where(without_error, np.nan, errors)
+    cautions += adapter.cautions(std_errors)
+    checks = adapter.checks(std_errors)
+    for caution in cautions + _check_warnings(checks):
         warn(caution, DegenerateFitWarning)
     return Summary(
         adapter,
@@ -111,6 +113,7 @@ def summarise(
         null_test=null_test,
         cautions=cautions,
         is_weighted_survey=design is not None and sample.row_weights is not None,
+        checks=checks,
     )
 
 
@@ -164,6 +167,15 @@ def _triangular(covariance: CovarianceRoot) -> CovarianceRoot:
 
 def _names(adapter: InferenceAdapter, is_chosen: Mask | np.bool_) -> str:
     return shortlist([adapter.parameters[k].name for k in np.flatnonzero(is_chosen)])
+
+
+def _check_warnings(checks: list[Check]) -> list[str]:
+    """One fault often fails several tests, so only the clearest that matters is named."""
+    harmful = [check for check in checks if check.matters]
+    if not harmful:
+        return []
+    clearest = max(harmful, key=lambda check: abs(check.statistic))
+    return [f"The check {clearest.name!r} failed. {clearest.advice} See the summary's checks."]
 
 
 def _units_cautions(adapter: InferenceAdapter, method: str) -> list[str]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lqreg._model.adapter import CovarianceRoot, InferenceAdapter, Resampler
+from lqreg._model.adapter import Check, CovarianceRoot, InferenceAdapter, Resampler
 from lqreg._model.bands import Band
 from lqreg._typing import Floats
 from lqreg.inference._bootstrap import Scheme
@@ -95,3 +95,6 @@ class SurveyAdapter(InferenceAdapter):
 
     def cautions(self, std_errors: Floats) -> list[str]:
         return self.model.cautions(std_errors)
+
+    def checks(self, std_errors: Floats) -> list[Check]:
+        return self.model.checks(std_errors)

@@ -60,6 +60,10 @@ class PooledSummary(Summary):
 
         cautions = [caution for member in summaries for caution in member._cautions]
         self._cautions = list(dict.fromkeys(cautions))
+        # Each check is shown as in the data set where it did worst, which comes last here.
+        checks = [check for member in summaries for check in member._checks]
+        checks.sort(key=lambda check: -check.p_value if check.p_value >= 0 else 0)
+        self._checks = list({check.name: check for check in checks}.values())
         # A column that is aliased in any data set has no pooled error.
         self._parameters = [
             replace(versions[0], aliased=any(version.aliased for version in versions))

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from lqreg import _format1, _options, _storage
 from lqreg._input.messages import shortlist
 from lqreg._model.adapter import (
     COEFFICIENTS,
+    Check,
     CovarianceRoot,
     InferenceAdapter,
     ReportedParameter,
@@ -94,6 +95,7 @@ class Summary:
     # Nor did they have designs.
     _replicate_inflation: float = 1.0
     _is_weighted_survey: bool = False
+    _checks: Sequence[Check] = ()  # or checks
 
     @uses_pandas
     def __init__(
@@ -109,6 +111,7 @@ class Summary:
         null_test: LikelihoodRatioTest | None,
         cautions: list[str],
         is_weighted_survey: bool,
+        checks: list[Check],
     ) -> None:
         self.method = method
         self.confidence = confidence
@@ -116,6 +119,7 @@ class Summary:
         self._interval = interval
         self._cautions = cautions
         self._is_weighted_survey = is_weighted_survey
+        self._checks = checks
         self._bands = adapter.bands()
 
         # The covariance is kept as a root: its own entries cancel when a column is far from zero.
@@ -449,6 +453,19 @@ class Summary:
 
     @property
     @uses_pandas
+    def checks(self) -> pd.DataFrame:
+        """A row for each assumption that was tested, in a model with random effects or smooths.
+
+        The columns are ``statistic``, ``p_value``, ``passed``, and ``advice`` for one that failed.
+        A test fails at a p-value below 0.01. One that the data do not allow has no row.
+        """
+        types = {"statistic": float, "p_value": float, "passed": bool, "advice": object}
+        rows = [(c.statistic, c.p_value, not c.advice, c.advice) for c in self._checks]
+        names = pd.Index([check.name for check in self._checks], name="check")
+        return pd.DataFrame(rows, names, list(types)).astype(types)
+
+    @property
+    @uses_pandas
     def smooths(self) -> pd.DataFrame:
         """A row for each smooth: its effective degrees of freedom, and the most it can have."""
         return self._each_quantile(
@@ -494,6 +511,10 @@ class Summary:
 
     def _notes(self) -> list[str]:
         notes = [f"Caution: {caution}" for caution in self._cautions]
+        clearest_first = sorted(self._checks, key=lambda check: -abs(check.statistic))
+        for check in clearest_first:
+            if check.advice:
+                notes.append(f"Failed check, {check.name}: {check.advice}")
         if self.null_test is not None:
             notes.append(f"Against the null model: {self.null_test}")
         return notes

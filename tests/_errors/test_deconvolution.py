@@ -11,7 +11,13 @@ from support import differences
 from lqreg._design.blocks import Blocks
 from lqreg._design.terms import RandomTerm
 from lqreg._effects.design import MixedDesign
-from lqreg._errors.mixture import NoisyErrors, RowMixtures, noisy_mixtures, posterior_mixtures
+from lqreg._errors.mixture import (
+    NoisyErrors,
+    RowMixtures,
+    noisy_mixtures,
+    posterior_mixtures,
+    with_shape_slopes,
+)
 from lqreg._errors.mixture_fit import log_posterior
 from lqreg._errors.normal_model import NormalModel
 from lqreg._errors.quantile import RowLaws, minimise_expected_loss
@@ -78,10 +84,12 @@ def test_the_normal_model_equals_dense_algebra(covariance):
     assert_allclose(model.gradient(point, state), numerical_gradient, atol=1e-6)
 
 
-def test_the_mixtures_gradient_and_hessian_equal_differences():
-    errors = noisy_errors(300)
+@pytest.mark.parametrize("n_shape_columns", [0, 2])
+def test_the_mixtures_gradient_and_hessian_equal_differences(n_shape_columns):
+    rng = np.random.default_rng(3)
+    errors = noisy_errors(300)._replace(shape_columns=rng.normal(size=(n_shape_columns, 300)))
     weights = np.linspace(0.5, 2, 300)
-    point = COMPONENTS.ravel()
+    point = with_shape_slopes(COMPONENTS, rng.normal(0, 0.3, (3, n_shape_columns))).ravel()
 
     def objective(moved):
         return log_posterior(errors, weights, moved, n_threads=1)
@@ -101,7 +109,7 @@ def test_a_rows_posterior_equals_bayes_rule():
     def joint(e, w, v, h):
         return error_density(e, h) * stats.norm.pdf(w, e, np.sqrt(v))
 
-    for row, (w, v, h) in enumerate(zip(*errors, strict=True)):
+    for row, (w, v, h) in enumerate(zip(errors.w, errors.v, errors.h, strict=True)):
         mass, _ = integrate.quad(joint, -9, 9, args=(w, v, h), points=[w])
         mass_below, _ = integrate.quad(joint, -9, values[row], args=(w, v, h))
         assert_allclose(posterior.cdf[row], mass_below / mass, atol=1e-8)

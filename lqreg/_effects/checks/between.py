@@ -1,0 +1,182 @@
+"""Tests of what a group's level goes with: its covariates, its size, its weights and its spread."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lqreg._effects.checks.finding import Finding, Strongest, strongest
+from lqreg._effects.checks.rows import NEGLIGIBLE, CheckedRows, least_squares
+from lqreg._typing import Floats, Mask
+
+_FARTHEST = 3.0  # standard deviations; no level or difference counts as larger
+
+
+class Omitted(NamedTuple):
+    """Of some columns that the model lacks, the one that it needs most."""
+
+    test: Strongest
+    slope: float
+    bias: Floats  # of the reported coefficients, for lack of it
+
+
+class Regression:
+    """Generalised least squares of the residuals on X, as if the effects were an intercept."""
+
+    def __init__(self, rows: CheckedRows) -> None:
+        self.rows = rows
+        self.precisions = rows.stds**-2.0
+        totals = rows.blocks.sum_rows(self.precisions)
+        # Taking this share of a group's weighted mean from its rows leaves them uncorrelated.
+        shares = 1 - 1 / np.sqrt(1 + rows.effect_variance * totals)
+        self.shares_over_totals = shares / totals
+        self.root_weights = np.sqrt(rows.by_row(rows.group_weights) * self.precisions)
+
+        self.X = self.whitened(rows.X)
+        whitened_residuals = self.whitened(rows.residuals)
+        self.coefs = least_squares(self.X, self.X, whitened_residuals)
+        self.errors = whitened_residuals - self.coefs @ self.X
+
+    def whitened(self, values: Floats) -> Floats:
+        totals = self.rows.blocks.sum_rows(values * self.precisions)
+        return self.root_weights * (values - self.rows.by_row(self.shares_over_totals * totals))
+
+    def most_needed(self, columns: Floats) -> Omitted | None:
+        """By the score test of each column alone. None if X spans them all."""
+        whitened = self.whitened(columns)
+        on_X = least_squares(self.X, self.X, whitened)
+        remainders = whitened - on_X.T @ self.X
+        squares = (remainders**2).sum(axis=1)
+        tested = np.flatnonzero(squares > NEGLIGIBLE * (whitened**2).sum(axis=1))
+        if not len(tested):
+            return None
+
+        scores = self.rows.blocks.sum_rows(remainders[tested] * self.errors)
+        test = strongest(scores, two_sided=True)
+        column = tested[test.position]
+        slope = scores[test.position].sum() / squares[column]
+        bias = slope * self.rows.reported @ on_X[:, column]
+        return Omitted(test._replace(position=column), slope, bias)
+
+
+def between_findings(rows: CheckedRows) -> list[Finding]:
+    """Those of the four tests that the data allow."""
+    regression = Regression(rows)
+    findings = [
+        _correlated_effects(rows, regression),
+        _spread_with_level(rows, rows.residuals - regression.coefs @ rows.X),
+        _informative_sizes(rows, regression),
+        _informative_weights(rows, regression),
+    ]
+    return [finding for finding in findings if finding is not None]
+
+
+def _varies(remainders: Floats, wholes: Floats) -> Mask:
+    """Whether each column's remainder is more than rounding error."""
+    return np.asarray((remainders**2).sum(axis=-1) > NEGLIGIBLE * (wholes**2).sum(axis=-1))
+
+
+def _correlated_effects(rows: CheckedRows, regression: Regression) -> Finding | None:
+    """Mundlak's test: a column's group mean should add nothing to the column itself."""
+    X = rows.X[: len(rows.terms)]
+    means = rows.group_means(X)
+    centred_means = means - means.mean(axis=1, keepdims=True)
+    columns = np.flatnonzero(_varies(X - means, X) & _varies(centred_means, X))
+    omitted = regression.most_needed(centred_means[columns])
+    if omitted is None:
+        return None
+    term = rows.terms[columns[omitted.test.position]]
+    advice = (
+        f"The groups' effects are correlated with their means of {term!r}, so its slope mixes the "
+        "effect within groups with differences between them. Use "
+        "DebiasedQuantileMixedRegressor(correlated_effects=True), or add that mean as a covariate: "
+        f"data.groupby({rows.factor!r})[{term!r}].transform('mean')."
+    )
+    test = omitted.test
+    return Finding("correlated effects", test.statistic, test.p_value, advice, omitted.bias)
+
+
+def _informative_sizes(rows: CheckedRows, regression: Regression) -> Finding | None:
+    """The logarithm of a group's size should say nothing of its level."""
+    sizes = rows.blocks.sizes
+    if not np.ptp(sizes):
+        return None
+    log_sizes = np.log(sizes)
+    centred = log_sizes - np.average(log_sizes, weights=rows.group_weights)
+    omitted = regression.most_needed(rows.by_row(centred)[None])
+    if omitted is None:
+        return None
+    advice = (
+        f"Groups with more rows lie {'higher' if omitted.slope > 0 else 'lower'}, and they count "
+        "for more, so the fit is not that of the average group. Add the logarithm of the size as a "
+        f"covariate, less its mean over the groups; the sizes are data.groupby({rows.factor!r})"
+        ".transform('size')."
+    )
+    test = omitted.test
+    return Finding("informative sizes", test.statistic, test.p_value, advice, omitted.bias)
+
+
+def _informative_weights(rows: CheckedRows, regression: Regression) -> Finding | None:
+    """Within a group, a row's weight should say nothing of its error."""
+    weights = rows.blocks.weights
+    if weights is None:
+        return None
+    relative = weights / rows.by_row(rows.group_weights)
+    if not _varies(relative - 1, relative):
+        return None
+    omitted = regression.most_needed((relative - 1)[None])
+    if omitted is None:
+        return None
+
+    # The effects are off by the difference between their rows' weighted and plain mean errors.
+    shifts = omitted.slope * rows.group_means(relative * (relative - 1))
+    advice = (
+        "Within groups, the weights depend on the response, so each group's rows misplace its "
+        "effects. Add the variables that decided the sampling as covariates, or fit the quantiles "
+        "of all groups together with LaplaceQuantileRegressor and these weights, and pass groups= "
+        "to its summary."
+    )
+    test = omitted.test
+    bias = rows.bias_from(shifts)
+    return Finding("informative weights", test.statistic, test.p_value, advice, bias)
+
+
+def _spread_with_level(rows: CheckedRows, residuals: Floats) -> Finding | None:
+    """The distance between two neighbouring rows should not depend on the mean of the others.
+
+    The two have no error in common, so skewed errors do not pass for a changing spread.
+    """
+    blocks = rows.blocks
+    n_others = rows.by_row(blocks.sizes - 2)
+    first = np.flatnonzero(rows.has_next() * (n_others[:-1] > 0))
+    second = first + 1
+    groups = blocks.codes[first]
+    weights = rows.group_weights[groups]
+
+    differences = residuals[first] - residuals[second]
+    distances = np.abs(differences) / np.hypot(rows.stds[first], rows.stds[second])
+    others_totals = blocks.sum_rows(residuals)[groups] - residuals[first] - residuals[second]
+    levels = others_totals / n_others[first]
+    if not distances.any() or not np.ptp(levels):
+        return None
+
+    distances = np.minimum(distances / np.average(distances, weights=weights), _FARTHEST)
+    distances -= np.average(distances, weights=weights)
+    levels -= np.average(levels, weights=weights)
+    levels = np.clip(
+        levels / np.sqrt(np.average(levels**2, weights=weights)), -_FARTHEST, _FARTHEST
+    )
+    scores = np.bincount(groups, weights * distances * levels, blocks.n_groups)
+    test = strongest(np.array([scores], float), two_sided=True)
+
+    # The spread changes by this share for each standard deviation of the level. Pooling groups of
+    # such spreads moves a quantile by about its square, in units of s(x).
+    change = scores.sum() / weights.sum()
+    remedy = "Model the logarithm of a positive response, as in np.log(y) ~ x, or its square root."
+    if change < 0:
+        remedy = "If the response has an upper bound, model its logit, or the log of its distance."
+    advice = (
+        f"Groups that lie higher have a {'larger' if change > 0 else 'smaller'} spread, so their "
+        f"effects do not shift all quantiles alike. {remedy}"
+    )
+    bias = rows.bias_from(change**2 * rows.stds)
+    return Finding("spread with level", test.statistic, test.p_value, advice, bias)

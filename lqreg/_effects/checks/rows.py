@@ -1,0 +1,101 @@
+"""The rows on which a model is checked: its residuals, in the groups of its finest factor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lqreg._design.blocks import Blocks, sort_into_groups
+from lqreg._design.linalg import positive_inverse
+from lqreg._design.scaling import Scaling
+from lqreg._effects.fitted import RandomEffectsFit
+from lqreg._effects.posterior.variances import prior_variances
+from lqreg._effects.starts import winsorised
+from lqreg._input.sample import Sample
+from lqreg._typing import Floats, Indices
+
+_CHECKED_ROWS = 30_000  # these show any failure that matters
+_LEAST_GROUPS = 100  # to keep, however large they are
+NEGLIGIBLE = 1e-12  # of a sum of squares: a part of it that is smaller is rounding error
+
+
+@dataclass(frozen=True, kw_only=True)
+class CheckedRows:
+    """The rows are sorted by group, and then by any time. Arrays of columns are (columns, rows)."""
+
+    blocks: Blocks  # with the rows' own weights
+    group_weights: Floats  # the mean weight of each group's rows
+    factor: str  # its name, for advice
+    X: Floats  # the standardised design, then any group means that the model has
+    terms: list[str]  # the term of each column of the design; "" for the intercept
+    reported: Floats  # from coefficients of X to those in the summary
+    Z: Floats
+    y: Floats
+    residuals: Floats  # about the mean, without the effects of other factors; winsorised
+    stds: Floats  # s(x)
+    effect_variance: float  # the mean of z Ψ z'
+
+    def by_row(self, by_group: Floats | Indices) -> Floats:
+        """Each group's values at its rows, along the last axis."""
+        return np.repeat(np.asarray(by_group, float), self.blocks.sizes, axis=-1)
+
+    def group_means(self, values: Floats) -> Floats:
+        """At each row, the means over its group."""
+        return self.by_row(self.blocks.sum_rows(values) / self.blocks.sizes)
+
+    def has_next(self) -> Floats:
+        """For each row but the last, 1 if the next row is in its group, and otherwise 0."""
+        codes = self.blocks.codes
+        return np.asarray(codes[1:] == codes[:-1], dtype=float)
+
+    def bias_from(self, shifts: Floats) -> Floats:
+        """How far the reported coefficients move if the rows' fitted quantiles move by these."""
+        weighted_X = self.X * self.by_row(self.group_weights)
+        return np.asarray(self.reported @ least_squares(self.X, weighted_X, shifts))
+
+
+def least_squares(X: Floats, weighted_X: Floats, values: Floats) -> Floats:
+    """The coefficients of ``values`` on X: (columns,), or (columns, responses) for several."""
+    if not len(X):
+        return np.zeros((0, *values.shape[:-1]))
+    return np.asarray(positive_inverse(weighted_X @ X.T) @ (weighted_X @ values.T))
+
+
+def checked_rows(
+    fit: RandomEffectsFit, sample: Sample, scaling: Scaling, means: Floats
+) -> CheckedRows:
+    """The fit's data, or some of their groups.
+
+    ``means`` holds any further columns of the model, as (rows, columns).
+    """
+    fitted = fit.terms[fit.history_term]
+    history = fit.history_inputs(sample).rows
+    occasions = None
+    if sample.time is not None:
+        _, occasions = np.unique(sample.time, return_inverse=True)
+    blocks, order = sort_into_groups(history.codes, sample.row_weights, None, occasions)
+    blocks, rows = blocks.thinned(max(blocks.groups_for(_CHECKED_ROWS), _LEAST_GROUPS))
+    if order is not None:
+        rows = order[rows]
+
+    group_weights = np.ones(blocks.n_groups)
+    if blocks.weights is not None:
+        group_weights = blocks.sum_rows(blocks.weights) / blocks.sizes
+
+    coding = fit.encoding.fixed
+    term_of_column = {k: term for term, columns in coding.terms.items() for k in columns}
+    terms = [""] * scaling.intercept + [str(term_of_column[k]) for k in scaling.columns]
+
+    Z = (sample.columns(fitted.term.columns) * fit.growths(sample))[:, rows]
+    return CheckedRows(
+        blocks=blocks,
+        group_weights=group_weights,
+        factor=fitted.term.factor,
+        X=np.vstack([scaling.design(sample.X, rows), means[rows].T]),
+        terms=terms,
+        reported=np.pad(scaling.reported_map(), [(0, 0), (0, means.shape[1])]),
+        Z=Z,
+        y=sample.y[rows],
+        residuals=winsorised(history.residuals[rows], blocks),
+        stds=history.stds[rows],
+        effect_variance=float(prior_variances(Z, fitted.cov_factor).mean()),
+    )
