@@ -109,6 +109,18 @@ def test_groups_may_come_in_any_order():
     assert_allclose(by_time.checks["statistic"], by_group.checks["statistic"], atol=1e-4)
 
 
+def test_times_give_the_order_of_shuffled_rows():
+    """The labels of these occasions are not in alphabetical order."""
+    case = _strained.serial(0, 100)
+    in_order, _ = summarise(Debiased(formula=case.formula), case.frame)
+    seasons = pd.Categorical.from_codes(
+        case.frame["t"].astype(int), ["spring", "summer", "autumn", "winter"], ordered=True
+    )
+    shuffled = case.frame.assign(season=seasons).sample(frac=1, random_state=0)
+    timed, _ = summarise(Debiased(formula=case.formula, time_col="season"), shuffled)
+    assert_allclose(timed.checks["statistic"], in_order.checks["statistic"], atol=1e-4)
+
+
 def test_a_second_factor_fails_no_check():
     case = _strained.sound(0)
     rng = np.random.default_rng(1)

@@ -10,6 +10,7 @@ from lqreg._design.scaling import Scaling
 from lqreg._effects.fitted import RandomEffectsFit
 from lqreg._effects.posterior.variances import prior_variances
 from lqreg._effects.starts import winsorised
+from lqreg._input.occasions import learn_span
 from lqreg._input.sample import Sample
 from lqreg._typing import Floats, Indices
 
@@ -71,7 +72,9 @@ def checked_rows(
     history = fit.history_inputs(sample).rows
     occasions = None
     if sample.time is not None:
-        _, occasions = np.unique(sample.time, return_inverse=True)
+        subject = sample.subject("time")
+        times = learn_span(sample.time, subject).steps(sample.time, subject)
+        _, occasions = np.unique(times, return_inverse=True)
     blocks, order = sort_into_groups(history.codes, sample.row_weights, None, occasions)
     blocks, rows = blocks.thinned(max(blocks.groups_for(_CHECKED_ROWS), _LEAST_GROUPS))
     if order is not None:
