@@ -178,6 +178,8 @@ def choose_group_means(sample: Sample, scaling: Scaling, terms: Sequence[Term]) 
 
         # In a balanced panel, all groups have the same mean of time.
         candidates = np.flatnonzero(varies_within & (np.ptp(means, axis=0) > negligible))
+        if not len(candidates):
+            continue
         centers = np.average(by_row, axis=0, weights=sample.row_weights)
         centred = by_row - centers
 

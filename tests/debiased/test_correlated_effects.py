@@ -156,6 +156,13 @@ def test_predictions_cover_in_known_and_new_groups(tau):
         assert_allclose((test["y"] <= model.predict(test)).mean(), tau, atol=0.02)
 
 
+@pytest.mark.parametrize("formula", ["y ~ arm + (1 | id)", "y ~ 1 + (1 | id)"])
+def test_without_a_column_that_varies_within_groups_it_changes_nothing(formula):
+    data = unbalanced(50)
+    independent = DebiasedQuantileMixedRegressor(0.8, formula=formula).fit(data)
+    assert_allclose(correlated(formula=formula).fit(data).predict(data), independent.predict(data))
+
+
 def test_it_needs_groups_with_an_intercept():
     data = unbalanced(20)
     with pytest.raises(ValueError, match="no random term has an intercept"):
