@@ -111,6 +111,7 @@ def adjusted(fit: Fit, sample: Sample, held_out: dict[int, HeldOut], order: Indi
             weights=None if weights is None else weights[rows],
             clusters=clusters[rows],
             tau=fit.tau,
+            are_new=pattern == 0,
         )
         if adjustment is not None:
             adjustments[pattern] = adjustment

@@ -19,9 +19,12 @@ may instead enter together. With S_c and fᵢ as vectors over m of those, their 
 and it has to pass 2m. In the end, the slopes are shrunk as by James and Stein, by the factor
 
     1 - (the number of features in) / (the sum of the T with which they entered).       (4)
+
+Features that are given are in from the start, and the shrinkage is toward the fit on those alone.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -49,10 +52,18 @@ class _Entry(NamedTuple):
     statistic: float  # T
 
 
+class _Regression(NamedTuple):
+    """The fit on the features that are in."""
+
+    slopes: Floats  # 0 for the others
+    residuals: Floats
+    unexplained: Floats  # f, for each feature
+
+
 def stepwise_fit(
-    features: Floats, n_joint: int, y: Floats, weights: Floats | None, bounds: Indices, tau: float
+    features: Floats, n_joint: int, y: Floats, weights: Floats | None, bounds: Indices, tau: float, given: Sequence[int] = ()
 ) -> Floats | None:
-    """The intercept and the slopes, or None if no feature enters.
+    """The intercept and the slopes, or None if no feature is given or enters.
 
     ``features`` are standardised, with a row each; the first ``n_joint`` may also enter together.
     The rows are sorted by cluster, which runs from one of ``bounds`` to the next.
@@ -62,16 +73,15 @@ def stepwise_fit(
     effective_rows = n_rows**2 / (w @ w)  # Kish's (Σ w)² / Σ w²
     most_coefs = int(effective_rows * min(tau, 1 - tau) / _TAIL_ROWS)
 
-    chosen: list[int] = []
+    chosen = list(given)
     evidence = 0.0
-    slopes: Floats = np.empty(0)
-    unexplained = features
-    residuals = y - weighted_quantile(y, weights, tau)
+    first = _regression(features, chosen, y, weights, w, tau)
+    fit = first
     for _ in range(_MOST_STEPS):
-        psi = check_slopes(residuals, tau)
-        psi[np.abs(residuals) < _ON_THE_FIT] = 0
+        psi = check_slopes(fit.residuals, tau)
+        psi[np.abs(fit.residuals) < _ON_THE_FIT] = 0
         psi -= w @ psi / n_rows
-        weighted = unexplained if weights is None else unexplained * w
+        weighted = fit.unexplained if weights is None else fit.unexplained * w
         scores = sums.by_segment(weighted, psi, bounds)  # (1), as (features, clusters)
 
         room = most_coefs - len(chosen) - 1  # the intercept takes one
@@ -80,20 +90,29 @@ def stepwise_fit(
             break
         chosen += entry.features
         evidence += entry.statistic
-
-        design = np.vstack([np.ones(n_rows), features[chosen]])
-        fit = exact.solve(Problem.standardised(design, y, weights, tau, n_threads=1)).estimate
-        residuals = fit.residuals
-        slopes = fit.theta[1:]
-        unexplained = _unexplained(features, design, w)
+        fit = _regression(features, chosen, y, weights, w, tau)
     if not chosen:
         return None
 
-    shrinkage = 1 - len(chosen) / evidence  # (4)
-    coefs = np.zeros(len(features))
-    coefs[chosen] = slopes * shrinkage
+    coefs = first.slopes
+    if evidence:
+        shrinkage = 1 - (len(chosen) - len(given)) / evidence  # (4)
+        coefs = coefs + (fit.slopes - first.slopes) * shrinkage
     intercept = weighted_quantile(y - coefs @ features, weights, tau)
     return np.r_[intercept, coefs]
+
+
+def _regression(
+    features: Floats, chosen: list[int], y: Floats, weights: Floats | None, w: Floats, tau: float
+) -> _Regression:
+    """On the intercept and the chosen features. ``w`` has the weights, with the mean 1."""
+    slopes = np.zeros(len(features))
+    if not chosen:
+        return _Regression(slopes, y - weighted_quantile(y, weights, tau), features)
+    design = np.vstack([np.ones(len(y)), features[chosen]])
+    fit = exact.solve(Problem.standardised(design, y, weights, tau, n_threads=1)).estimate
+    slopes[chosen] = fit.theta[1:]
+    return _Regression(slopes, fit.residuals, _unexplained(features, design, w))
 
 
 def _unexplained(features: Floats, design: Floats, weights: Floats) -> Floats:

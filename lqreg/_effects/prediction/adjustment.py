@@ -2,8 +2,11 @@
 
 A model's own prediction covers on average. Its held-out misses are regressed, at the quantile, on
 the covariates, on the prediction itself with a few bends, and for a known group on its history.
-For new groups that regression contains the plain one of y on the covariates. Where no feature is
-clearly needed, there is no adjustment at all. See docs/methods/calibration.md.
+Where no feature is clearly needed, there is no adjustment at all.
+
+For new groups the covariates are always in. A model's slopes compare rows within groups, and those
+between groups may be quite different, which a few groups are too few to show.
+See docs/methods/calibration.md.
 """
 
 from dataclasses import dataclass
@@ -13,6 +16,7 @@ import numpy as np
 
 from lqreg._core import sums
 from lqreg._core.arrays import hinges
+from lqreg._design.linalg import independent_columns
 from lqreg._loss import interpolated_quantiles, typical_size
 from lqreg._solvers.stepwise import stepwise_fit
 from lqreg._storage import stored
@@ -72,8 +76,13 @@ def learn_adjustment(
     weights: Floats | None,
     clusters: Indices,
     tau: float,
+    *,
+    are_new: bool = False,
 ) -> Adjustment | None:
-    """From held-out predictions and their misses. ``history`` may have no features."""
+    """From held-out predictions and their misses. ``history`` may have no features.
+
+    ``are_new`` says that the rows were predicted as of new groups.
+    """
     miss_size = typical_size(misses)
     if not misses.any() or not np.isfinite(miss_size):
         return None
@@ -91,7 +100,8 @@ def learn_adjustment(
     np.concatenate([X.T, predicted[None], bounded], out=features)
     centers, stds = _standardise(features, weights, n_covariates, least_variation)
 
-    coefs = _clustered_fit(features, n_covariates, misses / miss_size, weights, clusters, tau)
+    given = independent_columns(features[:n_covariates].T).tolist() if are_new else []
+    coefs = _clustered_fit(features, n_covariates, given, misses / miss_size, weights, clusters, tau)
     if coefs is None:
         return None
     standard_slopes = coefs[1:]
@@ -135,6 +145,7 @@ def _standardise(
 def _clustered_fit(
     features: Floats,
     n_covariates: int,
+    given: list[int],
     y: Floats,
     weights: Floats | None,
     clusters: Indices,
@@ -151,4 +162,4 @@ def _clustered_fit(
             weights = weights[order]
     starts_anew = clusters[1:] != clusters[:-1]
     bounds = np.flatnonzero(np.concatenate([[True], starts_anew, [True]]))
-    return stepwise_fit(features, n_covariates, y, weights, bounds, tau)
+    return stepwise_fit(features, n_covariates, y, weights, bounds, tau, given)
