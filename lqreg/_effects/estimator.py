@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self, TypeVar
 from lqreg._effects import terms as _terms
 from lqreg._effects.fitted import RandomEffectsFit
 from lqreg._effects.forecasting import with_forecasters
+from lqreg._effects.prediction.narrowing import narrowest_credible
 from lqreg._input.encoding import Specification, listed_effects
 from lqreg._input.reader import Reader
 from lqreg._input.sample import Sample
@@ -291,7 +292,10 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
         )
 
     def _completed(self, fits: list[Fit], sample: Sample) -> list[Fit]:
-        return with_forecasters(fits, sample)
+        # The spreads are the same at every quantile.
+        narrowest = narrowest_credible(fits[0].spreads(sample))
+        guarded = [replace(fit, narrowest_spread=narrowest) for fit in fits]
+        return with_forecasters(guarded, sample)
 
     def _requests(self) -> dict[str, _terms.Request]:
         """The random terms that the options name, by factor."""

@@ -17,6 +17,7 @@ from lqreg._effects.prediction.adjustment import Adjustment
 from lqreg._effects.prediction.conditioning import updated_terms
 from lqreg._effects.prediction.forecast import Forecaster, ModelParts
 from lqreg._effects.prediction.history import N_SUMS, HistoryRows, HistoryScale
+from lqreg._effects.prediction.narrowing import warn_if_narrower
 from lqreg._effects.results import RandomTermResult
 from lqreg._effects.terms import Term
 from lqreg._input.encoding import INTERCEPT_COLUMN
@@ -25,9 +26,9 @@ from lqreg._input.labels import locate
 from lqreg._input.sample import Sample
 from lqreg._model.grouped import GroupedFit
 from lqreg._process import numerics
-from lqreg._typing import Data, Floats, Indices, Labels
+from lqreg._typing import Data, Floats, Indices, Labels, Mask
 from lqreg._warnings import warn
-from lqreg.exceptions import DataWarning
+from lqreg.exceptions import MissingGroupsWarning
 
 
 class RowEffects(NamedTuple):
@@ -65,6 +66,7 @@ class RandomEffectsFit(GroupedFit):
     history_term: int = 0  # the one with most levels in the fit
     histories: Floats | None = None  # of that term's groups, if an adjustment needs them
     forecaster: Forecaster | None = None  # if the fit had times
+    narrowest_spread: float = -np.inf  # below it, `spreads` has been extrapolated too far
 
     def __post_init__(self) -> None:
         # The first term shares its arrays with the public attributes.
@@ -92,6 +94,10 @@ class RandomEffectsFit(GroupedFit):
     def growths(self, sample: Sample) -> Floats:
         """What multiplies each row's effects, in a model that lets them grow with the spread."""
         return np.ones(len(sample.X))
+
+    def spreads(self, sample: Sample) -> Floats:
+        """What the width of each row's intervals follows."""
+        return self.stds(sample)
 
     def curved_part(self, sample: Sample) -> Floats:
         """``centre``, or 0 if that is linear in X. Forecasts add a linear part of their own."""
@@ -200,10 +206,14 @@ class RandomEffectsFit(GroupedFit):
 
         sample, predicted = super().predict_usable(X, kind, **given)
         forecaster = self._forecaster_for(sample)
-        if forecaster is None:
-            return sample, predicted
-        parts = self.model_parts(sample, forecaster.coding.term)
-        return sample, forecaster.predict(sample, parts, predicted)
+        by_model: slice | Mask = slice(None)  # the rows that keep the model's own prediction
+        if forecaster is not None:
+            parts = self.model_parts(sample, forecaster.coding.term)
+            predicted = forecaster.predict(sample, parts, predicted)
+            by_model = ~forecaster.has_series(parts.positions)
+        if kind in ("predictive", "new_group") and self.narrowest_spread > -np.inf:
+            warn_if_narrower(self.spreads(sample)[by_model], self.narrowest_spread)
+        return sample, predicted
 
     def _forecaster_for(self, sample: Sample) -> Forecaster | None:
         """The fit's, provided that the rows have times if and only if the fit's had."""
@@ -223,7 +233,7 @@ class RandomEffectsFit(GroupedFit):
         warn(
             f"{self.reader.owner} was fitted with times but got none now, so it ignores the order "
             "of each group's rows. To forecast, pass time=.",
-            DataWarning,
+            MissingGroupsWarning,
         )
         return None
 
@@ -232,7 +242,7 @@ class RandomEffectsFit(GroupedFit):
         n_rows = len(sample.X)
         positions = self.positions(sample)
         of_series = positions[term]
-        other_effects = np.zeros(n_rows)
+        other_effects: Floats = np.zeros(n_rows)
         new_variances = np.zeros(n_rows)
         if len(self.terms) > 1:
             positions[term] = np.full(n_rows, -1)

@@ -61,7 +61,13 @@ class _Regression(NamedTuple):
 
 
 def stepwise_fit(
-    features: Floats, n_joint: int, y: Floats, weights: Floats | None, bounds: Indices, tau: float, given: Sequence[int] = ()
+    features: Floats,
+    n_joint: int,
+    y: Floats,
+    weights: Floats | None,
+    bounds: Indices,
+    tau: float,
+    given: Sequence[int] = (),
 ) -> Floats | None:
     """The intercept and the slopes, or None if no feature is given or enters.
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lqreg._design.linalg import ALIASED
+from lqreg._design.subsample import subsample
 from lqreg._effects.design import EffectMoments, MixedDesign, MixedParameters
 from lqreg._effects.fitted import RandomEffectsFit, RowEffects
 from lqreg._input.sample import Sample
@@ -16,6 +18,8 @@ from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.integration import Integration
 from lqreg.mixed._offsets import OffsetSpline, error_std
 
+_WIDTH_ROWS = 5_000  # enough to place a line
+
 
 @stored("mixed fit")
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +30,8 @@ class MixedFit(RandomEffectsFit, LikelihoodFit):
     laplace: bool  # whether the effects are Laplace, not normal
     integration: Integration
     calibration: OffsetSpline
+    # If several quantiles were fitted together, the `width_line` of the outer two:
+    spread_coefs: Floats | None = None
 
     @property
     def approximation(self) -> str | None:
@@ -33,6 +39,12 @@ class MixedFit(RandomEffectsFit, LikelihoodFit):
 
     def centre(self, sample: Sample) -> Floats:
         return self.fixed_part(sample)
+
+    def spreads(self, sample: Sample) -> Floats:
+        """The scale is constant, so only other quantiles can show a spread that changes."""
+        if self.spread_coefs is None:
+            return self.stds(sample)
+        return np.asarray(self.spread_coefs[0] + sample.X @ self.spread_coefs[1:])
 
     def posteriors(
         self, sample: Sample, design: MixedDesign, order: Indices | None, cov_factor: Floats
@@ -54,3 +66,17 @@ class MixedFit(RandomEffectsFit, LikelihoodFit):
     def offsets(self, sample: Sample, effects: RowEffects) -> Floats:
         std = error_std(effects.variances, self.scale_, self.tau)
         return self.calibration.offset(std, effects.known, self.all_known)
+
+
+def width_line(lower: MixedFit, upper: MixedFit, sample: Sample) -> Floats:
+    """The intercept and slopes of the least-squares line through the intervals' widths."""
+    sample = sample.take(subsample(len(sample.X), _WIDTH_ROWS))
+    widths = upper.predict_kind(sample, "predictive") - lower.predict_kind(sample, "predictive")
+    centers = sample.X.mean(axis=0)
+    # An infinite range takes a constant column out of the line.
+    ranges = np.ptp(sample.X, axis=0)
+    ranges[ranges == 0] = np.inf
+    with numerics():
+        standard_slopes, *_ = np.linalg.lstsq((sample.X - centers) / ranges, widths, rcond=ALIASED)
+    slopes = standard_slopes / ranges
+    return np.concatenate([[widths.mean() - centers @ slopes], slopes])

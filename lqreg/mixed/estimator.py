@@ -1,5 +1,6 @@
 """Quantile regression with random effects."""
 
+from dataclasses import replace
 from typing import Any
 
 from lqreg import _options
@@ -10,7 +11,7 @@ from lqreg._model.adapter import InferenceAdapter
 from lqreg._solvers.gradient_search import SEARCH_KEYS, SearchOptions
 from lqreg._typing import Data
 from lqreg.inference._independent import IndependentAdapter
-from lqreg.mixed._fitted import MixedFit
+from lqreg.mixed._fitted import MixedFit, width_line
 from lqreg.mixed._fitting import MixedOptions, fit_mixed
 from lqreg.mixed._given_start import INIT_KEYS
 from lqreg.mixed._inference import MixedAdapter
@@ -311,6 +312,13 @@ class QuantileMixedRegressor(RandomEffectsEstimator[MixedFit]):
             settings=self._settings(integration),
         )
         return fit_mixed(sample, tau, options)
+
+    def _completed(self, fits: list[MixedFit], sample: Sample) -> list[MixedFit]:
+        if len(fits) > 1 and sample.codes is not None:
+            lowest, *_, highest = sorted(fits, key=lambda fit: fit.tau)
+            spread_coefs = width_line(lowest, highest, sample)
+            fits = [replace(fit, spread_coefs=spread_coefs) for fit in fits]
+        return super()._completed(fits, sample)
 
     def _adapter(self, fit: MixedFit, sample: Sample) -> InferenceAdapter:
         if not len(fit.groups_):

@@ -149,3 +149,17 @@ def test_well_behaved_data_are_left_alone():
     data = workloads.clustered(300, 8)
     model = fit("mixed", 0.8, data, ["x0", "x1", "x2", "x3"])
     assert relative_loss(model, data) == 1
+
+
+def test_a_few_groups_are_enough_for_the_slope_between_groups():
+    """y rises by 1 with x within the eight groups, but falls with it over all the rows."""
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(8), 15)
+    x = groups + rng.normal(size=120)
+    y = x - 3 * groups + 0.1 * rng.normal(size=120)
+    model = DebiasedQuantileMixedRegressor().fit(x[:, None], y, groups=groups)
+    at_0, at_1 = model.predict([[0], [1]], kind="new_group")
+    assert abs(model.coef_[0] - 1) < 0.1
+    plain = LaplaceQuantileRegressor().fit(x[:, None], y)
+    assert plain.coef_[0] < -1
+    assert_allclose(at_1 - at_0, plain.coef_[0], atol=0.05)

@@ -21,7 +21,7 @@ from lqreg import (
 )
 from lqreg._effects.prediction.process import Layout, Process
 from lqreg._effects.prediction.series import Series
-from lqreg.exceptions import DataWarning
+from lqreg.exceptions import DataWarning, MissingGroupsWarning
 from lqreg.metrics import pinball_scorer
 from lqreg.model_selection import LastOccasionsSplit
 
@@ -133,6 +133,24 @@ def test_far_ahead_the_interval_settles_and_stays_open(large):
     low, high = band.predict(rows).T
     assert (np.diff(high - low)[:2] > 0).all()
     assert_allclose([low[2], high[2]], [low[3], high[3]])
+
+
+@pytest.mark.parametrize("estimator", [QuantileMixedRegressor, DebiasedQuantileMixedRegressor])
+def test_a_falling_spread_is_held_with_the_time_and_warned_of_without(estimator):
+    """The errors' deviation is 1, 0.8 and 0.6 in the fit, and then stays at 0.6."""
+    rng = np.random.default_rng(0)
+    groups, times = np.indices((1000, 6)).reshape(2, -1)
+    y = 3 * rng.normal(size=1000)[groups] + np.maximum(1 - 0.2 * times, 0.6) * rng.normal(size=6000)
+    data = pd.DataFrame({"g": groups, "t": times, "y": y})
+    past = data[times < 3]
+    later = data[times == 5]
+
+    band = MultiQuantileRegressor(estimator(formula="y ~ t + (1 | g)"), [0.05, 0.95]).fit(past)
+    band.predict(past)
+    with pytest.warns(DataWarning, match="far below any in the data"):
+        band.predict(later)
+    low, high = band.set_params(estimator__time_col="t").fit(past).predict(later).T
+    assert later["y"].between(low, high).mean() > 0.85
 
 
 @every_model
@@ -256,7 +274,7 @@ def test_what_is_needed_is_said(data, model):
     with pytest.raises(ValueError, match="fitted without time"):
         plain.predict(data, time=data["t"])
     timed = DebiasedQuantileMixedRegressor(formula=FORMULA).fit(data, time=data["t"])
-    with pytest.warns(DataWarning, match="To forecast, pass time="):
+    with pytest.warns(MissingGroupsWarning, match="To forecast, pass time="):
         assert_array_equal(timed.predict(data), plain.predict(data))
 
 

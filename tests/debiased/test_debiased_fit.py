@@ -117,8 +117,9 @@ def test_real_data_fit_without_a_warning(name, response, formula, group, slope):
         assert (multi.summary(data, y).table["std_error"] > 0).all()
 
         misses = y.to_numpy()[:, None] - multi.predict(data, kind="new_group")
-        covered = (misses <= 1e-9).mean(axis=0)  # a fit may pass through tied rows
-        assert_allclose(covered, multi.quantiles_, atol=0.02)
+        # A fit passes through some rows and their ties, which may count on either side.
+        assert ((misses < -1e-9).mean(axis=0) <= multi.quantiles_).all()
+        assert ((misses <= 1e-9).mean(axis=0) >= multi.quantiles_).all()
 
 
 def test_the_sandwich_is_the_sum_of_each_groups_influence():

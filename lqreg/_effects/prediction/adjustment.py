@@ -101,7 +101,9 @@ def learn_adjustment(
     centers, stds = _standardise(features, weights, n_covariates, least_variation)
 
     given = independent_columns(features[:n_covariates].T).tolist() if are_new else []
-    coefs = _clustered_fit(features, n_covariates, given, misses / miss_size, weights, clusters, tau)
+    coefs = _clustered_fit(
+        features, n_covariates, given, misses / miss_size, weights, clusters, tau
+    )
     if coefs is None:
         return None
     standard_slopes = coefs[1:]

@@ -15,7 +15,7 @@ from lqreg._effects.prediction.series import Series, group_bounds, time_order
 from lqreg._input.occasions import Calendar
 from lqreg._input.sample import Sample
 from lqreg._storage import stored
-from lqreg._typing import Floats, Indices
+from lqreg._typing import Floats, Indices, Mask
 
 
 @stored("series coding")
@@ -71,11 +71,15 @@ class Forecaster:
     ahead: Rule
     between: Rule
 
+    def has_series(self, positions: Indices) -> Mask:
+        """A new group has none, and nor has a level that only a known covariance names."""
+        lengths = self.series.offsets[positions + 1] - self.series.offsets[positions]
+        return (positions >= 0) & (lengths > 0)
+
     def predict(self, sample: Sample, parts: ModelParts, without_series: Floats) -> Floats:
         """Each row's quantile. One whose group has no series keeps ``without_series``."""
         times = self.coding.times(sample)
-        lengths = self.series.offsets[parts.positions + 1] - self.series.offsets[parts.positions]
-        rows = np.flatnonzero((parts.positions >= 0) & (lengths > 0))
+        rows = np.flatnonzero(self.has_series(parts.positions))
         if not len(rows):
             return without_series
 

@@ -38,7 +38,13 @@ class Targets(NamedTuple):
     variances: Floats
 
     def take(self, rows: Indices) -> "Targets":
-        return Targets(*(values[rows] for values in self))
+        return Targets(
+            rows=self.rows[rows],
+            times=self.times[rows],
+            centres=self.centres[rows],
+            means=self.means[rows],
+            variances=self.variances[rows],
+        )
 
 
 class Past:
@@ -68,8 +74,8 @@ class Past:
         ahead = self._ahead(filtered.take(later), later - 1, self._running_squares()[later - 1])
 
         inner = np.flatnonzero(self.places < self.counts - 1)
-        means, variances = self.process.smooth(self.layout, series.residuals)
-        smoothed = Targets(rows, series.times, centres, means, variances).take(inner)
+        law = self.process.smooth(self.layout, series.residuals)
+        smoothed = Targets(rows, series.times, centres, law.means, law.variances).take(inner)
         # Without a row, Q falls by its squared error given all the others.
         own_squares = (series.residuals[inner] - smoothed.means) ** 2 / smoothed.variances
         squares = np.maximum(self.squares[inner] - own_squares, 0)
