@@ -293,7 +293,7 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
 
     def _completed(self, fits: list[Fit], sample: Sample) -> list[Fit]:
         # The spreads are the same at every quantile.
-        narrowest = narrowest_credible(fits[0].spreads(sample))
+        narrowest = narrowest_credible(fits[0].interval_scales(sample))
         guarded = [replace(fit, narrowest_spread=narrowest) for fit in fits]
         return with_forecasters(guarded, sample)
 

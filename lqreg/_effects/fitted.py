@@ -66,7 +66,7 @@ class RandomEffectsFit(GroupedFit):
     history_term: int = 0  # the one with most levels in the fit
     histories: Floats | None = None  # of that term's groups, if an adjustment needs them
     forecaster: Forecaster | None = None  # if the fit had times
-    narrowest_spread: float = -np.inf  # below it, `spreads` has been extrapolated too far
+    narrowest_spread: float = -np.inf  # below it, `interval_scales` has been extrapolated too far
 
     def __post_init__(self) -> None:
         # The first term shares its arrays with the public attributes.
@@ -95,7 +95,7 @@ class RandomEffectsFit(GroupedFit):
         """What multiplies each row's effects, in a model that lets them grow with the spread."""
         return np.ones(len(sample.X))
 
-    def spreads(self, sample: Sample) -> Floats:
+    def interval_scales(self, sample: Sample) -> Floats:
         """What the width of each row's intervals follows."""
         return self.stds(sample)
 
@@ -212,7 +212,7 @@ class RandomEffectsFit(GroupedFit):
             predicted = forecaster.predict(sample, parts, predicted)
             by_model = ~forecaster.has_series(parts.positions)
         if kind in ("predictive", "new_group") and self.narrowest_spread > -np.inf:
-            warn_if_narrower(self.spreads(sample)[by_model], self.narrowest_spread)
+            warn_if_narrower(self.interval_scales(sample)[by_model], self.narrowest_spread)
         return sample, predicted
 
     def _forecaster_for(self, sample: Sample) -> Forecaster | None:

@@ -40,7 +40,7 @@ class MixedFit(RandomEffectsFit, LikelihoodFit):
     def centre(self, sample: Sample) -> Floats:
         return self.fixed_part(sample)
 
-    def spreads(self, sample: Sample) -> Floats:
+    def interval_scales(self, sample: Sample) -> Floats:
         """The scale is constant, so only other quantiles can show a spread that changes."""
         if self.spread_coefs is None:
             return self.stds(sample)
