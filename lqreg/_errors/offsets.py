@@ -13,7 +13,7 @@ from lqreg._effects.design import MixedDesign
 from lqreg._effects.prediction.adjustment import HeldOut
 from lqreg._effects.prediction.calibration import calibration_rows
 from lqreg._errors.law import ErrorLaw
-from lqreg._loss import weighted_quantile
+from lqreg._loss import total_loss, weighted_quantile
 from lqreg._typing import Floats
 
 
@@ -30,6 +30,7 @@ class Predicted(NamedTuple):
 class OffsetMultipliers(NamedTuple):
     multipliers: Floats  # κ for new groups, and for known groups
     held_out: dict[int, HeldOut]  # the misses that are left, for each pattern of known labels
+    uses_spreads: bool  # whether the groups' own spreads help at this quantile
 
 
 def fit_offset_multipliers(
@@ -58,8 +59,21 @@ def fit_offset_multipliers(
         misses -= multiplier * total_stds
         return multiplier, HeldOut(rows, y_scale * spreads * misses)
 
+    def loss(held_out: HeldOut) -> float:
+        return total_loss(held_out.misses, weights, design.tau)
+
     new_multiplier, new_misses = fit_multiplier(as_new)
-    known_multiplier, known_misses = fit_multiplier(as_known)
+    equal_spreads = np.ones(len(design.y))
+    known_multiplier, known_misses = fit_multiplier(as_known._replace(spreads=equal_spreads))
+
+    # A tail that lies on a floor, or is made of outliers, does not follow its group's spread.
+    uses_spreads = False
+    if (as_known.spreads != 1).any():
+        multiplier, with_spreads = fit_multiplier(as_known)
+        uses_spreads = loss(with_spreads) < loss(known_misses)
+        if uses_spreads:
+            known_multiplier = multiplier
+            known_misses = with_spreads
 
     # A pattern has a bit for each factor, which is set if the row's label is known.
     n_factors = len(design.term.structure.parts)
@@ -67,4 +81,5 @@ def fit_offset_multipliers(
     return OffsetMultipliers(
         multipliers=np.array([new_multiplier, known_multiplier]),
         held_out={0: new_misses, all_known: known_misses},
+        uses_spreads=uses_spreads,
     )

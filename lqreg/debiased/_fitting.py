@@ -78,8 +78,6 @@ def fit_debiased(
         law = _error_law(deconvolution, units)
         spreads = _find_spreads(deconvolution, grouped=grouped)
         shared_fields = _shared_fields(sample, options.terms, deconvolution, units, law)
-        shared_fields["prior_rows"] = spreads.prior_rows
-        shared_fields["spreads"] = spreads.of_groups
         shared_fields["fingerprint"] = fingerprint(
             sample, law.linear_mean(means.after_X(sample)), law.scale, grouped=grouped
         )
@@ -104,6 +102,8 @@ def fit_debiased(
                 _predict_as_known(deconvolution, beta, spreads),
                 units.y_scale,
             )
+            if calibration.uses_spreads:
+                fields |= {"prior_rows": spreads.prior_rows, "spreads": spreads.of_groups}
             # Pickles fix the name of the offset's κ.
             fit = DebiasedFit(**fields, levels=calibration.multipliers)
             if grouped:
