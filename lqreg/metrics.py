@@ -43,7 +43,7 @@ _CALL_DOCSTRING = """
         Each row's group, or the name of the column of ``X`` that holds them, for a model that takes
         groups.
     time : array-like of shape (n_samples,), default=None
-        Each row's occasion, for a mixture.
+        Each row's time, for a model that was fitted with one.
     offset : array-like of shape (n_samples,), default=None
         Each row's offset, for counts.
     observed : array-like of shape (n_samples,), default=None

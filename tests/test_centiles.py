@@ -15,11 +15,13 @@ from sklearn.preprocessing import StandardScaler
 from support import Model, every_model
 
 from lqreg import (
+    AdditiveQuantileRegressor,
     CensoredQuantileRegressor,
     CountQuantileRegressor,
     DebiasedQuantileMixedRegressor,
     LaplaceQuantileRegressor,
     MultiQuantileRegressor,
+    QuantileMixedRegressor,
 )
 from lqreg._centiles.interpolation import QuantileFunctions
 from lqreg.exceptions import DataWarning
@@ -133,6 +135,31 @@ def test_a_history_moves_the_score():
     personal = model.condition_on(rows, values, groups=newcomer)
     assert model.z_scores(rows, values, groups=newcomer).min() > 2
     assert np.abs(personal.z_scores(rows, values, groups=newcomer)).max() < 1
+
+
+@pytest.mark.parametrize(
+    "estimator", [QuantileMixedRegressor, DebiasedQuantileMixedRegressor, AdditiveQuantileRegressor]
+)
+def test_with_a_time_the_score_is_that_of_the_next_step(estimator):
+    """Each group is a random walk, so the true score of its next value is the step to it."""
+    rng = np.random.default_rng(0)
+    steps = rng.standard_normal((150, 8))
+    groups, times = np.indices(steps.shape)
+    columns = {"g": groups, "t": times, "y": steps.cumsum(axis=1), "x": rng.random(steps.shape)}
+    rows = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    past = rows[rows["t"] < 7]
+    future = rows[rows["t"] == 7]
+
+    model = MultiQuantileRegressor(estimator(formula="y ~ x + (1 | g)", time_col="t")).fit(past)
+    scores = model.z_scores(future)
+    assert np.sqrt(np.mean((scores - steps[:, -1]) ** 2)) < 0.3
+    assert_allclose(model.predict_quantiles(future, model.quantiles_), model.predict(future))
+
+    # The time may be an argument, and the history that of a newcomer.
+    renamed = future.assign(g=future["g"] + 1_000).drop(columns="t")
+    personal = model.condition_on(past.assign(g=past["g"] + 1_000))
+    assert_allclose(personal.z_scores(renamed, time=future["t"]), scores, atol=1e-6)
+    assert_allclose(crps_scorer(personal, renamed, time=future["t"]), crps_scorer(model, future))
 
 
 # ---- Against the truth
