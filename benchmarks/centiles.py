@@ -229,7 +229,7 @@ def beside_gamlss() -> Iterator[Row]:
         }
         if peers.installed("gamlss"):
             theirs = held_out(by_gamlss, frame)
-            row["Against gamlss"] = change(ours.crps / theirs.crps - 1)
+            row["Against gamlss"] = change(ours.crps / theirs.crps)
             row["Its time over ours"] = ratio(theirs.seconds / ours.seconds)
         yield row
 
