@@ -37,7 +37,9 @@ def loss(model, test, tau):
 
 def unadjusted(model):
     """The fitted model with its offset alone, which is calibrated only on average."""
-    return replace(fitted_model(model), adjustments={})
+    fit = replace(fitted_model(model), adjustments={})
+    # The debiased model learns a group's spread before its adjustments do.
+    return replace(fit, spreads=None) if hasattr(fit, "spreads") else fit
 
 
 def relative_loss(model, test):

@@ -11,7 +11,7 @@ from lqreg._design.terms import RandomTerm
 from lqreg._effects.design import MixedDesign
 from lqreg._effects.posterior.normal import GroupEffects
 from lqreg._errors.spreads import group_squares
-from lqreg._model.estimator import inference_adapter
+from lqreg._model.estimator import fitted_model, inference_adapter
 from lqreg.datasets import _strained
 
 SHAPE_NOTE = "whose shape depends on the covariates"
@@ -44,7 +44,8 @@ def test_each_influence_carries_the_shapes_slopes():
         return np.r_[model.intercept_, model.coef_]
 
     unweighted = estimates(None)
-    influences = inference_adapter(model, case.frame, y=None).influences().root[:10, :3]
+    sample = fitted_model(model).read(case.frame, y=None)
+    influences = inference_adapter(model, sample).influences().root[:10, :3]
     refits = [estimates(1 + extra_weight * (case.frame["id"] == group)) for group in range(10)]
     moves = (np.array(refits) - unweighted) / extra_weight
     assert np.linalg.norm(influences - moves) < 0.15 * np.linalg.norm(moves)

@@ -69,16 +69,18 @@ def checked_rows(
     ``means`` holds any further columns of the model, as (rows, columns).
     """
     fitted = fit.terms[fit.history_term]
-    history = fit.history_inputs(sample).rows
+    codes = fit.term_groupings(sample)[fit.history_term].codes
     occasions = None
     if sample.time is not None:
         subject = sample.subject("time")
         times = learn_span(sample.time, subject).steps(sample.time, subject)
         _, occasions = np.unique(times, return_inverse=True)
-    blocks, order = sort_into_groups(history.codes, sample.row_weights, None, occasions)
+    blocks, order = sort_into_groups(codes, sample.row_weights, None, occasions)
     blocks, rows = blocks.thinned(max(blocks.groups_for(_CHECKED_ROWS), _LEAST_GROUPS))
     if order is not None:
         rows = order[rows]
+    sample = sample.take(rows)
+    history = fit.history_inputs(sample).rows
 
     group_weights = np.ones(blocks.n_groups)
     if blocks.weights is not None:
@@ -88,17 +90,17 @@ def checked_rows(
     term_of_column = {k: term for term, columns in coding.terms.items() for k in columns}
     terms = [""] * scaling.intercept + [str(term_of_column[k]) for k in scaling.columns]
 
-    Z = (sample.columns(fitted.term.columns) * fit.growths(sample))[:, rows]
+    Z = sample.columns(fitted.term.columns) * fit.growths(sample)
     return CheckedRows(
         blocks=blocks,
         group_weights=group_weights,
         factor=fitted.term.factor,
-        X=np.vstack([scaling.design(sample.X, rows), means[rows].T]),
+        X=np.vstack([scaling.design(sample.X), means[rows].T]),
         terms=terms,
         reported=np.pad(scaling.reported_map(), [(0, 0), (0, means.shape[1])]),
         Z=Z,
-        y=sample.y[rows],
-        residuals=winsorised(history.residuals[rows], blocks),
-        stds=history.stds[rows],
+        y=sample.y,
+        residuals=winsorised(history.residuals, blocks),
+        stds=history.stds,
         effect_variance=float(prior_variances(Z, fitted.cov_factor).mean()),
     )
