@@ -32,6 +32,7 @@ class Basis:
     penalties: Floats  # penalty j of the working coefficients β is ``penalties[j] @ β**2``
     n_linear: int
     spans: list[slice]  # of each smooth's bends among the working coefficients
+    given_precisions: Floats | float = 0.0  # of priors that are not learnt from the data
 
     @classmethod
     def of(
@@ -116,20 +117,16 @@ class Basis:
         penalties = block_diag(on_slopes, self.penalties[:, self.n_linear :])
         return Basis(self.rows, to_raw, penalties[penalties.any(axis=1)], 1 + n_slopes, [])
 
-    def with_columns(self, columns: Floats) -> "Basis":
-        """The basis with more columns (columns, rows) at its end, which have no penalty."""
+    def with_columns(self, columns: Floats, precisions: Floats) -> "Basis":
+        """The basis with more columns (columns, rows) at its end, whose priors are given."""
         n_added = len(columns)
         return replace(
             self,
             rows=sparse.hstack([self.rows, _compressed(columns)], format="csr"),
             to_raw=block_diag(self.to_raw, np.eye(n_added)),
             penalties=np.pad(self.penalties, [(0, 0), (0, n_added)]),
+            given_precisions=np.concatenate([np.zeros(self.size), precisions]),
         )
-
-    def with_penalties_on(self, positions: list[int]) -> "Basis":
-        """The basis with a new penalty for each of these coefficients."""
-        added = np.eye(self.size)[positions]
-        return replace(self, penalties=np.vstack([self.penalties, added]))
 
 
 def _compressed(columns: Floats) -> sparse.csr_array:

@@ -3,10 +3,12 @@
 Each row's error, in units of its scale s, has a known law F: a narrow normal kernel about what was
 seen, or the mixture that the deconvolution gives. The quantile is a start plus B δ, and δ minimises
 
-    ω Σ w E ρ_τ(e - q) + δ'Pδ / 2,    where q = (start + b δ - mean) / s.
+    ω Σ w E ρ_τ(e - q) + δ'Pδ / 2 + Σ c q² / 2,    where q = (start + b δ - mean) / s.
 
 Where the start describes the data, P grows and the departure vanishes. Where it does not, the
-check loss overrules it, whatever the errors' shape.
+check loss overrules it, whatever the errors' shape. The last term is a faint tether, worth a few
+rows, that the quantile lies within the data's range of the mean. It tells only where the loss is
+almost flat, as it is beyond the last row at an extreme τ.
 """
 
 import math
@@ -32,6 +34,7 @@ _LOCAL_SCALE_LIMITS = (0.01, 3.0)
 _LEAST_SCORE_VARIANCE = 0.1  # times τ (1 - τ)
 _LEAST_DENSITY = 1e-3  # times τ (1 - τ)
 _LEAST_CURVATURE = 1e-6  # of its expectation: past all rows, the loss has none of its own
+_TETHER_ROWS = 20.0  # Σ c q² is this times the mean of (s q / span)²
 _TRUST = 0.6  # the rows count as this share of themselves, so that noise seldom bends the curve
 
 
@@ -61,7 +64,13 @@ class Errors(NamedTuple):
     means: Floats
     stds: Floats  # s
     seen: Floats  # e, with the noise of any predicted effects
+    span: float  # the range of the response
     mixtures: RowMixtures | None = None  # the law of e given that; None without noise
+
+    def within_span(self, error_quantile: float) -> float:
+        """e_τ, or as much of it as leaves every e_τ s within the span."""
+        most = self.span / self.stds.max()
+        return float(np.clip(error_quantile, -most, most))
 
     def laws(self, bandwidth: float) -> RowLaws:
         """With no component narrower than the kernel, which keeps the loss smooth."""
@@ -107,6 +116,7 @@ def fit_departure(
     """
     tau = search.tau
     gram = basis.gram(weights / errors.stds**2)
+    tethers = _TETHER_ROWS / len(weights) * (errors.stds / errors.span) ** 2
     delta: Floats = np.zeros(basis.size)
     n_iter = 0
     for _ in range(_ROUNDS):
@@ -125,9 +135,13 @@ def fit_departure(
 
         information = omega * density * gram
         gradient = basis.sums(loss_weights * scores / errors.stds)
-        working = fit_penalised(information, gradient + information @ delta, basis.penalties)
+        moments = gradient + information @ delta
+        with_priors = information + basis.given_precisions * np.eye(basis.size)
+        working = fit_penalised(with_priors, moments, basis.penalties)
 
-        objective = _Objective(basis, laws, loss_weights, start, working, constraints, search)
+        objective = _Objective(
+            basis, laws, loss_weights, tethers, start, working, constraints, search
+        )
         unbounded = smooth.Bounds(lambda _point, _step: np.inf, lambda _point, _value: False)
         result = smooth.newton(objective.terms, delta, unbounded, search.tol, search.max_iter)
         delta = result.estimate
@@ -142,6 +156,7 @@ class _Objective(NamedTuple):
     basis: Basis
     laws: RowLaws
     weights: Floats  # ω w
+    tethers: Floats  # c
     start: Floats
     working: PenalisedFit
     constraints: Constraints
@@ -151,15 +166,18 @@ class _Objective(NamedTuple):
         """Minus the objective, a gradient whose step keeps the constraints, and the Hessian."""
         tau = self.search.tau
         stds = self.laws.stds
-        precisions = self.working.precisions
+        precisions = self.working.precisions + self.basis.given_precisions
         q = self.laws.standardised(self.start + self.basis.curve(delta))
         at_q = self.laws.mixtures.distribution(q, self.search.n_threads)
 
         # E ρ_τ(e - q) is the integral of F up to q, less τ q and a constant.
-        loss = self.weights @ (at_q.cdf_integral - tau * q) + precisions @ delta**2 / 2
-        gradient = self.basis.sums(self.weights * (tau - at_q.cdf) / stds) - precisions * delta
-        of_rows = self.basis.gram(self.weights * at_q.density / stds**2)
-        curvature = of_rows + _LEAST_CURVATURE * self.working.information + np.diag(precisions)
+        of_rows = self.weights @ (at_q.cdf_integral - tau * q) + self.tethers @ q**2 / 2
+        loss = of_rows + precisions @ delta**2 / 2
+        slopes = self.weights * (tau - at_q.cdf) - self.tethers * q
+        gradient = self.basis.sums(slopes / stds) - precisions * delta
+        curvatures = self.weights * at_q.density + self.tethers
+        curvature = self.basis.gram(curvatures / stds**2) + np.diag(precisions)
+        curvature += _LEAST_CURVATURE * self.working.information
 
         matrix, first_slack = self.constraints
         slack = first_slack + matrix @ delta

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqreg._design.blocks import Blocks
 from lqreg._effects.design import MixedDesign
 from lqreg._effects.starts import winsorised
 from lqreg._solvers.result import Result
-from lqreg._typing import Floats
+from lqreg._typing import Floats, Indices
 from lqreg.additive._basis import Basis
 from lqreg.additive._penalised import PenalisedFit, fit_penalised, penalised_inverse
 from lqreg.additive._spreads import (
@@ -34,6 +35,8 @@ _MOST_LOG_SCALE = 4.0  # the size of log r
 _LEAST_RELATIVE = 0.05  # of the mean r, so that rows without spread cannot rule the others
 _LEAST_RESPONSE = 0.3  # of log t to log r, or a step would be long where the effects rule
 _LEAST_VARIATION = 0.1  # of the sizes, as a share of the typical one; normal errors have 0.75
+_PILOT_ROWS = 100_000  # they place a scale to within about 1%
+_LEAST_PILOT_GROUPS = 500
 _BOUND = 3.0  # times the largest winsorised residual: past it, a later row's is wild
 
 
@@ -47,6 +50,11 @@ class Rows(NamedTuple):
     weights: Floats  # they sum to the effective number of rows
     block_weights: Floats  # each row has its block's mean
     finest: int  # the factor whose levels have their own spread
+
+    @property
+    def span(self) -> float:
+        """The range of the response."""
+        return max(float(np.ptp(self.design.y)), LEAST_SCALE)
 
 
 class MeanFit(NamedTuple):
@@ -74,56 +82,115 @@ class LocationScale:
     misses: Floats  # y, less its prediction by the mean and the effects of the other rows
 
 
+class _State(NamedTuple):
+    """Where the rounds have got to."""
+
+    response: Floats  # winsorised
+    covariance: RowCovariance
+    mean: MeanFit
+    n_iter: int
+    prior_rows: float  # ν
+
+
+class _Judged(NamedTuple):
+    """Each row beside its prediction from all the others."""
+
+    studentised: Floats  # its error in deviations, within ±4
+    response: Floats  # y, winsorised to match
+    prior_rows: float  # ν
+
+
 def fit_location_scale(rows: Rows, median: Floats, max_iter: int) -> Result[LocationScale]:
     """From the fitted values of a linear ``median`` regression."""
     y = rows.design.y
     response = median + winsorised(y - median, rows.design.blocks)
+    blocks = rows.design.blocks
+    n_pilot_groups = blocks.groups_for(_PILOT_ROWS)
+    if len(y) > 2 * _PILOT_ROWS and n_pilot_groups >= _LEAST_PILOT_GROUPS:
+        pilot = blocks.thinned(n_pilot_groups)
+        state, scale = _rounds_on_pilot(rows, pilot, response, median, max_iter)
+    else:
+        state, scale = _rounds(rows, response, median, max_iter)
+    prior_rows = state.prior_rows
 
-    # The first round ignores the groups, so that r starts as the shape of the whole spread. With
-    # effects of one size, rows whose effects are small would seem to have large errors instead.
-    no_effects = np.zeros((rows.design.n_effects,) * 2)
-    deviation = max(float(np.std(response - median)), LEAST_SCALE)
-    covariance = RowCovariance(
-        rows.design, False, Variances(no_effects, deviation, 0.0), np.zeros(len(y))
-    )
-    mean = _fit_mean(rows, response, covariance)
-
-    n_iter = 0
-    for number, size_offset in enumerate(_SIZE_OFFSETS):
-        if number == 1 and rows.grouped:
-            covariance = _with_effects(covariance)
-            mean = _fit_mean(rows, response, covariance)
-        variances = _fit_variances(rows, response, mean, covariance, max_iter)
-        covariance = replace(covariance, parameters=variances.estimate)
-        mean = _fit_mean(rows, response, covariance)
-        n_iter += 1 + variances.n_iter
-
-        left_out = mean.left_out
-        without_row = group_squares(covariance, left_out, rows.finest).without_row
-        prior_rows = choose_prior_rows(left_out, without_row, rows.block_weights)
-        # Leaving a row out of m too divides its error, and that error's variance, by 1 - h.
-        spare = 1 - mean.leverages
-        predicted = response - left_out.errors / spare
-        deviations = without_row.spreads(prior_rows) * np.sqrt(left_out.variances / spare)
-        studentised = np.clip((y - predicted) / deviations, -WINSOR, WINSOR)
-
-        scale = _fit_scale(rows, np.abs(studentised), size_offset, mean, covariance)
-        covariance = replace(covariance, log_relative=scale.log_relative)
-        response = predicted + deviations * studentised
-
-    variances = _fit_variances(rows, response, mean, covariance, max_iter)
-    covariance = replace(covariance, parameters=variances.estimate)
-    mean = _fit_mean(rows, response, covariance)
+    variances = _fit_variances(rows, state, max_iter)
+    covariance = replace(state.covariance, parameters=variances.estimate)
+    mean = _fit_mean(rows, state.response, covariance)
 
     # The groups are read as later ones will be, from y itself.
-    largest = np.abs((response - mean.curve) / covariance.growths).max()
+    largest = np.abs((state.response - mean.curve) / covariance.growths).max()
     bound = _BOUND * max(float(largest), WINSOR * covariance.parameters.scale)
     residuals = y - mean.curve
     groups = tame_groups(covariance, residuals, bound, prior_rows, rows.finest)
     misses = groups.left_out.errors / (1 - mean.leverages) + (residuals - groups.residuals)
 
-    found = LocationScale(mean, scale, covariance, prior_rows, bound, groups, misses)
-    return Result(found, variances.value, n_iter + variances.n_iter, variances.status)
+    fitted = LocationScale(mean, scale, covariance, prior_rows, bound, groups, misses)
+    return Result(fitted, variances.value, state.n_iter + variances.n_iter, variances.status)
+
+
+def _rounds(rows: Rows, response: Floats, median: Floats, max_iter: int) -> tuple[_State, ScaleFit]:
+    # The first round ignores the groups, so that r starts as the shape of the whole spread. With
+    # effects of one size, rows whose effects are small would seem to have large errors instead.
+    no_effects = np.zeros((rows.design.n_effects,) * 2)
+    deviation = max(float(np.std(response - median)), LEAST_SCALE)
+    parameters = Variances(no_effects, deviation, growth=0.0)
+    covariance = RowCovariance(rows.design, False, parameters, np.zeros(len(response)))
+    state = _State(response, covariance, _fit_mean(rows, response, covariance), 0, math.inf)
+
+    for number, size_offset in enumerate(_SIZE_OFFSETS):
+        if number == 1 and rows.grouped:
+            covariance = _with_effects(state.covariance)
+            mean = _fit_mean(rows, state.response, covariance)
+            state = state._replace(covariance=covariance, mean=mean)
+
+        variances = _fit_variances(rows, state, max_iter)
+        covariance = replace(state.covariance, parameters=variances.estimate)
+        mean = _fit_mean(rows, state.response, covariance)
+        judged = _judge(rows, state.response, covariance, mean)
+        scale = _fit_scale(rows, np.abs(judged.studentised), size_offset, mean, covariance)
+
+        covariance = replace(covariance, log_relative=scale.log_relative)
+        n_iter = state.n_iter + 1 + variances.n_iter
+        state = _State(judged.response, covariance, mean, n_iter, judged.prior_rows)
+    return state, scale
+
+
+def _rounds_on_pilot(
+    rows: Rows, pilot: tuple[Blocks, Indices], response: Floats, median: Floats, max_iter: int
+) -> tuple[_State, ScaleFit]:
+    """The scale from some of the groups, and then the mean and the winsorising from all."""
+    blocks, kept = pilot
+    pilot_rows = rows._replace(
+        design=rows.design.restrict(blocks, kept),
+        basis=rows.basis.on_rows(kept),
+        scale_basis=rows.scale_basis.on_rows(kept),
+        weights=rows.weights[kept],
+        block_weights=rows.block_weights[kept],
+    )
+    state, scale = _rounds(pilot_rows, response[kept], median[kept], max_iter)
+
+    curve = rows.scale_basis.curve(scale.fit.coefs) - scale.center
+    log_relative = np.clip(curve, scale.log_relative.min(), scale.log_relative.max())
+    scores = np.zeros(len(curve))
+    scores[kept] = scale.scores
+    covariance = replace(state.covariance, design=rows.design, log_relative=log_relative)
+    mean = _fit_mean(rows, response, covariance)
+    judged = _judge(rows, response, covariance, mean)
+    state = _State(judged.response, covariance, mean, state.n_iter, judged.prior_rows)
+    return state, scale._replace(log_relative=log_relative, scores=scores)
+
+
+def _judge(rows: Rows, response: Floats, covariance: RowCovariance, mean: MeanFit) -> _Judged:
+    left_out = mean.left_out
+    without_row = group_squares(covariance, left_out, rows.finest).without_row
+    prior_rows = choose_prior_rows(left_out, without_row, rows.block_weights)
+
+    # Leaving a row out of m too divides its error, and that error's variance, by 1 - h.
+    spare = 1 - mean.leverages
+    predicted = response - left_out.errors / spare
+    deviations = without_row.spreads(prior_rows) * np.sqrt(left_out.variances / spare)
+    studentised = np.clip((rows.design.y - predicted) / deviations, -WINSOR, WINSOR)
+    return _Judged(studentised, predicted + deviations * studentised, prior_rows)
 
 
 def _with_effects(covariance: RowCovariance) -> RowCovariance:
@@ -135,13 +202,11 @@ def _with_effects(covariance: RowCovariance) -> RowCovariance:
     return replace(covariance, grouped=True, parameters=parameters)
 
 
-def _fit_variances(
-    rows: Rows, response: Floats, mean: MeanFit, start: RowCovariance, max_iter: int
-) -> Result[Variances]:
+def _fit_variances(rows: Rows, state: _State, max_iter: int) -> Result[Variances]:
     """A residual has lost the share h of its variance to m, which is given back on average."""
-    mean_leverage = np.average(mean.leverages, weights=rows.block_weights)
-    residuals = (response - mean.curve) / math.sqrt(1 - mean_leverage)
-    return fit_variances(start, residuals, rows.block_weights, max_iter)
+    mean_leverage = np.average(state.mean.leverages, weights=rows.block_weights)
+    residuals = (state.response - state.mean.curve) / math.sqrt(1 - mean_leverage)
+    return fit_variances(state.covariance, residuals, rows.block_weights, max_iter)
 
 
 def _fit_mean(rows: Rows, response: Floats, covariance: RowCovariance) -> MeanFit:

@@ -14,8 +14,8 @@ from scipy.linalg import lapack
 from lqreg._design.linalg import positive_inverse, positive_root
 from lqreg._typing import Floats, Indices
 
-_MOST_UPDATES = 40
-_STEADY_EDF = 0.01  # an update that moves the degrees of freedom by less is the last
+_MOST_UPDATES = 25
+_STEADY_EDF = 0.02  # an update that moves no penalty's degrees of freedom by more is the last
 # λ starts where the prior's variance is this many times the data's, summed over the coefficients.
 _FIRST_SIGNAL = 1e3
 _LEAST_SHARE = 1e-12  # of that first λ
@@ -36,16 +36,22 @@ class PenalisedFit(NamedTuple):
         return np.asarray(np.eye(len(self.coefs)) - self.covariance * self.precisions)
 
 
-def penalised_inverse(information: Floats, precisions: Floats) -> Floats:
-    """(G + P)⁻¹."""
+def _inverse_root(information: Floats, precisions: Floats) -> Floats:
+    """R, for which R R' is (G + P)⁻¹."""
     curvature = information + np.diag(precisions)
     if not len(curvature):
         return curvature
-    root, failed = lapack.dpotrf(curvature)
+    upper, failed = lapack.dpotrf(curvature)
     if failed:
-        return positive_inverse(curvature)
-    inverse_root, _ = lapack.dtrtri(root)
-    return np.asarray(inverse_root @ inverse_root.T)
+        return np.asarray(np.linalg.inv(positive_root(curvature)).T)
+    root, _ = lapack.dtrtri(upper, overwrite_c=True)
+    return np.asarray(root)
+
+
+def penalised_inverse(information: Floats, precisions: Floats) -> Floats:
+    """(G + P)⁻¹."""
+    root = _inverse_root(information, precisions)
+    return np.asarray(root @ root.T)
 
 
 def fit_penalised(information: Floats, moments: Floats, penalties: Floats) -> PenalisedFit:
@@ -63,26 +69,37 @@ def fit_penalised(information: Floats, moments: Floats, penalties: Floats) -> Pe
     last_edf: Floats = np.full(len(first), np.inf)
     for _ in range(_MOST_UPDATES):
         precisions = smoothing @ penalties
-        covariance = penalised_inverse(information, precisions)
-        coefs = covariance @ moments
+        root = _inverse_root(information, precisions)
+        coefs = root @ (moments @ root)
 
         prior_variances = _divided(1.0, precisions)
-        edf = smoothing * (penalties @ (prior_variances - covariance.diagonal()))
-        if np.abs(edf - last_edf).sum() < _STEADY_EDF:
+        posterior_variances = np.einsum("ij,ij->i", root, root)
+        edf = smoothing * (penalties @ (prior_variances - posterior_variances))
+        if (np.abs(edf - last_edf) < _STEADY_EDF).all():
             break
         last_edf = edf
         # With no degrees of freedom left, rounding decides the ratio, and λ belongs at its limit.
         roughness = penalties @ coefs**2 + _TINY
         smoothing = np.where(edf > 0, edf / roughness, most).clip(least, most)
 
-    # The updates find the nearest maximum, which may be no better than no bend at all.
+    # The updates find the nearest maximum, which may be no better than no bend at all. Of two
+    # terms that can stand in for each other, only the first is then dropped.
+    covariance = root @ root.T
     for j, penalty in enumerate(penalties):
-        if _evidence(coefs, covariance, precisions, np.flatnonzero(penalty)) < 0:
+        chosen = np.flatnonzero(penalty)
+        if _evidence(coefs, covariance, precisions, chosen) < 0:
             smoothing[j] = most[j]
-            precisions = smoothing @ penalties
-            covariance = penalised_inverse(information, precisions)
-            coefs = covariance @ moments
-    return PenalisedFit(coefs, information, precisions, covariance)
+            # The posterior under the added precisions, by Woodbury's identity.
+            added = most[j] * penalty[chosen]
+            precisions[chosen] += added
+            widened = covariance[np.ix_(chosen, chosen)] + np.diag(1 / added)
+            gain = covariance[:, chosen] @ positive_inverse(widened)
+            coefs = coefs - gain @ coefs[chosen]
+            covariance = covariance - gain @ covariance[chosen]
+
+    precisions = smoothing @ penalties
+    covariance = penalised_inverse(information, precisions)
+    return PenalisedFit(covariance @ moments, information, precisions, covariance)
 
 
 def _evidence(coefs: Floats, covariance: Floats, precisions: Floats, chosen: Indices) -> float:

@@ -2,7 +2,7 @@
 
 A row has a centre, which is m plus its predicted effects, and a deviation t about that. Its
 quantile starts at centre + e_τ t. The convex step then regresses the misses of leave-one-out
-predictions on t, and with shrinkage on the basis and on the centre itself. So a floor or a skew
+predictions on t, on the centre itself, and with shrinkage on the basis. So a floor or a skew
 that the model lacks is learnt from the rows.
 """
 
@@ -18,7 +18,10 @@ from lqreg.additive._departure import Constraints, Errors, Search, fit_departure
 from lqreg.additive._location_scale import LocationScale, Rows
 from lqreg.additive._quantile import Target, fit_curve
 
-_MOST_ROWS = 100_000  # more would move a prediction by a hundredth of t
+# Wide priors on the multiples of the centre and of t, either of which may be nearly constant.
+_CENTRE_STD = 5.0
+_DEVIATION_STD = 8.0
+_MOST_ROWS = 50_000  # more would move a prediction by a few hundredths of t
 
 
 class Rule(NamedTuple):
@@ -75,15 +78,15 @@ def fit_rule(rows: Rows, held_out: HeldOutRows, search: Search) -> Result[Rule]:
         held_out = HeldOutRows(*(values[kept] for values in held_out))
     centres, deviations, errors, weights = held_out
 
-    # Only t is free. The constant is the basis's first column, and the centres are about theirs.
     mean_centre = float(np.average(centres, weights=weights / deviations**2))
-    basis = basis.with_columns(np.array([centres - mean_centre, deviations]))
-    basis = basis.with_penalties_on([0, basis.size - 2])
+    added = np.array([centres - mean_centre, deviations])
+    basis = basis.with_columns(added, precisions=np.array([_CENTRE_STD, _DEVIATION_STD]) ** -2.0)
 
-    error_quantile = weighted_quantile(errors, weights, search.tau)
+    seen = Errors(centres, deviations, errors, rows.span)
+    error_quantile = seen.within_span(weighted_quantile(errors, weights, search.tau))
     start = centres + error_quantile * deviations
     free = Constraints.none(basis.size)
-    result = fit_departure(basis, Errors(centres, deviations, errors), weights, start, free, search)
+    result = fit_departure(basis, seen, weights, start, free, search)
 
     raw_departure = basis.to_raw @ result.estimate.coefs
     raw_coefs = raw_departure[:-2]
@@ -97,7 +100,7 @@ def fit_monotone_rule(
     rows: Rows, first_step: LocationScale, held_out: HeldOutRows, rises: Floats, search: Search
 ) -> Result[Rule]:
     """For a new group: a curve in the basis alone, since only that can be kept monotone."""
-    errors = Errors(held_out.centres, held_out.deviations, held_out.errors)
+    errors = Errors(held_out.centres, held_out.deviations, held_out.errors, rows.span)
     target = Target.of(rows, errors, held_out.weights)
     result = fit_curve(rows, first_step, target, rises, search)
     raw_coefs = rows.basis.to_raw @ result.estimate.coefs

@@ -65,7 +65,7 @@ def given_effects(rows: Rows, first_step: LocationScale) -> Target:
         noise = first_step.groups.left_out.noise / covariance.stds**2
         noisy = NoisyErrors(seen, noise, covariance.log_relative)
         mixtures = _deconvolved(noisy, rows.weights, rows.design.n_threads)
-    errors = Errors(first_step.mean.curve, covariance.stds, seen, mixtures)
+    errors = Errors(first_step.mean.curve, covariance.stds, seen, rows.span, mixtures)
     return Target.of(rows, errors, rows.weights)
 
 
@@ -96,7 +96,7 @@ def fit_curve(
     """
     errors = target.errors
     mean = first_step.mean.fit
-    error_quantile = _error_quantile(errors, target.weights, search.tau)
+    error_quantile = errors.within_span(_error_quantile(errors, target.weights, search.tau))
     start = mean.coefs + error_quantile * target.scale.coefs
     if len(rises):
         start = _nearest_monotone(start, rows, errors.stds, mean.precisions, rises)

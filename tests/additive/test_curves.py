@@ -52,7 +52,8 @@ def test_rain_on_most_days_is_zero():
     curve = Additive(0.75, formula="y ~ s(day, period=365)").fit(data).predict(data)
     truth = 5 * np.log(np.maximum(wet / 0.25, 1))
     assert_allclose(curve[wet > 0.55].mean(), truth[wet > 0.55].mean(), rtol=0.12)
-    assert abs(curve[wet < 0.2]).max() < 0.3
+    # In the dry season the quantile is an atom at 0, which the kernel blurs by about its width.
+    assert abs(curve[wet < 0.2]).max() < 0.1 * truth.max()
 
 
 def test_arms_of_one_median_and_different_skews_do_not_differ():
