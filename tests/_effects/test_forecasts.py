@@ -218,6 +218,9 @@ def test_condition_on_takes_the_newest_row_or_the_whole_history(data, model):
     assert_allclose(model.condition_on(person.tail(1)).predict(later), whole)
     assert not np.allclose(model.predict(later), whole, atol=1e-3)
 
+    # Rows that the model knows already take their own place, and do not count twice.
+    assert_allclose(model.condition_on(person.iloc[2:5]).predict(person), model.predict(person))
+
     # The new label sorts first, so every other group moves.
     newcomer = model.condition_on(person.assign(g=-1))
     assert_allclose(newcomer.predict(later.assign(g=-1)), whole)
