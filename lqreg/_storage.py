@@ -13,7 +13,7 @@ import pandas as pd
 
 from lqreg._process import uses_pandas
 
-FORMAT = 2
+FORMAT = 3
 TAG = "__stored__"  # the key that says what a dict stands for
 
 Record = TypeVar("Record", bound=type)

@@ -10,7 +10,9 @@ from lqreg import _format1, _storage
 
 # The step from each format to the next. It gets the estimator's class and its stored state.
 MIGRATIONS: dict[int, Callable[[type, dict[str, Any]], dict[str, Any]]] = {
-    1: _format1.migrate_estimator
+    1: _format1.migrate_estimator,
+    # Format 3 only added records, and fields whose defaults describe the older objects.
+    2: lambda _estimator_class, state: state,
 }
 
 
