@@ -24,8 +24,8 @@ class AdditiveQuantileRegressor(RandomEffectsEstimator[SmoothFit]):
 
     Given its group's effects ``u``, a row's quantile is ``intercept_ + x @ coef_ + z @ u`` plus the
     non-linear parts of the smooths. The fit has two steps: the mean and the scale, and then the
-    quantile's curve. Groups are optional, and their effects are the same at every quantile. Weights
-    multiply a row's precision, and only their ratios count.
+    quantile's curve. Groups are optional. Their effects are the same at every quantile, and may
+    grow with the errors' spread. Only the ratios of any weights count.
 
     Parameters
     ----------
@@ -34,8 +34,8 @@ class AdditiveQuantileRegressor(RandomEffectsEstimator[SmoothFit]):
     smooth : "auto" or list, default="auto"
         The columns that get a smooth, by name or position. "auto" takes every numeric column with
         ten or more distinct values. With a formula, leave it at "auto", and the terms decide:
-        ``s(x)``, ``s(x, k=30)`` for more basis functions, ``s(x, by=sex)``, ``s(day, period=365)``
-        and ``s(lon, lat)``.
+        ``s(x)``, ``s(x, k=30)`` for more basis functions, ``s(x, by=sex)``, ``s(day, period=365)``,
+        ``s(x, monotone="increasing")``, ``s(lon, lat)``, ``te(x, z)`` and ``s(x, id, bs="fs")``.
     random_effects : list or dict, default=("intercept",)
         The effects that vary by group: ``"intercept"``, column names, column positions, or terms as
         a formula has them. With a formula, an effect need not be one of its terms. A dict gives
@@ -57,10 +57,10 @@ class AdditiveQuantileRegressor(RandomEffectsEstimator[SmoothFit]):
     fit_intercept : bool, default=True
         Whether the model has an intercept.
     max_iter : int, default=None
-        The limit on the iterations of each of the two steps. None means 300.
+        The limit on the iterations of each search within the two steps. None means 300.
     tol : float, default=None
-        The fit of the quantile's curve stops when an update's squared length, in standard errors,
-        is below this. None means 1e-4.
+        The fit of the quantile's curve stops when a step would gain less than this, on the scale of
+        a log-likelihood. None means 1e-4.
     formula : str, default=None
         The model's terms, such as ``"s(age) + Sex + (1 | Subject)"``. A left-hand side takes the
         place of ``y``. A formula is code: never take one from an untrusted source.
@@ -88,7 +88,7 @@ class AdditiveQuantileRegressor(RandomEffectsEstimator[SmoothFit]):
         A map from each factor's name to its :class:`RandomTermResult`. The next four attributes
         describe the first factor.
     random_cov_ : ndarray of shape (n_effects, n_effects)
-        The covariance of the effects.
+        The covariance of the effects, at a row of typical spread.
     random_effects_ : ndarray of shape (n_groups, n_effects)
         The predicted effects of the groups in ``groups_``.
     random_effect_names_ : ndarray of shape (n_effects,)
@@ -103,7 +103,8 @@ class AdditiveQuantileRegressor(RandomEffectsEstimator[SmoothFit]):
     residual_std_ : float
         The errors' standard deviation, as a root mean square over the rows of the fit.
     n_components_ : int
-        The number of normal components in the errors' distribution.
+        The number of normal components in the errors' distribution. Without groups none are
+        fitted, and it is 1.
     n_iter_ : int
         The number of iterations, summed over the two steps.
     converged_ : bool
