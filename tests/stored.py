@@ -130,6 +130,16 @@ def later_estimators():
             lqreg.AdditiveQuantileRegressor(0.3, formula="s(x0, by=arm) + x1 + (1 | id)"),
             columns,
         ),
+        "curves": (
+            lqreg.AdditiveQuantileRegressor(
+                0.7, formula="s(x0, monotone='increasing') + s(x1, id, bs='fs', k=4)"
+            ),
+            columns,
+        ),
+        "forecasts": (
+            Debiased(0.8, formula="x0 + (1 | id)", time_col="time", correlated_effects=True),
+            columns,
+        ),
         "censored": (
             lqreg.CensoredQuantileRegressor(0.3, formula="x0 + arm", observed_col="seen"),
             [*columns, "seen"],

@@ -157,9 +157,9 @@ class Elimination:
             if k in self.chain:
                 run_lengths = np.diff(first_rows[k], append=n_rows)
                 positions = np.repeat(np.arange(len(run_lengths), dtype=np.intp), run_lengths)
-            first_columns = self.spans[k].start + q * positions.reshape(n_rows, -1)
+            first_columns = self.spans[k].start + q * positions[:, None]
             columns.append(first_columns + np.arange(q, dtype=np.intp))
-            values.append(Zs[k].T if factor.shares is None else Zs[k].T * factor.shares)
+            values.append(Zs[k].T)
         return np.ascontiguousarray(np.hstack(columns)), np.ascontiguousarray(np.hstack(values))
 
     def _add_tiers(self, first_rows: dict[int, Indices], nested_columns: Indices) -> None:

@@ -13,21 +13,17 @@ class Levels:
     """The level of one factor at each row.
 
     The levels' effects are independent, or else have the covariance ``root @ root.T`` times Ψ.
-    With ``shares``, a row has several levels, in rising order, as it has several of a spline's
-    basis functions; both arrays are then (rows, levels a row).
     """
 
     codes: Indices
     count: int
     root: Floats | None = None
-    shares: Floats | None = None
 
     def on_rows(self, rows: Indices) -> "Levels":
         """The factor at some rows. Independent levels that have no row left are dropped."""
         codes = self.codes[rows]
         if self.root is not None:
-            shares = None if self.shares is None else self.shares[rows]
-            return replace(self, codes=codes, shares=shares)
+            return replace(self, codes=codes)
         is_present = np.bincount(codes, minlength=self.count) > 0
         new_codes = np.cumsum(is_present, dtype=np.intp) - 1  # of each level
         return Levels(new_codes[codes], int(is_present.sum()))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, special
 from scipy.interpolate import BSpline
 
+from lqreg._core import b_splines
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices
 
@@ -73,13 +74,16 @@ class SplineBasis:
         """The functions that have no curvature: the constant, and unless cyclic the line."""
         return 1 if self.cyclic else 2
 
+    def _all_knots(self) -> Floats:
+        """The outer knots go on evenly if the basis is cyclic, and otherwise repeat the ends."""
+        step = self.knots[1] if self.cyclic else 0.0
+        beyond = step * np.arange(1, self.order)
+        return np.concatenate([-beyond[::-1], self.knots, 1 + beyond])
+
     def _functions(self) -> BSpline:
         """All functions as one spline. A cyclic basis wraps its last ones onto its first."""
         degree = self.order - 1
-        # The outer knots go on evenly if the basis is cyclic, and otherwise repeat the ends.
-        step = self.knots[1] if self.cyclic else 0.0
-        beyond = step * np.arange(1, self.order)
-        knots = np.concatenate([-beyond[::-1], self.knots, 1 + beyond])
+        knots = self._all_knots()
         unwrapped = np.arange(len(knots) - self.order)
         return BSpline(knots, np.eye(self.size)[unwrapped % self.size], degree)
 
@@ -87,16 +91,14 @@ class SplineBasis:
         """The functions that each value meets. Past the ends they go on straight."""
         places = (values - self.low) / self.span
         inside = places % 1 if self.cyclic else np.clip(places, 0, 1)
-        functions = self._functions()
-        design = BSpline.design_matrix(inside, functions.t, functions.k)
-        columns = design.indices.reshape(-1, self.order).astype(np.intp)
-        heights = design.data.reshape(-1, self.order)
+        firsts, heights = b_splines.evaluate(self._all_knots(), self.order, inside)
+        columns = firsts[:, None] + np.arange(self.order)
         if self.cyclic:
             return SplineRows(columns % self.size, heights)
 
         outside = np.flatnonzero(places != inside)
         if len(outside):
-            end_slopes = functions([0, 1], nu=1)
+            end_slopes = self._functions()([0, 1], nu=1)
             ends = inside[outside, None].astype(np.intp)
             distances = (places - inside)[outside, None]
             heights[outside] += distances * end_slopes[ends, columns[outside]]
@@ -105,14 +107,13 @@ class SplineBasis:
     def matrix(self, values: Floats) -> Floats:
         """``rows`` as a dense (values, functions) array."""
         heights = np.zeros((len(values), self.size))
-        if len(values):
-            rows = self.rows(values)
-            np.put_along_axis(heights, rows.columns, rows.heights, axis=1)
+        rows = self.rows(values)
+        np.put_along_axis(heights, rows.columns, rows.heights, axis=1)
         return heights
 
     def line(self) -> Floats:
         """The coefficients of the variable less ``low``: each function's mean inner knot."""
-        inner_knots = self._functions().t[1:-1]
+        inner_knots = self._all_knots()[1:-1]
         degree = self.order - 1
         return np.asarray(self.span * np.convolve(inner_knots, np.ones(degree) / degree, "valid"))
 

@@ -35,7 +35,8 @@ _MOST_LOG_SCALE = 4.0  # the size of log r
 _LEAST_RELATIVE = 0.05  # of the mean r, so that rows without spread cannot rule the others
 _LEAST_RESPONSE = 0.3  # of log t to log r, or a step would be long where the effects rule
 _LEAST_VARIATION = 0.1  # of the sizes, as a share of the typical one; normal errors have 0.75
-_PILOT_ROWS = 100_000  # they place a scale to within about 1%
+_PILOT_ROWS = 30_000  # they place the scale near enough for one more step to finish it
+_ROWS_FOR_PILOT = 200_000
 _LEAST_PILOT_GROUPS = 500
 _BOUND = 3.0  # times the largest winsorised residual: past it, a later row's is wild
 
@@ -106,7 +107,7 @@ def fit_location_scale(rows: Rows, median: Floats, max_iter: int) -> Result[Loca
     response = median + winsorised(y - median, rows.design.blocks)
     blocks = rows.design.blocks
     n_pilot_groups = blocks.groups_for(_PILOT_ROWS)
-    if len(y) > 2 * _PILOT_ROWS and n_pilot_groups >= _LEAST_PILOT_GROUPS:
+    if len(y) > _ROWS_FOR_PILOT and n_pilot_groups >= _LEAST_PILOT_GROUPS:
         pilot = blocks.thinned(n_pilot_groups)
         state, scale = _rounds_on_pilot(rows, pilot, response, median, max_iter)
     else:
@@ -158,7 +159,7 @@ def _rounds(rows: Rows, response: Floats, median: Floats, max_iter: int) -> tupl
 def _rounds_on_pilot(
     rows: Rows, pilot: tuple[Blocks, Indices], response: Floats, median: Floats, max_iter: int
 ) -> tuple[_State, ScaleFit]:
-    """The scale from some of the groups, and then the mean and the winsorising from all."""
+    """The rounds on some of the groups, and then the mean and the scale once from all."""
     blocks, kept = pilot
     pilot_rows = rows._replace(
         design=rows.design.restrict(blocks, kept),
@@ -171,13 +172,12 @@ def _rounds_on_pilot(
 
     curve = rows.scale_basis.curve(scale.fit.coefs) - scale.center
     log_relative = np.clip(curve, scale.log_relative.min(), scale.log_relative.max())
-    scores = np.zeros(len(curve))
-    scores[kept] = scale.scores
     covariance = replace(state.covariance, design=rows.design, log_relative=log_relative)
     mean = _fit_mean(rows, response, covariance)
     judged = _judge(rows, response, covariance, mean)
-    state = _State(judged.response, covariance, mean, state.n_iter, judged.prior_rows)
-    return state, scale._replace(log_relative=log_relative, scores=scores)
+    scale = _fit_scale(rows, np.abs(judged.studentised), _SIZE_OFFSETS[-1], mean, covariance)
+    covariance = replace(covariance, log_relative=scale.log_relative)
+    return _State(judged.response, covariance, mean, state.n_iter, judged.prior_rows), scale
 
 
 def _judge(rows: Rows, response: Floats, covariance: RowCovariance, mean: MeanFit) -> _Judged:

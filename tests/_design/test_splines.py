@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.interpolate import BSpline
 
 from lqreg._design.splines import SplineBasis, isotropic_bends, tensor_bends, tensor_rows
 
@@ -39,6 +40,15 @@ def test_a_cubic_has_its_curvature_and_goes_on_straight(size, skew):
     assert_allclose(penalties_of(isotropic_bends(bases), coefs), 12, rtol=1e-6)  # ∫ (6 x)²
     # The tangents are 0 at x = 0, and 1 + 3 (x - 1) at x = 1.
     assert_allclose(dense(bases, [-2.0, 3.0]) @ coefs, [0, 7], atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [2, 3, 4, 9])
+def test_the_functions_are_scipys(size):
+    basis = SplineBasis.of(UNIT**2, size)
+    degree = basis.order - 1
+    knots = np.pad(basis.knots, degree, "edge")
+    x = np.concatenate([UNIT, basis.knots])
+    assert_allclose(basis.matrix(x), BSpline.design_matrix(x, knots, degree).toarray(), atol=1e-14)
 
 
 def test_three_functions_make_a_parabola():

@@ -9,6 +9,7 @@ from scipy import stats
 
 from lqreg import AdditiveQuantileRegressor as Additive
 from lqreg import LaplaceQuantileRegressor, MultiQuantileRegressor
+from lqreg.additive import _location_scale
 from lqreg.datasets import _workloads as workloads
 
 
@@ -56,6 +57,17 @@ def test_effects_grow_with_the_spread():
     # A large child is larger by the same share at every age.
     _, own_median, _ = chart.predict(at_visits).T
     assert_allclose(own_median / median(visits), np.exp(0.13 * np.sort(own)[760]), rtol=0.12)
+
+
+def test_a_pilot_of_the_groups_gives_nearly_the_same_fit(monkeypatch):
+    rows = workloads.unequal_spread(3000, 4).eval("y = y + sin(6 * x0)")
+    model = Additive(0.9, formula="y ~ s(x0) + x1 + (1 | id)")
+    from_all = model.fit(rows).predict(rows)
+    errors_from_all = model.summary(rows).table["std_error"]
+    monkeypatch.setattr(_location_scale, "_PILOT_ROWS", 4000)
+    monkeypatch.setattr(_location_scale, "_ROWS_FOR_PILOT", 0)
+    assert 0 < rmse(model.fit(rows).predict(rows), from_all) < 0.1
+    assert_allclose(model.summary(rows).table["std_error"], errors_from_all, rtol=0.3)
 
 
 def test_an_erratic_history_widens_the_band():

@@ -101,7 +101,8 @@ def test_the_variances_maximise_the_likelihood_less_the_cost_of_growth():
 
     def loss(point):
         V = dense_covariance(covariance, unpack(point))
-        return 2 * point[4] - stats.multivariate_normal.logpdf(residuals, cov=V)
+        deviance = np.linalg.slogdet(V).logabsdet + residuals @ np.linalg.solve(V, residuals)
+        return 2 * point[4] + deviance / 2
 
     best = unpack(optimize.minimize(loss, [1, 0, 1, 0.5, 0.5]).x)
     fitted = fit_variances(covariance, residuals, np.ones(N_ROWS), max_iter=100).estimate
@@ -158,7 +159,7 @@ def test_the_departure_minimises_the_smoothed_check_loss():
     y = B @ rng.normal(size=5) / 3 + stds * rng.exponential(size=400)
     zeros = np.zeros(400)
     search = Search(tau, tol=1e-10, max_iter=100, n_threads=1)
-    errors = Errors(zeros, stds, y / stds)
+    errors = Errors(zeros, stds, y / stds, span=np.ptp(y))
     fit = fit_departure(basis, errors, np.ones(400), zeros, Constraints.none(5), search).estimate
 
     def objective(delta):
@@ -166,6 +167,7 @@ def test_the_departure_minimises_the_smoothed_check_loss():
         r = (y - B @ delta) / stds
         h = fit.bandwidth
         losses = r * (tau - stats.norm.cdf(-r / h)) + h * stats.norm.pdf(r / h)
-        return fit.loss_weights @ losses + fit.working.precisions @ delta**2 / 2
+        tether = 20 * np.mean((B @ delta / np.ptp(y)) ** 2) / 2
+        return fit.loss_weights @ losses + fit.working.precisions @ delta**2 / 2 + tether
 
     assert_allclose(fit.coefs, optimize.minimize(objective, np.zeros(5)).x, atol=1e-4)

@@ -1,0 +1,3 @@
+from lqreg._typing import Floats, Indices
+
+def evaluate(knots: Floats, order: int, points: Floats) -> tuple[Indices, Floats]: ...
