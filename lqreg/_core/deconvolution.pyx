@@ -2,8 +2,8 @@
 
 The formulas are in docs/methods/deconvolution.md, steps 2 and 3. A row's value is w = e + δ, where
 δ is N(0, v) with a known v. The error e comes from component k with the chance π_k, and is then
-N(μ_k, b_k²). The mean μ_k is linear in the row's known ``columns``, of which the first is usually 1.
-``components`` has a row for each k: the coefficients of μ, the log standard deviation log b, and
+N(μ_k, b_k²). The mean μ_k is linear in the row's known ``columns``, of which the first is usually
+1. ``components`` has a row for each k: the coefficients of μ, the log standard deviation log b, and
 the log share log π.
 
 In one component, w has the deviation u = w - μ and the precision P = 1 / (b² + v). Its log

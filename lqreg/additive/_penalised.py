@@ -84,7 +84,7 @@ def fit_penalised(information: Floats, moments: Floats, penalties: Floats) -> Pe
 
     # The updates find the nearest maximum, which may be no better than no bend at all. Of two
     # terms that can stand in for each other, only the first is then dropped.
-    covariance = root @ root.T
+    covariance: Floats = root @ root.T
     for j, penalty in enumerate(penalties):
         chosen = np.flatnonzero(penalty)
         if _evidence(coefs, covariance, precisions, chosen) < 0:
