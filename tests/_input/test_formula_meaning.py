@@ -215,7 +215,7 @@ def test_a_smooths_options(text, call):
 def test_a_smooth_that_is_a_random_effect_becomes_a_bar():
     parts = split("y ~ s(g, bs='re') + z + s(x, g, bs='re')")
     assert parts.fixed == "z"
-    assert parts.bars == (Bar(("g",), "1", True), Bar(("g",), "0 + x", True))
+    assert parts.bars == (Bar(("g",), "1", "full"), Bar(("g",), "0 + x", "full"))
 
 
 def test_removing_a_column_takes_nothing_from_its_smooth(data):
