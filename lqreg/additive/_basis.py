@@ -17,6 +17,8 @@ from lqreg._process import cached_property
 from lqreg._typing import Floats, Indices
 from lqreg.additive._smooths import Smooth
 
+_SPARSE_SHARE = 0.1  # of a matrix's entries, below which a sparse product is the faster
+
 
 def raw_gram(rows: sparse.csr_array, weights: Floats) -> Floats:
     """rows' diag(weights) rows."""
@@ -65,6 +67,12 @@ class Basis:
     def _columns(self) -> sparse.csc_array:
         return self.rows.T
 
+    @cached_property
+    def _map(self) -> Floats | sparse.csr_array:
+        """``to_raw``, which is block diagonal, in the form that multiplies a matrix faster."""
+        is_sparse = np.count_nonzero(self.to_raw) < _SPARSE_SHARE * self.to_raw.size
+        return sparse.csr_array(self.to_raw) if is_sparse else self.to_raw
+
     def curve(self, coefs: Floats) -> Floats:
         """B β."""
         return np.asarray(self.rows @ (self.to_raw @ coefs))
@@ -79,11 +87,11 @@ class Basis:
 
     def from_raw(self, gram: Floats) -> Floats:
         """A gram matrix of the raw columns, as one of B."""
-        return np.asarray(self.to_raw.T @ gram @ self.to_raw)
+        return np.asarray(self._map.T @ gram @ self._map)
 
     def variances(self, covariance: Floats) -> Floats:
         """b' C b for each row b of B."""
-        raw_covariance = self.to_raw @ covariance @ self.to_raw.T
+        raw_covariance = np.ascontiguousarray(self._map @ covariance @ self._map.T)
         rows = self.rows
         return sparse_rows.quadratic_forms(rows.indptr, rows.indices, rows.data, raw_covariance)
 

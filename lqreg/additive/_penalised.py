@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 from scipy.linalg import lapack
 
-from lqreg._design.linalg import positive_inverse, positive_root
+from lqreg._design.linalg import positive_root
 from lqreg._typing import Floats, Indices
 
 _MOST_UPDATES = 25
@@ -20,6 +20,8 @@ _STEADY_EDF = 0.02  # an update that moves no penalty's degrees of freedom by mo
 _FIRST_SIGNAL = 1e3
 _LEAST_SHARE = 1e-12  # of that first λ
 _MOST_SHARE = 1e9
+_LARGE_SYSTEM = 150  # coefficients
+_TIGHT = 0.05  # the most information, as a share of its prior precision, that a tight bend has
 _TINY = 1e-30  # stands for a zero by which one cannot divide
 _MOST_PIVOTS = 100  # for each constraint; the active set settles after a few
 
@@ -69,11 +71,8 @@ def fit_penalised(information: Floats, moments: Floats, penalties: Floats) -> Pe
     last_edf: Floats = np.full(len(first), np.inf)
     for _ in range(_MOST_UPDATES):
         precisions = smoothing @ penalties
-        root = _inverse_root(information, precisions)
-        coefs = root @ (moments @ root)
-
+        coefs, posterior_variances = _posterior(information, moments, precisions)
         prior_variances = _divided(1.0, precisions)
-        posterior_variances = np.einsum("ij,ij->i", root, root)
         edf = smoothing * (penalties @ (prior_variances - posterior_variances))
         if (np.abs(edf - last_edf) < _STEADY_EDF).all():
             break
@@ -84,7 +83,8 @@ def fit_penalised(information: Floats, moments: Floats, penalties: Floats) -> Pe
 
     # The updates find the nearest maximum, which may be no better than no bend at all. Of two
     # terms that can stand in for each other, only the first is then dropped.
-    covariance: Floats = root @ root.T
+    covariance = penalised_inverse(information, precisions)
+    coefs = covariance @ moments
     for j, penalty in enumerate(penalties):
         chosen = np.flatnonzero(penalty)
         if _evidence(coefs, covariance, precisions, chosen) < 0:
@@ -92,14 +92,37 @@ def fit_penalised(information: Floats, moments: Floats, penalties: Floats) -> Pe
             # The posterior under the added precisions, by Woodbury's identity.
             added = most[j] * penalty[chosen]
             precisions[chosen] += added
-            widened = covariance[np.ix_(chosen, chosen)] + np.diag(1 / added)
-            gain = covariance[:, chosen] @ positive_inverse(widened)
+            with_chosen = covariance[chosen]
+            gain = with_chosen.T @ penalised_inverse(with_chosen[:, chosen], 1 / added)
             coefs = coefs - gain @ coefs[chosen]
-            covariance = covariance - gain @ covariance[chosen]
+            covariance -= gain @ with_chosen
 
     precisions = smoothing @ penalties
     covariance = penalised_inverse(information, precisions)
     return PenalisedFit(covariance @ moments, information, precisions, covariance)
+
+
+def _posterior(information: Floats, moments: Floats, precisions: Floats) -> tuple[Floats, Floats]:
+    """The coefficients and the diagonal of C, nearly enough for an update of λ.
+
+    In a large system, most bends are held so tightly by their penalty that they hardly move the
+    others. Each of those is solved alone, after the rest have been solved together.
+    """
+    is_loose = information.diagonal() >= _TIGHT * precisions
+    if len(moments) <= _LARGE_SYSTEM or is_loose.all():
+        root = _inverse_root(information, precisions)
+        return root @ (moments @ root), np.einsum("ij,ij->i", root, root)
+
+    loose = np.flatnonzero(is_loose)
+    with_loose = information[loose]
+    root = _inverse_root(with_loose[:, loose], precisions[loose])
+    loose_coefs = root @ (moments[loose] @ root)
+
+    variances = _divided(1.0, information.diagonal() + precisions)
+    coefs = variances * (moments - loose_coefs @ with_loose)
+    variances[loose] = np.einsum("ij,ij->i", root, root)
+    coefs[loose] = loose_coefs
+    return coefs, variances
 
 
 def _evidence(coefs: Floats, covariance: Floats, precisions: Floats, chosen: Indices) -> float:

@@ -14,6 +14,7 @@ from support import load
 
 from lqreg import AdditiveQuantileRegressor as Additive
 from lqreg import LaplaceQuantileRegressor, MultiQuantileRegressor, plot
+from lqreg.additive import _penalised
 from lqreg.datasets import _workloads as workloads
 from lqreg.exceptions import ConvergenceWarning, DataWarning, DegenerateFitWarning
 
@@ -145,6 +146,16 @@ def test_no_prediction_runs_away(response, smooth, random_part, n_rows, tau, see
     for kind in ["predictive", "new_group", "conditional", "fixed"]:
         predicted = model.predict(between, kind=kind)
         assert np.abs(predicted - np.median(y)).max() <= 10 * np.ptp(y) + 1e-6
+
+
+def test_many_smooths_get_the_smoothing_of_the_whole_system(monkeypatch):
+    """A large system solves its tightly held bends one by one while it looks for the smoothing."""
+    rng = np.random.default_rng(0)
+    X = rng.random((600, 12))
+    y = np.sin(6 * X[:, :4]).sum(axis=1) + X.sum(axis=1) + 0.3 * rng.normal(size=600)
+    quick = Additive().fit(X, y).predict(X)
+    monkeypatch.setattr(_penalised, "_LARGE_SYSTEM", np.inf)
+    assert 0 < rmse(quick, Additive().fit(X, y).predict(X)) < 0.005
 
 
 def test_a_search_that_is_cut_short_warns():
