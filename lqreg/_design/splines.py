@@ -166,6 +166,15 @@ class Bends(NamedTuple):
     bends: Floats  # (functions, bends)
     penalties: Floats  # (penalties, bends)
 
+    def orthogonal_to_free(self, gram: Floats) -> "Bends":
+        """Each bend less its regression on the free functions, over rows with this gram matrix.
+
+        The penalties stay, since they do not see a free function.
+        """
+        free_gram = self.free.T @ gram
+        in_free, *_ = np.linalg.lstsq(free_gram @ self.free, free_gram @ self.bends, rcond=None)
+        return self._replace(bends=self.bends - self.free @ in_free)
+
 
 def isotropic_bends(bases: Sequence[SplineBasis]) -> Bends:
     """For the one penalty ∫ f''², or the thin plate's ∫ fₓₓ² + 2 fₓᵧ² + fᵧᵧ²."""

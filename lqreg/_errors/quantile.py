@@ -75,10 +75,7 @@ def minimise_expected_loss(
     pooled_q = _pooled_quantile(laws.mixtures, weights, tau)
     start = gamma + pooled_q * positive_inverse(gram) @ weighted_X.sum(axis=1)
 
-    unbounded = smooth.Bounds(
-        longest=lambda _point, _step: np.inf, abandon=lambda _point, _value: False
-    )
-    result = smooth.newton(negated_loss, start, unbounded, tol, _MOST_STEPS)
+    result = smooth.newton(negated_loss, start, smooth.UNBOUNDED, tol, _MOST_STEPS)
     if result.status is Status.STALLED:
         # The loss is convex, so a point from which no step gains is its minimum.
         return result._replace(status=Status.CONVERGED)

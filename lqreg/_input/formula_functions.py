@@ -93,9 +93,7 @@ def _bends(x: Any, k: int, _state: Any = None) -> Floats:
             raise ValueError("a curve needs three distinct values; write (x | g) for a line")
         basis = SplineBasis.of(distinct, min(k, len(distinct)))
         functions = basis.matrix(values[is_finite])
-        free, bends, _ = isotropic_bends([basis])
-        in_free, *_ = np.linalg.lstsq(functions @ free, functions @ bends, rcond=None)
-        bends = bends - free @ in_free
+        bends = isotropic_bends([basis]).orthogonal_to_free(functions.T @ functions).bends
         size = np.linalg.norm(functions @ bends) / np.sqrt(len(functions))
         _state.update(basis=basis, bends=bends / size)
 

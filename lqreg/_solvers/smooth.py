@@ -49,6 +49,9 @@ class Bounds(NamedTuple):
     abandon: Callable[[Floats, float], bool]  # whether to give up at a point and its value
 
 
+UNBOUNDED = Bounds(longest=lambda _point, _step: np.inf, abandon=lambda _point, _value: False)
+
+
 class _Point(NamedTuple):
     x: Floats
     value: float

@@ -50,10 +50,10 @@ class Basis:
         spans = []
         start = n_linear
         for smooth, functions in zip(smooths, splines, strict=True):
-            found = smooth.bends(raw_gram(functions, np.ones(n_rows)))
-            maps.append(found.bends)
-            penalties.append(found.penalties[found.penalties.any(axis=1)])
-            spans.append(slice(start, start + found.bends.shape[1]))
+            recombined = smooth.bends(raw_gram(functions, np.ones(n_rows)))
+            maps.append(recombined.bends)
+            penalties.append(recombined.penalties[recombined.penalties.any(axis=1)])
+            spans.append(slice(start, start + recombined.bends.shape[1]))
             start = spans[-1].stop
 
         rows = sparse.hstack([_compressed(with_constant), *splines], format="csr")

@@ -142,8 +142,9 @@ def fit_departure(
         objective = _Objective(
             basis, laws, loss_weights, tethers, start, working, constraints, search
         )
-        unbounded = smooth.Bounds(lambda _point, _step: np.inf, lambda _point, _value: False)
-        result = smooth.newton(objective.terms, delta, unbounded, search.tol, search.max_iter)
+        result = smooth.newton(
+            objective.terms, delta, smooth.UNBOUNDED, search.tol, search.max_iter
+        )
         delta = result.estimate
         n_iter += result.n_iter
 

@@ -10,6 +10,7 @@ from lqreg._effects.design import MixedDesign, Standardisation
 from lqreg._effects.starts import independent_fit
 from lqreg._effects.terms import Term
 from lqreg._errors.preparation import standardise
+from lqreg._errors.spreads import finest_factor
 from lqreg._input.sample import Sample
 from lqreg._process import cached_property
 from lqreg._solvers.result import Result
@@ -54,7 +55,6 @@ class AdditiveProblem:
             block_weights = np.repeat(means, blocks.sizes)
             design = replace(design, blocks=replace(blocks, weights=None, group_weights=means))
 
-        counts = [factor.count for factor in design.term.factors]
         return Rows(
             design=design,
             grouped=self.grouped,
@@ -62,7 +62,7 @@ class AdditiveProblem:
             scale_basis=self.basis.with_shrunken_slopes(design.X),
             weights=weights,
             block_weights=block_weights,
-            finest=int(np.argmax(counts)) if counts else 0,
+            finest=finest_factor(design),
         )
 
     @cached_property

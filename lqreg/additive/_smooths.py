@@ -61,12 +61,10 @@ class Smooth:
         """The penalised functions, each made orthogonal to the free ones over the rows.
 
         ``gram`` is that of ``rows``. The smooth then averages zero, and its slope among the fixed
-        columns is its overall trend. The penalties stay, since they do not see a free function.
+        columns is its overall trend.
         """
-        found = tensor_bends(*self.bases) if self.tensor else isotropic_bends(self.bases)
-        free_gram = found.free.T @ gram
-        in_free, *_ = np.linalg.lstsq(free_gram @ found.free, free_gram @ found.bends, rcond=None)
-        return found._replace(bends=found.bends - found.free @ in_free)
+        bends = tensor_bends(*self.bases) if self.tensor else isotropic_bends(self.bases)
+        return bends.orthogonal_to_free(gram)
 
 
 def spline_spans(smooths: list[Smooth], start: int) -> list[slice]:

@@ -166,7 +166,7 @@ def fit_variances(
         value, gradient = likelihood.value_and_gradient(point + errors * steps)
         return -value, -errors * gradient
 
-    found = optimize.minimize(
+    minimum = optimize.minimize(
         loss,
         np.zeros(len(point)),
         jac=True,
@@ -174,8 +174,8 @@ def fit_variances(
         bounds=optimize.Bounds((lower - point) / errors, (upper - point) / errors),
         options={"maxiter": max_iter, "gtol": _STEEPEST, "ftol": _ROUNDING},
     )
-    best = likelihood.on_boundary(point + errors * found.x, -found.fun)
-    return Result(best, -found.fun, found.nit, Status.of(found.nit < max_iter))
+    best = likelihood.on_boundary(point + errors * minimum.x, -minimum.fun)
+    return Result(best, -minimum.fun, minimum.nit, Status.of(minimum.nit < max_iter))
 
 
 class _Likelihood:
