@@ -49,6 +49,7 @@ def summarise(
     model: Fitted,
     X: Data,
     given: dict[str, Data],
+    *,
     design: SurveyDesign | None,
     method: str,
     n_resamples: int,

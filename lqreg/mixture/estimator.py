@@ -571,14 +571,14 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
             self,
             X,
             given,
-            design,
-            method,
-            n_resamples,
-            confidence,
-            interval,
-            n_jobs,
-            random_state,
-            verbose,
+            design=design,
+            method=method,
+            n_resamples=n_resamples,
+            confidence=confidence,
+            interval=interval,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
         )
 
     def _specification(self) -> Specification:
