@@ -16,7 +16,7 @@ def regions(path: Path) -> list[str]:
 
 def find(name: str) -> Path:
     """The page that has this section's region."""
-    found = [path for path in DOCS.glob("*.md") for other in regions(path) if other == name]
+    found = [path for path in DOCS.rglob("*.md") for other in regions(path) if other == name]
     if len(found) != 1:
         raise LookupError(
             f"the docs need one region from '<!-- table: {name} -->' to '<!-- end -->', "

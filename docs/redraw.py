@@ -7,7 +7,10 @@ import matplotlib
 from matplotlib import pyplot
 
 ROOT = Path(__file__).parents[1]
-EXAMPLE = re.compile(r"```python\n(.*?)```(?:\s*!\[[^\]]*\]\((.*?)\))?", re.DOTALL)
+# An example, then perhaps its printed output, and then perhaps its figure.
+EXAMPLE = re.compile(
+    r"```python\n(.*?)```(?:\s*```text\n.*?```)?(?:\s*!\[[^\]]*\]\((.*?)\))?", re.DOTALL
+)
 
 matplotlib.use("Agg")
 for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:

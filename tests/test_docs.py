@@ -1,4 +1,4 @@
-"""The examples in the README and the manual run, page by page."""
+"""The examples in the README and the manual run, page by page, and their links hold."""
 
 import re
 import runpy
@@ -15,6 +15,9 @@ EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 CELL = re.compile(
     r"^```\{code-cell\}[^\n]*\n(---\n.*?^---\n|(?::[^\n]*\n)*)(.*?)^```$", re.DOTALL | re.MULTILINE
 )
+# A link within the project, as its file and its anchor. Either may be empty.
+LINK = re.compile(r"\]\(([\w./-]*)(?:#([\w-]+))?\)")
+HEADING = re.compile(r"^#+ (.*)$", re.MULTILINE)
 TEXTS = {
     page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8")
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -23,19 +26,22 @@ PAGES = {page: EXAMPLE.findall(text) for page, text in TEXTS.items() if EXAMPLE.
 NOTEBOOKS = [page for page, text in TEXTS.items() if "```{code-cell}" in text]
 
 
+def assert_prints_its_comments(code, printed):
+    """A comment at the end of a print says what it prints."""
+    for expected in re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE):
+        assert expected in printed
+
+
 @pytest.mark.parametrize("page", PAGES)
 def test_examples(page, capsys):
-    """A comment at the end of a print says what it prints."""
     names = {}
     for code in PAGES[page]:
         exec(compile(code, page, "exec"), names)
-        printed = capsys.readouterr().out
-        for expected in re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE):
-            assert expected in printed
+        assert_prints_its_comments(code, capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("page", NOTEBOOKS)
-def test_notebooks(page, monkeypatch, tmp_path):
+def test_notebooks(page, monkeypatch, tmp_path, capsys):
     """The visible cells run as a plain script, and the hidden ones check what the prose says."""
 
     def show():
@@ -57,6 +63,7 @@ def test_notebooks(page, monkeypatch, tmp_path):
         padding = "\n" * text.count("\n", 0, cell.start(2))
         scope = dict(names) if "remove-cell" in options else names
         exec(compile(padding + code, ROOT / page, "exec"), scope)
+        assert_prints_its_comments(code, capsys.readouterr().out)
     show()
     assert not list(tmp_path.iterdir())
 
@@ -65,6 +72,28 @@ def test_the_readme_shows_what_its_example_prints(capsys):
     exec(PAGES["README.md"][0], {})
     printed = "\n".join(line.rstrip() for line in capsys.readouterr().out.splitlines())
     assert f"```text\n{printed}\n```" in TEXTS["README.md"]
+
+
+def anchors(path):
+    """A heading's anchor is its lower-case words, joined by hyphens."""
+    headings = HEADING.findall(path.read_text(encoding="utf-8"))
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", TEXTS)
+def test_links_lead_to_a_file_and_a_heading(page):
+    for name, anchor in LINK.findall(TEXTS[page]):
+        target = (ROOT / page).parent / name if name else ROOT / page
+        assert target.exists(), name
+        if anchor:
+            assert anchor in anchors(target), f"{name}#{anchor}"
+
+
+def test_pages_that_the_source_names_exist():
+    sources = [path for path in ROOT.glob("lqreg/**/*") if path.suffix in (".py", ".pyx", ".pxd")]
+    for source in sources:
+        for page in re.findall(r"docs/[\w/-]+\.md", source.read_text(encoding="utf-8")):
+            assert page in TEXTS, source
 
 
 def test_demo(capsys):

@@ -27,7 +27,7 @@ def path(tmp_path, monkeypatch):
 
 def test_every_marker_has_a_section_and_every_section_one_marker():
     names = sorted(name for script in registry.SCRIPTS for name in script.SECTIONS)
-    pages = list(page.DOCS.glob("*.md"))
+    pages = list(page.DOCS.rglob("*.md"))
     text = "\n".join(path.read_text(encoding="utf-8") for path in pages)
     assert sorted(re.findall(r"^<!-- table: (.*) -->", text, re.MULTILINE)) == names
     assert sorted(name for path in pages for name in page.regions(path)) == names
