@@ -144,6 +144,26 @@ class Panel:
         counts = self.blocks.total(np.exp(latent.log_class_prob(self.class_design)))
         return latent._replace(class_prob=_proportions(counts))
 
+    def extrapolated(
+        self, previous: LatentProcess, latest: LatentProcess, momentum: float
+    ) -> LatentProcess:
+        """The process that lies beyond the latest by this share of the way from the previous."""
+
+        def counts_beyond(before: Floats, after: Floats) -> Floats:
+            """Probabilities move by their square roots, so that none turns negative."""
+            roots = np.sqrt(after)
+            return np.square(roots + momentum * (roots - np.sqrt(before)))
+
+        latent = LatentProcess.from_counts(
+            counts_beyond(previous.class_prob, latest.class_prob),
+            counts_beyond(previous.initial, latest.initial),
+            counts_beyond(previous.transition, latest.transition),
+        )
+        if previous.logit is not None and latest.logit is not None:
+            logit = _membership.extrapolated(previous.logit, latest.logit, momentum)
+            latent = self.with_logit(latent, logit)
+        return latent
+
     def expect(self, residuals: Floats, latent: LatentProcess, scale: float) -> Expectation:
         """The E-step, with the M-step for the probabilities."""
         blocks = self.blocks

@@ -97,8 +97,9 @@ def _has_lower_aic(design: MixtureDesign, run: Run, merged: MixtureParameters) -
     smaller = design.resized(G, m)
     n_saved = design.layout.n_parameters - smaller.layout.n_parameters
     mean_weight = design.blocks.total_weight / design.blocks.n_rows  # the log-likelihood's unit
-    merged_run = run_em(smaller, merged, _MERGE_ITERATIONS, _MERGE_TOL)
-    return merged_run.value > run.value - n_saved * mean_weight
+    at_equal_aic = run.value - n_saved * mean_weight
+    merged_run = run_em(smaller, merged, _MERGE_ITERATIONS, _MERGE_TOL, target=at_equal_aic)
+    return merged_run.value > at_equal_aic
 
 
 def _merge_classes(parameters: MixtureParameters, merger: _Merger) -> MixtureParameters:

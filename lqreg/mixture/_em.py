@@ -10,44 +10,101 @@ and sets the scale to
 
 It fits all coefficients in one exact regression; updating them block by block, as the paper does,
 would stall at kinks. _chain.py has the M-step for the probabilities.
+
+Where classes or states overlap, EM creeps along a ridge. So a long run gains *momentum* (Nesterov
+1983): with θₖ the result of the k-th M-step, the next E-step is taken at
+
+    θₖ + j / (j + 1) (θₖ - θₖ₋₁),                                                       (3)
+
+where j counts the steps since the momentum began. If the log-likelihood does not gain there, the
+E-step is taken at θₖ, where it cannot lose, and j starts again.
 """
 
+import math
 from dataclasses import replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from lqreg._loss import LEAST_SCALE
 from lqreg._solvers import exact
+from lqreg._solvers.problem import Point
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats
+from lqreg.mixture._chain import Expectation, LatentProcess
 from lqreg.mixture._design import MixtureDesign, MixtureParameters
 
 Run: TypeAlias = Result[MixtureParameters]
 
+_PLAIN_STEPS = 8  # before any momentum; most runs end about then, and it would only cost them
 
-def run_em(design: MixtureDesign, start: MixtureParameters, max_iter: int, tol: float) -> Run:
-    """Iterate until the log-likelihood gains no more than ``tol`` a row."""
+
+class _Iterate(NamedTuple):
+    """The parameters, with the residuals that they leave."""
+
+    point: Point
+    latent: LatentProcess
+    scale: float
+
+
+def run_em(
+    design: MixtureDesign,
+    start: MixtureParameters,
+    max_iter: int,
+    tol: float,
+    target: float = math.inf,
+) -> Run:
+    """Iterate until a step without momentum gains no more than ``tol`` a row.
+
+    The run also ends as soon as its log-likelihood is above ``target``.
+    """
     total_weight = design.blocks.total_weight
-    latent = start.latent
-    scale = start.scale
+    least_gain = tol * total_weight
     point = design.problem.evaluate(design.layout.coefficients(start.cells))
-    expected = design.panel.expect(point.residuals, latent, scale)
+    current = _Iterate(point, start.latent, start.scale)
+    expected = _expect(design, current)
 
+    maximised = current  # θₖ
+    n_momentum_steps = 0  # j
     n_iter = 0
     converged = False
-    while n_iter < max_iter and not converged:
-        regression = exact.solve(replace(design.problem, weights=expected.weights), point.theta)
-        point = regression.estimate  # (1)
-        scale = max(point.loss / total_weight, LEAST_SCALE)  # (2)
-        latent = expected.latent
-
+    while n_iter < max_iter and not converged and not expected.value > target:
+        previous = maximised  # θₖ₋₁
+        problem = replace(design.problem, weights=expected.weights)
+        regression = exact.solve(problem, current.point.theta)  # (1)
+        scale = max(regression.estimate.loss / total_weight, LEAST_SCALE)  # (2)
+        maximised = _Iterate(regression.estimate, expected.latent, scale)
         last_value = expected.value
-        expected = design.panel.expect(point.residuals, latent, scale)
-        gain = expected.value - last_value
-        converged = regression.converged and gain <= tol * total_weight
         n_iter += 1
 
-    parameters = MixtureParameters(design.layout.cells(point.theta), latent, scale)
+        if n_iter > _PLAIN_STEPS:
+            n_momentum_steps += 1
+            momentum = n_momentum_steps / (n_momentum_steps + 1)
+            current = _extrapolated(design, previous, maximised, momentum)
+            expected = _expect(design, current)
+            if expected.value - last_value > least_gain:
+                continue
+            n_momentum_steps = 0
+
+        current = maximised
+        expected = _expect(design, current)
+        converged = regression.converged and expected.value - last_value <= least_gain
+
+    cells = design.layout.cells(current.point.theta)
+    parameters = MixtureParameters(cells, current.latent, current.scale)
     return Result(parameters, expected.value, n_iter, Status.of(converged))
+
+
+def _expect(design: MixtureDesign, iterate: _Iterate) -> Expectation:
+    return design.panel.expect(iterate.point.residuals, iterate.latent, iterate.scale)
+
+
+def _extrapolated(
+    design: MixtureDesign, previous: _Iterate, latest: _Iterate, momentum: float
+) -> _Iterate:
+    """(3). The scale moves by its logarithm, so that it stays positive."""
+    theta = latest.point.theta + momentum * (latest.point.theta - previous.point.theta)
+    scale = latest.scale * (latest.scale / previous.scale) ** momentum
+    latent = design.panel.extrapolated(previous.latent, latest.latent, momentum)
+    return _Iterate(design.problem.evaluate(theta), latent, max(scale, LEAST_SCALE))
 
 
 def state_shares(design: MixtureDesign, parameters: MixtureParameters) -> Floats:

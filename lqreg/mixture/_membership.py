@@ -84,10 +84,17 @@ def improve(design: Floats, weights: Floats, posterior: Floats, logit: Floats) -
     return np.asarray(contrasts @ theta)
 
 
+def extrapolated(previous: Floats, latest: Floats, momentum: float) -> Floats:
+    """Γ beyond the latest by this share of the way from the previous, unless it leaves the ball."""
+    logit = latest + momentum * (latest - previous)
+    if _size_of_slopes(logit) > _radius(len(logit)):
+        return latest
+    return logit
+
+
 def is_separated(design: Floats, weights: Floats, logit: Floats) -> bool:
     """Whether the slopes are at their bound, or have run off to where they no longer matter."""
-    centred = logit - logit.mean(axis=0)  # C Θ, whose norm is that of Θ
-    is_at_bound = np.linalg.norm(centred[:, 1:]) > _AT_THE_BOUND * _radius(len(logit))
+    is_at_bound = _size_of_slopes(logit) > _AT_THE_BOUND * _radius(len(logit))
     priors = np.exp(log_probabilities(design, logit))
     curvature = _curvature(design, weights / weights.sum(), priors)
     return bool(is_at_bound or np.linalg.eigvalsh(curvature).min() < _FLAT)
@@ -102,6 +109,12 @@ def _contrasts(G: int) -> Floats:
 def _radius(G: int) -> float:
     """With two classes, the slopes of their log odds are √2 times those of the one contrast."""
     return float(_WIDEST * np.sqrt((G - 1) / 2))
+
+
+def _size_of_slopes(logit: Floats) -> float:
+    """The norm that the ball bounds."""
+    centred = logit - logit.mean(axis=0)  # C Θ, whose norm is that of Θ
+    return float(np.linalg.norm(centred[:, 1:]))
 
 
 def _curvature(design: Floats, weights: Floats, priors: Floats) -> Floats:
