@@ -4,6 +4,11 @@ Pass one as ``scoring=``, or call it as ``scorer(estimator, X, y, groups=...)``.
 be inside a pipeline, a search, a ``FrozenEstimator`` or a ``TransformedTargetRegressor``. For
 several quantiles, the score is the mean over them. Scorers made with scikit-learn's
 ``make_scorer`` call ``predict`` without the groups.
+
+Under metadata routing, the scorers pass the estimator and each of a pipeline's transformers what it
+requested, under any alias that it set. In a dict of scorers, and in ``cross_val_score``,
+scikit-learn passes on only the names that a scorer declares. So for an alias there, write
+``pinball_scorer.set_score_request(groups="alias")``, which returns a copy.
 """
 
 import operator

@@ -400,7 +400,8 @@ class MultiQuantileRegressor(MetaEstimator):
             How a survey drew the rows. The errors and degrees of freedom then follow from it.
         method : {"auto", "sandwich", "bootstrap"}, default="auto"
             How the covariance is estimated. "auto" takes the bootstrap, with the same resamples at
-            each quantile; for the debiased model it takes the sandwich.
+            each quantile. It takes the sandwich for the debiased and additive models, and under a
+            design if every fit has one.
         n_resamples : int, default=200
             The number of bootstrap resamples.
         confidence : float, default=0.95

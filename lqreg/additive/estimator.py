@@ -27,6 +27,10 @@ class AdditiveQuantileRegressor(RandomEffectsEstimator[SmoothFit]):
     quantile's curve. Groups are optional. Their effects are the same at every quantile, and may
     grow with the errors' spread. Only the ratios of any weights count.
 
+    A smooth averages zero, so the model needs its intercept. A monotone smooth is so in
+    ``smooth_effect`` and in the "fixed" and "new_group" predictions, beyond the data too. A known
+    group's curve also follows its own effects and spread, and may turn.
+
     Parameters
     ----------
     quantile : float, default=0.5
@@ -36,6 +40,8 @@ class AdditiveQuantileRegressor(RandomEffectsEstimator[SmoothFit]):
         ten or more distinct values. With a formula, leave it at "auto", and the terms decide:
         ``s(x)``, ``s(x, k=30)`` for more basis functions, ``s(x, by=sex)``, ``s(day, period=365)``,
         ``s(x, monotone="increasing")``, ``s(lon, lat)``, ``te(x, z)`` and ``s(x, id, bs="fs")``.
+        ``k`` is at least 3. In a surface it counts each variable's functions, and ``te`` also takes
+        a pair. A group's curve has 10 by default. ``s(id, bs="re")`` is the same as ``(1 | id)``.
     random_effects : list or dict, default=("intercept",)
         The effects that vary by group: ``"intercept"``, column names, column positions, or terms as
         a formula has them. With a formula, an effect need not be one of its terms. A dict gives

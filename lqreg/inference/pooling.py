@@ -131,6 +131,11 @@ def pool(summaries: Iterable[Summary]) -> PooledSummary:
     complete data. A mixture's classes and states are taken to match by their order, with a
     warning if they seem not to.
 
+    A joint test uses the Wald statistic known as D1, which assumes that the same share of
+    information is missing for each coefficient. Terms such as ``center(x)`` and ``bs(x, df=4)`` may
+    take another centre or other knots in each data set. Their coefficients are then not comparable,
+    and get a warning. Write the centre or the knots in the formula.
+
     Parameters
     ----------
     summaries : sequence of Summary

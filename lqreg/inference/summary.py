@@ -70,7 +70,8 @@ class Summary:
         ``estimate``, ``std_error``, ``lower``, ``upper`` and ``p_value``. The p-value is Wald's
         for a value of zero. A variance, a scale or a probability has none, since zero is its
         boundary, and neither has an estimate whose standard error is zero. Their intervals
-        stay inside their ranges.
+        are symmetric on the log or the logit scale, and so stay inside their ranges. Within one
+        standard error of an end of the range, the plain interval is cut at that end instead.
     cov : DataFrame
         The covariance of those estimates; NaN for an aliased column.
     replicates : DataFrame or None
@@ -274,6 +275,9 @@ class Summary:
         no slope, as in ``C(x)``, gets contrasts between its values in ``X``. For counts, the effect
         is on the jittered quantile, which is in counts and has no steps.
 
+        A slope cannot show a step, such as that of ``I(x > 1)``, so a step gets a warning. For the
+        effect at one point, pass one row.
+
         Parameters
         ----------
         X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
@@ -320,7 +324,8 @@ class Summary:
         """Compare each pair of a factor's levels, averaged as in :meth:`marginal_effects`.
 
         The intervals and p-values hold jointly for all the rows of the result, and so across the
-        values of ``by`` and across quantiles.
+        values of ``by`` and across quantiles. In an additive model the single step takes the pairs
+        as independent, which is a little conservative.
 
         Parameters
         ----------

@@ -149,7 +149,9 @@ class CountQuantileRegressor(QuantileEstimator[CountFit]):
         sample_weight : array-like of shape (n_samples,), default=None
             Each row's weight. It multiplies the row's loss, so an integer weight repeats a row.
         offset : array-like of shape (n_samples,), default=None
-            A value for each row that is added on the log scale, such as the log of an exposure.
+            A value for each row that is added on the log scale, such as the log of an exposure. It
+            adds to any ``offset(...)`` in the formula. One that looks like the exposure itself gets
+            a warning.
 
         Returns
         -------
