@@ -13,3 +13,6 @@ def log_likelihood(
 def distribution(
     q: Floats, shares: Floats, means: Floats, stds: Floats, n_threads: int
 ) -> Floats: ...
+def posterior(
+    w: Floats, v: Floats, columns: Floats, components: Floats, n_threads: int
+) -> Floats: ...

@@ -164,11 +164,11 @@ cdef inline void _derivatives(
         )
 
 
-cdef inline void _add_value(
-    const Rows* rows, Py_ssize_t start, Py_ssize_t n, Tile tile, Sums sums
+cdef inline void _find_densities(
+    const Rows* rows, Py_ssize_t start, Py_ssize_t n, Tile tile
 ) noexcept nogil:
-    """Find the components' densities, and add each row's weight times log Σ exp(l)."""
-    cdef Py_ssize_t k, j, i, at
+    """Fill the tile's arrays from ``deviation`` to ``total``."""
+    cdef Py_ssize_t k, j, at
     cdef const double* component
     fill(tile.top, LEAST_EXPONENT, n)
     fill(tile.total, 0, n)
@@ -190,6 +190,13 @@ cdef inline void _add_value(
         _densities(
             tile.exponent + at, tile.top, tile.precision + at, n, tile.density + at, tile.total
         )
+
+
+cdef inline void _add_value(
+    const Rows* rows, Py_ssize_t start, Py_ssize_t n, Tile tile, Sums sums
+) noexcept nogil:
+    """Add each row's weight times log Σ exp(l)."""
+    cdef Py_ssize_t i
     for i in range(n):
         sums.value[0] += rows.weights[start + i] * (tile.top[i] + log(tile.total[i]))
 
@@ -234,6 +241,7 @@ cdef vectorised _likelihood_task(
     while start < stop:
         n = min(TILE, rows.n - start)
         weights = rows.weights + start
+        _find_densities(rows, start, n, tile)
         _add_value(rows, start, n, tile, sums)
         for k in range(rows.n_components):
             _add_curvatures(rows, start, n, k, tile, sums)
@@ -313,6 +321,72 @@ def log_likelihood(
     hessian = np.diag(lower_products.diagonal()) - lower_products - lower_products.T
     _add_component_blocks(hessian, &rows, sums)
     return MixtureLikelihood(float(value), gradient, hessian, scores.base)
+
+
+cdef inline void _posterior_component(
+    const double* w, const double* v, const double* deviation, const double* precision,
+    const double* density, const double* total, double variance, Py_ssize_t n, output share,
+    output mean, output std,
+) noexcept nogil:
+    """With κ = v / (b² + v), the component becomes N(w - κ u, κ b²)."""
+    cdef Py_ssize_t i
+    cdef double kappa
+    for i in range(n):
+        kappa = v[i] * precision[i]
+        share[i] = density[i] / total[i]
+        mean[i] = w[i] - kappa * deviation[i]
+        std[i] = sqrt(kappa * variance)
+
+
+cdef vectorised _posterior_task(
+    const Rows* rows, Py_ssize_t task, double* memory, double* shares, double* means, double* stds
+) noexcept nogil:
+    cdef Tile tile = _carve_tile(memory, rows)
+    cdef Py_ssize_t start = task * TASK
+    cdef Py_ssize_t stop = min(rows.n, start + TASK)
+    cdef Py_ssize_t n, k, at, out
+    while start < stop:
+        n = min(TILE, rows.n - start)
+        _find_densities(rows, start, n, tile)
+        for k in range(rows.n_components):
+            at = k * TILE
+            out = k * rows.n + start
+            _posterior_component(
+                rows.w + start, rows.v + start, tile.deviation + at, tile.precision + at,
+                tile.density + at, tile.total, rows.variances[k], n, shares + out, means + out,
+                stds + out,
+            )
+        start += TILE
+
+
+def posterior(
+    const double[::1] w,
+    const double[::1] v,
+    const double[:, ::1] columns,
+    components,
+    int n_threads,
+):
+    """The shares, means and deviations of each row's e given its w: (3, components, rows)."""
+    cdef const double[:, ::1] table = components
+    cdef Py_ssize_t n_columns = columns.shape[0]
+    cdef const double[::1] variances = np.exp(2 * components[:, n_columns + LOG_STD])
+    cdef Py_ssize_t n = w.shape[0]
+    cdef Py_ssize_t n_tasks = count_runs(n, TASK)
+    cdef Py_ssize_t task
+    cdef Rows rows = Rows(
+        n, table.shape[0], n_columns, n_columns + N_AFTER_MEAN, &w[0], &v[0], &columns[0, 0], NULL,
+        &table[0, 0], &variances[0],
+    )
+    n_threads = min(usable_threads(n_threads), n_tasks)
+
+    cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(&rows) + CACHE_LINE))
+    cdef double[:, :, ::1] out = np.empty((3, table.shape[0], n))
+    for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
+        _posterior_task(
+            &rows, task, aligned(&memory[threadid(), 0]), &out[0, 0, 0], &out[1, 0, 0],
+            &out[2, 0, 0],
+        )
+    return out.base
 
 
 cdef inline void _add_component(

@@ -103,6 +103,28 @@ class EliminatedTier(NamedTuple):
     log_dets: Floats  # log |I + P Ψ|
 
 
+class RowMoments(NamedTuple):
+    """Each row of a normal mixed model. One that is left out has 0 in the last two."""
+
+    means: Floats  # x γ
+    stds: Floats  # s(x)
+    residuals: Floats  # y - x γ, less any excess
+    precisions: Floats  # 1 / s(x)²
+
+
+class RowErrors(NamedTuple):
+    errors: Floats  # y - x γ - c, where the other rows predict c for z u
+    total: float  # the rows' part of minus twice the log-likelihood
+
+
+class RowScores(NamedTuple):
+    """The log-likelihood's derivatives in three values of each row."""
+
+    in_mean: Floats  # x γ
+    in_log_std: Floats  # log s(x)
+    in_predictor: Floats  # η
+
+
 class MixtureLikelihood(NamedTuple):
     """The log-likelihood of a normal mixture, with four parameters for each component."""
 

@@ -93,6 +93,37 @@ def lower_gram(const double[:, ::1] rows):
     return sums.base
 
 
+cdef vectorised _add_weighted_products(
+    const double* rows, const double* weights, Py_ssize_t p, Py_ssize_t stride, Py_ssize_t n,
+    double* sums,
+) noexcept nogil:
+    cdef double weighted[TILE]
+    cdef Py_ssize_t k
+    for k in range(p):
+        multiply(weighted, rows + k * stride, weights, n)
+        add_dots(sums + k * p, weighted, rows, stride, k + 1, n)
+
+
+def weighted_gram(const double[:, ::1] rows, const double[::1] weights):
+    """``(rows * weights) @ rows.T``."""
+    cdef Py_ssize_t p = rows.shape[0]
+    cdef Py_ssize_t n = rows.shape[1]
+    cdef Py_ssize_t tile, start, k, j
+    cdef double[:, ::1] sums = np.zeros((p, p))
+    if p == 0:
+        return sums.base
+    with nogil:
+        for tile in range(count_runs(n, TILE)):
+            start = tile * TILE
+            _add_weighted_products(
+                &rows[0, start], &weights[start], p, n, min(TILE, n - start), &sums[0, 0]
+            )
+        for k in range(p):
+            for j in range(k):
+                sums[j, k] = sums[k, j]
+    return sums.base
+
+
 def by_segment(const double[:, ::1] values, const double[::1] factors, bounds):
     """For each row of ``values``, the sums of values times factors from each bound to the next."""
     cdef const Py_ssize_t[::1] segment_bounds = as_indices(bounds)

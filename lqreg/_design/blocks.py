@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from lqreg._core import sums
 from lqreg._design.subsample import subsample
 from lqreg._process import cached_property
 from lqreg._typing import Floats, Indices, Mask
+
+CACHED_ROWS = 8192  # some dozens of arrays this long fit into a processor's cache
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,16 @@ class Blocks:
         """Sums within groups, along the last axis."""
         return np.asarray(np.add.reduceat(by_row, self.offsets[:-1], axis=-1))
 
+    def sum_products(self, columns: Floats, factors: Floats) -> Floats:
+        """``sum_rows(columns * factors)``, without the array of products."""
+        return sums.by_segment(np.ascontiguousarray(columns), factors, self.offsets)
+
+    def with_mean_weights(self) -> "Blocks":
+        """The blocks in which each row has the mean weight of its group."""
+        if self.weights is None or self.row_weights is None:
+            return self
+        return Blocks(self.offsets, group_weights=self.sum_rows(self.row_weights) / self.sizes)
+
     def select(self, groups: Indices) -> tuple["Blocks", Indices]:
         """Some of the groups, and their rows."""
         sizes = self.sizes[groups]
@@ -95,6 +108,11 @@ def bounds_of(sizes: Indices | Mask) -> Indices:
     bounds = np.zeros(len(sizes) + 1, np.intp)
     np.cumsum(sizes, dtype=np.intp, out=bounds[1:])
     return bounds
+
+
+def row_runs(n_rows: int, length: int) -> list[slice]:
+    """Cut the rows into runs. Work that goes a run at a time needs only short temporary arrays."""
+    return [slice(start, start + length) for start in range(0, n_rows, length)]
 
 
 def sort_into_groups(

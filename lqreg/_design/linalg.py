@@ -52,6 +52,13 @@ def upper_gram(design: Floats) -> Floats:
     return design @ design.T
 
 
+def weighted_gram(design: Floats, weights: Floats) -> Floats:
+    """``(design * weights) @ design.T``."""
+    if len(design) <= NARROW:
+        return sums.weighted_gram(np.ascontiguousarray(design), weights)
+    return np.asarray((design * weights) @ design.T)
+
+
 def clear_cholesky(gram: Floats, least_share: float, *, lower: bool = False) -> Floats | None:
     """The Cholesky factor, if every column's unexplained share is over ``least_share``.
 

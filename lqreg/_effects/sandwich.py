@@ -40,6 +40,13 @@ def unit_sums(design: MixedDesign, by_row: Floats) -> Floats:
     return np.vstack([by_row.T, of_levels])
 
 
+def unit_products(design: MixedDesign, columns: Floats, factors: Floats) -> Floats:
+    """``unit_sums`` of the columns times these factors of the rows."""
+    if has_many_blocks(design):
+        return design.blocks.sum_products(columns, factors).T
+    return unit_sums(design, columns * factors)
+
+
 def level_scores(posterior: FactorPosterior) -> Floats:
     """The scores of θ, for the units of ``unit_sums`` when those are rows and levels."""
     of_levels = posterior.level_scores()

@@ -14,18 +14,18 @@ Only the last step depends on τ.
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from lqreg._effects.design import MixedDesign
 from lqreg._effects.starts import independent_fit
-from lqreg._errors.mixture import SHAPE_SLOPES, NoisyErrors, RowMixtures, posterior_mixtures
+from lqreg._errors.clipping import ClippedErrors
+from lqreg._errors.mixture import SHAPE_SLOPES, NoisyErrors
 from lqreg._errors.mixture_fit import fit_mixture
 from lqreg._errors.normal_model import NormalModel, NormalParameters, NormalState, fit_normal_model
 from lqreg._errors.quantile import RowLaws, minimise_expected_loss
 from lqreg._errors.shape import shape_prior_std, shape_varies
-from lqreg._errors.wild_rows import WILD
+from lqreg._process import cached_property
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats, Mask
 
@@ -42,24 +42,21 @@ def default_tolerance(design: MixedDesign) -> float:
     return max(_LEAST_TOL, _TOL_PER_ROW * design.blocks.total_weight)
 
 
-class ClippedErrors(NamedTuple):
-    errors: NoisyErrors  # with w clipped to ±5 sqrt(1 + v)
-    excess: Floats  # what that took off w
-
-
 def _clipped_errors(state: NormalState, scale: float) -> ClippedErrors:
     """What step 1 hands to step 2: each row's w, v and h. ``scale`` is σ."""
     w = state.errors / state.stds
     v = state.posterior.variances / state.stds**2
     h = np.log(state.stds / scale)
-    bounds = WILD * np.sqrt(1 + v)
-    clipped_w = np.clip(w, -bounds, bounds)
-    return ClippedErrors(NoisyErrors(clipped_w, v, h), w - clipped_w)
+    return ClippedErrors.of(NoisyErrors(w, v, h))
 
 
 def shape_columns(normal: NormalModel) -> Floats:
     """λ x̃, on which the components' means may have slopes."""
-    return shape_prior_std(len(normal.scale_columns)) * normal.scale_columns
+    return shape_prior_std(normal.basis.n_columns) * normal.basis.columns(normal.design.X)
+
+
+def _with_shape_columns(clipped: ClippedErrors, normal: NormalModel) -> ClippedErrors:
+    return clipped._replace(errors=clipped.errors._replace(shape_columns=shape_columns(normal)))
 
 
 def _row_weights(design: MixedDesign) -> Floats:
@@ -74,36 +71,45 @@ class Deconvolution:
     normal: NormalModel
     point: Floats  # the normal model's parameters
     state: NormalState  # the normal model at that point
-    errors: NoisyErrors
-    is_tame: Mask  # the rows whose w was not clipped, to which the components are fitted
+    clipped: ClippedErrors
     components: Floats
-    laws: RowLaws  # of each row's x β(U), given its w
 
     @classmethod
     def from_estimates(
         cls, normal: NormalModel, point: Floats, state: NormalState, components: Floats
     ) -> "Deconvolution":
-        """Work out each row's law from the parameters of steps 1 and 2."""
-        errors, excess = _clipped_errors(state, normal.unpack(point).scale)
+        """From the parameters of steps 1 and 2, without a search."""
+        clipped = _clipped_errors(state, normal.unpack(point).scale)
         if components[:, SHAPE_SLOPES].size:
-            errors = errors._replace(shape_columns=shape_columns(normal))
-        shares, means, stds = posterior_mixtures(components, errors)
-        # A wild row has the mixture of a row at the bound, shifted by its excess.
-        means += excess
+            clipped = _with_shape_columns(clipped, normal)
+        return cls(normal, point, state, clipped, components)
 
-        design = normal.given_design
+    @property
+    def errors(self) -> NoisyErrors:
+        return self.clipped.errors
+
+    @property
+    def is_tame(self) -> Mask:
+        """The rows whose w was not clipped, to which the components are fitted."""
+        return np.asarray(self.clipped.excess == 0)
+
+    @cached_property
+    def laws(self) -> RowLaws:
+        """The law of each row's x β(U), given its w."""
+        return self._new_laws(slice(None))
+
+    def laws_of(self, rows: slice) -> RowLaws:
+        """The laws of these rows. Step 3 asks for all at once only if they are few."""
+        all_rows = range(len(self.design.y))
+        return self.laws if all_rows[rows] == all_rows else self._new_laws(rows)
+
+    def _new_laws(self, rows: slice) -> RowLaws:
+        design = self.design
+        mixtures = self.clipped.take(rows).posterior(self.components, design.n_threads)
         n_coefs = max(len(design.X), 1)
         least_std = _LEAST_SMOOTHING * math.sqrt(n_coefs / design.blocks.total_weight)
-        np.maximum(stds, least_std, out=stds)
-        return cls(
-            normal=normal,
-            point=point,
-            state=state,
-            errors=errors,
-            is_tame=excess == 0,
-            components=components,
-            laws=RowLaws(state.means, state.stds, RowMixtures(shares, means, stds)),
-        )
+        np.maximum(mixtures.stds, least_std, out=mixtures.stds)
+        return RowLaws(self.state.means[rows], self.state.stds[rows], mixtures)
 
     @property
     def design(self) -> MixedDesign:
@@ -128,7 +134,8 @@ class Deconvolution:
             return independent.with_estimate(independent.estimate.beta)
         return minimise_expected_loss(
             design.X,
-            self.laws,
+            self.laws_of,
+            self.state.stds,
             self.weights,
             tau,
             gamma=parameters.gamma,
@@ -146,16 +153,16 @@ def deconvolve(
     state = normal.state(point)
 
     design = normal.given_design
-    errors, excess = _clipped_errors(state, normal.unpack(point).scale)
-    tame_weights = np.where(excess == 0, _row_weights(design), 0.0)
-    step_2 = fit_mixture(errors, tame_weights, n_components, tol, design.n_threads)
-    if shape_varies(design, normal.scale_columns, errors, tame_weights, step_2.estimate):
-        errors = errors._replace(shape_columns=shape_columns(normal))
-        step_2 = fit_mixture(errors, tame_weights, n_components, tol, design.n_threads)
+    clipped = _clipped_errors(state, normal.unpack(point).scale)
+    tame_weights = np.where(clipped.excess == 0, _row_weights(design), 0.0)
+    step_2 = fit_mixture(clipped.errors, tame_weights, n_components, tol, design.n_threads)
+    if shape_varies(normal, clipped.errors, tame_weights, step_2.estimate):
+        clipped = _with_shape_columns(clipped, normal)
+        step_2 = fit_mixture(clipped.errors, tame_weights, n_components, tol, design.n_threads)
 
     # Step 2 stalls where no step gains any more, and its components then serve as they are.
     status = step_1.status
     if step_1.converged and step_2.status is not Status.STALLED:
         status = step_2.status
-    deconvolution = Deconvolution.from_estimates(normal, point, state, step_2.estimate)
+    deconvolution = Deconvolution(normal, point, state, clipped, step_2.estimate)
     return Result(deconvolution, step_1.value, step_1.n_iter + step_2.n_iter, status)

@@ -38,7 +38,7 @@ class NoisyErrors(NamedTuple):
             columns.extend(self.shape_columns)
         return np.array(columns)
 
-    def take(self, rows: Indices) -> "NoisyErrors":
+    def take(self, rows: Indices | slice) -> "NoisyErrors":
         shape_columns = None if self.shape_columns is None else self.shape_columns[:, rows]
         return NoisyErrors(self.w[rows], self.v[rows], self.h[rows], shape_columns)
 
@@ -127,30 +127,12 @@ def noisy_mixtures(components: Floats, v: Floats, h: Floats) -> RowMixtures:
     return RowMixtures(shares, means, np.sqrt(prior.variances + v))
 
 
-def posterior_mixtures(components: Floats, errors: NoisyErrors) -> RowMixtures:
+def posterior_mixtures(components: Floats, errors: NoisyErrors, n_threads: int) -> RowMixtures:
     """The law of each row's e given its w.
 
-    With κ = v / (b² + v), a component becomes N(w - κ (w - μ), κ b²).
+    With κ = v / (b² + v), a component becomes N(w - κ (w - μ), κ b²), and its share goes as
+    π N(w; μ, b² + v).
     """
-    prior = ComponentColumns.of(components)
-    w = errors.w
-    v = errors.v
-    mean_columns = errors.mean_columns()
-    shares, means, stds = np.empty((3, len(components), len(w)))
-
-    # One component at a time, so that no temporary is larger than w.
-    precisions = 1 / (prior.variances + v)
-    for k, precision in enumerate(precisions):
-        deviations = w - prior.mean_coefs[k] @ mean_columns
-        kappa = v * precision
-        means[k] = w - kappa * deviations
-        stds[k] = np.sqrt(prior.variances[k] * kappa)
-        shares[k] = prior.log_shares[k] - 0.5 * deviations**2 * precision
-
-    # The shares go as π N(w; μ, b² + v), and so far hold its exponent. Without its largest
-    # exponent, no row underflows.
-    shares -= shares.max(axis=0)
-    np.exp(shares, out=shares)
-    shares *= np.sqrt(precisions)
-    shares /= shares.sum(axis=0)
-    return RowMixtures(shares, means, stds)
+    w = np.ascontiguousarray(errors.w)
+    v = np.ascontiguousarray(errors.v)
+    return RowMixtures(*kernel.posterior(w, v, errors.mean_columns(), components, n_threads))

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from lqreg._core import deconvolution as kernel
+from lqreg._errors.cells import WeightedErrors, merge_into_cells
 from lqreg._errors.mixture import NoisyErrors, with_shape_slopes
 from lqreg._solvers import smooth
 from lqreg._solvers.result import Result
@@ -25,8 +26,8 @@ _START_SPREAD = 0.8  # of the means a; the components' widths make up the rest o
 _CLEAR_EVIDENCE = 10.0  # the E at which the prior of d has half its full width
 _LEAST_EVIDENCE = 1e-3  # keeps that prior's precision finite
 
+_MANY_ROWS = 12_000  # with fewer, neither cells nor a pilot save much
 _PILOT_ROWS = 4_000
-_ROWS_FOR_PILOT = 3 * _PILOT_ROWS  # with fewer, a pilot saves nothing
 _MOST_THINNING = 30  # a pilot with far fewer rows leaves too many steps to the whole data
 _PILOT_TOL = 1e-3  # of log-likelihood
 _MOST_STEPS = 200
@@ -78,10 +79,31 @@ def _prior_precisions(errors: NoisyErrors, weights: Floats, n_components: int) -
     return np.tile(with_shape_slopes(stds[None], slope_stds).ravel() ** -2, n_components)
 
 
+class Prior(NamedTuple):
+    """Independent normals, one for each entry of a point."""
+
+    means: Floats
+    precisions: Floats
+
+    @classmethod
+    def of(cls, errors: NoisyErrors, weights: Floats, n_components: int) -> "Prior":
+        means = _prior_means(errors, n_components)
+        return cls(means, _prior_precisions(errors, weights, n_components))
+
+
 def log_posterior(
-    errors: NoisyErrors, weights: Floats, point: Floats, n_threads: int, *, by_row: bool = False
+    errors: NoisyErrors,
+    weights: Floats,
+    point: Floats,
+    n_threads: int,
+    *,
+    by_row: bool = False,
+    prior: Prior | None = None,
 ) -> LogPosterior:
-    """The objective at this point; with ``by_row``, each row's score too."""
+    """The objective at this point; with ``by_row``, each row's score too.
+
+    The prior is that of these rows, unless one is given.
+    """
     mean_columns = errors.mean_columns()
     width = len(mean_columns) + 2  # log b and log π follow the mean's coefficients
     components = point.reshape(-1, width)
@@ -103,21 +125,31 @@ def log_posterior(
     row_scores[at_shares] -= shares[:, None]
 
     # The log prior is -Σ precision (point - mean)² / 2.
-    distances = point - _prior_means(errors, len(components))
-    precisions = _prior_precisions(errors, weights, len(components))
-    value -= 0.5 * precisions @ distances**2
-    gradient -= precisions * distances
-    hessian -= np.diag(precisions)
+    if prior is None:
+        prior = Prior.of(errors, weights, len(components))
+    distances = point - prior.means
+    value -= 0.5 * prior.precisions @ distances**2
+    gradient -= prior.precisions * distances
+    hessian -= np.diag(prior.precisions)
     return LogPosterior(value, gradient, hessian, row_scores)
+
+
+def fitted_rows(errors: NoisyErrors, weights: Floats) -> WeightedErrors:
+    """What the likelihood is summed over: the rows, or on large data their cells."""
+    if len(weights) <= _MANY_ROWS or errors.shape_columns is not None:
+        return WeightedErrors(errors, weights)
+    return merge_into_cells(errors, weights)
 
 
 def fit_mixture(
     errors: NoisyErrors, weights: Floats, n_components: int, tol: float, n_threads: int
 ) -> Result[Floats]:
     """The components that maximise the log posterior, by Newton's method."""
+    prior = Prior.of(errors, weights, n_components)
+    errors, weights = fitted_rows(errors, weights)
 
     def terms(point: Floats) -> tuple[float, Floats, Floats]:
-        objective = log_posterior(errors, weights, point, n_threads)
+        objective = log_posterior(errors, weights, point, n_threads, prior=prior)
         return objective.value, objective.gradient, objective.hessian
 
     def longest(_point: Floats, step: Floats) -> float:
@@ -131,9 +163,9 @@ def fit_mixture(
 
 
 def _start(errors: NoisyErrors, weights: Floats, n_components: int) -> Floats:
-    """The prior's means; on large data, a pilot fit to some of the rows."""
+    """The prior's means; on many rows with shape columns, a pilot fit to some of them."""
     n_rows = len(weights)
-    if n_rows <= _ROWS_FOR_PILOT:
+    if n_rows <= _MANY_ROWS or errors.shape_columns is None:
         return _prior_means(errors, n_components)
 
     # Evenly spaced order statistics have the shape of all the errors, at a fraction of the cost.

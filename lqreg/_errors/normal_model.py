@@ -14,18 +14,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from lqreg._design.linalg import positive_inverse
+from lqreg._core import normal_rows as kernel
+from lqreg._core.records import RowMoments, RowScores
+from lqreg._design.blocks import CACHED_ROWS, row_runs
+from lqreg._design.linalg import positive_inverse, weighted_gram
 from lqreg._effects.design import MixedDesign, MixedParameters
 from lqreg._effects.parameter_vector import ParameterVector
 from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._effects.posterior.normal import NormalPosterior, normal_effects
-from lqreg._effects.sandwich import has_many_blocks, level_scores, unit_sums
+from lqreg._effects.sandwich import has_many_blocks, level_scores, unit_products, unit_sums
 from lqreg._effects.starts import normal_moments, widened
-from lqreg._errors.scale import Penalty, ScaleBasis, relative_scale, slope_penalty, slope_precision
-from lqreg._errors.wild_rows import leave_out_wild_rows
+from lqreg._errors.scale import SOFT_FLOOR, Penalty, ScaleBasis, slope_penalty, slope_precision
+from lqreg._errors.wild_rows import WILD, leave_out_wild_rows
 from lqreg._solvers import smooth
 from lqreg._solvers.result import Result
-from lqreg._typing import Floats
+from lqreg._typing import Floats, Indices, Mask
 
 _LEAST_START = 0.2  # of σ, for the effects' deviations: at zero, their gradient is zero too
 _MOST_SCREENINGS = 8
@@ -46,25 +49,28 @@ class NormalParameters(NamedTuple):
         return MixedParameters(self.gamma, self.cov_factor, self.scale)
 
 
-class RowScores(NamedTuple):
-    """The log-likelihood's derivatives in three values of each row."""
+class Screening(NamedTuple):
+    """As in ``TamedRows``."""
 
-    in_mean: Floats  # x γ
-    in_log_std: Floats  # log s(x)
-    in_predictor: Floats  # η
+    kept: Mask
+    excess: Floats
+
+
+class Scores(NamedTuple):
+    of_rows: RowScores  # with the rows' weights
+    of_blocks: Floats  # each block's derivatives in the parameters θ of L, without its weight
 
 
 @dataclass(frozen=True)
 class NormalState:
-    """The model at one point. Its scores are without weights."""
+    """The model at one point."""
 
     means: Floats  # x γ
     stds: Floats  # s(x)
+    precisions: Floats  # with which the rows inform the effects: 1 / s², or 0 if they are left out
     errors: Floats  # y - x γ - c, where the other rows predict c for z u; of wild rows too
     posterior: NormalPosterior  # its variances are those of the error of c
     value: float  # the log-likelihood, less the penalty
-    row_scores: RowScores
-    theta_scores: Floats  # each block's derivatives in the parameters θ of L
 
 
 class NormalModel:
@@ -76,16 +82,17 @@ class NormalModel:
 
     def __init__(self, design: MixedDesign) -> None:
         self.given_design = design
-        self.design = _with_group_weights(design)
+        self.design = replace(design, blocks=design.blocks.with_mean_weights())
         self.weights = self.design.blocks.row_weights
         self.effects = normal_effects(self.design)
         self.basis = ScaleBasis.of(design.X, self.weights)
-        self.scale_columns = self.basis.columns(design.X)  # x̃
         self.vector = ParameterVector(len(design.X), design.term.structure)
 
         # As in `TamedRows`. Only `screen_rows` changes them.
         self.kept = np.ones(len(design.y), dtype=bool)
         self.excess: Floats = np.zeros(len(design.y))
+        # A search's start and end, and the screenings between, ask for the same state in turn.
+        self._last_state: dict[bytes, NormalState] = {}
 
     def pack(self, parameters: NormalParameters) -> Floats:
         head = self.vector.pack(parameters.without_slopes)
@@ -100,148 +107,193 @@ class NormalModel:
         # The columns x̃ are orthonormal, so a regression on them takes only weighted means.
         weighted = self._weighted(predictor)
         mean_predictor = float(weighted.sum()) / self.design.blocks.total_weight
-        slopes = self.scale_columns @ weighted / weighted.sum()
+        slopes = self._scale_sums(weighted) / weighted.sum()
         scale = parameters.scale * mean_predictor
         return self.pack(NormalParameters(parameters.beta, parameters.cov_factor, scale, slopes))
 
     def screen_rows(self, point: Floats) -> int:
         """Decide at this point which rows are wild, and return for how many that is a change."""
-        parameters = self.unpack(point)
-        stds = parameters.scale * relative_scale(self._predictor(parameters))
-        residuals = self.design.residuals(parameters.gamma)
-        tamed = leave_out_wild_rows(self.effects, residuals, stds, parameters.cov_factor)
-
-        kept_changed = tamed.kept != self.kept
-        clipped_changed = (tamed.excess == 0) != (self.excess == 0)
-        self.kept = tamed.kept
-        self.excess = tamed.excess
+        kept, excess = self._screening(point)
+        kept_changed = kept != self.kept
+        clipped_changed = (excess == 0) != (self.excess == 0)
+        if kept_changed.any() or (excess != self.excess).any():
+            self.kept = kept
+            self.excess = excess
+            self._last_state = {}
         return int(np.count_nonzero(kept_changed | clipped_changed))
+
+    def _screening(self, point: Floats) -> Screening:
+        """Search afresh each group in which a row now looks wild, or was found so before."""
+        state = self.state(point)
+        looks_tame = state.errors**2 <= WILD**2 * (state.stds**2 + state.posterior.variances)
+        is_suspect = ~(looks_tame & self.kept & (self.excess == 0))
+        if not is_suspect.any():
+            return Screening(self.kept, self.excess)
+
+        design = self.design
+        effects = self.effects
+        rows: slice | Indices = slice(None)  # with several factors, any row may bear on any other
+        if not design.term.factors:
+            groups = np.flatnonzero(np.logical_or.reduceat(is_suspect, design.blocks.offsets[:-1]))
+            blocks, rows = design.blocks.select(groups)
+            effects = normal_effects(design.restrict(blocks, rows))
+        residuals = design.y[rows] - state.means[rows]
+        cov_factor = self.unpack(point).cov_factor
+        tamed = leave_out_wild_rows(effects, residuals, state.stds[rows], cov_factor)
+
+        screening = Screening(np.ones(len(design.y), dtype=bool), np.zeros(len(design.y)))
+        screening.kept[rows] = tamed.kept
+        screening.excess[rows] = tamed.excess
+        return screening
 
     def penalty(self, point: Floats) -> Penalty:
         """The penalty on the scale's slopes α, and its gradient in them."""
         return slope_penalty(self._scale_slopes(point), self.design.blocks.total_weight)
 
+    def row_moments(self, parameters: NormalParameters) -> RowMoments:
+        """A row that is left out has the precision 0, so it says nothing but is still predicted."""
+        design = self.design
+        # η = 1 + x̃ α, as a linear function of x.
+        slopes_on_X = parameters.scale_slopes @ self.basis.matrix
+        constant = 1 - float(slopes_on_X @ self.basis.mean)
+        return kernel.moments(
+            design.X,
+            design.y,
+            self.excess,
+            self.kept,
+            parameters.gamma,
+            constant,
+            slopes_on_X,
+            parameters.scale,
+            SOFT_FLOOR,
+            design.n_threads,
+        )
+
     def state(self, point: Floats) -> NormalState:
-        """The value at this point, with the left-out errors and the scores."""
+        """The value at this point, with the left-out errors."""
+        state = self._last_state.get(point.tobytes())
+        if state is None:
+            self._last_state = {}  # frees the old state's memory for the new one
+            state = self._new_state(point)
+            self._last_state = {point.tobytes(): state}
+        return state
+
+    def _new_state(self, point: Floats) -> NormalState:
         parameters = self.unpack(point)
-        means = parameters.gamma @ self.design.X
-        predictor = self._predictor(parameters)
-        relative = relative_scale(predictor)
-        stds = parameters.scale * relative
-        variances = stds**2
-
-        # A row that is left out has the precision 0, so it says nothing but is still predicted.
-        tamed_residuals = np.where(self.kept, (self.design.y - self.excess) - means, 0)
-        precisions = self.kept / variances
-        posterior = self.effects.posterior(tamed_residuals, precisions, parameters.cov_factor)
-        errors = posterior.left_out + ((self.design.y - means) - tamed_residuals)
-
-        # With t = s² + var(z u - c), the diagonal of V⁻¹ is 1 / t, and g = (y - x γ - c) / t.
-        inverse_diagonal = self.kept / (variances + posterior.variances)
-        in_mean = posterior.left_out * inverse_diagonal
-        in_log_std = variances * (in_mean**2 - inverse_diagonal)
-        # d log s / dη = 1 / sqrt(η² + 0.04), and that root is 2 r(η) - η.
-        in_predictor = in_log_std / (2 * relative - predictor)
-        in_theta = self.effects.theta_scores(posterior, precisions, in_mean, parameters.cov_factor)
+        means, stds, residuals, precisions = self.row_moments(parameters)
+        posterior = self.effects.posterior(residuals, precisions, parameters.cov_factor)
 
         # `log_det` is log |V| - Σ log s², so the rows add log s² to their terms of (y - X γ)' g.
-        row_terms = self.kept * np.log(variances) + tamed_residuals * in_mean
-        row_total = row_terms.sum() if self.weights is None else row_terms @ self.weights
-        log_likelihood = -0.5 * (self.effects.log_det(posterior) + row_total)
-
-        return NormalState(
-            means=means,
-            stds=stds,
-            errors=errors,
-            posterior=posterior,
-            value=float(log_likelihood - self.penalty(point).value),
-            row_scores=RowScores(in_mean, in_log_std, in_predictor),
-            theta_scores=in_theta,
+        errors, row_total = kernel.errors(
+            self.design.y,
+            means,
+            residuals,
+            precisions,
+            posterior.left_out,
+            posterior.variances,
+            self.weights,
+            self.design.n_threads,
         )
+        log_likelihood = -0.5 * (self.effects.log_det(posterior) + row_total)
+        value = float(log_likelihood - self.penalty(point).value)
+        return NormalState(means, stds, precisions, errors, posterior, value)
+
+    def _scores(self, point: Floats, state: NormalState) -> Scores:
+        parameters = self.unpack(point)
+        posterior = state.posterior
+        of_rows = kernel.scores(
+            state.stds,
+            state.precisions,
+            posterior.left_out,
+            posterior.variances,
+            parameters.scale,
+            SOFT_FLOOR,
+            self.design.n_threads,
+        )
+        in_theta = self.effects.theta_scores(
+            posterior, state.precisions, of_rows.in_mean, parameters.cov_factor
+        )
+        return Scores(RowScores(*(self._weighted(scores) for scores in of_rows)), in_theta)
 
     def gradient(self, point: Floats, state: NormalState) -> Floats:
         """The gradient of the penalised log-likelihood, from the state at this point."""
-        rows = self._weighted_row_scores(state)
+        rows, of_blocks = self._scores(point, state)
         in_gamma = self.design.X @ rows.in_mean
-        in_theta = self.design.blocks.total(state.theta_scores)
+        in_theta = self.design.blocks.total(of_blocks)
         in_log_scale = rows.in_log_std.sum()
-        in_slopes = self.scale_columns @ rows.in_predictor - self.penalty(point).gradient
+        in_slopes = self._scale_sums(rows.in_predictor) - self.penalty(point).gradient
         return np.concatenate([in_gamma, in_theta, [in_log_scale], in_slopes])
 
     def value_and_gradient(self, point: Floats) -> tuple[float, Floats]:
         state = self.state(point)
         return state.value, self.gradient(point, state)
 
-    def unit_scores(self, state: NormalState) -> Floats:
+    def unit_scores(self, point: Floats, state: NormalState) -> Floats:
         """The weighted gradient of each unit of a sandwich: (units, parameters)."""
         design = self.design
+        rows, of_blocks = self._scores(point, state)
         group_weights = design.blocks.group_weights
         if isinstance(state.posterior, FactorPosterior) and not has_many_blocks(design):
             in_theta = level_scores(state.posterior)
         elif group_weights is None:
-            in_theta = state.theta_scores
+            in_theta = of_blocks
         else:
-            in_theta = state.theta_scores * group_weights[:, None]
+            in_theta = of_blocks * group_weights[:, None]
 
-        rows = self._weighted_row_scores(state)
-        in_gamma = unit_sums(design, design.X * rows.in_mean)
-        in_slopes = self.scale_columns * rows.in_predictor
-        in_scale = unit_sums(design, np.vstack([rows.in_log_std, in_slopes]))
-        return np.hstack([in_gamma, in_theta, in_scale])
+        in_gamma = unit_products(design, design.X, rows.in_mean)
+        in_log_scale = unit_sums(design, rows.in_log_std[None])
+        in_slopes = self.unit_scale_sums(rows.in_predictor)
+        return np.hstack([in_gamma, in_theta, in_log_scale, in_slopes])
+
+    def unit_scale_sums(self, factors: Floats) -> Floats:
+        """Each unit's sum of x̃ times these factors of the rows: (units, columns)."""
+        design = self.design
+        of_ones = unit_sums(design, factors[None]).ravel()
+        return self.basis.sums(unit_products(design, design.X, factors), of_ones)
 
     def information(self, point: Floats, state: NormalState) -> Floats:
         """Fisher's information: exact in γ, and rough in θ and in (log σ, α)."""
         cov_factor = self.unpack(point).cov_factor
-        precisions = self.kept / state.stds**2
+        precisions = state.precisions
         in_gamma = self.effects.information(state.posterior, precisions, cov_factor, self.design.X)
         in_theta = self.effects.theta_information(state.posterior, precisions, cov_factor)
-        in_scale = self._scale_information(point, state, precisions)
+        in_scale = self._scale_information(point, state)
         return np.asarray(linalg.block_diag(in_gamma, np.diag(in_theta), in_scale))
 
-    def _scale_information(self, point: Floats, state: NormalState, precisions: Floats) -> Floats:
+    def _scale_information(self, point: Floats, state: NormalState) -> Floats:
         """The information on (log σ, α), without the terms between rows."""
         parameters = self.unpack(point)
         slopes = parameters.scale_slopes
 
-        # The derivatives of log s are 1 in log σ, and x̃ / (2 s / σ - η) in α.
-        root = 2 * state.stds / parameters.scale - 1 - slopes @ self.scale_columns
-        jacobian = np.vstack([np.ones(len(root)), self.scale_columns / root])
-
         # An independent row has the information 2 on its log s. The effects leave s² / t of it.
-        total_over_error = 1 + precisions * state.posterior.variances
-        row_information = self._weighted(2 * self.kept / total_over_error)
+        total_over_error = 1 + state.precisions * state.posterior.variances
+        row_information = self._weighted(2 * state.precisions * state.stds**2 / total_over_error)
 
-        prior_precisions = np.r_[0, np.full(len(slopes), slope_precision(len(slopes)))]
-        return np.asarray((jacobian * row_information) @ jacobian.T + np.diag(prior_precisions))
+        information = np.diag(np.r_[0, np.full(len(slopes), slope_precision(len(slopes)))])
+        for run in row_runs(len(state.stds), CACHED_ROWS):
+            # The derivatives of log s are 1 in log σ, and x̃ / (2 s / σ - η) in α.
+            columns = self.basis.columns(self.design.X[:, run])
+            root = 2 * state.stds[run] / parameters.scale - 1 - slopes @ columns
+            jacobian = np.vstack([np.ones(len(root)), columns / root])
+            information += weighted_gram(jacobian, row_information[run])
+        return information
 
     def _scale_slopes(self, point: Floats) -> Floats:
         return point[self.vector.log_scale + 1 :]
 
-    def _predictor(self, parameters: NormalParameters) -> Floats:
-        """η = 1 + x̃ α."""
-        return 1 + parameters.scale_slopes @ self.scale_columns
+    def _scale_sums(self, factors: Floats) -> Floats:
+        """The sum of x̃ times these factors of the rows."""
+        return self.basis.sums(self.design.X @ factors, factors.sum())
 
     def _weighted(self, by_row: Floats) -> Floats:
         return by_row if self.weights is None else by_row * self.weights
-
-    def _weighted_row_scores(self, state: NormalState) -> RowScores:
-        return RowScores(*(self._weighted(scores) for scores in state.row_scores))
-
-
-def _with_group_weights(design: MixedDesign) -> MixedDesign:
-    """The design in which each row has the mean weight of its group."""
-    blocks = design.blocks
-    if blocks.weights is not None and blocks.row_weights is not None:
-        group_weights = blocks.sum_rows(blocks.row_weights) / blocks.sizes
-        blocks = replace(blocks, weights=None, group_weights=group_weights)
-    return replace(design, blocks=blocks)
 
 
 def start_from_median(model: NormalModel, median: MixedParameters) -> Floats:
     """A point with equal spreads, from the winsorised residuals of a median regression."""
     moments = normal_moments(model.design, median, robust=True).parameters
     start = widened(moments, model.design.term.structure, _LEAST_START * moments.scale)
-    no_slopes = np.zeros(len(model.scale_columns))
+    no_slopes = np.zeros(model.basis.n_columns)
     return model.pack(NormalParameters(start.beta, start.cov_factor, start.scale, no_slopes))
 
 

@@ -9,11 +9,13 @@ where the integral runs up to q. This is smooth and convex in β. Its gradient i
 its Hessian is x' x F'(q) / s(x).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from lqreg._design.linalg import positive_inverse
+from lqreg._design.blocks import row_runs
+from lqreg._design.linalg import positive_inverse, weighted_gram
 from lqreg._errors.mixture import RowMixtures
 from lqreg._loss import weighted_quantile
 from lqreg._solvers import smooth
@@ -23,6 +25,7 @@ from lqreg._typing import Floats
 _LEAST_DENSITY = 1e-6  # times τ (1 - τ): far below any density at the τ-quantile
 _START_ROWS = 2_000  # enough to place the start within a few hundredths of s(x)
 _MOST_STEPS = 200
+_ROWS_AT_ONCE = 2**17  # their mixtures take 3 MB a component
 
 
 class RowLaws(NamedTuple):
@@ -39,7 +42,8 @@ class RowLaws(NamedTuple):
 
 def minimise_expected_loss(
     X: Floats,
-    laws: RowLaws,
+    laws_of: Callable[[slice], RowLaws],
+    stds: Floats,
     weights: Floats,
     tau: float,
     *,
@@ -49,31 +53,35 @@ def minimise_expected_loss(
 ) -> Result[Floats]:
     """The β that solves Σ x (τ - F(q)) = 0, by Newton's method. X is (columns, rows).
 
+    ``laws_of`` gives the laws of some rows, and ``stds`` is s(x).
     The result's value is minus the expected check loss, less a constant. It is in units of the mean
     s(x), so that ``tol`` has the size that it has for a log-likelihood.
     """
-    stds = laws.stds
-    mean_std = float(np.average(stds, weights=weights))
-    weighted_X = X * (weights / mean_std)
-    loss_weights = weights * stds
+    mean_std = float(weights @ stds / weights.sum())
 
     # Past all rows the loss is linear, so a little curvature is added that no row gives.
-    gram = (weighted_X / stds) @ X.T
+    gram = weighted_gram(X, weights / stds)
     least_curvature = _LEAST_DENSITY * tau * (1 - tau) * gram
 
     def negated_loss(beta: Floats) -> tuple[float, Floats, Floats]:
         """Minus the loss, with its gradient and Hessian."""
-        q = laws.standardised(beta @ X)
-        at_q = laws.mixtures.distribution(q, n_threads)
-        loss = loss_weights @ (at_q.cdf_integral - tau * q) / mean_std
-        gradient = weighted_X @ (tau - at_q.cdf)
-        curvature = (weighted_X * (at_q.density / stds)) @ X.T
-        return -float(loss), gradient, -curvature - least_curvature
+        loss = 0.0
+        gradient = np.zeros(len(X))
+        curvature = least_curvature.copy()
+        for run in row_runs(len(weights), _ROWS_AT_ONCE):
+            laws = laws_of(run)
+            q = laws.standardised(beta @ X[:, run])
+            at_q = laws.mixtures.distribution(q, n_threads)
+            loss += float((weights[run] * laws.stds) @ (at_q.cdf_integral - tau * q))
+            gradient += X[:, run] @ (weights[run] * (tau - at_q.cdf))
+            curvature += weighted_gram(X[:, run], weights[run] * at_q.density / laws.stds)
+        return -loss / mean_std, gradient / mean_std, -curvature / mean_std
 
     # Start where all rows have about the same q, with x β = x γ + q s(x). The coefficients of s(x)
     # are gram⁻¹ Σ x, by least squares with the weights 1 / s(x).
-    pooled_q = _pooled_quantile(laws.mixtures, weights, tau)
-    start = gamma + pooled_q * positive_inverse(gram) @ weighted_X.sum(axis=1)
+    start_rows = slice(None, None, len(weights) // _START_ROWS + 1)
+    pooled_q = _pooled_quantile(laws_of(start_rows).mixtures, weights[start_rows], tau)
+    start = gamma + pooled_q * positive_inverse(gram) @ (X @ weights)
 
     result = smooth.newton(negated_loss, start, smooth.UNBOUNDED, tol, _MOST_STEPS)
     if result.status is Status.STALLED:
@@ -83,8 +91,6 @@ def minimise_expected_loss(
 
 
 def _pooled_quantile(mixtures: RowMixtures, weights: Floats, tau: float) -> float:
-    """Roughly the τ-quantile of e over all rows: that of the components' means in some rows."""
-    stride = len(weights) // _START_ROWS + 1
-    means = mixtures.means[:, ::stride]
-    masses = mixtures.shares[:, ::stride] * weights[::stride]
-    return weighted_quantile(means.ravel(), masses.ravel(), tau)
+    """Roughly the τ-quantile of e over these rows: that of the components' means."""
+    masses = mixtures.shares * weights
+    return weighted_quantile(mixtures.means.ravel(), masses.ravel(), tau)

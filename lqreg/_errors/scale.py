@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqreg._design.linalg import ALIASED
+from lqreg._design.blocks import CACHED_ROWS, row_runs
+from lqreg._design.linalg import ALIASED, weighted_gram
 from lqreg._typing import Floats
 
-_SOFT_FLOOR = 0.1  # r(0)
+SOFT_FLOOR = 0.1  # r(0)
 # A direction of the columns' correlation matrix with a smaller eigenvalue is an alias.
 _LEAST_EIGENVALUE = 100 * ALIASED**2
 # The normal prior gives η a variance of 1, which is shared among at least so many columns.
@@ -20,10 +21,10 @@ _BUMP_WIDTH = 6.0
 
 def relative_scale(predictor: Floats) -> Floats:
     """r(η) = (η + sqrt(η² + 0.04)) / 2, which is η, bent near zero so that it stays positive."""
-    root = np.sqrt(predictor**2 + 4 * _SOFT_FLOOR**2)
+    root = np.sqrt(predictor**2 + 4 * SOFT_FLOOR**2)
     if_positive = (root + predictor) / 2
     # The same value, in a form that does not cancel when η is negative.
-    if_negative = 2 * _SOFT_FLOOR**2 / (root + np.abs(predictor))
+    if_negative = 2 * SOFT_FLOOR**2 / (root + np.abs(predictor))
     return np.where(predictor > 0, if_positive, if_negative)
 
 
@@ -36,14 +37,19 @@ class ScaleBasis(NamedTuple):
     mean: Floats
     matrix: Floats
 
+    @property
+    def n_columns(self) -> int:
+        return len(self.matrix)
+
     @classmethod
     def of(cls, X: Floats, weights: Floats | None) -> "ScaleBasis":
         """The basis for X, which is (columns, rows)."""
         n_columns, n_rows = X.shape
-        mean = np.average(X, axis=1, weights=weights) if n_columns else np.zeros(0)
-        centred = X - mean[:, None]
-        weighted = centred / n_rows if weights is None else centred * (weights / weights.sum())
-        covariance = weighted @ centred.T
+        shares = np.full(n_rows, 1 / n_rows) if weights is None else weights / weights.sum()
+        mean = X @ shares
+        covariance = np.zeros((n_columns, n_columns))
+        for run in row_runs(n_rows, CACHED_ROWS):
+            covariance += weighted_gram(X[:, run] - mean[:, None], shares[run])
 
         # An infinite deviation takes a constant column, such as the intercept, out of the basis.
         column_stds = np.sqrt(covariance.diagonal())
@@ -60,6 +66,10 @@ class ScaleBasis(NamedTuple):
     def columns(self, X: Floats) -> Floats:
         """x̃ for each row: (m, rows)."""
         return self.matrix @ (X - self.mean[:, None])
+
+    def sums(self, of_X: Floats, of_ones: Floats) -> Floats:
+        """Σ f x̃, from Σ f x and Σ f. Several such sums have a row each."""
+        return np.asarray((of_X - np.multiply.outer(of_ones, self.mean)) @ self.matrix.T)
 
 
 class Penalty(NamedTuple):

@@ -9,10 +9,10 @@ import math
 import numpy as np
 from scipy import special
 
-from lqreg._design.linalg import positive_inverse
-from lqreg._effects.design import MixedDesign
-from lqreg._effects.sandwich import unit_sums
-from lqreg._errors.mixture import NoisyErrors, noisy_mixtures
+from lqreg._design.blocks import CACHED_ROWS, row_runs
+from lqreg._design.linalg import positive_inverse, weighted_gram
+from lqreg._errors.mixture import ComponentColumns, NoisyErrors
+from lqreg._errors.normal_model import NormalModel
 from lqreg._errors.scale import slope_precision
 from lqreg._typing import Floats
 
@@ -28,35 +28,53 @@ def shape_prior_std(n_columns: int) -> float:
 
 
 def shape_varies(
-    design: MixedDesign, columns: Floats, errors: NoisyErrors, weights: Floats, components: Floats
+    normal: NormalModel, errors: NoisyErrors, weights: Floats, components: Floats
 ) -> bool:
-    """Whether to give the components, which were fitted without them, slopes on these columns."""
-    n_slopes = len(components) * len(columns)
+    """Whether to give the components, which were fitted without them, slopes on the columns x̃."""
+    n_slopes = len(components) * normal.basis.n_columns
     if len(components) == 1 or not 0 < n_slopes <= _MOST_SLOPES:
         # The mean of a lone component is no shape.
         return False
 
-    # Step 1 has fitted the first two moments to the columns, so their part is taken out.
-    misfits = _wave_misfits(errors, components)
+    # Step 1 has fitted the first two moments to the columns, so their part is taken out, by a
+    # regression on 1, z and z².
     z = errors.w / np.sqrt(1 + errors.v)
-    moments = np.array([np.ones(len(z)), z, z**2])
-    weighted_moments = moments * weights
-    inverse_gram = positive_inverse(weighted_moments @ moments.T)
-    misfits -= (misfits @ weighted_moments.T) @ inverse_gram @ moments
+    misfits = np.empty((2, len(z)))
+    gram = np.zeros((3, 3))
+    products = np.zeros((2, 3))
+    runs = row_runs(len(z), CACHED_ROWS)
+    for run in runs:
+        misfits[:, run] = _wave_misfits(errors.take(run), components)
+        powers = _powers(z[run])
+        gram += weighted_gram(powers, weights[run])
+        products += (misfits[:, run] * weights[run]) @ powers.T
+    coefs = products @ positive_inverse(gram)
+    for run in runs:
+        misfits[:, run] -= coefs @ _powers(z[run])
+    misfits *= weights
 
     # The score statistic U' (Σ u u')⁻¹ U, over the independent units.
-    scores = np.hstack([unit_sums(design, columns * (weights * misfit)) for misfit in misfits])
+    scores = np.hstack([normal.unit_scale_sums(misfit) for misfit in misfits])
     total = scores.sum(axis=0)
     statistic = total @ positive_inverse(scores.T @ scores) @ total
     return bool(special.chdtrc(len(total), statistic) < _FALSE_ALARMS)
 
 
+def _powers(z: Floats) -> Floats:
+    return np.array([np.ones(len(z)), z, z**2])
+
+
 def _wave_misfits(errors: NoisyErrors, components: Floats) -> Floats:
     """Each row's sin(t w) and cos(t w), less their means under the mixture: (2, rows)."""
-    t = _FREQUENCY / np.sqrt(1 + errors.v)
-    shares, means, stds = noisy_mixtures(components, errors.v, errors.h)
+    # Single precision is plenty for a test, and its sines are several times as quick.
+    w, v, h = np.array([errors.w, errors.v, errors.h], dtype=np.float32)
+    prior = ComponentColumns.of(components.astype(np.float32))
+    shares = special.softmax(prior.log_shares)
+    t = _FREQUENCY / np.sqrt(1 + v)
+
     # A normal value has E exp(i t w) = exp(i t μ - t² σ² / 2).
-    amplitudes = shares * np.exp(-0.5 * (t * stds) ** 2)
-    odd = np.sin(t * errors.w) - (amplitudes * np.sin(t * means)).sum(axis=0)
-    even = np.cos(t * errors.w) - (amplitudes * np.cos(t * means)).sum(axis=0)
+    phases = t * (prior.a + prior.d * h)
+    amplitudes = shares * np.exp(-0.5 * t**2 * (prior.variances + v))
+    odd = np.sin(t * w) - (amplitudes * np.sin(phases)).sum(axis=0)
+    even = np.cos(t * w) - (amplitudes * np.cos(phases)).sum(axis=0)
     return np.array([odd, even])

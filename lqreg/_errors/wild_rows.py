@@ -35,7 +35,7 @@ def leave_out_wild_rows(
     only those near the worst of each group.
     """
     kept = np.ones(len(residuals), dtype=bool)
-    precisions = stds**-2.0
+    precisions = 1 / stds**2
     while True:
         kept_residuals = np.where(kept, residuals, 0)
         kept_precisions = precisions * kept

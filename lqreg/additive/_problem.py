@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from lqreg._design.blocks import Blocks
 from lqreg._design.scaling import Scaling
 from lqreg._effects.design import MixedDesign, Standardisation
 from lqreg._effects.starts import independent_fit
@@ -48,12 +49,10 @@ class AdditiveProblem:
         blocks = design.blocks
         given = blocks.row_weights
         weights = np.ones(len(design.y))
-        block_weights = weights
         if given is not None:
             weights = given * given.sum() / (given @ given)
-            means = blocks.sum_rows(weights) / blocks.sizes
-            block_weights = np.repeat(means, blocks.sizes)
-            design = replace(design, blocks=replace(blocks, weights=None, group_weights=means))
+            blocks = Blocks(blocks.offsets, weights).with_mean_weights()
+            design = replace(design, blocks=blocks)
 
         return Rows(
             design=design,
@@ -61,7 +60,7 @@ class AdditiveProblem:
             basis=self.basis,
             scale_basis=self.basis.with_shrunken_slopes(design.X),
             weights=weights,
-            block_weights=block_weights,
+            block_weights=weights if blocks.row_weights is None else blocks.row_weights,
             finest=finest_factor(design),
         )
 

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqreg._errors.mixture import NoisyErrors, RowMixtures, posterior_mixtures
+from lqreg._errors.clipping import ClippedErrors
+from lqreg._errors.mixture import NoisyErrors, RowMixtures
 from lqreg._errors.mixture_fit import count_components, fit_mixture
 from lqreg._errors.wild_rows import WILD
 from lqreg._loss import weighted_quantile
@@ -71,20 +72,15 @@ def given_effects(rows: Rows, first_step: LocationScale) -> Target:
 
 def _deconvolved(noisy: NoisyErrors, weights: Floats, n_threads: int) -> RowMixtures:
     """Fit the errors' mixture through the noise, and give each row its law under it."""
-    bounds = WILD * np.sqrt(1 + noisy.v)
-    clipped = noisy._replace(w=np.clip(noisy.w, -bounds, bounds))
+    clipped = ClippedErrors.of(noisy)
 
     # Evenly spaced order statistics have the shape of all the errors, at a fraction of the cost.
     stride = len(weights) // _MIXTURE_ROWS + 1
-    thinned = np.argsort(clipped.w)[stride // 2 :: stride]
-    fitted = clipped.take(thinned)
+    thinned = np.argsort(clipped.errors.w)[stride // 2 :: stride]
+    fitted = clipped.errors.take(thinned)
     n_components = count_components(len(thinned))
     components = fit_mixture(fitted, weights[thinned], n_components, _MIXTURE_TOL, n_threads)
-
-    # A wild row has the mixture of a row at the bound, shifted by its excess.
-    mixtures = posterior_mixtures(components.estimate, clipped)
-    np.add(mixtures.means, noisy.w - clipped.w, out=mixtures.means)
-    return mixtures
+    return clipped.posterior(components.estimate, n_threads)
 
 
 def fit_curve(

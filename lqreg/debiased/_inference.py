@@ -123,7 +123,7 @@ class SharedSteps:
             normal = deconvolution.normal
             predict_effects = partial(
                 normal.effects.posterior,
-                precisions=normal.kept / deconvolution.state.stds**2,
+                precisions=deconvolution.state.precisions,
                 cov_factor=deconvolution.parameters.cov_factor,
             )
             return mixed_band(self.fit, self.sample, self.units, predict_effects)

@@ -18,7 +18,7 @@ from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._effects.sandwich import block_root, has_many_blocks, linearised_root, unit_sums
 from lqreg._errors.deconvolution import Deconvolution
 from lqreg._errors.mixture import ComponentColumns
-from lqreg._errors.mixture_fit import log_posterior
+from lqreg._errors.mixture_fit import Prior, fitted_rows, log_posterior
 from lqreg._model.adapter import CovarianceRoot
 from lqreg._typing import Floats
 from lqreg.inference._density import hall_sheather
@@ -175,7 +175,7 @@ def _linearise_normal_model(deconvolution: Deconvolution) -> FirstStep:
     gamma = model.vector.beta
     in_variances = minus_hessian[gamma.stop :, gamma.stop :]
     bread = linalg.block_diag(information[gamma, gamma], (in_variances + in_variances.T) / 2)
-    scores = model.unit_scores(state)
+    scores = model.unit_scores(point, state)
     influence = (scores - scores.mean(axis=0)) @ positive_inverse(bread)
 
     # The chain rule for w = error / s, v = variance / s² and h = log s - log σ.
@@ -211,7 +211,12 @@ def _influence_on_components(deconvolution: Deconvolution, step_1: FirstStep) ->
 
     scores = unit_sums(deconvolution.design, fitted.row_scores * weights)
     total = scores - scores.mean(axis=0) + step_1.influence @ coupling
-    return total @ positive_inverse(-fitted.hessian)
+
+    # The data say little in some directions, so the Hessian must be that of the very sum that was
+    # maximised. Any other may be singular there.
+    prior = Prior.of(errors, weights, len(deconvolution.components))
+    maximum = log_posterior(*fitted_rows(errors, weights), point, n_threads, prior=prior)
+    return total @ positive_inverse(-maximum.hessian)
 
 
 class PosteriorDerivatives(NamedTuple):

@@ -48,6 +48,16 @@ def mixture_cdf(mixtures, values):
     return (mixtures.shares * component_cdfs).sum(axis=0)
 
 
+def last_step(X, laws, weights, tau, gamma):
+    def laws_of(rows):
+        mixtures = RowMixtures(*(part[:, rows].copy() for part in laws.mixtures))
+        return RowLaws(laws.means[rows], laws.stds[rows], mixtures)
+
+    return minimise_expected_loss(
+        X, laws_of, laws.stds, weights, tau, gamma=gamma, tol=1e-12, n_threads=1
+    )
+
+
 @pytest.mark.parametrize("covariance", ["identity", "diagonal", "compound_symmetry", "full"])
 def test_the_normal_model_equals_dense_algebra(covariance):
     """The likelihood, the left-out errors and their variances follow from each group's V⁻¹."""
@@ -63,7 +73,7 @@ def test_the_normal_model_equals_dense_algebra(covariance):
     state = model.state(point)
 
     gamma, cov_factor, scale, slopes = model.unpack(point)
-    stds = scale * relative_scale(1 + slopes @ model.scale_columns)
+    stds = scale * relative_scale(1 + slopes @ model.basis.columns(X))
     residuals = y - gamma @ X
     log_likelihood = 0.0
     for group, weight in enumerate(blocks.group_weights):
@@ -104,7 +114,7 @@ def test_a_rows_posterior_equals_bayes_rule():
     """The density of e given w is that of e times that of the noise w - e, over its integral."""
     errors = noisy_errors(4)
     values = np.array([-0.5, 0.0, 0.4, 1.0])
-    posterior = posterior_mixtures(COMPONENTS, errors).distribution(values, n_threads=1)
+    posterior = posterior_mixtures(COMPONENTS, errors, n_threads=1).distribution(values, 1)
 
     def joint(e, w, v, h):
         return error_density(e, h) * stats.norm.pdf(w, e, np.sqrt(v))
@@ -134,10 +144,10 @@ def test_the_last_step_solves_its_estimating_equation(tau):
     weights = rng.uniform(0.5, 2, 200)
     gamma = np.array([1.0, -2.0])
     stds = 1 + X[1] ** 2
-    mixtures = posterior_mixtures(COMPONENTS, noisy_errors(200))
+    mixtures = posterior_mixtures(COMPONENTS, noisy_errors(200), n_threads=1)
     laws = RowLaws(gamma @ X, stds, mixtures)
 
-    result = minimise_expected_loss(X, laws, weights, tau, gamma=gamma, tol=1e-12, n_threads=1)
+    result = last_step(X, laws, weights, tau, gamma)
 
     q = (result.estimate - gamma) @ X / stds
     assert result.converged
@@ -152,6 +162,6 @@ def test_the_last_step_gives_the_quantile_of_a_normal_location_scale_model():
     standard_normal = RowMixtures(np.ones((1, 50)), np.zeros((1, 50)), np.ones((1, 50)))
     laws = RowLaws(gamma @ X, alpha @ X, standard_normal)
 
-    result = minimise_expected_loss(X, laws, np.ones(50), 0.9, gamma=gamma, tol=1e-12, n_threads=1)
+    result = last_step(X, laws, np.ones(50), 0.9, gamma)
 
     assert_allclose(result.estimate, gamma + stats.norm.ppf(0.9) * alpha, atol=1e-7)

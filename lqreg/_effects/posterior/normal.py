@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lqreg._core import normal_effects as kernel
+from lqreg._design.linalg import weighted_gram
 from lqreg._effects.design import EffectMoments, MixedDesign
 from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._typing import Floats, Mask
@@ -138,17 +139,18 @@ class GroupEffects(NormalEffects[GroupPosterior]):
 
     def _cross_products(self, precisions: Floats, columns: Floats) -> Floats:
         """Each group's Z' W X, where ``columns`` is X': (groups, effects, columns)."""
-        by_effect = [self.blocks.sum_rows(precisions * z * columns) for z in self.design.Z]
+        by_effect = [self.blocks.sum_products(columns, precisions * z) for z in self.design.Z]
         return np.array(by_effect).transpose(2, 0, 1)
 
     def theta_scores(
         self, posterior: GroupPosterior, precisions: Floats, slopes: Floats, cov_factor: Floats
     ) -> Floats:
         # The derivative in L is Z' V⁻¹ r m' - Z' W Z L C.
-        effect_slopes = self.blocks.sum_rows(self.design.Z * slopes).T  # Z' V⁻¹ r
-        grams = self._cross_products(precisions, cov_factor.T @ self.design.Z)  # Z' W Z L
+        effect_slopes = self.blocks.sum_products(self.design.Z, slopes).T  # Z' V⁻¹ r
+        grams = self._cross_products(precisions, self.design.Z)  # Z' W Z
+        grams_L = np.einsum("gab,bc->gac", grams, cov_factor)
         of_quadratic = _outer_products(effect_slopes, posterior.means)
-        of_log_det = np.einsum("gab,gbc->gac", grams, posterior.covs)
+        of_log_det = np.einsum("gab,gbc->gac", grams_L, posterior.covs)
         in_cov_factor = (of_quadratic - of_log_det).reshape(self.blocks.n_groups, -1)
         # L = Σ θₜ Bₜ, so the derivative in θₜ is the inner product with Bₜ.
         return np.asarray(in_cov_factor @ self.structure.basis.T)
@@ -167,7 +169,7 @@ class GroupEffects(NormalEffects[GroupPosterior]):
         if group_weights is not None:
             CA = CA * group_weights[:, None, None]
             precisions = precisions * group_weights[self.blocks.codes]
-        without_effects = (columns * precisions) @ columns.T
+        without_effects = weighted_gram(columns, precisions)
         absorbed = A.reshape(-1, n_columns).T @ CA.reshape(-1, n_columns)
         return np.asarray(without_effects - absorbed)
 
