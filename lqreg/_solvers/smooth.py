@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqreg._design.linalg import positive_inverse
+from lqreg._design.linalg import positive_solve
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats
 
@@ -72,7 +72,7 @@ def newton(
     for iteration in range(1, max_iter + 1):
         if not np.isfinite(hessian).all():
             return Result(x, value, iteration, Status.STALLED)
-        step = positive_inverse(-hessian) @ gradient  # (1)
+        step = positive_solve(-hessian, gradient)  # (1)
         slope = float(gradient @ step)
         longest = bounds.longest(x, step)
 

@@ -17,11 +17,11 @@ from lqreg._process import cached_property
 from lqreg._typing import Floats, Indices
 from lqreg.additive._smooths import Smooth
 
-_SPARSE_SHARE = 0.1  # of a matrix's entries, below which a sparse product is the faster
+_PANEL = 32  # columns of ``to_raw`` that are multiplied at once
 
 
 def raw_gram(rows: sparse.csr_array, weights: Floats) -> Floats:
-    """rows' diag(weights) rows."""
+    """rows' diag(weights) rows. It is fastest if each row's columns are in order."""
     return sparse_rows.weighted_gram(rows.indptr, rows.indices, rows.data, weights, rows.shape[1])
 
 
@@ -68,10 +68,15 @@ class Basis:
         return self.rows.T
 
     @cached_property
-    def _map(self) -> Floats | sparse.csr_array:
-        """``to_raw``, which is block diagonal, in the form that multiplies a matrix faster."""
-        is_sparse = np.count_nonzero(self.to_raw) < _SPARSE_SHARE * self.to_raw.size
-        return sparse.csr_array(self.to_raw) if is_sparse else self.to_raw
+    def _panels(self) -> list[tuple[slice, slice]]:
+        """The raw and working spans of parts of ``to_raw``, outside which it has only zeros."""
+        panels = []
+        for start in range(0, self.size, _PANEL):
+            working = slice(start, start + _PANEL)
+            used = np.flatnonzero(self.to_raw[:, working].any(axis=1))
+            if len(used):
+                panels.append((slice(used[0], used[-1] + 1), working))
+        return panels
 
     def curve(self, coefs: Floats) -> Floats:
         """B β."""
@@ -85,13 +90,31 @@ class Basis:
         """B' diag(weights) B."""
         return self.from_raw(raw_gram(self.rows, weights))
 
+    def cross_gram(self, other: "Basis", weights: Floats) -> Floats:
+        """B' diag(weights) A, for another basis A of the same raw columns."""
+        return self.working_sums(other.working_sums(raw_gram(self.rows, weights)).T)
+
     def from_raw(self, gram: Floats) -> Floats:
         """A gram matrix of the raw columns, as one of B."""
-        return np.asarray(self._map.T @ gram @ self._map)
+        return self.working_sums(self.working_sums(gram).T)
+
+    def working_sums(self, raw_sums: Floats) -> Floats:
+        """``to_raw.T @ raw_sums``."""
+        sums = np.zeros((self.size, raw_sums.shape[1]))
+        for raw, working in self._panels:
+            np.matmul(self.to_raw[raw, working].T, raw_sums[raw], out=sums[working])
+        return sums
+
+    def raw_coefs(self, coefs: Floats) -> Floats:
+        """``to_raw @ coefs``, for several curves (columns)."""
+        raw_coefs = np.zeros((len(self.to_raw), coefs.shape[1]))
+        for raw, working in self._panels:
+            raw_coefs[raw] += self.to_raw[raw, working] @ coefs[working]
+        return raw_coefs
 
     def variances(self, covariance: Floats) -> Floats:
         """b' C b for each row b of B."""
-        raw_covariance = np.ascontiguousarray(self._map @ covariance @ self._map.T)
+        raw_covariance = self.raw_coefs(self.raw_coefs(covariance).T)
         rows = self.rows
         return sparse_rows.quadratic_forms(rows.indptr, rows.indices, rows.data, raw_covariance)
 

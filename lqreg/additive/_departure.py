@@ -136,8 +136,8 @@ def fit_departure(
         information = omega * density * gram
         gradient = basis.sums(loss_weights * scores / errors.stds)
         moments = gradient + information @ delta
-        with_priors = information + basis.given_precisions * np.eye(basis.size)
-        working = fit_penalised(with_priors, moments, basis.penalties)
+        information[np.diag_indices(basis.size)] += basis.given_precisions
+        working = fit_penalised(information, moments, basis.penalties)
 
         objective = _Objective(
             basis, laws, loss_weights, tethers, start, working, constraints, search
@@ -177,7 +177,8 @@ class _Objective(NamedTuple):
         slopes = self.weights * (tau - at_q.cdf) - self.tethers * q
         gradient = self.basis.sums(slopes / stds) - precisions * delta
         curvatures = self.weights * at_q.density + self.tethers
-        curvature = self.basis.gram(curvatures / stds**2) + np.diag(precisions)
+        curvature = self.basis.gram(curvatures / stds**2)
+        curvature[np.diag_indices(len(delta))] += precisions
         curvature += _LEAST_CURVATURE * self.working.information
 
         matrix, first_slack = self.constraints

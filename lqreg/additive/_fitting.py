@@ -141,7 +141,7 @@ class _Fitter:
             search = Search(tau, self.options.tol, self.options.max_iter, rows.design.n_threads)
             result = fit_curve(rows, first_step, target, problem.rises, search)
             curve = result.estimate
-            influences = Influences(rows, first_step, target, curve, search)
+            influences = Influences.of(rows, first_step, target, curve, search)
 
             results: list[Result[Any]] = [first_result, result]
             rules = None
@@ -195,7 +195,8 @@ class _Fitter:
         """The trace of the two smoothers in turn: the departure's fits what the mean's leaves."""
         of_mean = first_step.mean.fit.smoother
         of_departure = curve.departure.working.smoother
-        by_coefficient = (of_mean + of_departure - of_departure @ of_mean).diagonal()
+        of_both = np.einsum("ij,ji->i", of_departure, of_mean)
+        by_coefficient = (of_mean + of_departure).diagonal() - of_both
         return {
             smooth.name: smooth.n_lines + max(float(by_coefficient[span].sum()), 0.0)
             for smooth, span in zip(self.problem.smooths, self.problem.basis.spans, strict=True)

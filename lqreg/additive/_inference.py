@@ -111,7 +111,7 @@ class AdditiveAdapter(RandomEffectsAdapter):
             first_step = problem.first_step(self.search.max_iter).estimate
             target = given_effects(rows, first_step)
             curve = fit_curve(rows, first_step, target, problem.rises, self.search)
-            influences = Influences(rows, first_step, target, curve.estimate, self.search)
+            influences = Influences.of(rows, first_step, target, curve.estimate, self.search)
             chunks = influences.chunks(combinations @ problem.working_to_user)
             return CovarianceRoot(np.vstack(list(chunks)), influences.df)
 

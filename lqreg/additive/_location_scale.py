@@ -221,7 +221,9 @@ def _fit_mean(rows: Rows, response: Floats, covariance: RowCovariance) -> MeanFi
 
     # The leverages are those of independent rows with the left-out errors' variances t².
     precisions = weights / of_response.variances
-    independent = penalised_inverse(basis.gram(precisions), fit.precisions)
+    independent = fit.covariance
+    if covariance.grouped:
+        independent = penalised_inverse(basis.gram(precisions), fit.precisions)
     leverages = np.clip(precisions * basis.variances(independent), 0, _MOST_LEVERAGE)
     return MeanFit(fit, curve, covariance.left_out(response - curve), leverages)
 

@@ -12,7 +12,7 @@ from scipy import optimize
 from scipy.linalg import lapack
 
 from lqreg._design.linalg import positive_root
-from lqreg._typing import Floats, Indices
+from lqreg._typing import Floats, Indices, Mask
 
 _MOST_UPDATES = 25
 _STEADY_EDF = 0.02  # an update that moves no penalty's degrees of freedom by more is the last
@@ -22,6 +22,7 @@ _LEAST_SHARE = 1e-12  # of that first λ
 _MOST_SHARE = 1e9
 _LARGE_SYSTEM = 150  # coefficients
 _TIGHT = 0.05  # the most information, as a share of its prior precision, that a tight bend has
+_DROPPED = 2e-6  # the same for a bend that counts as dropped, and the relative error of doing so
 _TINY = 1e-30  # stands for a zero by which one cannot divide
 _MOST_PIVOTS = 100  # for each constraint; the active set settles after a few
 
@@ -40,20 +41,40 @@ class PenalisedFit(NamedTuple):
 
 def _inverse_root(information: Floats, precisions: Floats) -> Floats:
     """R, for which R R' is (G + P)⁻¹."""
-    curvature = information + np.diag(precisions)
-    if not len(curvature):
-        return curvature
-    upper, failed = lapack.dpotrf(curvature)
+    if not len(information):
+        return information
+    curvature = information.copy()
+    np.fill_diagonal(curvature, information.diagonal() + precisions)
+    upper, failed = lapack.dpotrf(curvature.T, overwrite_a=True)  # LAPACK's order, without a copy
     if failed:
-        return np.asarray(np.linalg.inv(positive_root(curvature)).T)
+        return np.asarray(np.linalg.inv(positive_root(information + np.diag(precisions))).T)
     root, _ = lapack.dtrtri(upper, overwrite_c=True)
     return np.asarray(root)
 
 
 def penalised_inverse(information: Floats, precisions: Floats) -> Floats:
-    """(G + P)⁻¹."""
-    root = _inverse_root(information, precisions)
-    return np.asarray(root @ root.T)
+    """(G + P)⁻¹.
+
+    In a large system, many terms have been dropped. Their block of G + P is then as good as
+    diagonal, and takes as good as nothing from the others' block.
+    """
+    is_dropped = information.diagonal() < _DROPPED * precisions
+    if len(precisions) <= _LARGE_SYSTEM or not is_dropped.any():
+        root = _inverse_root(information, precisions)
+        return np.asarray(root @ root.T)
+
+    kept = np.flatnonzero(~is_dropped)
+    with_kept = information[kept]
+    root = _inverse_root(with_kept.take(kept, axis=1), precisions[kept])
+    of_kept = root @ root.T
+    dropped_variances = is_dropped * _divided(1.0, information.diagonal() + precisions)
+
+    kept_rows = -of_kept @ (with_kept * dropped_variances)
+    kept_rows[:, kept] = of_kept
+    inverse = np.diag(dropped_variances)
+    inverse[kept] = kept_rows
+    inverse[:, kept] = kept_rows.T
+    return inverse
 
 
 def fit_penalised(information: Floats, moments: Floats, penalties: Floats) -> PenalisedFit:
@@ -71,58 +92,82 @@ def fit_penalised(information: Floats, moments: Floats, penalties: Floats) -> Pe
     last_edf: Floats = np.full(len(first), np.inf)
     for _ in range(_MOST_UPDATES):
         precisions = smoothing @ penalties
-        coefs, posterior_variances = _posterior(information, moments, precisions)
+        posterior = _Posterior.of(information, moments, precisions)
         prior_variances = _divided(1.0, precisions)
-        edf = smoothing * (penalties @ (prior_variances - posterior_variances))
+        edf = smoothing * (penalties @ (prior_variances - posterior.variances))
         if (np.abs(edf - last_edf) < _STEADY_EDF).all():
             break
         last_edf = edf
         # With no degrees of freedom left, rounding decides the ratio, and λ belongs at its limit.
-        roughness = penalties @ coefs**2 + _TINY
+        roughness = penalties @ posterior.coefs**2 + _TINY
         smoothing = np.where(edf > 0, edf / roughness, most).clip(least, most)
 
-    # The updates find the nearest maximum, which may be no better than no bend at all. Of two
-    # terms that can stand in for each other, only the first is then dropped.
+    # The updates find the nearest maximum, which may be no better than no bend at all.
+    is_dropped = _without_evidence(posterior, precisions, most[:, None] * penalties)
+    precisions = np.where(is_dropped, most, smoothing) @ penalties
     covariance = penalised_inverse(information, precisions)
-    coefs = covariance @ moments
-    for j, penalty in enumerate(penalties):
-        chosen = np.flatnonzero(penalty)
-        if _evidence(coefs, covariance, precisions, chosen) < 0:
-            smoothing[j] = most[j]
+    return PenalisedFit(covariance @ moments, information, precisions, covariance)
+
+
+class _Posterior(NamedTuple):
+    """Of the coefficients, nearly enough for choosing λ.
+
+    In a large system, most bends are held so tightly by their penalty that they hardly move the
+    others. Each of those is solved alone, after the *loose* ones have been solved together.
+    """
+
+    coefs: Floats
+    variances: Floats  # the diagonal of C
+    is_loose: Mask
+    root: Floats  # R, for which R R' is the loose coefficients' covariance
+
+    @classmethod
+    def of(cls, information: Floats, moments: Floats, precisions: Floats) -> "_Posterior":
+        if len(moments) <= _LARGE_SYSTEM:
+            root = _inverse_root(information, precisions)
+            variances = np.einsum("ij,ij->i", root, root)
+            return cls(root @ (moments @ root), variances, np.ones(len(moments), dtype=bool), root)
+
+        is_loose = information.diagonal() >= _TIGHT * precisions
+        with_loose = information[is_loose]
+        root = _inverse_root(with_loose.compress(is_loose, axis=1), precisions[is_loose])
+        loose_coefs = root @ (moments[is_loose] @ root)
+
+        variances = _divided(1.0, information.diagonal() + precisions)
+        coefs = variances * (moments - loose_coefs @ with_loose)
+        variances[is_loose] = np.einsum("ij,ij->i", root, root)
+        coefs[is_loose] = loose_coefs
+        return cls(coefs, variances, is_loose, root)
+
+
+def _without_evidence(posterior: _Posterior, precisions: Floats, dropping: Floats) -> Mask:
+    """The penalties whose coefficients are no likelier than zeros.
+
+    Row j of ``dropping`` has the precisions that drop those of penalty j. They are tried in turn,
+    so that of two terms that can stand in for each other, only the first is dropped.
+    """
+    is_loose = posterior.is_loose
+    # A tight coefficient adds its own part to the evidence, as ``_evidence`` has it.
+    relative_variances = np.where(is_loose, 1, posterior.variances * precisions)
+    squares = ~is_loose * _divided(posterior.coefs**2, posterior.variances)
+    tight_evidence = (dropping > 0) @ (squares + np.log(relative_variances)) / 2
+
+    coefs = posterior.coefs[is_loose]
+    covariance = posterior.root @ posterior.root.T
+    precisions = precisions[is_loose]
+    is_dropped = np.zeros(len(dropping), dtype=bool)
+    for j, of_penalty in enumerate(dropping[:, is_loose]):
+        chosen = np.flatnonzero(of_penalty)
+        is_dropped[j] = tight_evidence[j] + _evidence(coefs, covariance, precisions, chosen) < 0
+        if is_dropped[j]:
             # The posterior under the added precisions, by Woodbury's identity.
-            added = most[j] * penalty[chosen]
+            added = of_penalty[chosen]
             precisions[chosen] += added
             with_chosen = covariance[chosen]
             gain = with_chosen.T @ penalised_inverse(with_chosen[:, chosen], 1 / added)
             coefs = coefs - gain @ coefs[chosen]
             covariance -= gain @ with_chosen
-
-    precisions = smoothing @ penalties
-    covariance = penalised_inverse(information, precisions)
-    return PenalisedFit(covariance @ moments, information, precisions, covariance)
-
-
-def _posterior(information: Floats, moments: Floats, precisions: Floats) -> tuple[Floats, Floats]:
-    """The coefficients and the diagonal of C, nearly enough for an update of λ.
-
-    In a large system, most bends are held so tightly by their penalty that they hardly move the
-    others. Each of those is solved alone, after the rest have been solved together.
-    """
-    is_loose = information.diagonal() >= _TIGHT * precisions
-    if len(moments) <= _LARGE_SYSTEM or is_loose.all():
-        root = _inverse_root(information, precisions)
-        return root @ (moments @ root), np.einsum("ij,ij->i", root, root)
-
-    loose = np.flatnonzero(is_loose)
-    with_loose = information[loose]
-    root = _inverse_root(with_loose[:, loose], precisions[loose])
-    loose_coefs = root @ (moments[loose] @ root)
-
-    variances = _divided(1.0, information.diagonal() + precisions)
-    coefs = variances * (moments - loose_coefs @ with_loose)
-    variances[loose] = np.einsum("ij,ij->i", root, root)
-    coefs[loose] = loose_coefs
-    return coefs, variances
+    return is_dropped
 
 
 def _evidence(coefs: Floats, covariance: Floats, precisions: Floats, chosen: Indices) -> float:
@@ -130,6 +175,8 @@ def _evidence(coefs: Floats, covariance: Floats, precisions: Floats, chosen: Ind
 
     That is the log of their prior density at zero over their posterior one (Savage and Dickey).
     """
+    if not len(chosen):
+        return 0.0
     prior_stds = precisions[chosen] ** -0.5
     means = coefs[chosen] / prior_stds
     relative = covariance[np.ix_(chosen, chosen)] / np.outer(prior_stds, prior_stds)

@@ -117,6 +117,7 @@ class RowCovariance:
         for k in range(len(loadings)):
             along_axis = np.einsum("an,na->n", loadings, axes[blocks.codes, :, k])
             sums = block_sums(rows, blocks.offsets, along_axis)
+            sums.sort_indices()
             absorbed += raw_gram(sums, group_weights * eigenvalues[:, k])
         return absorbed
 

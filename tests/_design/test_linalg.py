@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from lqreg._design.linalg import null_space, positive_inverse, positive_root
+from lqreg._design.linalg import null_space, positive_inverse, positive_root, positive_solve
 from lqreg._design.scaling import learn_scaling
 from lqreg._design.sparse import SparseDesign, SparseRows, dummies
 from lqreg._process import numerics
@@ -54,3 +54,12 @@ def test_the_share_of_its_own_at_which_a_column_is_aliased(is_sparse, threshold,
         else:
             scaling = learn_scaling(X, intercept=True)
     assert len(scaling.aliased) == (factor < 1)
+
+
+@pytest.mark.parametrize("least_eigenvalue", [1.0, 0.0, -1.0])
+def test_a_large_step_is_that_of_the_positive_inverse(least_eigenvalue):
+    rng = np.random.default_rng(0)
+    axes, _ = np.linalg.qr(rng.normal(size=(30, 30)))
+    curvature = axes * np.r_[least_eigenvalue, np.arange(2, 31)] @ axes.T
+    gradient = rng.normal(size=30)
+    assert_allclose(positive_solve(curvature, gradient), positive_inverse(curvature) @ gradient)

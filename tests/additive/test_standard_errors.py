@@ -8,7 +8,10 @@ from numpy.testing import assert_allclose
 
 from lqreg import AdditiveQuantileRegressor as Additive
 from lqreg import MultiQuantileRegressor
+from lqreg._errors.mixture import NoisyErrors, posterior_mixtures
+from lqreg.additive._covariance import _response
 from lqreg.datasets import _workloads as workloads
+from lqreg.datasets import load_motorcycle
 
 
 def test_bands_cover():
@@ -42,6 +45,49 @@ def test_errors_allow_for_a_slope_that_the_model_lacks():
     data["y"] = own_effects * data["arm"] + rng.normal(size=100)[data["id"]] + data["e"]
     table = Additive(formula="y ~ arm + s(x) + (1 | id)").fit(data).summary(data).table
     assert 0.09 < table.loc["arm", "std_error"] < 0.16
+
+
+def test_errors_allow_for_a_missing_slope_when_most_errors_are_tiny():
+    """The median's slope then follows the mean's, which varies with the people's own slopes."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(1200) // 4, "year": np.arange(1200) % 4})
+    own_slopes = rng.normal(size=300) * np.where(np.arange(300) % 5, 0.1, 2.0)
+    data["x"] = rng.random(1200)
+    errors = 0.1 * rng.normal(size=1200)
+    own_lines = 5 * rng.normal(size=300)[data["id"]] + own_slopes[data["id"]] * data["year"]
+    data["y"] = own_lines + errors
+    model = Additive(formula="y ~ year + s(x) + (1 | id)").fit(data)
+    sandwich = model.summary(data).table
+    bootstrap = model.summary(data, method="bootstrap", n_resamples=30, random_state=0).table
+    ratio = sandwich.loc["year", "std_error"] / bootstrap.loc["year", "std_error"]
+    assert 0.7 < ratio < 1.5
+
+
+def test_errors_agree_with_the_bootstrap_where_the_spread_is_curved():
+    """The motorcycle data's spread rises and falls, and its median is close to its mean."""
+    data = load_motorcycle()
+    model = Additive(formula="accel ~ s(times)").fit(data)
+    bootstrap = model.summary(data, method="bootstrap", n_resamples=40, random_state=0)
+    assert_allclose(model.summary(data).table["std_error"], bootstrap.table["std_error"], rtol=0.4)
+
+
+def test_the_response_of_the_scores_is_the_derivative_in_the_misses():
+    rng = np.random.default_rng(0)
+    ones = np.ones(500)
+    noisy = NoisyErrors(w=rng.standard_t(3, 500), v=rng.uniform(0.1, 1, 500), h=0 * ones)
+    # Each row is a component's mean, its slope on h, and the logs of its deviation and share.
+    components = np.array([[0.0, 0, -2, 0], [0.3, 0, 0.5, -1]])
+    q = 0.1 * ones
+    bandwidth = 0.2
+
+    def at_q(shift):
+        mixtures = posterior_mixtures(components, noisy._replace(w=noisy.w + shift))
+        return mixtures._replace(stds=np.maximum(mixtures.stds, bandwidth)).distribution(q, 1)
+
+    falls = (at_q(-1e-4).cdf - at_q(1e-4).cdf) / 2e-4
+    expected = (1 + noisy.v) @ falls / at_q(0).density.sum()
+    mixtures = posterior_mixtures(components, noisy)
+    assert_allclose(_response(mixtures, bandwidth, q, noisy.v, ones), expected, rtol=1e-4)
 
 
 def test_errors_from_few_groups_come_from_the_model():

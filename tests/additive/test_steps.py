@@ -6,13 +6,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
+from scipy.linalg import block_diag
 
 from lqreg._design.blocks import Blocks
 from lqreg._design.terms import RandomTerm
 from lqreg._effects.design import MixedDesign
+from lqreg.additive import _penalised
 from lqreg.additive._basis import Basis
 from lqreg.additive._departure import Constraints, Errors, Search, fit_departure
-from lqreg.additive._penalised import constrained_gradient, fit_penalised
+from lqreg.additive._penalised import constrained_gradient, fit_penalised, penalised_inverse
 from lqreg.additive._spreads import group_squares
 from lqreg.additive._variances import RowCovariance, Variances, fit_variances
 
@@ -60,6 +62,47 @@ def test_the_compiled_passes_are_products_of_matrices(seed):
     covariance = np.cov(rng.normal(size=(5, 20)))
     assert_allclose(basis.gram(weights), B.T * weights @ B, atol=1e-10)
     assert_allclose(basis.variances(covariance), np.diag(B @ covariance @ B.T), atol=1e-10)
+
+
+@pytest.mark.parametrize("density", [0.02, 0.3, 1.0])
+def test_the_compiled_passes_take_any_rows(density):
+    """Over several batches, with empty rows, columns out of order, and several panels."""
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(600, 45)) * (rng.random((600, 45)) < density)
+    rows = sparse.csr_array(values)[:, rng.permutation(45)]
+    to_raw = block_diag(rng.normal(size=(5, 4)), rng.normal(size=(40, 36)))
+    basis = Basis(rows, to_raw, np.ones((1, 40)), 4, [])
+    B = rows @ to_raw
+    weights = rng.random(600)
+    covariance = np.cov(rng.normal(size=(40, 50)))
+    assert_allclose(basis.gram(weights), B.T * weights @ B, atol=1e-9)
+    assert_allclose(basis.variances(covariance), np.diag(B @ covariance @ B.T), atol=1e-9)
+
+
+def test_a_large_inverse_with_dropped_terms_is_the_inverse():
+    rng = np.random.default_rng(0)
+    B = rng.normal(size=(300, 200))
+    information = B.T @ B
+    precisions = np.where(rng.random(200) < 0.7, 1e11, 1.0)
+    product = penalised_inverse(information, precisions) @ (information + np.diag(precisions))
+    assert_allclose(product, np.eye(200), atol=1e-6)
+
+
+def test_a_large_system_drops_the_terms_that_a_whole_solution_drops(monkeypatch):
+    """Twelve terms of 20 bends each, of which the first four are real."""
+    rng = np.random.default_rng(0)
+    B = rng.normal(size=(2000, 240)) / np.tile(np.arange(1, 21) ** 2, 12)
+    y = B[:, :80] @ rng.normal(size=80) + rng.normal(size=2000)
+    penalties = np.kron(np.eye(12), np.ones(20))
+    large = fit_penalised(B.T @ B, y @ B, penalties)
+    monkeypatch.setattr(_penalised, "_LARGE_SYSTEM", 1000)
+    whole = fit_penalised(B.T @ B, y @ B, penalties)
+
+    is_dropped = whole.precisions > 1e6
+    assert not is_dropped[:80].any()
+    assert is_dropped[80:].mean() >= 0.5
+    assert np.array_equal(large.precisions > 1e6, is_dropped)
+    assert_allclose(B @ large.coefs, B @ whole.coefs, atol=0.02)
 
 
 def test_the_information_and_the_left_out_errors_come_from_the_inverse_covariance():
