@@ -91,7 +91,7 @@ def as_numbers(values: Any, name: str) -> Floats:
     if getattr(values.dtype, "names", None):
         raise TypeError(
             f"{name} is a structured array, but must be plain numbers. For a censored response, "
-            "use CensoredQuantileRegressor."
+            "use CensoredQuantileRegressor or DebiasedQuantileMixedRegressor."
         )
     if is_dated(values):
         raise ValueError(

@@ -102,6 +102,7 @@ class Sample:
                 for name, (codes, labels) in self.factors.items()
             },
             codes=None if self.codes is None else self.codes[rows],
+            observed=None if self.observed is None else self.observed[rows],
         )
 
     def with_designs(self, designs: list[Floats]) -> "Sample":

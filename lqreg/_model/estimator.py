@@ -58,6 +58,8 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
     _takes_factors: ClassVar[bool] = False
     _takes_smooths: ClassVar[bool] = False
     _takes_offset: ClassVar[bool] = False
+    # The models to which one that refuses a random term points.
+    _for_random_terms: ClassVar[str] = "QuantileMixedRegressor or DebiasedQuantileMixedRegressor"
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -129,7 +131,7 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
         if parts.bars and not self._takes_factors:
             raise ValueError(
                 f"formula {self.formula!r} has a random term, which {type(self).__name__} does not "
-                "fit. Use QuantileMixedRegressor or DebiasedQuantileMixedRegressor."
+                f"fit. Use {self._for_random_terms}."
             )
         if parts.smooths and not self._takes_smooths:
             raise ValueError(

@@ -72,7 +72,7 @@ def for_scoring(
     if "observed" in metadata and "observed" not in wanted:
         raise TypeError(
             f"The scorer got a censoring flag, but {fit.reader.owner} takes every value as "
-            "observed. Use CensoredQuantileRegressor."
+            "observed. Use CensoredQuantileRegressor or DebiasedQuantileMixedRegressor."
         )
     if not is_routing_on():
         unknown = [name for name in metadata if name not in _NAMES]

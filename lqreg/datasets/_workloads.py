@@ -169,6 +169,15 @@ def unequal_spread(
     return simulated_frame(np.column_stack([x0, x1]), y, id=ids, u=effects[ids])
 
 
+def below_a_limit(
+    n_groups: int, size: int, errors: str, share: float, seed: int = 0
+) -> pd.DataFrame:
+    """``unequal_spread``, with the lowest ``share`` of y below one limit of detection."""
+    frame = unequal_spread(n_groups, size, errors, seed=seed)
+    limit = frame["y"].quantile(share)
+    return frame.assign(observed=frame["y"] >= limit, y=frame["y"].clip(lower=limit))
+
+
 def crossed(n_rows: int, n_first: int, n_second: int, seed: int = 0) -> pd.DataFrame:
     """Four unit coefficients, N(0, 1) errors, and intercepts for ``a`` (sd 2) and ``b`` (sd 1)."""
     rng = np.random.default_rng(seed)

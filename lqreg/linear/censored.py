@@ -8,6 +8,7 @@ from lqreg import _options
 from lqreg._input.reader import Reader
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import InferenceAdapter
+from lqreg._model.censored import SIDES, check_response
 from lqreg._model.estimator import QuantileEstimator
 from lqreg._typing import Data, Floats, Seed
 from lqreg.inference._methods import summarise
@@ -82,6 +83,7 @@ class CensoredQuantileRegressor(QuantileEstimator[CensoredFit]):
     See Also
     --------
     LaplaceQuantileRegressor : The same model when nothing is censored.
+    DebiasedQuantileMixedRegressor : A censored response with random effects.
     MultiQuantileRegressor : Many quantiles, which here come from one path.
 
     References
@@ -102,6 +104,7 @@ class CensoredQuantileRegressor(QuantileEstimator[CensoredFit]):
 
     __metadata_request__fit: ClassVar[dict[str, Any]] = {"observed": True}
     __metadata_request__score: ClassVar[dict[str, Any]] = {"observed": True}
+    _for_random_terms = "DebiasedQuantileMixedRegressor, which takes observed_col and side too"
 
     def __init__(
         self,
@@ -287,14 +290,9 @@ class CensoredQuantileRegressor(QuantileEstimator[CensoredFit]):
     def _check_options(self) -> None:
         super()._check_options()
         _options.check_count("max_iter", self.max_iter, 1, or_else=[None])
-        _options.check_choice("side", self.side, ("right", "left"))
+        _options.check_choice("side", self.side, SIDES)
         _options.check_choice("method", self.method, ("peng_huang", "laplace"))
-        response = self._formula().response
-        if response is not None and response.lstrip().startswith("Surv("):
-            raise ValueError(
-                "The formula's left-hand side takes the times alone, and not Surv(). Name the flag "
-                "in observed_col."
-            )
+        check_response(self._formula().response)
 
     def _reader(self) -> Reader:
         return replace(super()._reader(), takes_flag=True, observed_col=self.observed_col)

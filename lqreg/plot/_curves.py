@@ -12,12 +12,12 @@ from sklearn.base import BaseEstimator
 from lqreg._input.labels import encode_groups, locate, plain_labels
 from lqreg._input.messages import shortlist
 from lqreg._input.tables import as_table, as_vector
+from lqreg._model.censored import CensoredResponseFit
 from lqreg._model.fitted import FittedModel
 from lqreg._model.grouped import GroupedFit
 from lqreg._model.routing import for_final_step
 from lqreg._model.wrappers import unwrap
 from lqreg._typing import Data, Floats, Indices, Labels
-from lqreg.linear._censored.fitted import CensoredFit
 from lqreg.plot import _axes, _data, _held
 
 _MOST_PANELS = 24
@@ -97,9 +97,9 @@ def centiles(model: BaseEstimator, X: Data, y: Data, x: str | int, *, ax: Any = 
     size = 12 if table.n_rows < _MANY_POINTS else 3
     ax = _axes.one_axes(ax)
     observed = np.ones(table.n_rows, dtype=bool)
-    if isinstance(fit, CensoredFit):
+    if isinstance(fit, CensoredResponseFit) and fit.had_flag:
         observed = _data.observed_rows(unwrap(model, X), y, fit)
-        toward_truth = "^" if fit.censoring.side == "right" else "v"
+        toward_truth = "^" if fit.sign > 0 else "v"
         triangles = {"s": 2 * size, "color": "0.4", "marker": toward_truth, "linewidths": 0}
         censored = ~observed & curves.described
         ax.scatter(along[censored], response[censored], **triangles)

@@ -5,35 +5,27 @@ Left censoring of y at the quantile τ is right censoring of -y at 1 - τ, which
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from lqreg._design.linalg import ALIASED
 from lqreg._design.scaling import Scaling, learn_scaling
-from lqreg._input.censoring import check_side_and_flag
 from lqreg._input.messages import shortlist
 from lqreg._input.sample import Sample
 from lqreg._input.suspects import check_outlier
-from lqreg._loss import check_loss, share_saved
-from lqreg._model.fitted import FittedModel, common_fields
+from lqreg._loss import check_loss
+from lqreg._model.censored import CensoredResponseFit, check_flag, sign_of
+from lqreg._model.fitted import common_fields
 from lqreg._process import numerics
 from lqreg._solvers.problem import Problem
 from lqreg._solvers.result import Result
 from lqreg._storage import stored
 from lqreg._typing import Data, Floats, Mask
-from lqreg._warnings import warn
-from lqreg.exceptions import DataWarning
 from lqreg.linear._censored import laplace_regression
-from lqreg.linear._censored.loss import CensoringWeights
 from lqreg.linear._censored.peng_huang import CensoredProblem, Unidentified, solve_quantiles
 from lqreg.linear._fitted import failure_of
 
-_WAYS_TO_GIVE_A_FLAG = (
-    "Pass observed=, keep the flag in a column of X and name it in observed_col, or give y as "
-    "scikit-survival's structured array. Inside scikit-learn's searches, observed= reaches the "
-    "score only with sklearn.set_config(enable_metadata_routing=True)."
-)
 _CENSORED_SHARE_IN_CHECKSUM = 0.5  # any share but 1 lets a changed flag change the sum
 
 
@@ -50,7 +42,7 @@ class Censoring:
     @property
     def sign(self) -> int:
         """y times this is censored on the right."""
-        return 1 if self.side == "right" else -1
+        return sign_of(self.side)
 
     def signed_quantile(self, tau: float) -> float:
         """The quantile of ``sign`` times y that stands for this one, and the other way round."""
@@ -89,13 +81,13 @@ class Censoring:
 
 @stored("censored fit")
 @dataclass(frozen=True, kw_only=True)
-class CensoredFit(FittedModel):
-    response_metadata: ClassVar[tuple[str, ...]] = ("observed",)
-
-    n_censored_: int
+class CensoredFit(CensoredResponseFit):
     censoring: Censoring
-    had_flag: bool
     checksum: float  # tells the data of the fit from others
+
+    @property
+    def sign(self) -> int:
+        return self.censoring.sign
 
     @property
     def estimand(self) -> str:
@@ -104,36 +96,6 @@ class CensoredFit(FittedModel):
     def predict_usable(self, X: Data, **given: Any) -> tuple[Sample, Floats]:
         sample = self.read(X, **given)
         return sample, self.fixed_part(sample)
-
-    def check_has_flag(self, sample: Sample) -> None:
-        if self.had_flag and sample.observed is None:
-            raise ValueError(
-                f"{self.reader.owner} was fitted with a censoring flag but got none now, and would "
-                "take censored values for true ones. " + _WAYS_TO_GIVE_A_FLAG
-            )
-
-    def _censoring_weights(self, sample: Sample, y: Floats) -> CensoringWeights:
-        self.check_has_flag(sample)
-        return CensoringWeights(self.censoring.sign * y, observed_rows(sample), sample.weights)
-
-    def row_losses(self, sample: Sample, y: Floats, predicted: Floats) -> Floats:
-        weights = self._censoring_weights(sample, y)
-        tau = self.censoring.signed_quantile(self.tau)
-        return weights.losses(self.censoring.sign * predicted, tau)
-
-    def rows_covered(self, sample: Sample, y: Floats, predicted: Floats) -> Floats:
-        weights = self._censoring_weights(sample, y)
-        if self.censoring.side == "right":
-            return weights.shares_below(predicted, strictly=False)
-        # T ≤ q unless -T < -q.
-        return 1 - weights.shares_below(-predicted, strictly=True)
-
-    def score_of(self, sample: Sample, predicted: Floats) -> float:
-        weights = self._censoring_weights(sample, sample.y)
-        tau = self.censoring.signed_quantile(self.tau)
-        loss = weights.total_loss(self.censoring.sign * predicted, tau)
-        loss_of_constant = weights.total_loss(weights.best_constant(tau), tau)
-        return share_saved(loss, loss_of_constant, len(predicted))
 
 
 def observed_rows(sample: Sample) -> Mask:
@@ -156,8 +118,12 @@ def fit_censored(
     sample: Sample, quantiles: Sequence[float], censoring: Censoring
 ) -> list[CensoredFit]:
     """A fit at each quantile, all from one path."""
-    _check_censored_data(sample, censoring)
+    check_flag(sample, censoring.side)
     n_censored = int(np.count_nonzero(~observed_rows(sample)))
+    if censoring.method == "laplace" and n_censored:
+        check_outlier(
+            sample.y, sample.weights, "the limits of the censored rows", sample.subject("y")
+        )
     # With nothing censored, the fit is to be the plain one. The mirror image might end at another
     # of several equally good vertices.
     solver = censoring if n_censored else replace(censoring, side="right")
@@ -183,30 +149,6 @@ def fit_censored(
         )
         fits.append(fit)
     return fits
-
-
-def _check_censored_data(sample: Sample, censoring: Censoring) -> None:
-    """Refuse data with no observed row, and warn of those that look like a slip."""
-    observed = sample.observed
-    if observed is None:
-        warn(
-            f"{sample.reader.owner} got no censoring flag, and takes every row as observed. "
-            + _WAYS_TO_GIVE_A_FLAG,
-            DataWarning,
-        )
-        return
-    if not observed.any():
-        column = sample.reader.observed_col
-        subject = "observed" if column is None else f"The column {column!r}"
-        raise ValueError(
-            f"{subject} is false in all {len(observed):,} rows, so all are censored, and no "
-            "quantile can be estimated. It must be true where y is the value itself."
-        )
-    check_side_and_flag(sample.y, observed, censoring.side)
-    if censoring.method == "laplace" and not observed.all():
-        check_outlier(
-            sample.y, sample.weights, "the limits of the censored rows", sample.subject("y")
-        )
 
 
 def _what_is_identified(highest: float, quantiles: Sequence[float], censoring: Censoring) -> str:

@@ -49,10 +49,8 @@ class CensoredAdapter(ModelAdapter):
         return partial(_refit, censoring, problem, self.sample, self.scaling, quantiles)
 
     def facts(self) -> dict[str, str]:
-        fit = self.fit
-        share = fit.n_censored_ / fit.n_samples_
-        rows = f"{fit.n_censored_:,} rows ({share:.0%}) on the {fit.censoring.side}"
-        return super().facts() | {"Censoring": f"{rows}; {_METHOD_TITLES[fit.censoring.method]}"}
+        method = _METHOD_TITLES[self.fit.censoring.method]
+        return super().facts() | {"Censoring": f"{self.fit.describe_censoring()}; {method}"}
 
 
 def _refit(
