@@ -3,12 +3,12 @@
 docs/limitations.md has the same table.
 """
 
-COLUMNS = 5_000
+COLUMNS = 5_000  # and the terms of a formula, since each has a column of its own
 DENSE_CELLS = 500_000_000  # of a design that is built from sparse input, factors or a formula
 TEXT_LEVELS = 100  # a text column with more is taken for an identifier
 FACTOR_LEVELS = 1_000
 SPARSE_LEVELS = 2_000_000  # of a factor, in the independent and count models
-SPARSE_FORMULA_COLUMNS = 200_000  # and the terms of any formula
+SPARSE_FORMULA_COLUMNS = 200_000
 RANDOM_EFFECTS = 100
 CORRELATED_EFFECTS = 5_000  # of one factor with group_cov: its levels times its effects
 FRONT_CELLS = 500_000_000  # see _core/elimination.pyx
@@ -45,10 +45,19 @@ def check_design_size(n_rows: int, n_columns: int, source: str) -> None:
 
 
 def check_terms(n_terms: int, formula: str) -> None:
-    if n_terms > SPARSE_FORMULA_COLUMNS:
+    if n_terms > COLUMNS:
         raise ValueError(
-            f"formula {formula!r} expands to more terms than the limit of "
-            f"{SPARSE_FORMULA_COLUMNS:,}. Cross fewer columns."
+            f"formula {formula!r} expands to more terms than the limit of {COLUMNS:,}. Use fewer "
+            "columns, or cross fewer."
+        )
+
+
+def check_term_cells(n_rows: int, n_terms: int, formula: str) -> None:
+    """Each term has a number in each row, whether the design is dense or sparse."""
+    if n_rows * n_terms > DENSE_CELLS:
+        raise ValueError(
+            f"formula {formula!r} would give {n_rows:,} rows of {n_terms:,} terms; the limit is "
+            f"{DENSE_CELLS:,} numbers in all. Use fewer terms."
         )
 
 
@@ -85,13 +94,19 @@ def check_front_size(n_cells: int) -> None:
         )
 
 
-def check_smooth_size(n_rows: int, n_functions: int, n_entries: int) -> None:
-    """``n_functions`` counts the basis functions, and any effects of crossed factors."""
-    if n_functions > COLUMNS or n_rows * n_entries > SMOOTH_CELLS:
+def check_smooth_entries(n_entries: int) -> None:
+    if n_entries > SMOOTH_CELLS:
         raise ValueError(
-            f"The model would have {n_functions:,} basis functions and crossed effects, and "
-            f"{n_rows * n_entries:,} entries in its design; the limits are {COLUMNS:,} and "
-            f"{SMOOTH_CELLS:,}. Name fewer columns in smooth, or lower k."
+            f"The additive model would have {n_entries:,} entries or more in its design; the "
+            f"limit is {SMOOTH_CELLS:,}. Use fewer smooths, or fewer columns."
+        )
+
+
+def check_smooth_functions(n_functions: int) -> None:
+    if n_functions > COLUMNS:
+        raise ValueError(
+            f"The smooths would have {n_functions:,} basis functions or more; the limit is "
+            f"{COLUMNS:,}. Name fewer columns in smooth, or lower k."
         )
 
 

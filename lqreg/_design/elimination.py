@@ -216,6 +216,26 @@ class Elimination:
         return Pattern(matrix, matrix.T)
 
 
+def check_fronts(factors: Sequence[Levels], sizes: Sequence[int]) -> None:
+    """Refuse the fronts that ``Elimination`` would, from the levels and their effects' numbers."""
+    chain = nested_chain(factors)
+    dense = [k for k in range(len(factors)) if k not in chain]
+    most_met = len(factors[0].codes) * sum(sizes[k] for k in dense)  # if no pair of levels recurs
+    height = sum(sizes[k] for k in chain)
+    for k in chain:
+        tier = factors[k]
+        n_own = height * tier.count
+        if height * (n_own + most_met) > _limits.FRONT_CELLS:  # counting takes a sort
+            n_met = sum(sizes[j] * _n_pairs(tier, factors[j]) for j in dense)
+            _limits.check_front_size(height * (n_own + n_met))
+        height -= sizes[k]
+
+
+def _n_pairs(first: Levels, second: Levels) -> int:
+    """How many pairs of their levels share a row."""
+    return len(np.unique(first.codes.astype(np.int64) * second.count + second.codes))
+
+
 def _run_starts(codes: Indices) -> Indices:
     """The first row of each run of equal codes."""
     return np.flatnonzero(np.concatenate([[True], codes[1:] != codes[:-1]]))

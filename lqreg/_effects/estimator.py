@@ -3,11 +3,13 @@
 from dataclasses import replace
 from typing import Any, ClassVar, Self, TypeVar
 
+from lqreg._effects import sizes
 from lqreg._effects import terms as _terms
 from lqreg._effects.fitted import RandomEffectsFit
 from lqreg._effects.forecasting import with_forecasters
 from lqreg._effects.prediction.narrowing import narrowest_credible
-from lqreg._input.encoding import Specification, listed_effects
+from lqreg._input.encoding import Outline, Specification, listed_effects
+from lqreg._input.factors import Grouping
 from lqreg._input.reader import Reader
 from lqreg._input.sample import Sample
 from lqreg._model.estimator import QuantileEstimator
@@ -315,19 +317,25 @@ class RandomEffectsEstimator(QuantileEstimator[Fit]):
 
     def _specification(self) -> Specification:
         requests = self._requests().values()
-        terms = [request.effects for request in requests if request.effects]
-        if not terms:
+        effects = [effect for request in requests for effect in request.effects]
+        if not effects:
             # No option names a factor, so random_effects is one list for all of them.
-            terms = [listed_effects(self.random_effects, "random_effects")]
-        effects = [effect for term in terms for effect in term]
-        bars = [[bar.effects for bar in request.bars] for request in requests]
+            effects = listed_effects(self.random_effects, "random_effects")
         return replace(
             super()._specification(),
             effects=effects,
             free_effects=effects,
-            bars=bars,
-            random_terms=terms,
+            random_effects=effects,
+            bars=[bar.effects for bar in self._formula().bars],
         )
+
+    def _effect_counts(self, outline: Outline, factors: dict[str, Grouping]) -> dict[str, int]:
+        """The number of effects that each factor will have."""
+        requests = self._requests() or _terms.alike_requests(factors, self.random_effects)
+        return {name: sizes.count_effects(outline, request) for name, request in requests.items()}
+
+    def _check_sizes(self, outline: Outline, factors: dict[str, Grouping]) -> None:
+        sizes.check_terms(self._effect_counts(outline, factors), factors, self.group_cov)
 
     def _check_options(self) -> None:
         super()._check_options()

@@ -19,7 +19,7 @@ from lqreg._design.covariance import (
 )
 from lqreg._design.factors import Levels
 from lqreg._input.encoding import INTERCEPT, Encoding, listed_effects
-from lqreg._input.factors import Grouping
+from lqreg._input.factors import UNNAMED, Grouping
 from lqreg._input.labels import encode_groups, locate
 from lqreg._input.messages import shortlist, unknown_name
 from lqreg._input.model_formula import Bar
@@ -148,6 +148,11 @@ def _requests_of_dict(random_effects: Mapping[Any, Any]) -> dict[str, Request]:
     return requests
 
 
+def alike_requests(factors: dict[str, Grouping], random_effects: Any) -> dict[str, Request]:
+    """One list of effects for each of a sample's factors. Without groups there is still one."""
+    return {factor: Request([factor], random_effects) for factor in factors or [UNNAMED]}
+
+
 def check_covariance(covariance: Any) -> None:
     names = covariance.values() if isinstance(covariance, Mapping) else [covariance]
     for name in names:
@@ -161,10 +166,8 @@ def choose_terms(
     covariance: Any,
     group_cov: Any,
 ) -> list[Term]:
-    """The terms in the order that they were named. Without groups there is still one."""
-    if not requests:
-        factors = sample.factors or ["groups"]
-        requests = {factor: Request([factor], random_effects) for factor in factors}
+    """The terms in the order that they were named."""
+    requests = requests or alike_requests(sample.factors, random_effects)
     if group_cov is None:
         group_cov = {}
     if not isinstance(group_cov, Mapping):
@@ -186,7 +189,7 @@ def choose_terms(
 
         between = None
         if factor in group_cov:
-            between = _known_covariance(factor, group_cov[factor], len(columns))
+            between = _known_covariance(factor, group_cov[factor])
 
         if factor in structures or not request.bars:
             structure = structures.get(factor, _DEFAULT_COVARIANCE)
@@ -245,7 +248,7 @@ def _term_of_bars(
 
 
 @uses_pandas
-def _known_covariance(factor: str, frame: Any, n_effects: int) -> KnownCovariance:
+def _known_covariance(factor: str, frame: Any) -> KnownCovariance:
     """A factor's entry in ``group_cov``, with its labels sorted."""
     subject = f"group_cov[{factor!r}]"
     if not _is_square_frame(frame):
@@ -253,7 +256,6 @@ def _known_covariance(factor: str, frame: Any, n_effects: int) -> KnownCovarianc
             f"{subject} must be a square pandas frame, with each label once in its index and once "
             "in its columns."
         )
-    _limits.check_correlated_size(len(frame) * n_effects)
 
     codes, labels = encode_groups(frame.index.to_numpy())
     rows = np.argsort(codes)

@@ -41,6 +41,8 @@ class Coding:
 
         With ``wide``, many dummies make a sparse design.
         """
+        if isinstance(covariates, SparseRows) and not wide:
+            return covariates.toarray()
         if not isinstance(covariates, pd.DataFrame) and not self.levels and self.formula is None:
             return covariates
         frame = as_frame(covariates, self.covariates)
@@ -57,6 +59,17 @@ class Coding:
                 _limits.check_design_size(n_rows, len(self.names), "Dummy coding")
             design = self._dense_design(frame)
         return self.checked(design)
+
+    def column(self, covariates: Floats | pd.DataFrame, position: int) -> Floats:
+        """One column of a design that has no formula."""
+        if isinstance(covariates, SparseRows):
+            return np.ravel(covariates[:, [position]].toarray())
+        if not isinstance(covariates, pd.DataFrame):
+            return covariates[:, position]
+        name = next(name for name, positions in self.terms.items() if position in positions)
+        if name in self.levels:
+            return 1.0 * (self._dummy_of_rows(covariates, name) == position - self.terms[name][0])
+        return as_numbers(covariates[name], f"Column {name!r}")
 
     def _is_worth_keeping_sparse(self, n_rows: int) -> bool:
         """Whether most columns are dummies, and many; or a formula's are too many to be dense."""
@@ -122,6 +135,8 @@ class LearntCoding(NamedTuple):
 
     coding: Coding
     build: Callable[[], Floats]
+    column: Callable[[int], Floats]  # one column of the design, by its position
+    has_blanks: bool = False  # see `learn_formula`
 
 
 def learn_coding(
@@ -133,6 +148,7 @@ def learn_coding(
     intercept: bool = True,
     wide: bool = False,
     check_width: WidthCheck | None = None,
+    draft: bool = False,
 ) -> LearntCoding:
     """``uses`` has the covariates' names. With ``wide``, the design may be sparse."""
     levels = _learn_factors(covariates, uses, wide)
@@ -140,14 +156,17 @@ def learn_coding(
         coding = _treatment_coding(list(uses), levels, intercept)
         if not wide:
             _limits.check_design_size(1, len(coding.names), "X")
-        return LearntCoding(coding, partial(coding.transform, covariates, wide))
+        build = partial(coding.transform, covariates, wide)
+        return LearntCoding(coding, build, partial(coding.column, covariates))
 
     frame = as_frame(covariates, list(uses))
-    learnt = learn_formula(formula, dot, intercept, frame, levels, wide, check_width)
+    learnt = learn_formula(formula, dot, intercept, frame, levels, wide, check_width, draft)
     coding = Coding(
         list(uses), levels, learnt.formula, learnt.formula.intercept, learnt.names, learnt.terms
     )
-    return LearntCoding(coding, lambda: coding.checked(learnt.build()))
+    return LearntCoding(
+        coding, lambda: coding.checked(learnt.build()), learnt.column, learnt.has_blanks
+    )
 
 
 def _learn_factors(

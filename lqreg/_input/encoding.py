@@ -1,7 +1,8 @@
 """What a model asks of X, and what ``fit`` learns about it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -32,9 +33,10 @@ class Specification:
     intercept: bool
     effects: Sequence[Any] = ()  # names or positions; they may name group_col or time_col
     free_effects: Sequence[Any] = ()  # those that need no fixed term
-    bars: Sequence[Sequence[str]] = ()  # for each factor, each "1 + x" of its (1 + x | g)
-    random_terms: Sequence[Sequence[Any]] = ()  # for each factor, its list of effects
+    random_effects: Sequence[Any] = ()  # those that are random, and so must have few columns
+    bars: Sequence[str] = ()  # each "1 + x" of a (1 + x | g)
     takes_offset: bool = False  # whether the formula may have offset(...)
+    is_penalised: bool = False  # if so, X may have any number of columns
 
 
 @stored("encoding")
@@ -170,6 +172,27 @@ def listed_effects(effects: Any, argument: str) -> list[Any]:
     )
 
 
+class Outline(NamedTuple):
+    """A sample's designs before they are built, when their sizes can still be refused."""
+
+    encoding: Encoding  # as yet without the bars
+    n_rows: int
+    codings: list[LearntCoding]  # the fixed one, and then the encoding's extras
+    bars: dict[str, LearntCoding]
+
+    @property
+    def parts(self) -> list[LearntCoding]:
+        return [*self.codings, *self.bars.values()]
+
+    def column(self, number: int) -> Floats:
+        """One column, as the encoding numbers them."""
+        for learnt in self.codings:
+            if number < len(learnt.coding.names):
+                break
+            number -= len(learnt.coding.names)
+        return learnt.column(number)
+
+
 class _Planned(NamedTuple):
     """A formula, or None for treatment coding; and how it uses each column."""
 
@@ -199,7 +222,7 @@ class EncodingPlan:
             self._fixed = self._plan(specification.formula)
             self._effects = self._plan_effects(specification.free_effects)
             self._offset = self._plan_offset(specification.formula)
-        self._bars = {bar: self._plan(bar) for bars in specification.bars for bar in bars}
+        self._bars = {bar: self._plan(bar) for bar in specification.bars}
 
         uses: dict[str, Use] = {}
         plans = [self._fixed, *self._effects.values(), *self._bars.values(), self._offset]
@@ -246,25 +269,51 @@ class EncodingPlan:
         return self._plan(" + ".join(["0", *(f"I({code})" for code in offsets)]))
 
     def learn(
-        self, covariates: Floats | pd.DataFrame, label_columns: list[str], wide: bool
+        self,
+        covariates: Floats | pd.DataFrame,
+        label_columns: list[str],
+        wide: bool,
+        check_sizes: Callable[[Outline], None],
     ) -> tuple[Encoding, list[Floats]]:
-        """The encoding, and the designs that its ``transform`` would give."""
-        specification = self.specification
-        table = self.table
+        """The encoding, and the designs that its ``transform`` would give.
+
+        ``check_sizes`` may refuse them before any is built.
+        """
         if self._effects or self._bars or self._offset:
             covariates = as_frame(covariates, self.covariates)
 
-        def learn(planned: _Planned, **options: Any) -> LearntCoding:
-            return learn_coding(
-                covariates, planned.uses, planned.formula, self._unreserved, **options
-            )
+        outline = self._outline(covariates, label_columns, wide, draft=True)
+        check_sizes(outline)
+        if any(part.has_blanks for part in outline.parts):
+            outline = self._outline(covariates, label_columns, wide, draft=False)
+            check_sizes(outline)
+
+        encoding = outline.encoding
+        designs = [learnt.build() for learnt in outline.codings]
+        for bar, learnt in outline.bars.items():
+            encoding, designs = _with_bar(encoding, designs, bar, learnt)
+        if self._offset is not None:
+            offset = self._learn(covariates, self._offset, check_width=self._check_offset_width)
+            encoding = replace(encoding, extras=[*encoding.extras, offset.coding], has_offset=True)
+            designs.append(offset.build())
+        return encoding, designs
+
+    def _learn(
+        self, covariates: Floats | pd.DataFrame, planned: _Planned, **options: Any
+    ) -> LearntCoding:
+        return learn_coding(covariates, planned.uses, planned.formula, self._unreserved, **options)
+
+    def _outline(
+        self, covariates: Floats | pd.DataFrame, label_columns: list[str], wide: bool, draft: bool
+    ) -> Outline:
+        specification = self.specification
+        table = self.table
+        learn = partial(self._learn, covariates, draft=draft)
 
         fixed = learn(self._fixed, intercept=specification.intercept, wide=wide)
         few_effects = _limits.check_random_effects
         width_checks = {
-            self._name_of(effect): few_effects
-            for effects in specification.random_terms
-            for effect in effects
+            self._name_of(effect): few_effects for effect in specification.random_effects
         }
         extras = [
             learn(planned, check_width=width_checks.get(effect))
@@ -281,29 +330,12 @@ class EncodingPlan:
             extras=[extra.coding for extra in extras],
             label_columns=label_columns,
         )
-        self._check_random_terms(encoding, bars)
+        outline = Outline(encoding, len(covariates), [fixed, *extras], bars)
         if extras or bars:
             # Each design is within the limits by itself, and they must be so together.
-            n_columns = sum(len(part.coding.names) for part in [fixed, *extras, *bars.values()])
-            _limits.check_design_size(len(covariates), n_columns, "The formula with its effects")
-
-        designs = [learnt.build() for learnt in [fixed, *extras]]
-        for bar, learnt in bars.items():
-            encoding, designs = _with_bar(encoding, designs, bar, learnt)
-        if self._offset is not None:
-            offset = learn(self._offset, check_width=self._check_offset_width)
-            encoding = replace(encoding, extras=[*encoding.extras, offset.coding], has_offset=True)
-            designs.append(offset.build())
-        return encoding, designs
-
-    def _check_random_terms(self, encoding: Encoding, bars: dict[str, LearntCoding]) -> None:
-        """Count each factor's effects, before their columns or the fixed ones are built."""
-        for effects in self.specification.random_terms:
-            _limits.check_random_effects(len(encoding.effect_columns(effects, "random_effects")))
-        for factor_bars in self.specification.bars:
-            codings = [bars[bar].coding for bar in factor_bars]
-            n_effects = sum(len(coding.names) + coding.intercept for coding in codings)
-            _limits.check_random_effects(n_effects)
+            n_columns = sum(len(part.coding.names) for part in outline.parts)
+            _limits.check_design_size(outline.n_rows, n_columns, "The formula with its effects")
+        return outline
 
     def _check_offset_width(self, n_columns: int) -> None:
         offsets = formula_syntax.parse(self.specification.formula or "", self._unreserved).offsets

@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from lqreg._typing import Floats
 Levels = dict[str, list[Any]]
 # Refuses a number of columns, which counts any intercept, where the usual limits are too loose.
 WidthCheck = Callable[[int], None]
+_SMALL_BASES = 2_000_000  # cells, which a draft may as well compute
 
 
 @stored("formula")
@@ -110,6 +112,8 @@ class LearntFormula(NamedTuple):
     names: list[str]  # of the design's columns
     terms: dict[str, list[int]]  # the columns of each term
     build: Callable[[], Floats]  # the design of the fit's rows
+    column: Callable[[int], Floats]  # one column of it
+    has_blanks: bool  # if so, only its sizes are right
 
 
 def learn_formula(
@@ -120,10 +124,12 @@ def learn_formula(
     levels: Levels,
     wide: bool,
     check_width: WidthCheck | None,
+    draft: bool,
 ) -> LearntFormula:
-    """With ``wide``, the design may be sparse."""
+    """With ``wide``, the design may be sparse. A ``draft`` leaves large bases blank."""
     n_rows = len(frame)
     side = syntax.parse(text, dot)
+    _limits.check_term_cells(n_rows, len(side.terms), text)
     uses = syntax.column_uses(side.terms, list(frame.columns))
     formula = Formula(
         text,
@@ -147,21 +153,30 @@ def learn_formula(
         width = foreseen_width(variable, columns)
         if width > 1:
             blank: Any = np.broadcast_to(0.0, (width, n_rows))
-            coded[variable] = Numbers(blank)
+            coded[variable] = Numbers(blank, labels=range(1, width + 1))
             bases[variable] = columns
         else:
             coded[variable] = _learn_variable(formula, variable, columns, n_rows)
     is_sparse = wide and _is_worth_keeping_sparse(side.terms, coded, n_rows)
     layout = _layout_within_limits(formula, coded, n_rows, is_sparse, check_width)
 
-    if bases:
+    n_basis_columns = sum(coded[variable].width(reduced=False) for variable in bases)
+    has_blanks = draft and n_rows * n_basis_columns > _SMALL_BASES
+    if bases and not has_blanks:
         for variable, columns in bases.items():
             coded[variable] = _learn_variable(formula, variable, columns, n_rows)
         layout = _layout_within_limits(formula, coded, n_rows, is_sparse, check_width)
 
     names, term_columns = _names(side.terms, layout)
     build = layout.sparse if is_sparse else layout.dense
-    return LearntFormula(formula, names, term_columns, lambda: build(n_rows))
+    return LearntFormula(
+        formula,
+        names,
+        term_columns,
+        build=partial(build, n_rows),
+        column=partial(layout.column, n_rows=n_rows),
+        has_blanks=has_blanks,
+    )
 
 
 def _learn_variable(

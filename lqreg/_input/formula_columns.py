@@ -32,7 +32,7 @@ class Numbers:
     """A column of numbers, or a basis. A basis is reduced by leaving out its first column."""
 
     columns: Sequence[Floats]
-    labels: list[Any] | None = None  # None for a lone column
+    labels: Sequence[Any] | None = None  # None for a lone column
     spans_intercept: bool = False
 
     def width(self, reduced: bool) -> int:
@@ -232,6 +232,17 @@ class Layout:
         places = (np.concatenate(rows), np.concatenate(columns))
         design: Any = SparseRows((np.concatenate(numbers), places), (n_rows, self.n_columns))
         return design
+
+    def column(self, position: int, n_rows: int) -> Floats:
+        """One column of the design, without the memory that the others take."""
+        for product in self.products:
+            if position < self._width(product):
+                break
+            position -= self._width(product)
+        column = np.zeros(n_rows)
+        for entry in self._product_entries(product):
+            np.copyto(column, entry.values, where=entry.column == position)
+        return column
 
     def _entries(self) -> Iterator[Entry]:
         first_column = 0

@@ -186,6 +186,6 @@ def _blank_polynomials(x: Any, degree: int = 1, *_: Any, **__: Any) -> Floats:
 MEASURING_FUNCTIONS = FUNCTIONS | {
     "bs": _blank_b_splines,
     "poly": _blank_polynomials,
-    "bends": lambda x, k: _blank(x, k - 2),
+    "bends": lambda x, k, **_: _blank(x, k - 2),
     **dict.fromkeys(("cr", "cs", "cc"), _blank_cubic_splines),
 }

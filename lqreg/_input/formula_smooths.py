@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from lqreg._input.formula_tokens import unquote
+from lqreg._limits import SPLINE_FUNCTIONS
 
 SMOOTH_FUNCTIONS = ("s", "te", "ti", "t2")
 _LEAST_K = 3
@@ -163,10 +164,10 @@ def _size(text: str, options: dict[str, ast.expr], tensor: bool) -> Any:
         return None
     is_pair = tensor and isinstance(k, tuple) and len(k) == 2
     for size in k if is_pair else [k]:
-        if type(size) is not int or size < _LEAST_K:
+        if type(size) is not int or not _LEAST_K <= size <= SPLINE_FUNCTIONS:
             raise ValueError(
-                f"k in {text!r} must be a whole number from {_LEAST_K} up; te(x, z) also takes a "
-                f"pair, as in k=(5, 6). Got {k!r}."
+                f"k in {text!r} must be a whole number from {_LEAST_K} to {SPLINE_FUNCTIONS}; "
+                f"te(x, z) also takes a pair, as in k=(5, 6). Got {k!r}."
             )
     return k
 

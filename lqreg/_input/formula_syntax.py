@@ -120,6 +120,7 @@ class _Parser:
                     terms.pop(term, None)
                 else:
                     terms.setdefault(term)
+            _limits.check_terms(len(terms), self.formula)
 
     def _signs(self) -> list[str]:
         signs = []

@@ -1,6 +1,7 @@
 """Read X, y and the arrays beside them into one validated record."""
 
 from bisect import bisect_right
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
@@ -13,7 +14,7 @@ from lqreg._design.sparse import SparseRows
 from lqreg._design.subsample import rows_of
 from lqreg._input import misread, suspects
 from lqreg._input.censoring import check_dropped_rows
-from lqreg._input.encoding import INTERCEPT_COLUMN, Encoding, EncodingPlan, Specification
+from lqreg._input.encoding import INTERCEPT_COLUMN, Encoding, EncodingPlan, Outline, Specification
 from lqreg._input.factors import Grouping, encode_factors
 from lqreg._input.matching import as_fitted
 from lqreg._input.messages import shortlist
@@ -24,6 +25,9 @@ from lqreg._input.vectors import Vectors
 from lqreg._limits import check_design_size
 from lqreg._process import cached_property, uses_pandas
 from lqreg._typing import Data, Floats, Indices, Labels, Mask
+
+# Refuses a model that would be too large for these designs and grouping factors.
+SizeCheck = Callable[[Outline, dict[str, Grouping]], None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,36 +147,70 @@ class _Rows:
 
 
 @uses_pandas
-def read_sample(reader: Reader, X: Data, model: Encoding | Specification, **given: Data) -> Sample:
-    """Validate the input, with the encoding of a fit, or learning one for a specification.
+def read_sample(reader: Reader, X: Data, encoding: Encoding, **given: Data) -> Sample:
+    """Validate the input, and code it as a fit's was.
 
     ``given`` may hold y, groups, time, sample_weight, group_weight, offset and observed.
     """
+    _check_has_response(reader, given)
+    with misread.explained(X, given.get("y")):
+        return _read_after_fit(reader, X, encoding, given)
+
+
+@uses_pandas
+def learn_sample(
+    reader: Reader, X: Data, specification: Specification, check_sizes: SizeCheck, **given: Data
+) -> Sample:
+    """The same for a fit, which learns the encoding."""
+    _check_has_response(reader, given)
+    with misread.explained(X, given.get("y")):
+        return _read_for_fit(reader, X, specification, check_sizes, given)
+
+
+def _check_has_response(reader: Reader, given: dict[str, Data]) -> None:
     if "y" in given and given["y"] is None and reader.response is None:
         raise ValueError(f"{reader.owner} requires y to be passed, but the target y is None.")
-    with misread.explained(X, given.get("y")):
-        if isinstance(model, Encoding):
-            return _read_after_fit(reader, X, model, given)
-        return _read_for_fit(reader, X, model, given)
 
 
 def _read_for_fit(
-    reader: Reader, X: Data, specification: Specification, given: dict[str, Data]
+    reader: Reader,
+    X: Data,
+    specification: Specification,
+    check_sizes: SizeCheck,
+    given: dict[str, Data],
 ) -> Sample:
     has_formula = specification.formula is not None
-    table = as_table(X, keep_sparse=reader.takes_wide and not has_formula)
+    # Sparse X stays so until its sizes are checked, even for a model that will make it dense.
+    table = as_table(X, keep_sparse=not has_formula)
     in_options = [*reader.group_columns, reader.time_col, reader.observed_col]
     suspects.check_positions(X, [*in_options, *specification.effects])
     suspects.check_index_order(X, given)
 
     vectors = Vectors(reader, table, None, given)
     plan = EncodingPlan(specification, table, vectors.reserved)
+    if not has_formula:
+        _check_width(table, plan, reader.takes_wide)
     rows = _usable(reader, table, plan, vectors, has_formula)
     _check_covariates(rows, plan, table.named)
 
-    encoding, designs = plan.learn(rows.covariates, list(vectors.label_keys), reader.takes_wide)
+    encoding, designs = plan.learn(
+        rows.covariates,
+        list(vectors.label_keys),
+        reader.takes_wide,
+        check_sizes=lambda outline: check_sizes(outline, rows.factors),
+    )
     encoding = replace(encoding, had_offset_argument="offset" in rows.vectors)
     return _as_sample(reader, encoding, designs, rows)
+
+
+def _check_width(table: Table, plan: EncodingPlan, takes_wide: bool) -> None:
+    """Refuse too many covariates before they are copied as floats, which may take far more."""
+    n_covariates = len(plan.covariates)
+    if isinstance(table.values, SparseRows):
+        if not takes_wide:
+            check_design_size(table.n_rows, n_covariates, "Sparse X")
+    elif not plan.specification.is_penalised:
+        check_design_size(1, n_covariates, "X without a penalty" if takes_wide else "X")
 
 
 def _read_after_fit(reader: Reader, X: Data, encoding: Encoding, given: dict[str, Data]) -> Sample:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from lqreg._design.scaling import response_center_and_scale
 from lqreg._input.labels import encode_groups
@@ -94,13 +95,17 @@ def _columns_like(
     probes = np.arange(0, n_rows, n_rows // _PROBES + 1, dtype=np.intp)
     cells = covariates.iloc if isinstance(covariates, pd.DataFrame) else covariates
 
-    probed = np.asarray(cells[probes])
+    probed = _dense(cells[probes])
     if probed.dtype.kind not in "fiub":
         probed = probed.astype(object)
         probed[pd.isna(probed)] = None  # pandas' NA cannot be compared
     is_equal = probed == values_at(probes)[:, None]
     positions = np.flatnonzero(is_equal.all(axis=0))
-    return {names[position]: np.asarray(cells[:, position]) for position in positions}
+    return {names[position]: _dense(cells[:, [position]])[:, 0] for position in positions}
+
+
+def _dense(cells: Any) -> Any:
+    return cells.toarray() if sparse.issparse(cells) else np.asarray(cells)
 
 
 def check_response_left_in(covariates: Floats | pd.DataFrame, names: list[str], y: Floats) -> None:

@@ -34,7 +34,7 @@ class Table:
     A column is converted only when it is asked for, so one that is not used may be of any type.
     """
 
-    values: Any  # an array of floats, which may be sparse, or a frame of pandas or narwhals
+    values: Any  # an array of floats or booleans, a sparse one, or a frame of pandas or narwhals
     names: list[str]
     named: bool
     labels: list[Any] = field(default_factory=list)  # a frame's own, where they are not text
@@ -78,20 +78,22 @@ class Table:
             return from_narwhals(column, self.wall_clock)
         if isinstance(self.values, SparseRows):
             return self.values[:, [position]].toarray()[:, 0]
-        return self.values[:, position]
+        return _aligned(self.values[:, position])
 
     def select(self, names: list[str], keep_types: bool) -> Floats | pd.DataFrame:
         """These columns: as floats if all are plain numbers, without a copy where that can be.
 
         With ``keep_types``, integers and booleans stay what they are.
         """
-        if isinstance(self.values, SparseRows):  # such a table serves no formula, so all are used
+        is_whole = names == self.names
+        if is_whole and isinstance(self.values, SparseRows):  # it may have millions of columns
             return self.values
         position_of = {name: position for position, name in enumerate(self.names)}
         positions = [position_of[name] for name in names]
-        is_whole = names == self.names
+        if isinstance(self.values, SparseRows):
+            return self.values[:, positions]
         if isinstance(self.values, np.ndarray):
-            return self.values if is_whole else self.values[:, _as_indexer(positions)]
+            return _aligned(self.values if is_whole else self.values[:, _as_indexer(positions)])
 
         # The kinds of numpy's types that may become floats.
         kinds = "f" if keep_types else "fiub"
@@ -220,7 +222,7 @@ def _from_array(X: Any) -> Floats | pd.DataFrame:
     if X.dtype.kind == "c":
         raise ValueError("Complex data not supported: X must be real.")
     if X.dtype.kind in "fb":
-        return _aligned(X)
+        return np.asarray(X)
     # A frame keeps text as text, and integer labels exact.
     return pd.DataFrame(np.asarray(X), copy=False)
 

@@ -16,10 +16,11 @@ from sklearn.utils import Tags
 from lqreg import _options
 from lqreg._input import model_formula
 from lqreg._input.columns import TooManyLevels
-from lqreg._input.encoding import Specification
+from lqreg._input.encoding import Outline, Specification
+from lqreg._input.factors import Grouping
 from lqreg._input.model_formula import ModelFormula
 from lqreg._input.reader import Reader
-from lqreg._input.sample import Sample, read_sample
+from lqreg._input.sample import Sample, learn_sample
 from lqreg._model.adapter import InferenceAdapter
 from lqreg._model.fitted import FittedModel, LikelihoodFit
 from lqreg._model.versioned import VersionedEstimator
@@ -120,9 +121,15 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
             _options.check_non_negative("tol", self.tol)
         check_n_jobs(self.n_jobs)
 
+    def _check_sizes(self, outline: Outline, factors: dict[str, Grouping]) -> None:
+        """Refuse a model that is too large for these data, before their designs are built."""
+
     def _specification(self) -> Specification:
         return Specification(
-            self._formula().fixed, self.fit_intercept, takes_offset=self._takes_offset
+            self._formula().fixed,
+            self.fit_intercept,
+            takes_offset=self._takes_offset,
+            is_penalised=bool(getattr(self, "alpha", 0)),
         )
 
     def _formula(self) -> ModelFormula:
@@ -154,7 +161,9 @@ class QuantileEstimator(RegressorMixin, VersionedEstimator, Generic[Fit]):
     def _read_training(self, X: Data, **given: Data) -> Sample:
         self._check_options()
         try:
-            return read_sample(self._reader(), X, self._specification(), **given)
+            return learn_sample(
+                self._reader(), X, self._specification(), self._check_sizes, **given
+            )
         except TooManyLevels as error:
             raise ValueError(f"{error} {self._how_to_give_groups(error.column)}") from None
 

@@ -1,6 +1,7 @@
 """Which smooths a model has, from its formula or its option ``smooth``, and the size of each."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 
 from lqreg import _limits
 from lqreg._design.splines import CUBIC, STRAIGHT, SplineBasis
-from lqreg._input.encoding import listed_effects
+from lqreg._input.coding import Coding
+from lqreg._input.encoding import Encoding, Outline, listed_effects
 from lqreg._input.formula_smooths import SmoothCall
 from lqreg._input.formula_tokens import unquote
 from lqreg._input.sample import Sample
@@ -20,7 +22,6 @@ from lqreg.exceptions import DataWarning
 _AUTO_VALUES = 10  # distinct ones, for smooth="auto" to bend a column
 _PROBE_ROWS = 1_000  # enough to show that most columns have that many
 _LEAST_VALUES = 5  # distinct ones for a curve, unless k asks for fewer functions
-_LEAST_SIZE = 3  # a parabola
 # Basis functions for each variable, by the number of variables.
 _SIZES = {1: 20, 2: 10}
 _LARGE_SIZES = {1: 40, 2: 14}
@@ -43,15 +44,7 @@ def choose_smooths(
 ) -> list[Smooth]:
     """``smooth`` is the estimator's option, and ``calls`` are the formula's smooth terms."""
     coding = sample.encoding.fixed
-    is_automatic = isinstance(smooth, str) and smooth == "auto"
-    if coding.formula is None:
-        calls = _automatic_calls(sample, aliased) if is_automatic else _listed_calls(sample, smooth)
-    elif not is_automatic:
-        raise ValueError(
-            "With a formula, its s() terms say what is smooth. Leave smooth at 'auto'."
-        )
-    # A curve for each group is a random term, which the formula has already.
-    calls = [call for call in calls if call.by_group is None]
+    calls = _calls(sample.encoding, lambda column: sample.X[:, column], smooth, calls, aliased)
     smooths = [one for call in calls for one in _smooths_of(sample, call)]
 
     names = [one.name for one in smooths]
@@ -63,26 +56,70 @@ def choose_smooths(
             "A smooth averages zero, so the model needs an intercept, or all dummies of a factor. "
             "Put it back."
         )
-    n_functions = sum(one.size for one in smooths)
-    entries_a_row = len(coding.names) + sum(CUBIC ** len(one.bases) for one in smooths)
-    _limits.check_smooth_size(len(sample.X), n_functions, entries_a_row)
     return smooths
 
 
-def _automatic_calls(sample: Sample, aliased: Indices) -> list[SmoothCall]:
-    coding = sample.encoding.fixed
+def check_size(outline: Outline, smooth: Any, calls: Sequence[SmoothCall]) -> None:
+    """Refuse smooths that are too many or too large, before any design is built."""
+    encoding = outline.encoding
+    entries_a_row = len(encoding.fixed.names)
+    _limits.check_smooth_entries(outline.n_rows * entries_a_row)  # before any column is read
+
+    calls = _calls(encoding, outline.column, smooth, calls, aliased=np.empty(0, np.intp))
+    most_functions = 0
+    for call in calls:
+        n_smooths = len(_by_columns(encoding, call))
+        entries_a_row += n_smooths * CUBIC ** len(call.variables)
+        most_functions += n_smooths * math.prod(_asked_sizes(call, outline.n_rows))
+    _limits.check_smooth_entries(outline.n_rows * entries_a_row)
+    if most_functions <= _limits.COLUMNS:
+        return
+
+    # A variable with few values gets fewer functions than it asks for.
+    n_functions = 0
+    for call in calls:
+        all_values = np.array([outline.column(j) for j in _variable_columns(encoding, call)])
+        for by in _by_columns(encoding, call):
+            values = all_values if by is None else all_values[:, outline.column(by) > 0]
+            n_functions += _n_functions(values, call)
+            _limits.check_smooth_functions(n_functions)
+
+
+def _calls(
+    encoding: Encoding,
+    values_of: Callable[[int], Floats],
+    smooth: Any,
+    of_formula: Sequence[SmoothCall],
+    aliased: Indices,
+) -> list[SmoothCall]:
+    """The smooth terms, however they were asked for. ``values_of`` gives a fixed column."""
+    is_automatic = isinstance(smooth, str) and smooth == "auto"
+    if encoding.fixed.formula is None:
+        if is_automatic:
+            return _automatic_calls(encoding.fixed, values_of, aliased)
+        return _listed_calls(encoding.inputs, smooth)
+    if not is_automatic:
+        raise ValueError(
+            "With a formula, its s() terms say what is smooth. Leave smooth at 'auto'."
+        )
+    # A curve for each group is a random term, which the formula has already.
+    return [call for call in of_formula if call.by_group is None]
+
+
+def _automatic_calls(
+    coding: Coding, values_of: Callable[[int], Floats], aliased: Indices
+) -> list[SmoothCall]:
     calls = []
     for name, columns in coding.terms.items():
         if name in coding.levels or columns[0] in aliased:
             continue
-        values = sample.X[:, columns[0]]
+        values = values_of(columns[0])
         if any(len(np.unique(part)) >= _AUTO_VALUES for part in (values[:_PROBE_ROWS], values)):
             calls.append(SmoothCall((name,)))
     return calls
 
 
-def _listed_calls(sample: Sample, smooth: Any) -> list[SmoothCall]:
-    inputs = sample.encoding.inputs
+def _listed_calls(inputs: list[str], smooth: Any) -> list[SmoothCall]:
     calls = []
     for entry in listed_effects(smooth, "smooth"):
         is_position = isinstance(entry, Integral) and entry in range(len(inputs))
@@ -97,12 +134,9 @@ def _spans_a_constant(X: Floats) -> bool:
 
 def _smooths_of(sample: Sample, call: SmoothCall) -> list[Smooth]:
     """One for each level of ``by``."""
-    variables = [unquote(str(variable)) for variable in call.variables]
-    function = "te" if call.tensor else "s"
-    name = f"{function}({', '.join(variables)})"
-    columns = [_variable_column(sample, variable, name) for variable in call.variables]
-    if len(set(columns)) < len(columns):
-        raise ValueError(f"{name} names one variable twice. Write s({variables[0]}).")
+    variables = _plain_variables(call)
+    name = _name(call)
+    columns = _variable_columns(sample.encoding, call)
     all_values = sample.columns(columns)
 
     smooths = []
@@ -130,8 +164,24 @@ def _smooths_of(sample: Sample, call: SmoothCall) -> list[Smooth]:
     return smooths
 
 
-def _variable_column(sample: Sample, variable: Any, name: str) -> int:
-    encoding = sample.encoding
+def _plain_variables(call: SmoothCall) -> list[str]:
+    return [unquote(str(variable)) for variable in call.variables]
+
+
+def _name(call: SmoothCall) -> str:
+    function = "te" if call.tensor else "s"
+    return f"{function}({', '.join(_plain_variables(call))})"
+
+
+def _variable_columns(encoding: Encoding, call: SmoothCall) -> list[int]:
+    name = _name(call)
+    columns = [_variable_column(encoding, variable, name) for variable in call.variables]
+    if len(set(columns)) < len(columns):
+        raise ValueError(f"{name} names one variable twice. Write s({_plain_variables(call)[0]}).")
+    return columns
+
+
+def _variable_column(encoding: Encoding, variable: Any, name: str) -> int:
     plain = unquote(str(variable))
     if plain in encoding.label_columns:
         raise ValueError(
@@ -148,11 +198,18 @@ def _variable_column(sample: Sample, variable: Any, name: str) -> int:
     return columns[0]
 
 
-def _level_columns(sample: Sample, call: SmoothCall, name: str) -> Sequence[int | None]:
+def _by_columns(encoding: Encoding, call: SmoothCall) -> list[Any]:
     """The dummy of each level of ``by``; without one, None stands for all rows."""
     if call.by is None:
         return [None]
-    dummies = sample.encoding.effect_columns([f"0 + {call.by}"], "by")
+    return encoding.effect_columns([f"0 + {call.by}"], "by")
+
+
+def _level_columns(sample: Sample, call: SmoothCall, name: str) -> Sequence[int | None]:
+    """The same, provided that they are a factor's."""
+    dummies = _by_columns(sample.encoding, call)
+    if call.by is None:
+        return dummies
     if len(dummies) < 2 or not np.array_equal(np.unique(sample.columns(dummies)), [0, 1]):
         raise ValueError(
             f"The by= of {name} must be a factor with two or more levels. For numbered levels, "
@@ -179,22 +236,36 @@ def _line(sample: Sample, call: SmoothCall, columns: list[int], own_rows: Mask |
     return line
 
 
-def _bases(name: str, variables: Floats, call: SmoothCall) -> list[SplineBasis]:
-    n_variables, n_rows = variables.shape
+def _asked_sizes(call: SmoothCall, n_rows: int) -> list[int]:
+    """The basis functions for each variable, if it has values enough."""
+    n_variables = len(call.variables)
     default = (_LARGE_SIZES if n_rows >= _LARGE_DATA else _SIZES)[n_variables]
-    sizes = np.broadcast_to(default if call.k is None else call.k, n_variables).tolist()
-    if not _LEAST_SIZE <= min(sizes) <= max(sizes) <= _limits.SPLINE_FUNCTIONS:
-        raise ValueError(
-            f"k in {name} must be from {_LEAST_SIZE} to {_limits.SPLINE_FUNCTIONS}; got {call.k}."
-        )
+    return list(np.broadcast_to(default if call.k is None else call.k, n_variables).tolist())
 
+
+def _size(asked: int, n_distinct: int, call: SmoothCall) -> int:
+    if call.period is None and n_distinct < min(asked, _LEAST_VALUES):
+        return STRAIGHT
+    # A cubic with a knot at each value has two more functions than there are values.
+    return min(asked, n_distinct + 2)
+
+
+def _n_functions(variables: Floats, call: SmoothCall) -> int:
+    """The size of the smooth that ``_bases`` would make."""
+    sizes = _asked_sizes(call, n_rows=variables.shape[1])
+    n_functions = 1
+    for values, asked in zip(variables, sizes, strict=True):
+        n_functions *= _size(asked, len(np.unique(values)), call)
+    return n_functions
+
+
+def _bases(name: str, variables: Floats, call: SmoothCall) -> list[SplineBasis]:
+    sizes = _asked_sizes(call, n_rows=variables.shape[1])
     bases = []
     for variable, values, asked in zip(call.variables, variables, sizes, strict=True):
         distinct = np.unique(values)
-        # A cubic with a knot at each value has two more functions than there are values.
-        size = min(asked, len(distinct) + 2)
-        if call.period is None and len(distinct) < min(asked, _LEAST_VALUES):
-            size = STRAIGHT
+        size = _size(asked, len(distinct), call)
+        if size == STRAIGHT:
             warn(
                 f"{name} is fitted as a straight line in {variable}, which has only "
                 f"{len(distinct)} distinct value(s); a curve needs {_LEAST_VALUES}. To give each "

@@ -8,12 +8,13 @@ from typing import Any
 import pandas as pd
 
 from lqreg._effects.estimator import RandomEffectsEstimator
-from lqreg._input.encoding import INTERCEPT, Specification, listed_effects
+from lqreg._input.encoding import INTERCEPT, Outline, Specification, listed_effects
+from lqreg._input.factors import Grouping
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import InferenceAdapter
 from lqreg._model.grouped import has_groups
 from lqreg._typing import Data
-from lqreg.additive._choice import choose_smooths, needed_columns
+from lqreg.additive._choice import check_size, choose_smooths, needed_columns
 from lqreg.additive._curves import SmoothFit
 from lqreg.additive._fitting import DEFAULT_MAX_ITER, DEFAULT_TOL, AdditiveOptions, fit_additive
 from lqreg.additive._inference import AdditiveAdapter
@@ -206,6 +207,10 @@ class AdditiveQuantileRegressor(RandomEffectsEstimator[SmoothFit]):
         specification = super()._specification()
         effects = [*specification.effects, *needed_columns(self._formula().smooths)]
         return replace(specification, effects=effects, free_effects=effects)
+
+    def _check_sizes(self, outline: Outline, factors: dict[str, Grouping]) -> None:
+        super()._check_sizes(outline, factors)
+        check_size(outline, self.smooth, self._formula().smooths)
 
     def _max_iter(self) -> int:
         return DEFAULT_MAX_ITER if self.max_iter is None else max(self.max_iter, 1)

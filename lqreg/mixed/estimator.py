@@ -1,11 +1,14 @@
 """Quantile regression with random effects."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from lqreg import _options
 from lqreg._effects.estimator import RandomEffectsEstimator
 from lqreg._effects.terms import Term
+from lqreg._input.encoding import Outline
+from lqreg._input.factors import Grouping
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import InferenceAdapter
 from lqreg._solvers.gradient_search import SEARCH_KEYS, SearchOptions
@@ -276,6 +279,20 @@ class QuantileMixedRegressor(RandomEffectsEstimator[MixedFit]):
                     f"all groups are linked. Leave {name} at {values[0]!r}."
                 )
 
+    def _check_sizes(self, outline: Outline, factors: dict[str, Grouping]) -> None:
+        super()._check_sizes(outline, factors)
+        n_effects = self._effect_counts(outline, factors)
+        self._integration(list(n_effects.values()))  # it refuses a grid that is too large
+
+    def _integration(self, n_effects: list[int]) -> Integration:
+        """The method for factors with so many effects each."""
+        has_known_covariance = isinstance(self.group_cov, Mapping) and len(self.group_cov) > 0
+        if len(n_effects) > 1 or has_known_covariance:
+            self._check_options_for_factors()
+            return Integration("ep")
+        laplace = self.distribution == "laplace"
+        return Integration.choose(self.integration, self.nK, n_effects[0], laplace)
+
     def _settings(self, integration: Integration) -> Settings:
         search = SearchOptions.read(self.solver_options, SEARCH_KEYS, growth=1.0)
         return Settings(integration, self.solver, search, self.max_iter, self.tol)
@@ -294,15 +311,10 @@ class QuantileMixedRegressor(RandomEffectsEstimator[MixedFit]):
 
     def _fit_model(self, sample: Sample, tau: float) -> MixedFit:
         terms = self._chosen_terms(sample)
-        first = terms[0]
+        integration = self._integration([len(term.columns) for term in terms])
         laplace = self.distribution == "laplace"
-        if len(terms) > 1 or first.between is not None:
-            self._check_options_for_factors()
-            integration = Integration("ep")
-        else:
-            integration = Integration.choose(self.integration, self.nK, len(first.columns), laplace)
         if laplace:
-            self._check_laplace_covariance(first)
+            self._check_laplace_covariance(terms[0])
 
         options = MixedOptions(
             terms=terms,

@@ -64,7 +64,6 @@ def fit_mixture(sample: Sample, tau: float, options: MixtureOptions) -> MixtureF
         options = replace(options, G=1, m=1, init={})
     G = options.G
     m = options.m
-    _preparation.check_size(G, m, len(sample.y))
     if options.searches:
         _preparation.check_estimable(sample, G, m)
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from lqreg import _options
 from lqreg._design.blocks import unsorted
-from lqreg._input.encoding import Specification, listed_effects
+from lqreg._input.encoding import Outline, Specification, listed_effects
+from lqreg._input.factors import Grouping
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import InferenceAdapter
 from lqreg._model.estimator import QuantileEstimator
@@ -595,6 +596,10 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
         _options.check_count("n_init", self.n_init, 1, or_else=["auto"])
         _options.check_keys("init", self.init, INIT_KEYS)
         _preparation.check_size(int(self.G), int(self.m), n_rows=1)
+
+    def _check_sizes(self, outline: Outline, factors: dict[str, Grouping]) -> None:
+        if factors:  # without groups, there is one class and one state
+            _preparation.check_size(int(self.G), int(self.m), outline.n_rows)
 
     def _settings(self, seed: int) -> EMSettings:
         max_iter = MOST_ITERATIONS if self.max_iter is None else self.max_iter
