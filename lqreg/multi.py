@@ -175,6 +175,8 @@ class MultiQuantileRegressor(MetaEstimator):
 
         They are interpolated between the fitted quantiles, and extrapolated beyond them. Unlike
         ``predict``, this undoes a formula's transformation of the response, such as ``log(y)``.
+        And if the outermost fit has fewer rows beyond it than coefficients, this goes further out
+        than the outer fits, since they cover too few new rows.
 
         Parameters
         ----------

@@ -71,6 +71,30 @@ def test_normal_quantiles_give_the_normal_distribution_and_exponential_tails():
         assert_allclose(functions.values_at(np.array([[score]])), expected)
 
 
+def test_a_long_tail_goes_on_with_its_last_slope_and_a_short_one_with_its_chord():
+    """Q = z + z² / 5 has the slope 1.8 at z = 2. Its chord from z = -2 to 0 has the slope 0.6."""
+    scores = np.arange(-2.0, 3.0)
+    functions = QuantileFunctions.through(stats.norm.cdf(scores), (scores + scores**2 / 5)[None])
+    assert_allclose(functions.upper.slopes, 1.8)
+    assert_allclose(functions.lower.slopes, 0.6)
+
+
+def test_a_small_sample_flags_no_more_new_rows_than_it_should():
+    """Of new rows, 5% lie outside a true 95% range. The fits at its ends leave out twice that."""
+    rng = np.random.default_rng(0)
+    outside_fits = []
+    outside_range = []
+    for _ in range(20):
+        X = rng.normal(size=(1_080, 3))
+        y = X.sum(axis=1) + rng.normal(size=len(X))
+        model = MultiQuantileRegressor(LaplaceQuantileRegressor()).fit(X[:80], y[:80])
+        low, high = model.predict(X[80:])[:, np.isin(model.quantiles_, [0.025, 0.975])].T
+        outside_fits.append((y[80:] < low) | (y[80:] > high))
+        outside_range.append(np.abs(model.z_scores(X[80:], y[80:])) > 1.96)
+    assert np.mean(outside_fits) > 0.1
+    assert 0.03 < np.mean(outside_range) < 0.06
+
+
 @given(
     knots=st.lists(st.integers(-3, 3), min_size=5, max_size=5),
     shift=st.sampled_from([0, 1, -1e6]),

@@ -25,6 +25,16 @@ class Tail(NamedTuple):
     start: float  # z₀, the size of that quantile's score
     slopes: Floats  # b, which is dQ/dz there, for each row
 
+    @classmethod
+    def continuing(cls, start: float, halfway: Floats, whole_way: Floats) -> "Tail":
+        """From each row's distances between its median and Q, at z₀ / 2 and at z₀."""
+        # The outermost fits are the noisiest, and the slope between two of them may be near 0.
+        # So b is that of the chord from the median, unless the parabola through all three points
+        # ends more steeply, as it does in a long tail.
+        of_chord = whole_way / start
+        of_parabola = (3 * whole_way - 4 * halfway) / start
+        return cls(start, np.maximum(of_chord, of_parabola))
+
     def distances(self, scores: Floats) -> Floats:
         """d = b (z² - z₀²) / 2 z₀, or 0 short of the tail: (rows, scores)."""
         beyond = np.maximum(scores, self.start)
@@ -82,11 +92,10 @@ class QuantileFunctions:
         sizes[sizes == 0] = 1
         ranges = np.where(last - first > _TIE * sizes, last - first, _LEAST_RANGE * sizes)
 
-        # The outermost fits are the noisiest, and the slope between two of them may be near 0.
-        # So a tail's slope is taken over the whole way from the median.
-        medians = _between_knots(scores, knots, np.zeros((1, 1)))[:, 0]
-        lower = Tail(-scores[0], slopes=(first - medians) / scores[0])
-        upper = Tail(scores[-1], slopes=(last - medians) / scores[-1])
+        inner_scores = np.array([[scores[0] / 2, 0, scores[-1] / 2]])
+        low, medians, high = _between_knots(scores, knots, inner_scores).T
+        lower = Tail.continuing(-scores[0], halfway=medians - low, whole_way=medians - first)
+        upper = Tail.continuing(scores[-1], halfway=high - medians, whole_way=last - medians)
         return cls(scores, knots, ranges, lower, upper)
 
     def values_at(self, scores: Floats) -> Floats:

@@ -24,6 +24,8 @@ from lqreg.linear._counts.fitted import CountFit
 # With fewer fits, or a shorter reach, the answers would come from the interpolation, not the data.
 _FEWEST_QUANTILES = 5
 _LARGEST_TAIL = 0.1
+# Of the rows, that a fit is taken to pass through. It leaves the quantiles from 0.2 to 0.8 alone.
+_MOST_SHARE_ON_FIT = 0.1
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,9 @@ class RowDistributions:
                 columns.append(fit.predict_jittered(X, **params))
             else:
                 columns.append(fit.predict(X, **params))
-        functions = QuantileFunctions.through(quantiles, np.column_stack(columns))
+        n_coefs = max(np.count_nonzero(fit.coefs) for fit in fits)
+        attained = attained_quantiles(quantiles, n_coefs, fits[0].n_samples_)
+        functions = QuantileFunctions.through(attained, np.column_stack(columns))
         return cls(functions, scale, is_count=isinstance(fits[0], CountFit))
 
     @property
@@ -70,6 +74,20 @@ class RowDistributions:
         below = np.where(response == 0, -np.inf, self.functions.last_scores(response))
         at_or_below = self.functions.last_scores(response + 1)
         return Steps(below, at_or_below)
+
+
+def attained_quantiles(quantiles: Floats, n_coefs: int, n_rows: int) -> Floats:
+    """The share of new rows below each fit, which is its τ unless the rows are too few for that.
+
+    A fit passes through d of n rows, so about d / n of new ones lie beyond even the most extreme.
+    """
+    share_on_fit = min(n_coefs / n_rows, _MOST_SHARE_ON_FIT)  # d / n
+    tails = np.minimum(quantiles, 1 - quantiles)
+    if share_on_fit <= tails.min():
+        return quantiles
+    # A tail becomes max(τ, τ / 2 + d / n), which is d / n at τ = 0, and τ from 2 d / n on.
+    shortfalls = np.maximum(share_on_fit - tails / 2, 0)
+    return np.asarray(quantiles + np.sign(0.5 - quantiles) * shortfalls)
 
 
 @uses_pandas
