@@ -120,12 +120,19 @@ def unequal_spread(rng: np.random.Generator) -> Stress:
     return Stress(frame, "y ~ dose + s(x) + (1 | id)", "dose", 1 + stats.norm.ppf(QUANTILES))
 
 
+def unequal_heavy_tails(rng: np.random.Generator) -> Stress:
+    frame = _visits(rng, 500, 3).assign(dose=rng.random(1500), e=rng.standard_t(3, 1500))
+    frame = frame.eval("y = dose + curve + u + (1 + dose) * e")
+    return Stress(frame, "y ~ dose + s(x) + (1 | id)", "dose", 1 + stats.t.ppf(QUANTILES, 3))
+
+
 STRESSES = {
     "One arm is skewed; 2,000 rows": skewed_arm,
     "Serial errors; 100 groups of 12": serial_errors,
     "Rows sampled on their error, with weights": sampled_on_the_error,
     "A random slope is left out; 60 groups of 12": omitted_slope,
     "The spread grows; 500 groups of 3": unequal_spread,
+    "The same, with t(3) errors": unequal_heavy_tails,
 }
 
 
