@@ -21,7 +21,6 @@ from lqreg.datasets._workloads import covariates
 
 TAU = 0.75
 DENSE_PEERS = ("quantreg fn", "pyqreg2 ipm", "pinball-qr fn")
-ALPHA = 0.05  # of the lasso
 SLOW_COLUMNS = 500  # beyond these, each peer takes about a minute
 # The shape whose dimensions are each made ten times as large.
 BASE_SHAPE = {
@@ -38,6 +37,14 @@ class Rival(NamedTuple):
     name: str
     seconds: float
     loss: float
+
+
+class LassoCase(NamedTuple):
+    n_rows: int
+    n_columns: int
+    correlation: float  # of neighbouring columns
+    alpha: float
+    with_peer: bool = True
 
 
 class SparseWorkload(NamedTuple):
@@ -98,31 +105,31 @@ def dense() -> Iterator[Row]:
             contenders = [fastest_of(rivals).name]
 
 
-def penalised_workload(shape: tuple[int, int]) -> tuple[Any, Any]:
-    """X and y, where ten columns matter."""
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=shape)
-    errors = rng.standard_t(3, len(X))
-    return X, X[:, :10].sum(axis=1) + errors
-
-
-def timed_penalised(model: Any, shape: tuple[int, int]) -> Measured:
-    return timed(model, *penalised_workload(shape))
+def timed_penalised(model: Any, case: LassoCase) -> Measured:
+    return timed(model, *workloads.few_matter(case.n_rows, case.n_columns, case.correlation))
 
 
 def penalised() -> Iterator[Row]:
-    """scikit-learn is run on the smaller design only."""
-    for shape, with_peer in [((200, 2_000), True), ((1_000, 20_000), False)]:
-        X, y = penalised_workload(shape)
+    for case in [
+        LassoCase(200, 2_000, correlation=0, alpha=0.05),
+        LassoCase(150, 1_200, correlation=0.8, alpha=0.05),
+        LassoCase(150, 1_200, correlation=0.8, alpha=0.02),
+        LassoCase(150, 1_200, correlation=0.8, alpha=0.005),  # the fit passes through every row
+        LassoCase(1_000, 20_000, correlation=0, alpha=0.05, with_peer=False),
+    ]:
+        X, y = workloads.few_matter(case.n_rows, case.n_columns, case.correlation)
         rivals = []
-        if with_peer:
-            theirs = isolated(timed_penalised, QuantileRegressor(quantile=TAU, alpha=ALPHA), shape)
-            their_loss = loss_of(X, y, theirs.result, ALPHA)
+        if case.with_peer:
+            peer = QuantileRegressor(quantile=TAU, alpha=case.alpha)
+            theirs = isolated(timed_penalised, peer, case)
+            their_loss = loss_of(X, y, theirs.result, case.alpha)
             rivals.append(Rival("scikit-learn", theirs.seconds, their_loss))
 
-        ours = isolated(timed_penalised, LaplaceQuantileRegressor(TAU, alpha=ALPHA), shape)
-        name = "{:,} x {:,}, `alpha={}`".format(*shape, ALPHA)
-        yield compare(name, ours, loss_of(X, y, ours.result, ALPHA), rivals)
+        ours = isolated(timed_penalised, LaplaceQuantileRegressor(TAU, alpha=case.alpha), case)
+        name = f"{case.n_rows:,} x {case.n_columns:,}, `alpha={case.alpha}`"
+        if case.correlation:
+            name += f", neighbours correlated by {case.correlation}"
+        yield compare(name, ours, loss_of(X, y, ours.result, case.alpha), rivals)
 
 
 def wide() -> list[Row]:
@@ -141,6 +148,18 @@ def dummies_workload(n_groups: int, size: int) -> SparseWorkload:
     )
 
 
+def two_way_workload(n_units: int, n_years: int) -> SparseWorkload:
+    """``dummies_workload``, with an effect (sd 1) and a dummy for each year but the first."""
+    one_way = dummies_workload(n_units, n_years)
+    years = np.tile(np.arange(n_years), n_units)
+    effects = np.random.default_rng(1).normal(size=n_years)
+    return SparseWorkload(
+        X=one_way.X.assign(year=pd.Categorical(years)),
+        matrix=sparse.hstack([one_way.matrix, np.eye(n_years)[years, 1:]]),
+        y=one_way.y + effects[years],
+    )
+
+
 def scattered_workload(n_rows: int, n_columns: int) -> SparseWorkload:
     """Ten entries a row on average, at random places."""
     X = sparse.random_array((n_rows, n_columns), density=10 / n_columns, rng=0, format="csr")
@@ -155,10 +174,13 @@ def timed_sparse(make: Callable[..., SparseWorkload], shape: tuple[int, int]) ->
 
 def sparse_designs() -> Iterator[Row]:
     with_dummies = "`clustered({}, {})`, a dummy a group"
+    two_way = "{:,} units by {} years, a dummy for each"
     for template, make, shape in [
         (with_dummies, dummies_workload, (900, 20)),
         (with_dummies, dummies_workload, (10_000, 10)),
         (with_dummies, dummies_workload, (100_000, 10)),
+        (two_way, two_way_workload, (600, 7)),
+        (two_way, two_way_workload, (3_000, 20)),
         ("{:,} x {:,}, ten entries a row", scattered_workload, (100_000, 2_000)),
     ]:
         _, matrix, y = make(*shape)
@@ -198,11 +220,12 @@ def summaries() -> Iterator[Row]:
             "Mixed, with a slope": summary_over_fit(with_slope, X, y),
         }
 
-    X, _, y = dummies_workload(196, 100)
-    yield {
-        "Rows x columns": "19,600 x 200, mostly one factor's dummies",
-        "Independent": summary_over_fit(independent, X, y),
-    }
+    for n_groups, size in [(196, 100), (900, 20)]:
+        X, _, y = dummies_workload(n_groups, size)
+        yield {
+            "Rows x columns": f"{len(y):,} x {n_groups + 4}, mostly one factor's dummies",
+            "Independent": summary_over_fit(independent, X, y),
+        }
 
 
 # The calls must be made in the order in which they come: a prediction needs the fit before it.

@@ -40,6 +40,14 @@ class SimplexResult(NamedTuple):
     slopes: Floats  # of the loss at each row; at the optimum they solve the dual problem
 
 
+class TableauResult(NamedTuple):
+    """Where the pivots on a tableau stopped."""
+
+    held: Indices  # the variables that are held at zero
+    n_pivots: int
+    optimal: bool
+
+
 class SearchResult(NamedTuple):
     """Where the gradient search stopped."""
 

@@ -8,7 +8,7 @@ The penalty is the loss of two more rows for each slope, whose responses are 0, 
 
     λ |βⱼ| = λ ρ(0 - βⱼ) + λ ρ(0 + βⱼ).                                                 (2)
 
-So any solver of a ``Problem`` can solve (1). lasso.py is quicker where there are many columns.
+So any solver of a ``Problem`` can solve (1). lasso/ is quicker where there are many columns.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -53,6 +53,16 @@ def independent(n_rows: int, n_columns: int, seed: int = 0) -> pd.DataFrame:
     return simulated_frame(X, 1 + X.sum(axis=1) + errors)
 
 
+def few_matter(n_rows: int, n_columns: int, correlation: float = 0.0) -> tuple[Any, Any]:
+    """X and y, with t(3) errors and ten unit slopes. Neighbouring columns have the correlation."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n_rows, n_columns))
+    for j in range(1, n_columns):
+        X[:, j] = correlation * X[:, j - 1] + np.sqrt(1 - correlation**2) * X[:, j]
+    errors = rng.standard_t(3, n_rows)
+    return X, X[:, :10].sum(axis=1) + errors
+
+
 def search_problem(design: str, errors: str, n_rows: int) -> tuple[Any, Any]:
     """X and y of one of ``SEARCH_DESIGNS``. That of "y = i" has its own column of ones."""
     rng = np.random.default_rng(0)

@@ -18,6 +18,8 @@ from lqreg._loss import weighted_quantile
 from lqreg._solvers import screening, vertex
 from lqreg._solvers import sparse as sparse_solver
 from lqreg._solvers.interior import DenseDesign
+from lqreg._solvers.lasso import saturated, working_set
+from lqreg._solvers.lasso.problem import Lasso
 from lqreg.datasets import _workloads as workloads
 from lqreg.datasets._workloads import covariates
 from lqreg.exceptions import AliasedColumnsWarning, ConvergenceWarning
@@ -156,34 +158,82 @@ def test_the_sparse_solver_heeds_max_iter():
     assert model.n_iter_ == 2
 
 
+def penalised_loss(model, X, y, weights):
+    penalty = model.alpha * weights.sum() * np.abs(model.coef_).sum()
+    return loss(model.residuals(X, y), model.quantile, weights) + penalty
+
+
+def least_penalised_loss(model, X, y, weights):
+    """The optimum of the dual, which maximises y's over the rows' slopes s.
+
+    They sum to 0 against the intercept, and to at most the penalty against a column.
+    """
+    design = with_ones(X, model.fit_intercept).T
+    penalties = np.full(X.shape[1], model.alpha * weights.sum())
+    limits = np.r_[np.zeros(int(model.fit_intercept)), penalties]
+    dual = optimize.linprog(
+        -y,
+        A_ub=np.vstack([design, -design]),
+        b_ub=np.r_[limits, limits],
+        bounds=np.outer(weights, [model.quantile - 1, model.quantile]),
+    )
+    return -dual.fun
+
+
 @quickly
 @given(cases, st.sampled_from([0.002, 0.03, 5.0]), st.booleans())
 def test_a_lasso_with_more_columns_than_rows(case, alpha, is_sparse):
     """The penalised loss equals the optimum of the dual, and at most one slope a row is used."""
     shape = (50, 1100)
-    n_rows, n_columns = shape
     rng = np.random.default_rng(case.seed)
     X = rng.normal(size=shape) * (rng.random(shape) < 0.3)
-    y, weights = case.response(rng, n_rows)
+    y, weights = case.response(rng, len(X))
     if case.tied:
         X = X.round()
     model = LaplaceQuantileRegressor(case.tau, alpha=alpha, fit_intercept=case.intercept)
     model.fit(sparse.csr_array(X) if is_sparse else X, y, sample_weight=weights)
-    penalty = alpha * weights.sum()
-    reached = loss(model.residuals(X, y), case.tau, weights) + penalty * np.abs(model.coef_).sum()
+    least = least_penalised_loss(model, X, y, weights)
+    assert_allclose(penalised_loss(model, X, y, weights), least, rtol=1e-8)
+    assert np.count_nonzero(model.coef_) <= len(X)
 
-    # The dual maximises y's over the rows' slopes s. They sum to 0 against the intercept, and to
-    # at most the penalty against a column.
-    design = with_ones(X, case.intercept).T
-    limits = np.r_[np.zeros(int(case.intercept)), np.full(n_columns, penalty)]
-    dual = optimize.linprog(
-        -y,
-        A_ub=np.vstack([design, -design]),
-        b_ub=np.r_[limits, limits],
-        bounds=np.outer(weights, [case.tau - 1, case.tau]),
-    )
-    assert_allclose(reached, -dual.fun, rtol=1e-8)
-    assert np.count_nonzero(model.coef_) <= n_rows
+
+@quickly
+@given(cases, st.sampled_from([0.001, 0.02]), st.booleans())
+def test_both_lasso_methods_reach_the_optimum_on_their_own(case, alpha, has_copies):
+    """The columns are correlated, and with copies among them and the rows, vertices tie."""
+    X, _ = workloads.few_matter(40, 150, correlation=0.9)
+    y, weights = case.response(np.random.default_rng(case.seed), len(X))
+    if has_copies:
+        X[:, 100:] = X[:, :50]
+        X[30:] = X[:10]
+    model = LaplaceQuantileRegressor(case.tau, alpha=alpha, fit_intercept=case.intercept)
+    least = least_penalised_loss(model, X, y, weights)
+
+    penalty = alpha * weights.sum()
+    lasso = Lasso(X, y, weights, case.tau, penalty, case.intercept, y_scale=1.0)
+    by_tableau = saturated.solve(lasso, max_pivots=999)
+    by_working_set = working_set.solve(lasso, most_columns=150, max_pivots=999, n_threads=1)
+    for result in (by_tableau, by_working_set):
+        assert result.converged
+        rows_loss = loss(y - with_ones(X, True) @ result.estimate, case.tau, weights)
+        assert_allclose(-result.value, rows_loss, atol=1e-9)
+        assert_allclose(rows_loss + penalty * np.abs(result.estimate[1:]).sum(), least, rtol=1e-8)
+
+
+def test_a_spoilt_tableau_changes_no_lasso_fit(monkeypatch):
+    """Every basis is made to look singular, so the working set has to finish the fit."""
+    X, y = workloads.few_matter(40, 150, correlation=0.5)
+    model = LaplaceQuantileRegressor(0.3, alpha=0.01)
+    expected = coefs(model.fit(X, y))
+    monkeypatch.setattr(saturated, "_SINGULAR", 0)
+    assert_allclose(coefs(model.fit(X, y)), expected, atol=1e-9)
+
+
+def test_the_lasso_heeds_max_iter():
+    X, y = workloads.few_matter(40, 150)
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        model = LaplaceQuantileRegressor(alpha=0.01, max_iter=30).fit(X, y)
+    assert model.n_iter_ == 30
 
 
 @quickly
