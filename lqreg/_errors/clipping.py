@@ -16,8 +16,12 @@ class ClippedErrors(NamedTuple):
     @classmethod
     def of(cls, errors: NoisyErrors) -> "ClippedErrors":
         bounds = WILD * np.sqrt(1 + errors.v)
-        clipped_w = np.clip(errors.w, -bounds, bounds)
-        return cls(errors._replace(w=clipped_w), errors.w - clipped_w)
+        wild = np.flatnonzero(np.abs(errors.w) > bounds)
+        clipped_w = errors.w.copy()
+        clipped_w[wild] = np.copysign(bounds[wild], errors.w[wild])
+        excess = np.zeros(len(bounds))  # it takes memory only where it is written
+        excess[wild] = errors.w[wild] - clipped_w[wild]
+        return cls(errors._replace(w=clipped_w), excess)
 
     def take(self, rows: Indices | slice) -> "ClippedErrors":
         return ClippedErrors(self.errors.take(rows), self.excess[rows])

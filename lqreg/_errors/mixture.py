@@ -99,7 +99,11 @@ class RowMixtures(NamedTuple):
         component_quantiles = self.means + special.ndtri(tau) * self.stds
         low = component_quantiles.min(axis=0)
         high = component_quantiles.max(axis=0)
-        values = (self.shares * component_quantiles).sum(axis=0)
+
+        # Start at the quantile of the normal that has the mixture's mean and variance.
+        mean = np.einsum("kn,kn->n", self.shares, self.means)
+        variance = np.einsum("kn,kn->n", self.shares, (self.means - mean) ** 2 + self.stds**2)
+        values = np.clip(mean + special.ndtri(tau) * np.sqrt(variance), low, high)
 
         for _ in range(_MOST_STEPS):
             current = self.distribution(values, n_threads)

@@ -11,10 +11,9 @@ import numpy as np
 
 from lqreg._effects.design import MixedDesign
 from lqreg._effects.prediction.adjustment import HeldOut
-from lqreg._effects.prediction.calibration import calibration_rows
 from lqreg._errors.law import ErrorLaw
 from lqreg._loss import total_loss, weighted_quantile
-from lqreg._typing import Floats
+from lqreg._typing import Floats, Indices
 
 
 class Predicted(NamedTuple):
@@ -34,20 +33,24 @@ class OffsetMultipliers(NamedTuple):
 
 
 def fit_offset_multipliers(
-    law: ErrorLaw, design: MixedDesign, as_new: Predicted, as_known: Predicted, y_scale: float
+    law: ErrorLaw,
+    design: MixedDesign,
+    rows: Indices,
+    as_new: Predicted,
+    as_known: Predicted,
+    y_scale: float,
 ) -> OffsetMultipliers:
-    """Choose each κ so that a share τ of the rows lies below their held-out predictions.
+    """Choose each κ so that a share τ of these rows lies below their held-out predictions.
 
     All arguments, and the law's σ, are in the design's units. The misses come back in the user's,
     which is times ``y_scale``.
     """
-    rows = calibration_rows(design).rows
     row_weights = design.blocks.row_weights
     weights = None if row_weights is None else row_weights[rows]
 
     def fit_multiplier(predicted: Predicted) -> tuple[float, HeldOut]:
         """κ for these predictions, and the misses that it leaves."""
-        means, quantiles, variances, stds, spreads = (values[rows] for values in predicted)
+        means, quantiles, variances, stds, spreads = predicted
         if not variances.any() and (spreads == 1).all():
             # This is the independent model, whose fit covers as it is.
             return 0.0, HeldOut(rows, y_scale * (design.y[rows] - quantiles))
@@ -63,7 +66,7 @@ def fit_offset_multipliers(
         return total_loss(held_out.misses, weights, design.tau)
 
     new_multiplier, new_misses = fit_multiplier(as_new)
-    equal_spreads = np.ones(len(design.y))
+    equal_spreads = np.ones(len(rows))
     known_multiplier, known_misses = fit_multiplier(as_known._replace(spreads=equal_spreads))
 
     # A tail that lies on a floor, or is made of outliers, does not follow its group's spread.

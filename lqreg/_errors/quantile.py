@@ -60,7 +60,10 @@ def minimise_expected_loss(
     mean_std = float(weights @ stds / weights.sum())
 
     # Past all rows the loss is linear, so a little curvature is added that no row gives.
-    gram = weighted_gram(X, weights / stds)
+    runs = row_runs(len(weights), _ROWS_AT_ONCE)
+    gram = np.zeros((len(X), len(X)))
+    for run in runs:
+        gram += weighted_gram(X[:, run], weights[run] / stds[run])
     least_curvature = _LEAST_DENSITY * tau * (1 - tau) * gram
 
     def negated_loss(beta: Floats) -> tuple[float, Floats, Floats]:
@@ -68,7 +71,7 @@ def minimise_expected_loss(
         loss = 0.0
         gradient = np.zeros(len(X))
         curvature = least_curvature.copy()
-        for run in row_runs(len(weights), _ROWS_AT_ONCE):
+        for run in runs:
             laws = laws_of(run)
             q = laws.standardised(beta @ X[:, run])
             at_q = laws.mixtures.distribution(q, n_threads)

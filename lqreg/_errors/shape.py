@@ -38,19 +38,18 @@ def shape_varies(
 
     # Step 1 has fitted the first two moments to the columns, so their part is taken out, by a
     # regression on 1, z and z².
-    z = errors.w / np.sqrt(1 + errors.v)
-    misfits = np.empty((2, len(z)))
+    misfits = np.empty((2, len(weights)))
     gram = np.zeros((3, 3))
     products = np.zeros((2, 3))
-    runs = row_runs(len(z), CACHED_ROWS)
+    runs = row_runs(len(weights), CACHED_ROWS)
     for run in runs:
         misfits[:, run] = _wave_misfits(errors.take(run), components)
-        powers = _powers(z[run])
+        powers = _powers(errors.take(run))
         gram += weighted_gram(powers, weights[run])
         products += (misfits[:, run] * weights[run]) @ powers.T
     coefs = products @ positive_inverse(gram)
     for run in runs:
-        misfits[:, run] -= coefs @ _powers(z[run])
+        misfits[:, run] -= coefs @ _powers(errors.take(run))
     misfits *= weights
 
     # The score statistic U' (Σ u u')⁻¹ U, over the independent units.
@@ -60,7 +59,8 @@ def shape_varies(
     return bool(special.chdtrc(len(total), statistic) < _FALSE_ALARMS)
 
 
-def _powers(z: Floats) -> Floats:
+def _powers(errors: NoisyErrors) -> Floats:
+    z = errors.w / np.sqrt(1 + errors.v)
     return np.array([np.ones(len(z)), z, z**2])
 
 

@@ -35,8 +35,18 @@ class Squares(NamedTuple):
 
 class GroupSquares(NamedTuple):
     of_groups: Squares
-    without_row: Squares
+    of_rows: Floats  # each row's e² / t
     codes: Indices  # each row's group
+
+    def without(self, rows: Indices | slice) -> Squares:
+        """For each of these rows, the sums of its group's other rows."""
+        codes = self.codes[rows]
+        sums = np.maximum(self.of_groups.sums[codes] - self.of_rows[rows], 0)
+        return Squares(self.of_groups.counts[codes] - 1, sums)
+
+    @property
+    def without_row(self) -> Squares:
+        return self.without(slice(None))
 
 
 def finest_factor(design: MixedDesign) -> int:
@@ -51,7 +61,7 @@ def group_squares(
     posterior: NormalPosterior,
     errors: Floats,
     stds: Floats,
-    kept: Mask | bool = True,
+    kept: Mask | None = None,
 ) -> GroupSquares:
     """The sums of this factor's groups, from each row's left-out error and its s(x).
 
@@ -62,36 +72,42 @@ def group_squares(
     standard_effects = posterior.of_levels.means[factor]
     n_groups = len(standard_effects)
 
-    total_stds = np.sqrt(stds**2 + posterior.variances)
-    wild_errors = np.clip(errors / total_stds, -FARTHEST, FARTHEST)
-    own_squares = np.where(kept, posterior.left_out / total_stds, wild_errors) ** 2
-
     # Over the kept rows, Q = |L⁻¹ û|² + Σ (ê / s)², where the fitted errors are ê = s² e / t.
-    terms = np.where(kept, own_squares * (stds / total_stds) ** 2, own_squares)
+    t = stds**2 + posterior.variances
+    row_squares = posterior.left_out**2 / t
+    terms = stds**2 * row_squares / t
+    if kept is not None:
+        wild = np.flatnonzero(~kept)
+        wild_errors = np.clip(errors[wild] / np.sqrt(t[wild]), -FARTHEST, FARTHEST)
+        row_squares[wild] = wild_errors**2
+        terms[wild] = row_squares[wild]
+
     sums = np.bincount(codes, terms, n_groups) + (standard_effects**2).sum(axis=1)
     counts = np.bincount(codes, minlength=n_groups).astype(float)
+    return GroupSquares(Squares(counts, sums), row_squares, codes)
 
-    sums_without = np.maximum(sums[codes] - own_squares, 0)
-    return GroupSquares(Squares(counts, sums), Squares(counts[codes] - 1, sums_without), codes)
+
+def scored_rows(n_rows: int) -> slice:
+    """The rows from which to choose ν."""
+    return slice(None, None, n_rows // _SCORED_ROWS + 1)
 
 
 def choose_prior_rows(sizes: Floats, without_row: Squares, weights: Floats) -> float:
-    """The ν under which the other rows best predict the size |e| / √t of each row's error.
+    """The ν under which the other rows best predict the size |e| / √t of each scored row's error.
 
     The score is a Laplace log-likelihood, so that heavy tails do not pass for differing groups.
     """
-    scored = slice(None, None, len(weights) // _SCORED_ROWS + 1)
-    squares = Squares(without_row.counts[scored], without_row.sums[scored])
-    sizes = sizes[scored]
-    weights = weights[scored]
     if not sizes.any():
         return math.inf
 
+    total_weight = weights.sum()
+    weighted_sizes = weights * sizes
+
     def score(prior_rows: float) -> float:
         """With the Laplace's own scale at its best, which is the mean of size / ρ."""
-        spreads = squares.spreads(prior_rows)
-        mean_size = np.average(sizes / spreads, weights=weights)
-        return float(-weights @ np.log(spreads) - weights.sum() * np.log(mean_size))
+        spreads = without_row.spreads(prior_rows)
+        mean_size = (weighted_sizes / spreads).sum() / total_weight
+        return float(-weights @ np.log(spreads) - total_weight * np.log(mean_size))
 
     best = max(_PRIOR_ROWS, key=score)
     return best if score(best) > score(math.inf) + _LEAST_GAIN else math.inf

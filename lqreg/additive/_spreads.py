@@ -20,11 +20,11 @@ _MOST_PRIOR_ROWS_TO_TAME = 8.0
 
 
 def group_squares(covariance: RowCovariance, left_out: LeftOut, factor: int) -> GroupSquares:
-    """Each group's n and Q = r' V⁻¹ r, which are empty without groups."""
+    """Each group's n and Q = r' V⁻¹ r, where without groups each row has no others."""
     if left_out.posterior is None:
-        nothing = np.zeros(len(left_out.errors))
-        no_groups = Squares(nothing[:0], nothing[:0])
-        return GroupSquares(no_groups, Squares(nothing, nothing), np.empty(0, np.intp))
+        n_rows = len(left_out.errors)
+        lone_row = Squares(counts=np.ones(1), sums=np.zeros(1))
+        return GroupSquares(lone_row, np.zeros(n_rows), np.zeros(n_rows, np.intp))
     # The posterior is that of the residuals divided by g.
     errors = left_out.errors / covariance.growths
     stds = covariance.stds / covariance.growths
@@ -35,8 +35,10 @@ def choose_prior_rows(left_out: LeftOut, without_row: Squares, weights: Floats) 
     """ν, which is infinite without groups."""
     if left_out.posterior is None:
         return math.inf
-    sizes = np.abs(left_out.errors) / np.sqrt(left_out.variances)
-    return _shared.choose_prior_rows(sizes, without_row, weights)
+    rows = _shared.scored_rows(len(weights))
+    sizes = np.abs(left_out.errors[rows]) / np.sqrt(left_out.variances[rows])
+    squares = Squares(without_row.counts[rows], without_row.sums[rows])
+    return _shared.choose_prior_rows(sizes, squares, weights[rows])
 
 
 class TamedGroups(NamedTuple):

@@ -14,6 +14,7 @@ from lqreg._effects.fingerprint import fingerprint
 from lqreg._effects.fitted_term import FittedTerm
 from lqreg._effects.fitting import adjusted, effects_fields
 from lqreg._effects.posterior.variances import prior_variances
+from lqreg._effects.prediction.calibration import calibration_rows
 from lqreg._effects.starts import independent_fit
 from lqreg._effects.terms import Term
 from lqreg._errors.deconvolution import Deconvolution, deconvolve, default_tolerance
@@ -24,14 +25,21 @@ from lqreg._errors.offsets import Predicted, fit_offset_multipliers
 from lqreg._errors.preparation import FAILURES, PERFECT, standardise
 from lqreg._errors.scale import relative_scale
 from lqreg._errors.shape import shape_prior_std
-from lqreg._errors.spreads import FARTHEST, choose_prior_rows, finest_factor, group_squares
+from lqreg._errors.spreads import (
+    FARTHEST,
+    GroupSquares,
+    choose_prior_rows,
+    finest_factor,
+    group_squares,
+    scored_rows,
+)
 from lqreg._input.sample import Sample
 from lqreg._loss import LEAST_SCALE
 from lqreg._model.fitted import common_fields
 from lqreg._model.grouped import has_groups
 from lqreg._process import numerics
 from lqreg._solvers.result import Result, Status
-from lqreg._typing import Floats
+from lqreg._typing import Floats, Indices
 from lqreg.debiased._fitted import DebiasedFit
 from lqreg.debiased._group_means import (
     GroupMeans,
@@ -76,11 +84,11 @@ def fit_debiased(
             identifiability.warn_if_saturated(design, state.posterior.of_levels)
 
         law = _error_law(deconvolution, units)
-        spreads = _find_spreads(deconvolution, grouped=grouped)
         shared_fields = _shared_fields(sample, options.terms, deconvolution, units, law)
         shared_fields["fingerprint"] = fingerprint(
             sample, law.linear_mean(means.after_X(sample)), law.scale, grouped=grouped
         )
+        spreads = _find_spreads(deconvolution, grouped=grouped)
         # The calibration works in the design's units.
         standardised_law = replace(law, scale=deconvolution.parameters.scale)
 
@@ -95,11 +103,14 @@ def fit_debiased(
             fields |= _group_mean_fields(sample, fields["terms"], means, mean_slopes)
 
             means_variance = sum(fields["mean_variances"].values()) / units.y_scale**2
+            at_tau = replace(design, tau=tau)
+            rows = calibration_rows(at_tau).rows
             calibration = fit_offset_multipliers(
                 standardised_law,
-                replace(design, tau=tau),
-                _predict_as_new(deconvolution, beta, means.count, means_variance),
-                _predict_as_known(deconvolution, beta, spreads),
+                at_tau,
+                rows,
+                _predict_as_new(deconvolution, rows, beta, means.count, means_variance),
+                _predict_as_known(deconvolution, rows, beta, spreads),
                 units.y_scale,
             )
             if calibration.uses_spreads:
@@ -142,14 +153,23 @@ class Spreads(NamedTuple):
     """The spreads ρ of the finest factor's groups."""
 
     prior_rows: float  # ν, which is infinite if they do not differ
-    of_groups: Floats | None  # None in that case
-    without_row: Floats  # for each row, from the others of its group
+    squares: GroupSquares | None  # None in that case
+
+    @property
+    def of_groups(self) -> Floats | None:
+        return None if self.squares is None else self.squares.of_groups.spreads(self.prior_rows)
+
+    def without(self, rows: Indices) -> Floats:
+        """For each of these rows, ρ from the others of its group."""
+        if self.squares is None:
+            return np.ones(len(rows))
+        return self.squares.without(rows).spreads(self.prior_rows)
 
 
 def _find_spreads(deconvolution: Deconvolution, *, grouped: bool) -> Spreads:
     design = deconvolution.design
     state = deconvolution.state
-    equal = Spreads(math.inf, None, np.ones(len(design.y)))
+    equal = Spreads(math.inf, None)
     if not grouped or np.abs(state.errors).max() <= PERFECT:
         return equal
 
@@ -157,47 +177,48 @@ def _find_spreads(deconvolution: Deconvolution, *, grouped: bool) -> Spreads:
     squares = group_squares(
         design, finest_factor(design), state.posterior, state.errors, state.stds, kept
     )
-    sizes = np.abs(state.errors) / np.sqrt(state.stds**2 + state.posterior.variances)
-    sizes = np.minimum(sizes, FARTHEST)
-    prior_rows = choose_prior_rows(sizes, squares.without_row, deconvolution.weights)
-    if math.isinf(prior_rows):
-        return equal
-    return Spreads(
-        prior_rows, squares.of_groups.spreads(prior_rows), squares.without_row.spreads(prior_rows)
-    )
+    rows = scored_rows(len(design.y))
+    total_stds = np.sqrt(state.stds[rows] ** 2 + state.posterior.variances[rows])
+    sizes = np.minimum(np.abs(state.errors[rows]) / total_stds, FARTHEST)
+    weights = np.ascontiguousarray(deconvolution.weights[rows])
+    prior_rows = choose_prior_rows(sizes, squares.without(rows), weights)
+    return equal if math.isinf(prior_rows) else Spreads(prior_rows, squares)
 
 
-def _predict_as_known(deconvolution: Deconvolution, beta: Floats, spreads: Spreads) -> Predicted:
-    """Each row from the other rows, which give c for its z u."""
+def _predict_as_known(
+    deconvolution: Deconvolution, rows: Indices, beta: Floats, spreads: Spreads
+) -> Predicted:
+    """Each of these rows from the other rows, which give c for its z u."""
     design = deconvolution.design
     state = deconvolution.state
-    predicted_effects = design.y - state.means - state.errors  # the errors are y - x γ - c
+    means = state.means[rows]
+    predicted_effects = design.y[rows] - means - state.errors[rows]  # the errors are y - x γ - c
     return Predicted(
-        means=state.means + predicted_effects,
-        quantiles=beta @ design.X + predicted_effects,
-        variances=state.posterior.variances,
-        stds=state.stds,
-        spreads=spreads.without_row,
+        means=means + predicted_effects,
+        quantiles=beta @ design.X.take(rows, axis=1) + predicted_effects,
+        variances=state.posterior.variances[rows],
+        stds=state.stds[rows],
+        spreads=spreads.without(rows),
     )
 
 
 def _predict_as_new(
-    deconvolution: Deconvolution, beta: Floats, n_means: int, means_variance: float
+    deconvolution: Deconvolution, rows: Indices, beta: Floats, n_means: int, means_variance: float
 ) -> Predicted:
-    """Each row as if its group were new: z u is 0, ρ is 1, and any means are at their centre."""
+    """These rows as if their groups were new: z u is 0, ρ is 1, any means are at their centre."""
     design = deconvolution.design
     parameters = deconvolution.parameters
-    X = design.X
-    stds = deconvolution.state.stds
+    X = design.X.take(rows, axis=1)
+    Z = design.Z.take(rows, axis=1)
+    stds = deconvolution.state.stds[rows]
     if n_means:
-        X = X.copy()
         X[-n_means:] = 0
         predictor = 1 + parameters.scale_slopes @ deconvolution.normal.basis.columns(X)
         stds = parameters.scale * relative_scale(predictor)
     return Predicted(
         means=parameters.gamma @ X,
         quantiles=beta @ X,
-        variances=prior_variances(design.Z, parameters.cov_factor) + means_variance,
+        variances=prior_variances(Z, parameters.cov_factor) + means_variance,
         stds=stds,
         spreads=np.ones(len(stds)),
     )
