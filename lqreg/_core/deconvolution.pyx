@@ -254,12 +254,16 @@ cdef vectorised _likelihood_task(
         start += TILE
 
 
-cdef void _add_component_blocks(double[:, ::1] hessian, const Rows* rows, Sums sums) noexcept:
-    """Add the sums of posterior times g g' + H, which have a block for each component."""
+cdef void _fill_hessian(double[:, ::1] hessian, const Rows* rows, Sums sums) noexcept:
+    """Less the scores' products, plus the sums of posterior times g g' + H in blocks."""
+    cdef Py_ssize_t size = hessian.shape[0]
     cdef Py_ssize_t width = rows.width
     cdef Py_ssize_t log_share = rows.n_columns + LOG_SHARE
     cdef Py_ssize_t k, i, j, first, share
     cdef const double* curvatures
+    for i in range(size):
+        for j in range(size):
+            hessian[i, j] = -sums.score_products[max(i, j) * size + min(i, j)]
     for k in range(rows.n_components):
         first = width * k
         share = first + log_share
@@ -315,11 +319,10 @@ def log_likelihood(
     summed = task_sums.base.sum(axis=0)
     cdef double[::1] summed_view = summed
     cdef Sums sums = _carve_sums(&summed_view[0], &rows)
-    value = sums.value[0] - np.sum(weights) * log(2 * M_PI) / 2
+    value = sums.value[0] - sum_of(rows.weights, n) * log(2 * M_PI) / 2
     gradient = summed[1 : 1 + size]
-    lower_products = summed[before_products:].reshape(size, size)
-    hessian = np.diag(lower_products.diagonal()) - lower_products - lower_products.T
-    _add_component_blocks(hessian, &rows, sums)
+    hessian = np.empty((size, size))
+    _fill_hessian(hessian, &rows, sums)
     return MixtureLikelihood(float(value), gradient, hessian, scores.base)
 
 

@@ -113,24 +113,26 @@ def log_posterior(
     )
 
     # The kernel takes the shares as they are. Normalising them takes log Σ π from each row.
-    log_shares = point[at_shares]
-    largest = log_shares.max()
-    shares = np.exp(log_shares - largest)
-    log_sum = largest + np.log(shares.sum())
-    shares /= shares.sum()
+    log_sum = np.logaddexp.reduce(point[at_shares])
+    shares = np.exp(point[at_shares] - log_sum)
     total_weight = weights.sum()
+    expected_rows = total_weight * shares
     value -= total_weight * log_sum
-    gradient[at_shares] -= total_weight * shares
-    hessian[at_shares, at_shares] -= total_weight * (np.diag(shares) - np.outer(shares, shares))
-    row_scores[at_shares] -= shares[:, None]
+    gradient[at_shares] -= expected_rows
+    hessian[at_shares, at_shares] += expected_rows[:, None] * shares
+    diagonal = hessian.reshape(-1)[:: len(point) + 1]  # a view
+    diagonal[at_shares] -= expected_rows
+    if by_row:
+        row_scores[at_shares] -= shares[:, None]
 
     # The log prior is -Σ precision (point - mean)² / 2.
     if prior is None:
         prior = Prior.of(errors, weights, len(components))
     distances = point - prior.means
-    value -= 0.5 * prior.precisions @ distances**2
-    gradient -= prior.precisions * distances
-    hessian -= np.diag(prior.precisions)
+    prior_slopes = prior.precisions * distances
+    value -= 0.5 * (prior_slopes @ distances)
+    gradient -= prior_slopes
+    diagonal -= prior.precisions
     return LogPosterior(value, gradient, hessian, row_scores)
 
 

@@ -9,9 +9,10 @@ import math
 import numpy as np
 from scipy import special
 
+from lqreg._core import waves
 from lqreg._design.blocks import CACHED_ROWS, row_runs
 from lqreg._design.linalg import positive_inverse, weighted_gram
-from lqreg._errors.mixture import ComponentColumns, NoisyErrors
+from lqreg._errors.mixture import NoisyErrors
 from lqreg._errors.normal_model import NormalModel
 from lqreg._errors.scale import slope_precision
 from lqreg._typing import Floats
@@ -36,20 +37,9 @@ def shape_varies(
         # The mean of a lone component is no shape.
         return False
 
-    # Step 1 has fitted the first two moments to the columns, so their part is taken out, by a
-    # regression on 1, z and z².
-    misfits = np.empty((2, len(weights)))
-    gram = np.zeros((3, 3))
-    products = np.zeros((2, 3))
-    runs = row_runs(len(weights), CACHED_ROWS)
-    for run in runs:
-        misfits[:, run] = _wave_misfits(errors.take(run), components)
-        powers = _powers(errors.take(run))
-        gram += weighted_gram(powers, weights[run])
-        products += (misfits[:, run] * weights[run]) @ powers.T
-    coefs = products @ positive_inverse(gram)
-    for run in runs:
-        misfits[:, run] -= coefs @ _powers(errors.take(run))
+    n_threads = normal.design.n_threads
+    misfits = waves.misfits(errors.w, errors.v, errors.h, components, _FREQUENCY, n_threads)
+    _take_out_moments(misfits, errors, weights)
     misfits *= weights
 
     # The score statistic U' (Σ u u')⁻¹ U, over the independent units.
@@ -59,22 +49,24 @@ def shape_varies(
     return bool(special.chdtrc(len(total), statistic) < _FALSE_ALARMS)
 
 
-def _powers(errors: NoisyErrors) -> Floats:
-    z = errors.w / np.sqrt(1 + errors.v)
-    return np.array([np.ones(len(z)), z, z**2])
+def _take_out_moments(misfits: Floats, errors: NoisyErrors, weights: Floats) -> None:
+    """Leave the residuals of a regression on 1, z and z², with z = w / sqrt(1 + v).
 
+    Step 1 has already fitted the first two moments to the columns.
+    """
 
-def _wave_misfits(errors: NoisyErrors, components: Floats) -> Floats:
-    """Each row's sin(t w) and cos(t w), less their means under the mixture: (2, rows)."""
-    # Single precision is plenty for a test, and its sines are several times as quick.
-    w, v, h = np.array([errors.w, errors.v, errors.h], dtype=np.float32)
-    prior = ComponentColumns.of(components.astype(np.float32))
-    shares = special.softmax(prior.log_shares)
-    t = _FREQUENCY / np.sqrt(1 + v)
+    def powers_in(run: slice) -> Floats:
+        z = errors.w[run] / np.sqrt(1 + errors.v[run])
+        return np.array([np.ones(len(z)), z, z**2])
 
-    # A normal value has E exp(i t w) = exp(i t μ - t² σ² / 2).
-    phases = t * (prior.a + prior.d * h)
-    amplitudes = shares * np.exp(-0.5 * t**2 * (prior.variances + v))
-    odd = np.sin(t * w) - (amplitudes * np.sin(phases)).sum(axis=0)
-    even = np.cos(t * w) - (amplitudes * np.cos(phases)).sum(axis=0)
-    return np.array([odd, even])
+    runs = row_runs(len(weights), CACHED_ROWS)
+    gram = np.zeros((3, 3))
+    products = np.zeros((len(misfits), 3))
+    for run in runs:
+        powers = powers_in(run)
+        gram += weighted_gram(powers, weights[run])
+        products += (misfits[:, run] * weights[run]) @ powers.T
+
+    coefs = products @ positive_inverse(gram)
+    for run in runs:
+        misfits[:, run] -= coefs @ powers_in(run)

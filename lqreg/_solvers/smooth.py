@@ -250,6 +250,8 @@ def _shortened(length: float, slope: float, gain: float) -> float:
     """The top of the parabola with this slope at 0 and this gain at ``length``, within limits."""
     linear_gain = length * slope
     shortfall = linear_gain - gain
-    # A trial that had no value gives NaN, which counts as 0 and so keeps the least.
-    share = np.nan_to_num(np.divide(linear_gain, 2 * shortfall))
-    return float(length * np.clip(share, _LEAST_KEPT, _MOST_KEPT))
+    share = np.divide(linear_gain, 2 * shortfall)
+    # A trial that had no value gives NaN, which fails the test and so keeps the least.
+    if not share > _LEAST_KEPT:
+        return length * _LEAST_KEPT
+    return float(length * min(share, _MOST_KEPT))
