@@ -157,6 +157,18 @@ def later_estimators():
             ),
             columns,
         ),
+        "transition covariates": (
+            lqreg.QuantileMixtureRegressor(
+                G=1,
+                m=2,
+                formula="x0",
+                transition_covariates=["arm", "x1"],
+                group_col="id",
+                time_col="time",
+                n_init=1,
+            ),
+            columns,
+        ),
         "nested": (Mixed(0.3, formula="x0 + (1 | arm/id)"), columns),
         "crossed": (
             Debiased(formula="x1 + (x0 || id) + (1 | time)", group_cov={"time": between_times}),

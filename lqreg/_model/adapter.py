@@ -23,6 +23,7 @@ from lqreg._typing import Floats, Indices, Mask
 COEFFICIENTS = "Coefficients"
 GROUP_MEANS = "Slopes of the intercepts on group means"
 LOG_ODDS = "Log odds against class 0"
+TRANSITION_LOG_ODDS = "Log odds of a move against staying"
 
 NOT_CONVERGED = "the fit did not converge"
 

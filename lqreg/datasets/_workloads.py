@@ -256,6 +256,36 @@ def predicted_classes(
     return simulated_frame(X, y, id=ids, time=times_from_zero, age=age[ids], arm=arm_labels[ids])
 
 
+def predicted_moves(
+    n_groups: int, n_times: int, log_odds: Any, gap: float = 6.0, seed: int = 0
+) -> pd.DataFrame:
+    """States whose intercepts are ``gap`` apart, with a logit for the moves out of each.
+
+    ``log_odds`` is (from, to, 3): the intercept, and the slopes on ``dose``, which differs from row
+    to row, and on ``arm`` being "b".
+    """
+    rng = np.random.default_rng(seed)
+    n_states = len(log_odds)
+    dose = rng.normal(size=(n_groups, n_times))
+    arm = rng.integers(2, size=n_groups)
+
+    states = np.empty((n_groups, n_times), dtype=np.intp)
+    states[:, 0] = rng.integers(n_states, size=n_groups)
+    for t in range(1, n_times):
+        design = np.column_stack([np.ones(n_groups), dose[:, t], arm])
+        logits = np.einsum("nbk,nk->nb", np.asarray(log_odds)[states[:, t - 1]], design)
+        states[:, t] = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
+
+    ids = group_ids(n_groups, n_times)
+    X = rng.normal(size=(len(ids), 1))
+    y = gap * states.ravel() + X[:, 0] + rng.normal(size=len(ids))
+    times_from_zero = occasions(n_groups, n_times) - 1
+    arm_labels = np.array(["a", "b"])[arm]
+    return simulated_frame(
+        X, y, id=ids, time=times_from_zero, dose=dose.ravel(), arm=arm_labels[ids]
+    )
+
+
 def held_out_clusters(size: int | str, errors: str, *, slope: bool, seed: int) -> HeldOut:
     """``make_clustered``, with five rows of each group held out, and perhaps a slope on x0.
 

@@ -8,7 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lqreg._model.adapter import COEFFICIENTS, GROUP_MEANS, LOG_ODDS, ReportedParameter
+from lqreg._model.adapter import (
+    COEFFICIENTS,
+    GROUP_MEANS,
+    LOG_ODDS,
+    TRANSITION_LOG_ODDS,
+    ReportedParameter,
+)
 from lqreg._typing import Floats, Mask
 from lqreg.inference._bootstrap import Resamples
 
@@ -73,7 +79,7 @@ def sections(table: pd.DataFrame, parameters: list[ReportedParameter]) -> dict[s
     for heading in dict.fromkeys(heading_of_row.tolist()):
         is_under = heading_of_row == heading
         rows = table[is_under]
-        if heading not in (COEFFICIENTS, GROUP_MEANS, LOG_ODDS):
+        if heading not in (COEFFICIENTS, GROUP_MEANS, LOG_ODDS, TRANSITION_LOG_ODDS):
             rows = rows.drop(columns="p_value")
         by_heading[heading] = Section(rows, aliased[is_under])
     return by_heading

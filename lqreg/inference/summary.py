@@ -221,7 +221,8 @@ class Summary:
 
         Beside an interaction, a main effect is tested where the other column is 0 or at its
         reference level. Of a smooth, only the straight part is tested. A mixture's tests are of the
-        average coefficients, and there is one more for each term of its ``class_covariates``.
+        average coefficients, and there is one more for each term of its ``class_covariates`` and
+        of its ``transition_covariates``.
 
         Parameters
         ----------

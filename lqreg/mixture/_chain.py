@@ -8,10 +8,8 @@ asymmetric Laplace density, the group's likelihood is
     Σ_g π_g Σ_paths Pr(h₁, h₂, ...) Πₜ f(rₜ(g, hₜ)) ^ wₜ.                                (1)
 
 _core/markov.pyx sums over the paths. The M-step sets π, δ and each row of P in proportion to their
-expected counts. Let Wₖ[a, b] be the posterior count of the gaps of k steps that lead from state a
-to state b, divided by Pᵏ[a, b]. The expected counts of one-step moves are then, entry by entry,
-
-    P · Σₖ Σ_{s < k} (P')ˢ Wₖ (P')ᵏ⁻¹⁻ˢ.                                                (2)
+expected counts, of which _moves.py finds those of P. With covariates, π or each row of P is a
+logit, which _logit.py fits to the same counts.
 """
 
 from dataclasses import dataclass
@@ -25,7 +23,8 @@ from lqreg._design.blocks import Blocks
 from lqreg._loss import check_loss, laplace_log_likelihood
 from lqreg._process import cached_property
 from lqreg._typing import Floats, Indices
-from lqreg.mixture import _membership
+from lqreg.mixture import _logit
+from lqreg.mixture._moves import Moves
 
 LEAST_PROBABILITY = 1e-100  # keeps every path possible, so that no scaling factor is zero
 TINY = 1e-300  # stands in for a 0 that is divided by, or whose logarithm is taken
@@ -38,19 +37,30 @@ class LatentProcess(NamedTuple):
 
     class_prob: Floats  # π, on average over the groups
     initial: Floats  # δ
-    transition: Floats  # P
-    logit: Floats | None = None  # Γ of `_membership`; without it, every group has the average
+    transition: Floats  # P, on average over the steps
+    logit: Floats | None = None  # the classes' Γ; without it, every group has the average
+    transition_logits: Floats | None = None  # a Γ for the steps out of each state; likewise
 
     @classmethod
-    def from_counts(cls, classes: Floats, initial: Floats, moves: Floats) -> "LatentProcess":
+    def from_counts(cls, classes: Floats, initial: Floats, steps: Floats) -> "LatentProcess":
         """With probabilities in proportion to these counts."""
-        return cls(_proportions(classes), _proportions(initial), _proportions(moves))
+        return cls(_proportions(classes), _proportions(initial), _proportions(steps))
 
     def log_class_prob(self, class_design: Floats | None) -> Floats:
         """With a row for each of the design's, or one for all."""
         if class_design is None or self.logit is None:
             return np.asarray(np.log(self.class_prob)[None])
-        return _membership.log_probabilities(class_design, self.logit)
+        return _logit.log_probabilities(class_design, self.logit)
+
+    def transitions(self, design: Floats | None) -> Floats:
+        """P at each row of the design, as (rows, m, m), or else the one matrix for all."""
+        if design is None or self.transition_logits is None:
+            return self.transition
+        m = len(self.initial)
+        matrices = np.empty((len(design), m, m))
+        for state, logit in enumerate(self.transition_logits):
+            matrices[:, state] = np.exp(_logit.log_probabilities(design, logit))
+        return np.maximum(matrices, LEAST_PROBABILITY, out=matrices)
 
 
 def _proportions(counts: Floats) -> Floats:
@@ -60,24 +70,13 @@ def _proportions(counts: Floats) -> Floats:
     return np.asarray(np.maximum(counts / totals, LEAST_PROBABILITY))
 
 
-def matrix_powers(matrices: Floats, exponents: Indices) -> Floats:
-    """One matrix, or one for each exponent, to each of the powers; by repeated squaring."""
-    powers = np.tile(np.eye(matrices.shape[-1]), (len(exponents), 1, 1))
-    n_bits = int(exponents.max(initial=0)).bit_length()
-    for bit in range(n_bits):
-        if bit > 0:
-            matrices = matrices @ matrices  # now to the power 2^bit
-        has_bit = (exponents >> bit) & 1
-        powers = np.where(has_bit[:, None, None], powers @ matrices, powers)
-    return powers
-
-
 class Expectation(NamedTuple):
     """What an E-step gives."""
 
     value: float  # the log-likelihood
     # Pr(class, state | y), flat (classes, states, rows), times the rows' and the groups' weights.
     weights: Floats
+    step_counts: Floats  # (moves, m, m): the expected steps from each state to each
     latent: LatentProcess  # the M-step's
 
 
@@ -96,11 +95,6 @@ class LatentPosterior(NamedTuple):
         return np.asarray(states / states.sum(axis=1, keepdims=True))
 
 
-class _Gaps(NamedTuple):
-    lengths: Indices  # the distinct numbers of steps that lead to a row, in rising order
-    of_rows: Indices  # each row's position among those
-
-
 @dataclass(frozen=True)
 class Panel:
     """Rows sorted by group and occasion. The chain starts at occasion 0.
@@ -113,6 +107,7 @@ class Panel:
     tau: float
     n_threads: int
     class_design: Floats | None = None  # the class covariates, with a row for each group
+    transition_design: Floats | None = None  # the transition covariates, with one for each row
 
     @property
     def group_weights(self) -> Floats:
@@ -130,19 +125,33 @@ class Panel:
         steps[self.first_rows] = np.maximum(self.occasions[self.first_rows], 0)
         return steps
 
+    @cached_property
+    def moves(self) -> Moves:
+        return Moves.of(self.steps(), self.transition_design)
+
     def restrict(self, blocks: Blocks, rows: Indices) -> "Panel":
         """The panel of some of the groups, which have these blocks and rows."""
         class_design = self.class_design
         if class_design is not None:
             first_rows = rows[blocks.offsets[:-1]]
             class_design = class_design[self.blocks.codes[first_rows]]
-        return Panel(blocks, self.occasions[rows], self.tau, self.n_threads, class_design)
+        transition_design = self.transition_design
+        if transition_design is not None:
+            transition_design = transition_design[rows]
+        occasions = self.occasions[rows]
+        return Panel(blocks, occasions, self.tau, self.n_threads, class_design, transition_design)
 
     def with_logit(self, latent: LatentProcess, logit: Floats) -> LatentProcess:
         """The process with this Γ, and with the π that it gives these groups on average."""
         latent = latent._replace(logit=logit)
         counts = self.blocks.total(np.exp(latent.log_class_prob(self.class_design)))
         return latent._replace(class_prob=_proportions(counts))
+
+    def with_transition_logits(self, latent: LatentProcess, logits: Floats) -> LatentProcess:
+        """The process with these Γ, and with the P that they give this panel's steps on average."""
+        latent = latent._replace(transition_logits=logits)
+        counts = np.tensordot(self._steps_by_move, latent.transitions(self.moves.design), axes=1)
+        return latent._replace(transition=_proportions(counts))
 
     def extrapolated(
         self, previous: LatentProcess, latest: LatentProcess, momentum: float
@@ -160,8 +169,12 @@ class Panel:
             counts_beyond(previous.transition, latest.transition),
         )
         if previous.logit is not None and latest.logit is not None:
-            logit = _membership.extrapolated(previous.logit, latest.logit, momentum)
+            logit = _logit.extrapolated(previous.logit, latest.logit, momentum)
             latent = self.with_logit(latent, logit)
+        if previous.transition_logits is not None and latest.transition_logits is not None:
+            pairs = zip(previous.transition_logits, latest.transition_logits, strict=True)
+            logits = [_logit.extrapolated(before, after, momentum) for before, after in pairs]
+            latent = self.with_transition_logits(latent, np.array(logits))
         return latent
 
     def expect(self, residuals: Floats, latent: LatentProcess, scale: float) -> Expectation:
@@ -169,30 +182,41 @@ class Panel:
         blocks = self.blocks
         G = len(latent.class_prob)
         m = len(latent.initial)
-        chain = self._forward_backward(residuals, latent, scale, inspect=False)
+        transitions = latent.transitions(self.moves.design)
+        chain = self._forward_backward(residuals, latent, transitions, scale, inspect=False)
         constant = laplace_log_likelihood(0, blocks.total_weight, scale, self.tau)
         value = float(blocks.total(chain.values)) + constant  # the sum of the logs of (1)
 
         # With one state, the kernel counts nothing; any equal counts give probability 1.
         class_counts = blocks.total(chain.class_posterior)
         initial_counts = chain.counts[:m]
-        move_counts = self._count_moves(chain.counts[m:].reshape(-1, m, m), latent.transition)
-        updated = LatentProcess.from_counts(class_counts, initial_counts, move_counts)
+        step_counts = self.moves.count_steps(chain.counts[m:].reshape(-1, m, m), transitions)
+        updated = LatentProcess.from_counts(class_counts, initial_counts, step_counts.sum(axis=0))
 
+        # Where there is no logit yet, it starts from the best probabilities without covariates.
         design = self.class_design
         if design is not None and G > 1:
             logit = latent.logit
             if logit is None:
-                logit = _membership.flat_logit(updated.class_prob, design.shape[1])
-            logit = _membership.improve(design, self.group_weights, chain.class_posterior, logit)
-            updated = self.with_logit(updated, logit)
-        return Expectation(value, chain.posterior, updated)
+                logit = _logit.flat_logit(updated.class_prob, design.shape[1])
+            counts = self.group_weights[:, None] * chain.class_posterior
+            updated = self.with_logit(updated, _logit.improve(design, counts, logit))
+
+        design = self.moves.design
+        if design is not None and m > 1:
+            logits = latent.transition_logits
+            if logits is None:
+                logits = _logit.flat_logit(updated.transition, design.shape[1])
+            improved = [_logit.improve(design, step_counts[:, a], logits[a]) for a in range(m)]
+            updated = self.with_transition_logits(updated, np.array(improved))
+        return Expectation(value, chain.posterior, step_counts, updated)
 
     def posterior(self, residuals: Floats, latent: LatentProcess, scale: float) -> LatentPosterior:
         """Probabilities, which are not multiplied by any weights as those of the E-step are."""
         G = len(latent.class_prob)
         m = len(latent.initial)
-        chain = self._forward_backward(residuals, latent, scale, inspect=True)
+        transitions = latent.transitions(self.moves.design)
+        chain = self._forward_backward(residuals, latent, transitions, scale, inspect=True)
         return LatentPosterior(
             class_posterior=chain.class_posterior,
             smoothed=_rows_first(chain.posterior, G, m),
@@ -211,45 +235,24 @@ class Panel:
         # Up to a constant, a row's log density is -w ρ(r) / σ.
         weights = 1.0 if blocks.weights is None else blocks.weights[:, None]
         log_densities = -(weights / scale) * check_loss(in_class, self.tau)
+        powers = self.moves.powers(latent.transitions(self.moves.design))
         paths = markov.viterbi(
             np.ascontiguousarray(log_densities),
             blocks.offsets,
-            self._gaps.of_rows,
+            self.moves.of_rows,
             latent.initial,
-            np.maximum(self._powers(latent.transition), TINY),
+            np.maximum(powers, TINY),
             self.n_threads,
         )
         return paths.states
 
     @cached_property
-    def _gaps(self) -> _Gaps:
-        steps = self.steps()
-        if steps.max() <= 1:  # the usual case needs no sorting
-            return _Gaps(np.arange(2, dtype=np.intp), steps)
-        return _Gaps(*np.unique(steps, return_inverse=True))
-
-    @property
-    def _has_no_gaps(self) -> bool:
-        return bool(self._gaps.lengths[-1] == 1)
-
-    def _powers(self, transition: Floats) -> Floats:
-        """Pᵏ for each length of gap."""
-        if self._has_no_gaps:
-            return np.array([np.eye(len(transition)), transition])
-        return matrix_powers(transition, self._gaps.lengths)
-
-    def _count_moves(self, W: Floats, transition: Floats) -> Floats:
-        """(2). Its inner sum is the upper right corner of [[P', Wₖ], [0, P']]ᵏ."""
-        if self._has_no_gaps:
-            return np.asarray(transition * W[1])
-        lengths = self._gaps.lengths
-        m = len(transition)
-        joined = np.zeros((len(lengths), 2 * m, 2 * m))
-        joined[:, :m, :m] = transition.T
-        joined[:, m:, m:] = transition.T
-        joined[:, :m, m:] = W
-        inner_sums = matrix_powers(joined, lengths)[:, :m, m:]
-        return np.asarray(transition * inner_sums.sum(axis=0))
+    def _steps_by_move(self) -> Floats:
+        """How many of the panel's steps each move has, with the groups' weights."""
+        weights = self.group_weights[self.blocks.codes]
+        n_moves = len(self.moves.lengths)
+        totals = np.bincount(self.moves.of_rows, weights * self.steps(), minlength=n_moves)
+        return np.asarray(totals, dtype=float)
 
     @cached_property
     def _tasks_by_n_cells(self) -> dict[int, Indices]:
@@ -259,11 +262,19 @@ class Panel:
         """Bounds on the groups of the kernel's tasks. They are kept, since EM asks at each step."""
         if n_cells not in self._tasks_by_n_cells:
             rows_a_task = max(_CELLS_PER_TASK // n_cells, self.blocks.n_rows // _MOST_TASKS)
+            # Each task has counts for all moves, which must not outweigh its rows.
+            rows_a_task = max(rows_a_task, len(self.moves.lengths))
             self._tasks_by_n_cells[n_cells] = schedule.task_bounds(self.blocks.offsets, rows_a_task)
         return self._tasks_by_n_cells[n_cells]
 
     def _forward_backward(
-        self, residuals: Floats, latent: LatentProcess, scale: float, *, inspect: bool
+        self,
+        residuals: Floats,
+        latent: LatentProcess,
+        transitions: Floats,
+        scale: float,
+        *,
+        inspect: bool,
     ) -> ChainPosterior:
         blocks = self.blocks
         return markov.forward_backward(
@@ -272,10 +283,10 @@ class Panel:
             None if inspect else blocks.group_weights,
             blocks.offsets,
             self._tasks(latent.class_prob.size * latent.initial.size),
-            self._gaps.of_rows,
+            self.moves.of_rows,
             np.ascontiguousarray(latent.log_class_prob(self.class_design)),
             latent.initial,
-            self._powers(latent.transition),
+            self.moves.powers(transitions),
             scale,
             self.tau,
             inspect,

@@ -36,11 +36,14 @@ class Relabelling(NamedTuple):
 
     def apply(self, parameters: MixtureParameters) -> MixtureParameters:
         latent = parameters.latent
+        pairs = np.ix_(self.states, self.states)
+        logits = latent.transition_logits
         reordered = LatentProcess(
             class_prob=latent.class_prob[self.classes],
             initial=latent.initial[self.states],
-            transition=latent.transition[np.ix_(self.states, self.states)],
+            transition=latent.transition[pairs],
             logit=None if latent.logit is None else latent.logit[self.classes],
+            transition_logits=None if logits is None else logits[pairs],
         )
         cells = parameters.cells[np.ix_(self.classes, self.states)]
         return MixtureParameters(cells, reordered, parameters.scale)

@@ -36,6 +36,7 @@ class Layout:
     constant: tuple[int, ...]  # the terms that the user named for the classes
     varying: tuple[int, ...]  # and for the states
     n_class_slopes: int = 0  # the columns of the class covariates that are not aliased
+    n_transition_slopes: int = 0  # and of the transition covariates
 
     @property
     def by_class(self) -> list[int]:
@@ -98,8 +99,9 @@ class Layout:
     def n_parameters(self) -> int:
         """The free coefficients and probabilities, and the scale."""
         of_classes = (self.G - 1) * (1 + self.n_class_slopes)
-        of_chain = (1 + self.m) * (self.m - 1)  # δ, and the m rows of P
-        return self.n_coefficients + of_classes + of_chain + 1
+        of_initial = self.m - 1
+        of_transitions = self.m * (self.m - 1) * (1 + self.n_transition_slopes)
+        return self.n_coefficients + of_classes + of_initial + of_transitions + 1
 
     def coefficients(self, cells: Floats) -> Floats:
         """The free coefficients that come nearest to these cells."""
@@ -166,6 +168,11 @@ class MixtureDesign:
     def without_class_covariates(self) -> "MixtureDesign":
         panel = replace(self.panel, class_design=None)
         layout = replace(self.layout, n_class_slopes=0)
+        return replace(self, panel=panel, layout=layout)
+
+    def without_transition_covariates(self) -> "MixtureDesign":
+        panel = replace(self.panel, transition_design=None)
+        layout = replace(self.layout, n_transition_slopes=0)
         return replace(self, panel=panel, layout=layout)
 
     def single_threaded(self) -> "MixtureDesign":

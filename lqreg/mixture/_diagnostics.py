@@ -1,4 +1,4 @@
-"""Find classes and states that the data do not hold."""
+"""Find classes and states that the data do not hold, and log odds that they do not bound."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,10 +7,10 @@ import numpy as np
 
 from lqreg._loss import laplace_std
 from lqreg._typing import Floats
-from lqreg.mixture import _membership
+from lqreg.mixture import _logit
 from lqreg.mixture._chain import TINY, LatentProcess, Panel
 from lqreg.mixture._design import MixtureDesign, MixtureParameters
-from lqreg.mixture._em import Run, run_em
+from lqreg.mixture._em import Run, expect_at, run_em
 
 _EMPTY = 0.5  # expected groups in a class, or rows in a state
 _PROBE_ROWS = 2_000  # enough to measure the distance between two fits
@@ -67,7 +67,22 @@ def is_separated(panel: Panel, latent: LatentProcess) -> bool:
     """Whether class covariates alone make some groups' class certain."""
     if panel.class_design is None or latent.logit is None:
         return False
-    return _membership.is_separated(panel.class_design, panel.group_weights, latent.logit)
+    return _logit.is_separated(panel.class_design, panel.group_weights, latent.logit)
+
+
+def separated_states(design: MixtureDesign, parameters: MixtureParameters) -> list[int]:
+    """Those out of which, at some values of the covariates, a step is certain or impossible."""
+    logits = parameters.latent.transition_logits
+    covariates = design.panel.moves.design
+    if covariates is None or logits is None:
+        return []
+    visits = expect_at(design, parameters).step_counts.sum(axis=2)  # (moves, states)
+    visits = np.maximum(visits, TINY)
+    return [
+        state
+        for state, logit in enumerate(logits)
+        if _logit.is_separated(covariates, visits[:, state], logit)
+    ]
 
 
 def _duplicates(design: MixtureDesign, run: Run, components: _Components) -> list[tuple[int, int]]:
@@ -111,8 +126,12 @@ def _merge_classes(parameters: MixtureParameters, merger: _Merger) -> MixturePar
 
 
 def _merge_states(parameters: MixtureParameters, merger: _Merger) -> MixtureParameters:
-    """The moves out of the two states are averaged, and those into them are added up."""
+    """The steps out of the two states are averaged, and those into them are added up.
+
+    Any logits of the steps are dropped, as for classes.
+    """
     latent = parameters.latent
+    initial = merger.sums @ latent.initial
     transition = merger.means @ latent.transition @ merger.sums.T
-    latent = latent._replace(initial=merger.sums @ latent.initial, transition=transition)
+    latent = latent._replace(initial=initial, transition=transition, transition_logits=None)
     return MixtureParameters(merger.means @ parameters.cells, latent, parameters.scale)

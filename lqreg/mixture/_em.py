@@ -107,9 +107,14 @@ def _extrapolated(
     return _Iterate(design.problem.evaluate(theta), latent, max(scale, LEAST_SCALE))
 
 
+def expect_at(design: MixtureDesign, parameters: MixtureParameters) -> Expectation:
+    """One E-step."""
+    residuals = design.residuals(parameters.cells)
+    return design.panel.expect(residuals, parameters.latent, parameters.scale)
+
+
 def state_shares(design: MixtureDesign, parameters: MixtureParameters) -> Floats:
     """The expected share of the rows' weight in each state."""
-    residuals = design.residuals(parameters.cells)
-    expected = design.panel.expect(residuals, parameters.latent, parameters.scale)
+    expected = expect_at(design, parameters)
     weights = expected.weights.reshape(design.layout.G, design.layout.m, -1)
     return weights.sum(axis=(0, 2)) / design.blocks.total_weight

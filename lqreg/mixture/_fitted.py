@@ -18,10 +18,9 @@ from lqreg._warnings import warn
 from lqreg.exceptions import MissingGroupsWarning
 from lqreg.mixture import _preparation
 from lqreg.mixture._chain import LatentPosterior, LatentProcess, Panel
-from lqreg.mixture._class_covariates import ClassCovariates
+from lqreg.mixture._covariates import Covariates, LatentCovariates
 from lqreg.mixture._design import Layout, MixtureParameters
 from lqreg.mixture._history import History, prior_probabilities
-from lqreg.mixture._membership import flat_logit
 from lqreg.mixture._predictive import Predictive
 
 
@@ -66,18 +65,28 @@ class MixtureFit(GroupedFit, LikelihoodFit):
     calendar: Calendar
     history: History
     predictive: Predictive
-    class_covariates: ClassCovariates | None = None
-    logit: Floats | None = None  # Γ of `_membership`
+    class_covariates: Covariates | None = None
+    logit: Floats | None = None  # the classes' Γ of `_logit`
+    transition_covariates: Covariates | None = None
+    transition_logits: Floats | None = None  # a Γ for the steps out of each state
 
     def attributes(self) -> dict[str, Any]:
         states = self.state_posterior
         if states is None:
             states = np.ones((self.n_samples_, 1))
+        transition_log_odds = self.covariates.transition_log_odds(self.latent)
         return super().attributes() | {
             "state_posterior_": states,
-            "class_coef_": class_coef(self.latent, self.class_covariates),
+            "class_coef_": self.covariates.class_log_odds(self.latent),
             "class_coef_names_": np.array(self.class_coef_names, dtype=object),
+            "transition_intercept_": transition_log_odds[..., 0],
+            "transition_coef_": transition_log_odds[..., 1:],
+            "transition_coef_names_": np.array(self.transition_coef_names, dtype=object),
         }
+
+    @property
+    def covariates(self) -> LatentCovariates:
+        return LatentCovariates(self.class_covariates, self.transition_covariates)
 
     @property
     def class_coef_names(self) -> list[str]:
@@ -85,12 +94,23 @@ class MixtureFit(GroupedFit, LikelihoodFit):
         return self.encoding.column_names([INTERCEPT_COLUMN, *columns])
 
     @property
+    def transition_coef_names(self) -> list[str]:
+        columns = self.transition_covariates.columns if self.transition_covariates else []
+        return self.encoding.column_names(columns)
+
+    @property
     def orders_rows_by_group(self) -> bool:
         return self.layout.m > 1 and self.calendar.unit == "row"
 
     @property
     def latent(self) -> LatentProcess:
-        return LatentProcess(self.class_prob_, self.initial_prob_, self.transition_, self.logit)
+        return LatentProcess(
+            self.class_prob_,
+            self.initial_prob_,
+            self.transition_,
+            self.logit,
+            self.transition_logits,
+        )
 
     @property
     def parameters(self) -> MixtureParameters:
@@ -112,6 +132,14 @@ class MixtureFit(GroupedFit, LikelihoodFit):
             return np.full((error.n_rows, *shape), np.nan)
         return sample.to_input_rows(self.fitted_cells(sample).reshape(-1, *shape))
 
+    def mean_transition(self, X: Data) -> Floats:
+        """The transition matrix, on average over these rows' covariates."""
+        sample, _ = self.predict_usable(X, kind="fixed")
+        if self.transition_covariates is None or self.transition_logits is None:
+            return self.transition_
+        by_row = self.latent.transitions(self.transition_covariates.of_rows(sample))
+        return np.asarray(by_row.mean(axis=0))
+
     def _chain_calendar(self, sample: Sample) -> Calendar | None:
         """None if there is no chain. Times that the fit had are not lost in silence."""
         if self.layout.m == 1:
@@ -129,9 +157,13 @@ class MixtureFit(GroupedFit, LikelihoodFit):
         _preparation.check_size(self.layout.G, self.layout.m, len(sample.y))
         codes = self.group_codes(sample)
         calendar = self._chain_calendar(sample)
-        panel, order = _preparation.make_panel(
+        sorted_panel = _preparation.make_panel(
             sample, codes, calendar, self.tau, self.class_covariates
         )
+        if self.transition_covariates is not None and calendar is not None:
+            covariates = self.transition_covariates
+            sorted_panel = sorted_panel.with_transition_covariates(sample, covariates)
+        panel, order = sorted_panel
         residuals = sample.y - self.fitted_cells(sample).T
         if order is not None:
             residuals = residuals[:, order]
@@ -154,11 +186,12 @@ class MixtureFit(GroupedFit, LikelihoodFit):
         # `source` picks each group from the known ones followed by those of the history.
         groups, source = merge_labels(self.groups_, history.labels)
         class_posteriors = np.concatenate([self.class_posterior_, posterior.class_posterior])
+        added = History.of(evaluated.panel, posterior, self.latent)
         return replace(
             self,
             groups_=groups,
             class_posterior_=class_posteriors[source],
-            history=self.history.merged(History.of(evaluated.panel, posterior), source),
+            history=self.history.merged(added, source),
         )
 
     def cell_probabilities(self, sample: Sample, known: Indices) -> Floats:
@@ -179,7 +212,8 @@ class MixtureFit(GroupedFit, LikelihoodFit):
             occasions = calendar.occasions(sample.time, codes, sample.subject("time"))
 
         class_design = self.class_covariates.of_rows(sample) if self.class_covariates else None
-        probabilities = prior_probabilities(occasions, latent, class_design)
+        design = self.transition_covariates.of_rows(sample) if self.transition_covariates else None
+        probabilities = prior_probabilities(occasions, latent, class_design, design)
         groups = known[is_known]
         if self.orders_rows_by_group and not self.history.has_sizes_of(groups):
             warn(
@@ -187,7 +221,10 @@ class MixtureFit(GroupedFit, LikelihoodFit):
                 "groups' first occasions. To forecast later ones, fit and predict with time.",
                 MissingGroupsWarning,
             )
-        probabilities[is_known] = self.history.probabilities(groups, occasions[is_known], latent)
+        known_design = None if design is None else design[is_known]
+        probabilities[is_known] = self.history.probabilities(
+            groups, occasions[is_known], latent, known_design
+        )
         return probabilities.reshape(n_rows, -1)
 
     def predict_kind(self, sample: Sample, kind: str) -> Floats:
@@ -200,12 +237,3 @@ class MixtureFit(GroupedFit, LikelihoodFit):
             posterior_means = (probabilities * fitted).sum(axis=1)
             return np.where(is_known, posterior_means, self.fixed_part(sample))
         return self.predictive.quantile(fitted, probabilities, is_known)
-
-
-def class_coef(latent: LatentProcess, covariates: ClassCovariates | None) -> Floats:
-    """The intercept and the slopes of each class's log odds against the first."""
-    if covariates is not None and latent.logit is not None:
-        return covariates.to_user(latent.logit)
-    n_coefs = 1 if covariates is None else covariates.n_coefs
-    odds = latent.class_prob / latent.class_prob[0]
-    return flat_logit(odds, n_coefs)

@@ -9,7 +9,6 @@ import numpy as np
 
 from lqreg._design.blocks import unsorted
 from lqreg._design.scaling import learn_scaling
-from lqreg._input.messages import shortlist
 from lqreg._input.occasions import learn_calendar
 from lqreg._input.sample import Sample
 from lqreg._input.suspects import check_outlier
@@ -20,12 +19,12 @@ from lqreg._process import numerics
 from lqreg._solvers.result import by_value
 from lqreg._typing import Floats
 from lqreg._warnings import warn
-from lqreg.exceptions import AliasedColumnsWarning, DegenerateFitWarning
+from lqreg.exceptions import DegenerateFitWarning
 from lqreg.mixture import _multistart, _preparation
-from lqreg.mixture._class_covariates import ClassCovariates
 from lqreg.mixture._coefficients import decompose, sorting_order
+from lqreg.mixture._covariates import LatentCovariates
 from lqreg.mixture._design import MixtureDesign, MixtureParameters
-from lqreg.mixture._diagnostics import is_separated, redundancies
+from lqreg.mixture._diagnostics import is_separated, redundancies, separated_states
 from lqreg.mixture._em import Run, state_shares
 from lqreg.mixture._fitted import MixtureFit
 from lqreg.mixture._given_start import read_init
@@ -43,6 +42,7 @@ class MixtureOptions:
     constant: list[int]  # the columns that differ by class
     varying: list[int]  # and by state
     class_columns: list[int]  # those that predict the class
+    transition_columns: list[int]  # and the moves between states
     n_init: int | str
     init: Mapping[str, Any]
     settings: EMSettings
@@ -76,11 +76,19 @@ def fit_mixture(sample: Sample, tau: float, options: MixtureOptions) -> MixtureF
     with numerics():
         scaling = learn_scaling(sample.X, encoding.intercept, drop_aliased=drop_aliased)
         layout = _preparation.make_layout(G, m, options.constant, options.varying, scaling)
-        covariates = _class_covariates(sample, options.class_columns, G)
-        if covariates is not None:
-            layout = replace(layout, n_class_slopes=covariates.n_slopes)
+        of_classes = _preparation.learn_class_covariates(sample, options.class_columns, G)
+        if of_classes is not None:
+            layout = replace(layout, n_class_slopes=of_classes.n_slopes)
         chain_calendar = calendar if has_chain else None
-        panel, order = _preparation.make_panel(sample, codes, chain_calendar, tau, covariates)
+        sorted_panel = _preparation.make_panel(sample, codes, chain_calendar, tau, of_classes)
+        of_transitions = _preparation.learn_transition_covariates(
+            sample, options.transition_columns, m, sorted_panel
+        )
+        if of_transitions is not None and has_chain:
+            layout = replace(layout, n_transition_slopes=of_transitions.n_slopes)
+            sorted_panel = sorted_panel.with_transition_covariates(sample, of_transitions)
+        covariates = LatentCovariates(of_classes, of_transitions)
+        panel, order = sorted_panel
         design, units = standardise(sample, scaling, layout, panel, order)
 
         run = _best_run(design, units, options, covariates)
@@ -109,8 +117,10 @@ def fit_mixture(sample: Sample, tau: float, options: MixtureOptions) -> MixtureF
         constant_effect_names_=np.array(encoding.column_names(options.constant), dtype=object),
         varying_effect_names_=np.array(encoding.column_names(options.varying), dtype=object),
         class_prob_=latent.class_prob,
-        class_covariates=covariates,
+        class_covariates=of_classes,
         logit=latent.logit,
+        transition_covariates=of_transitions,
+        transition_logits=latent.transition_logits,
         initial_prob_=latent.initial,
         transition_=latent.transition,
         class_posterior_=posterior.class_posterior[: len(sample.labels)],
@@ -120,30 +130,16 @@ def fit_mixture(sample: Sample, tau: float, options: MixtureOptions) -> MixtureF
         state_shares=shares,
         layout=layout,
         calendar=calendar,
-        history=History.of(panel, posterior),
+        history=History.of(panel, posterior, latent),
         predictive=predictive,
     )
-
-
-def _class_covariates(sample: Sample, columns: list[int], G: int) -> ClassCovariates | None:
-    if not columns:
-        return None
-    covariates = ClassCovariates.learn(sample, columns, G)
-    if G > 1 and covariates.aliased:
-        warn(
-            f"The class_covariates {shortlist(sample.encoding.column_names(covariates.aliased))} "
-            "are aliased: they add nothing to the intercept and those before them. Their "
-            "coefficients in class_coef_ are 0. Drop them to silence this warning.",
-            AliasedColumnsWarning,
-        )
-    return covariates
 
 
 def _best_run(
     design: MixtureDesign,
     units: MixtureUnits,
     options: MixtureOptions,
-    covariates: ClassCovariates | None,
+    covariates: LatentCovariates,
 ) -> Run:
     """The best run, with its classes and states sorted."""
     given = None
@@ -152,14 +148,27 @@ def _best_run(
         default = units.to_user(Starts(design, pooled.estimate).deterministic())
         given = units.to_solver(read_init(options.init, default, design, covariates))
 
-    run = _search(design, options, given)
-    if covariates is not None and options.G > 1 and options.searches:
-        # This model holds the one without class covariates, so it must not end below it.
-        plain = _search(design.without_class_covariates(), options, given)
-        run = max(run, options.settings.run(design, plain), key=by_value)
-
+    run = _nested_search(design, options, given)
     order = sorting_order(units.to_user(run.estimate).cells, design.layout)
     return run.with_estimate(order.apply(run.estimate))
+
+
+def _nested_search(
+    design: MixtureDesign, options: MixtureOptions, given: MixtureParameters | None
+) -> Run:
+    """A model holds the one without either kind of covariates, so it must not end below that."""
+    run = _search(design, options, given)
+    if not options.searches:
+        return run
+    nested_designs = []
+    if design.panel.class_design is not None and options.G > 1:
+        nested_designs.append(design.without_class_covariates())
+    if design.panel.transition_design is not None:
+        nested_designs.append(design.without_transition_covariates())
+    for nested in nested_designs:
+        nested_run = _nested_search(nested, options, given)
+        run = max(run, options.settings.run(design, nested_run), key=by_value)
+    return run
 
 
 def _search(design: MixtureDesign, options: MixtureOptions, given: MixtureParameters | None) -> Run:
@@ -176,7 +185,7 @@ def _search(design: MixtureDesign, options: MixtureOptions, given: MixtureParame
 
 
 def _warn_if_degenerate(design: MixtureDesign, run: Run, shares: Floats) -> None:
-    """An empty class would look separated too, so only the first fault is named."""
+    """An empty class or state would look separated too, so only that fault is then named."""
     layout = design.layout
     redundant = redundancies(design, run, shares)
     if redundant:
@@ -185,11 +194,21 @@ def _warn_if_degenerate(design: MixtureDesign, run: Run, shares: Floats) -> None
             "fewer.",
             DegenerateFitWarning,
         )
-    elif is_separated(design.panel, run.estimate.latent):
+        return
+    if is_separated(design.panel, run.estimate.latent):
         warn(
             "class_covariates separate the classes: some groups' class is certain from them alone. "
             "The probabilities hold, but the size of class_coef_ and its errors mean little. Merge "
             "rare levels, or drop the covariate.",
+            DegenerateFitWarning,
+        )
+    states = separated_states(design, run.estimate)
+    if states:
+        warn(
+            f"transition_covariates separate the moves out of state(s) {states}: at some or all of "
+            "their values, a move never happens, or always does. The probabilities hold, but the "
+            "size of those states' transition_coef_ and its errors mean little. Merge rare levels, "
+            "drop the covariate, or use fewer states.",
             DegenerateFitWarning,
         )
 

@@ -8,9 +8,9 @@ from scipy import special
 
 from lqreg import _options
 from lqreg._typing import Floats
-from lqreg.mixture._chain import LatentProcess, Panel
-from lqreg.mixture._class_covariates import ClassCovariates
+from lqreg.mixture._chain import LEAST_PROBABILITY, LatentProcess, Panel
 from lqreg.mixture._coefficients import Coefficients, decompose
+from lqreg.mixture._covariates import Covariates, LatentCovariates
 from lqreg.mixture._design import INTERCEPT_TERM, Layout, MixtureDesign, MixtureParameters
 
 INIT_KEYS = (
@@ -22,6 +22,8 @@ INIT_KEYS = (
     "class_coef",
     "initial_prob",
     "transition",
+    "transition_intercept",
+    "transition_coef",
     "scale",
 )
 
@@ -32,11 +34,13 @@ def read_init(
     init: Mapping[str, Any],
     default: MixtureParameters,
     design: MixtureDesign,
-    class_covariates: ClassCovariates | None,
+    covariates: LatentCovariates,
 ) -> MixtureParameters:
     """Starting values, with ``default`` for those that ``init`` leaves out."""
     layout = design.layout
-    latent = _latent_process(init, default.latent, design.panel, class_covariates)
+    latent = _latent_process(init, default.latent, design.panel, covariates.of_classes)
+    if "transition_intercept" in init or "transition_coef" in init:
+        latent = _with_transition_log_odds(init, latent, design.panel, covariates.of_transitions)
     even_shares = np.full(layout.m, 1 / layout.m)
     default_coefficients = decompose(default.cells, layout, latent.class_prob, even_shares)
     coefficients = _coefficients(init, default_coefficients, layout)
@@ -64,7 +68,7 @@ def _latent_process(
     init: Mapping[str, Any],
     default: LatentProcess,
     panel: Panel,
-    class_covariates: ClassCovariates | None,
+    class_covariates: Covariates | None,
 ) -> LatentProcess:
     """Any "class_coef" overrides "class_prob"."""
     class_prob = _probabilities(init, "class_prob", default.class_prob)
@@ -80,6 +84,22 @@ def _latent_process(
         return LatentProcess.from_counts(special.softmax(log_odds), initial, transition)
     coefs = _options.starting_value(init, "class_coef", (G, class_covariates.n_coefs))
     return panel.with_logit(latent, class_covariates.to_solver(coefs))
+
+
+def _with_transition_log_odds(
+    init: Mapping[str, Any], latent: LatentProcess, panel: Panel, covariates: Covariates | None
+) -> LatentProcess:
+    """Without "transition_intercept", the matrix "transition" holds where the covariates are 0."""
+    m = len(latent.initial)
+    n_columns = 0 if covariates is None else len(covariates.columns)
+    intercepts = _value(init, "transition_intercept", np.log(latent.transition))
+    slopes = _value(init, "transition_coef", np.zeros((m, m, n_columns)))
+    if covariates is None or m == 1:
+        transition = special.softmax(intercepts, axis=1)
+        return latent._replace(transition=np.maximum(transition, LEAST_PROBABILITY))
+    coefs = np.dstack([intercepts, slopes])
+    logits = np.array([covariates.to_solver(out_of_state) for out_of_state in coefs])
+    return panel.with_transition_logits(latent, logits)
 
 
 def _coefficients(init: Mapping[str, Any], default: Coefficients, layout: Layout) -> Coefficients:

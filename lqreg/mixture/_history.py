@@ -9,12 +9,17 @@ After the group's last row, class and state have the joint probabilities
 
     Pr(g | all rows) fₜ(g, h).                                                          (2)
 
-If a later row follows at u, they are
+If a later row follows at u, they are in proportion to
 
-    fₜ(g, h) Σ_k Pᵘ⁻ᵗ[h, k] smoothedᵤ(g, k) / fᵤ(g, k),   with   fᵤ = fₜ Pᵘ⁻ᵗ.          (3)
+    fₜ(g, h) Σ_k Pᵘ⁻ᵗ[h, k] smoothedᵤ(g, k) / fᵤ(g, k),                                 (3)
+
+where fᵤ is the forecast of that row from s.
+
+With covariates, each forecast takes P from the row that it is for, and (3) takes it from the row at
+u. So a row is predicted as if it had joined its group without a response.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -22,7 +27,8 @@ from scipy import special
 from lqreg._design.blocks import Blocks
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices
-from lqreg.mixture._chain import TINY, LatentPosterior, LatentProcess, Panel, matrix_powers
+from lqreg.mixture._chain import TINY, LatentPosterior, LatentProcess, Panel
+from lqreg.mixture._moves import matrix_powers
 
 _LEAST_EVIDENCE = -1e3  # a log density ratio at which a class's probability is 0 in any case
 
@@ -36,13 +42,17 @@ class History:
     occasions: Indices
     smoothed: Floats
     filtered: Floats
+    transitions: Floats | None = None  # each row's P, if that depends on covariates
 
     @classmethod
-    def of(cls, panel: Panel, posterior: LatentPosterior) -> "History":
+    def of(cls, panel: Panel, posterior: LatentPosterior, latent: LatentProcess) -> "History":
         _, _, n_states = posterior.smoothed.shape
         if n_states > 1:
             offsets = panel.blocks.offsets
-            return cls(offsets, panel.occasions, posterior.smoothed, posterior.filtered)
+            history = cls(offsets, panel.occasions, posterior.smoothed, posterior.filtered)
+            if latent.transition_logits is None:
+                return history
+            return replace(history, transitions=latent.transitions(panel.transition_design))
         # Without states, one row a group says it all.
         smoothed = posterior.class_posterior[:, :, None]
         n_groups = len(smoothed)
@@ -57,11 +67,15 @@ class History:
         """The groups at ``source`` among these followed by the ``added`` ones."""
         offsets = np.concatenate([self.offsets, self.offsets[-1] + added.offsets[1:]])
         blocks, rows = Blocks(offsets).select(source)
+        transitions = None
+        if self.transitions is not None and added.transitions is not None:
+            transitions = np.concatenate([self.transitions, added.transitions])[rows]
         return History(
             offsets=blocks.offsets,
             occasions=np.concatenate([self.occasions, added.occasions])[rows],
             smoothed=np.concatenate([self.smoothed, added.smoothed])[rows],
             filtered=np.concatenate([self.filtered, added.filtered])[rows],
+            transitions=transitions,
         )
 
     def has_sizes_of(self, groups: Indices) -> bool:
@@ -70,8 +84,13 @@ class History:
         counts = np.bincount(groups, minlength=len(sizes))
         return bool(((counts == 0) | (counts == sizes)).all())
 
-    def probabilities(self, groups: Indices, occasions: Indices, latent: LatentProcess) -> Floats:
-        """Of class and state, for known groups at any occasions: (rows, classes, states)."""
+    def probabilities(
+        self, groups: Indices, occasions: Indices, latent: LatentProcess, design: Floats | None
+    ) -> Floats:
+        """Of class and state, for known groups at any occasions: (rows, classes, states).
+
+        ``design`` has any transition covariates at those occasions.
+        """
         first_rows = self.offsets[groups]
         next_rows = self._next_rows(groups, occasions)
         last_rows = next_rows - 1
@@ -82,10 +101,10 @@ class History:
         last_states = self.filtered[last_rows]
         last_states[~has_last] = latent.initial
         steps = np.maximum(occasions - last_occasions, 0)
-        forecasts = last_states @ _powers_by_row(latent.transition, steps)  # (1)
+        forecasts = last_states @ _powers_by_row(latent.transitions(design), steps)  # (1)
         distinct_rows, positions = np.unique(first_rows, return_inverse=True)
         class_posterior = self.smoothed[distinct_rows].sum(axis=2, keepdims=True)  # once a group
-        probabilities = np.multiply(class_posterior[positions], forecasts, out=last_states)  # (2)
+        probabilities = class_posterior[positions] * forecasts  # (2)
 
         # An occasion that the group has a row at needs no forecast.
         is_observed = has_last & (last_occasions == occasions)
@@ -93,10 +112,13 @@ class History:
 
         skipped = np.flatnonzero(has_next & ~is_observed)
         next_rows = next_rows[skipped]
-        forecasts = forecasts[skipped]
-        to_next = _powers_by_row(latent.transition, self.occasions[next_rows] - occasions[skipped])
-        ratios = self.smoothed[next_rows] / np.maximum(forecasts @ to_next, TINY)
-        probabilities[skipped] = forecasts * (ratios @ to_next.swapaxes(1, 2))  # (3)
+        of_next = latent.transition if self.transitions is None else self.transitions[next_rows]
+        to_occasion = _powers_by_row(of_next, steps[skipped])
+        to_next = _powers_by_row(of_next, self.occasions[next_rows] - occasions[skipped])
+        next_forecasts = last_states[skipped] @ to_occasion @ to_next  # fᵤ
+        ratios = self.smoothed[next_rows] / np.maximum(next_forecasts, TINY)
+        joint = forecasts[skipped] * (ratios @ to_next.swapaxes(1, 2))  # (3)
+        probabilities[skipped] = joint / joint.sum(axis=(1, 2), keepdims=True)
         return np.asarray(probabilities)
 
     def _next_rows(self, groups: Indices, occasions: Indices) -> Indices:
@@ -113,18 +135,24 @@ class History:
         return np.searchsorted(known_keys, keys(groups, occasions), side="right")
 
 
-def _powers_by_row(transition: Floats, steps: Indices) -> Floats:
-    """P to each of these powers."""
+def _powers_by_row(transitions: Floats, steps: Indices) -> Floats:
+    """One P, or one for each row, to each of these powers."""
+    if transitions.ndim == 3:
+        return matrix_powers(transitions, steps)
     distinct, positions = np.unique(steps, return_inverse=True)
-    return np.asarray(matrix_powers(transition, distinct)[positions])
+    return np.asarray(matrix_powers(transitions, distinct)[positions])
 
 
 def prior_probabilities(
-    occasions: Indices, latent: LatentProcess, class_design: Floats | None
+    occasions: Indices,
+    latent: LatentProcess,
+    class_design: Floats | None,
+    transition_design: Floats | None,
 ) -> Floats:
-    """Of class and state, for a new group: π δ Pᵗ. The design has a row for each occasion."""
+    """Of class and state, for a new group: π δ Pᵗ. The designs have a row for each occasion."""
     classes = np.exp(latent.log_class_prob(class_design))
-    states = latent.initial @ _powers_by_row(latent.transition, np.maximum(occasions, 0))
+    transitions = latent.transitions(transition_design)
+    states = latent.initial @ _powers_by_row(transitions, np.maximum(occasions, 0))
     return np.asarray(classes[:, :, None] * states[:, None])
 
 
@@ -144,5 +172,6 @@ def forecast_probabilities(
 
     last_states = np.roll(posterior.filtered, 1, axis=0)
     last_states[panel.first_rows] = latent.initial
-    forecasts = last_states @ _powers_by_row(latent.transition, panel.steps())  # (1)
+    transitions = latent.transitions(panel.transition_design)
+    forecasts = last_states @ _powers_by_row(transitions, panel.steps())  # (1)
     return np.asarray(classes[:, :, None] * forecasts)

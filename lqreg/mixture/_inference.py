@@ -1,7 +1,7 @@
 """Inference for the mixture: a bootstrap over groups, and the bands of its predictions."""
 
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import permutations, product
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from lqreg._input.sample import Sample
 from lqreg._model.adapter import (
     LOG_ODDS,
     NOT_CONVERGED,
+    TRANSITION_LOG_ODDS,
     ModelAdapter,
     ReportedParameter,
     ResampleFailure,
@@ -20,14 +21,15 @@ from lqreg._model.adapter import (
 )
 from lqreg._model.bands import Band, Linearised
 from lqreg._storage import stored
-from lqreg._typing import Floats
+from lqreg._typing import Floats, Mask
 from lqreg.inference._independent import SCALE, null_log_likelihood
-from lqreg.mixture._class_covariates import ClassCovariates
+from lqreg.mixture._chain import Panel
 from lqreg.mixture._coefficients import decompose, matching_order
+from lqreg.mixture._covariates import LatentCovariates
 from lqreg.mixture._design import Layout, MixtureParameters
-from lqreg.mixture._diagnostics import is_separated
+from lqreg.mixture._diagnostics import is_separated, separated_states
 from lqreg.mixture._em import state_shares
-from lqreg.mixture._fitted import MixtureFit, class_coef
+from lqreg.mixture._fitted import MixtureFit
 from lqreg.mixture._multistart import MOST_ITERATIONS, EMSettings
 from lqreg.mixture._starts import Starts
 from lqreg.mixture._units import MixtureUnits, standardise
@@ -38,6 +40,10 @@ _PERTURBATION = 0.1
 _SEPARATED = (
     "Some class probabilities are 0 or 1 given class_covariates, so the standard errors and "
     "p-values of the log odds are not to be trusted."
+)
+_SEPARATED_MOVES = (
+    "Some probabilities of moving out of state(s) {states} are 0 or 1 given transition_covariates, "
+    "so the standard errors and p-values of those moves' log odds are not to be trusted."
 )
 
 
@@ -73,19 +79,28 @@ class MixtureBand(Band):
         return Linearised(estimate, gradient, latent_variance)
 
     def terms(self) -> dict[str, list[str]]:
-        """Each term of the class covariates has its log odds, for all classes together."""
+        """Each term of a logit has its log odds, for all classes or all moves together."""
         fit = self.fit
-        terms = super().terms()
-        if fit.class_covariates is None:
-            return terms
+        if fit.class_covariates is None and fit.transition_covariates is None:
+            return super().terms()
+        later_classes = range(1, fit.layout.G)
+        of_classes = {}
+        of_moves = {}
         for coding in [fit.encoding.fixed, *fit.encoding.extras]:
             for term, columns in coding.terms.items():
                 names = [coding.names[k] for k in columns]
-                names = [name for name in names if name in fit.class_coef_names]
-                log_odds = [_log_odds(g, name) for g in range(1, fit.layout.G) for name in names]
-                if log_odds:
-                    terms[f"class_coef[{term}]"] = log_odds
-        return terms
+                of_classes[f"class_coef[{term}]"] = [
+                    _class_coef(g, name)
+                    for g, name in product(later_classes, names)
+                    if name in fit.class_coef_names[1:]
+                ]
+                of_moves[f"transition_coef[{term}]"] = [
+                    _transition_coef(a, b, name)
+                    for (a, b), name in product(_changes_of_state(fit.layout), names)
+                    if name in fit.transition_coef_names
+                ]
+        of_logits = {term: rows for term, rows in (of_classes | of_moves).items() if rows}
+        return super().terms() | of_logits
 
 
 def _outer_by_row(probabilities: Floats, terms: Floats) -> Floats:
@@ -93,8 +108,17 @@ def _outer_by_row(probabilities: Floats, terms: Floats) -> Floats:
     return (probabilities[:, :, None] * terms[:, None, :]).reshape(len(terms), -1)
 
 
-def _log_odds(g: int, name: str) -> str:
+def _class_coef(g: int, name: str) -> str:
     return f"class_coef[{g}, {name}]"
+
+
+def _transition_coef(a: int, b: int, name: str) -> str:
+    return f"transition_coef[{a}, {b}, {name}]"
+
+
+def _changes_of_state(layout: Layout) -> list[tuple[int, int]]:
+    """From each state to each of the others."""
+    return list(permutations(range(layout.m), 2))
 
 
 class MixtureAdapter(ModelAdapter):
@@ -120,7 +144,7 @@ class MixtureAdapter(ModelAdapter):
             tol=max(settings.tol, _REPLICATE_TOL),
         )
 
-        estimate = _reported(fit.parameters, layout, fit.state_shares, fit.class_covariates)
+        estimate = _reported(fit.parameters, layout, fit.state_shares, fit.covariates)
         n_fixed = len(self.estimate)
         self.add_parameters(_latent_parameters(fit), estimate[n_fixed:])
         from_nearest_cell = np.abs(residuals).reshape(-1, len(sample.y)).min(axis=0)
@@ -136,7 +160,7 @@ class MixtureAdapter(ModelAdapter):
             scaling=replace(self.scaling, center=self.units.center, scale=self.units.scale),
             settings=self.settings,
             fitted=fitted,
-            covariates=self.fit.class_covariates,
+            covariates=self.fit.covariates,
         )
 
     def bands(self) -> list[Band]:
@@ -151,7 +175,10 @@ class MixtureAdapter(ModelAdapter):
     def cautions(self, std_errors: Floats) -> list[str]:
         cautions = super().cautions(std_errors)
         if is_separated(self.design.panel, self.fit.latent):
-            return [*cautions, _SEPARATED]
+            cautions = [*cautions, _SEPARATED]
+        states = separated_states(self.design, self.units.to_solver(self.fit.parameters))
+        if states:
+            cautions = [*cautions, _SEPARATED_MOVES.format(states=states)]
         return cautions
 
     def gain_over_null(self) -> tuple[float, int] | None:
@@ -184,7 +211,14 @@ def _latent_parameters(fit: MixtureFit) -> list[ReportedParameter]:
     if fit.class_covariates is not None:
         aliased = fit.encoding.column_names(fit.class_covariates.aliased)
         for g, name in product(classes[1:], fit.class_coef_names):
-            rows.append(ReportedParameter(_log_odds(g, name), LOG_ODDS, aliased=name in aliased))
+            rows.append(ReportedParameter(_class_coef(g, name), LOG_ODDS, aliased=name in aliased))
+    if fit.transition_covariates is not None:
+        aliased = fit.encoding.column_names(fit.transition_covariates.aliased)
+        for a, b in _changes_of_state(layout):
+            rows.append(ReportedParameter(f"transition_intercept[{a}, {b}]", TRANSITION_LOG_ODDS))
+            for name in fit.transition_coef_names:
+                slope = _transition_coef(a, b, name)
+                rows.append(ReportedParameter(slope, TRANSITION_LOG_ODDS, aliased=name in aliased))
     return rows
 
 
@@ -197,7 +231,7 @@ def _reported(
     parameters: MixtureParameters,
     layout: Layout,
     shares: Floats,
-    covariates: ClassCovariates | None,
+    covariates: LatentCovariates,
 ) -> Floats:
     """The table's estimates, from parameters in the user's units and the states' shares."""
     latent = parameters.latent
@@ -214,8 +248,23 @@ def _reported(
     if layout.m > 1:
         parts += [latent.initial, latent.transition.ravel()]
     parts.append(np.array([parameters.scale]))
-    if covariates is not None:
-        parts.append(class_coef(latent, covariates)[1:].ravel())
+    if covariates.of_classes is not None:
+        parts.append(covariates.class_log_odds(latent)[1:].ravel())
+    if covariates.of_transitions is not None:
+        log_odds = covariates.transition_log_odds(latent)
+        parts += [log_odds[a, b] for a, b in _changes_of_state(layout)]
+    return np.concatenate(parts)
+
+
+def _undetermined_log_odds(covariates: LatentCovariates, panel: Panel, layout: Layout) -> Mask:
+    """Which of the table's last rows, those of the logits, this panel cannot estimate."""
+    parts = [np.zeros(0, dtype=bool)]
+    if covariates.of_classes is not None and panel.class_design is not None:
+        parts += [covariates.of_classes.undetermined_by(panel.class_design)] * (layout.G - 1)
+    moves = panel.moves
+    if covariates.of_transitions is not None and moves.design is not None:
+        of_one_change = covariates.of_transitions.undetermined_by(moves.design[moves.lengths > 0])
+        parts += [of_one_change] * len(_changes_of_state(layout))
     return np.concatenate(parts)
 
 
@@ -228,7 +277,7 @@ class _Refitter:
     scaling: Scaling  # with the centres and scales of `units`
     settings: EMSettings
     fitted: MixtureParameters  # standardised
-    covariates: ClassCovariates | None
+    covariates: LatentCovariates
 
     def __call__(self, counts: Floats, seed: int) -> Floats:
         whole = self.starts.design
@@ -250,9 +299,7 @@ class _Refitter:
         reported_cells[..., is_undetermined] = np.nan
         estimate = _reported(parameters, layout, state_shares(design, matched), self.covariates)
 
-        if self.covariates is not None and class_design is not None and layout.G > 1:
-            # The log odds come last, class by class.
-            is_undetermined = np.tile(self.covariates.undetermined_by(class_design), layout.G - 1)
-            log_odds = estimate[-len(is_undetermined) :]
-            log_odds[is_undetermined] = np.nan
+        is_undetermined = _undetermined_log_odds(self.covariates, design.panel, layout)
+        log_odds = estimate[len(estimate) - len(is_undetermined) :]  # a view
+        log_odds[is_undetermined] = np.nan
         return estimate

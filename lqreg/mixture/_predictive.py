@@ -73,7 +73,7 @@ def learn_predictive(
     class_design = panel.class_design
     if class_design is not None:
         class_design = class_design[panel.blocks.codes]
-    priors = prior_probabilities(panel.occasions, latent, class_design)
+    priors = prior_probabilities(panel.occasions, latent, class_design, panel.transition_design)
     new_alpha = covering_rank(priors, slice(None))
 
     known_alpha = new_alpha

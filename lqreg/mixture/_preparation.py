@@ -1,5 +1,6 @@
-"""Check a sample against the user's options, and make its layout and its panel."""
+"""Check a sample against the user's options, and make its layout, covariates and panel."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,19 +8,24 @@ import numpy as np
 from lqreg import _limits
 from lqreg._design.blocks import in_order, sort_into_groups
 from lqreg._design.scaling import Scaling
+from lqreg._input.messages import shortlist
 from lqreg._input.occasions import Calendar, check_distinct
 from lqreg._input.sample import Sample
 from lqreg._typing import Indices
 from lqreg._warnings import warn
-from lqreg.exceptions import DataWarning
+from lqreg.exceptions import AliasedColumnsWarning, DataWarning
 from lqreg.mixture._chain import Panel
-from lqreg.mixture._class_covariates import ClassCovariates
+from lqreg.mixture._covariates import Covariates, one_a_group
 from lqreg.mixture._design import INTERCEPT_TERM, Layout
 
 
 class SortedPanel(NamedTuple):
     panel: Panel
     order: Indices | None  # of its rows in the sample; None if they were sorted already
+
+    def with_transition_covariates(self, sample: Sample, covariates: Covariates) -> "SortedPanel":
+        design = covariates.of_rows(sample, self.order)
+        return SortedPanel(replace(self.panel, transition_design=design), self.order)
 
 
 def check_size(G: int, m: int, n_rows: int) -> None:
@@ -91,12 +97,51 @@ def _check_terms(layout: Layout, terms: tuple[int, ...], argument: str, setting:
         raise ValueError(f"{setting} needs a term in {argument}, and one that is not aliased.")
 
 
+def learn_class_covariates(sample: Sample, columns: list[int], G: int) -> Covariates | None:
+    if not columns:
+        return None
+    _limits.check_design_size(1, (G - 1) * (len(columns) + 1), "The logit of class_covariates")
+    covariates = Covariates.learn(columns, one_a_group(sample, columns))
+    if G > 1:
+        _warn_if_aliased(sample, covariates, "class_covariates", "class_coef_")
+    return covariates
+
+
+def learn_transition_covariates(
+    sample: Sample, columns: list[int], m: int, sorted_panel: SortedPanel
+) -> Covariates | None:
+    """From the rows that the chain moves to; one at its start bears on no transition."""
+    if not columns:
+        return None
+    n_rows = len(sample.y)
+    source = f"transition_covariates with m={m}"
+    _limits.check_design_size(n_rows, m * (m - 1) * (len(columns) + 1), source)
+    values = sample.columns(columns, sorted_panel.order).T
+    is_moved_to = sorted_panel.panel.steps() > 0
+    if is_moved_to.any():
+        values = values[is_moved_to]
+    covariates = Covariates.learn(columns, values)
+    if m > 1:
+        _warn_if_aliased(sample, covariates, "transition_covariates", "transition_coef_")
+    return covariates
+
+
+def _warn_if_aliased(sample: Sample, covariates: Covariates, argument: str, attribute: str) -> None:
+    if covariates.aliased:
+        warn(
+            f"The {argument} {shortlist(sample.encoding.column_names(covariates.aliased))} are "
+            "aliased: they add nothing to the intercept and those before them. Their coefficients "
+            f"in {attribute} are 0. Drop them to silence this warning.",
+            AliasedColumnsWarning,
+        )
+
+
 def make_panel(
     sample: Sample,
     codes: Indices,
     calendar: Calendar | None,
     tau: float,
-    class_covariates: ClassCovariates | None,
+    class_covariates: Covariates | None,
 ) -> SortedPanel:
     """There is no calendar where there is no chain."""
     class_design = None if class_covariates is None else class_covariates.of_groups(sample)

@@ -13,7 +13,7 @@ from lqreg._process import cached_property
 from lqreg._typing import Floats, Indices
 from lqreg.mixture._chain import LatentProcess
 from lqreg.mixture._design import INTERCEPT_TERM, MixtureDesign, MixtureParameters
-from lqreg.mixture._membership import flat_logit
+from lqreg.mixture._logit import flat_logit
 
 _DECILES_AND_MEDIAN = np.array([0.1, 0.5, 0.9])
 _NORMAL_DECILE_RANGE = 2.56  # from the 0.1 to the 0.9 quantile, in standard deviations
@@ -184,11 +184,16 @@ def split(smaller: MixtureParameters, G: int, m: int, repeated: int) -> MixtureP
     logit = latent.logit
     if logit is not None:
         logit = logit[classes] + flat_logit(class_shares, logit.shape[1])
+    pairs = np.ix_(states, states)
+    logits = latent.transition_logits
+    if logits is not None:
+        logits = logits[pairs] + flat_logit(state_shares, logits.shape[2])
     enlarged = LatentProcess(
         class_prob=latent.class_prob[classes] * class_shares,
         initial=latent.initial[states] * state_shares,
-        transition=latent.transition[np.ix_(states, states)] * state_shares,
+        transition=latent.transition[pairs] * state_shares,
         logit=logit,
+        transition_logits=logits,
     )
     return MixtureParameters(smaller.cells[np.ix_(classes, states)], enlarged, smaller.scale)
 

@@ -18,7 +18,7 @@ from lqreg.inference._methods import summarise
 from lqreg.inference.summary import Summary
 from lqreg.inference.survey import SurveyDesign
 from lqreg.mixture import _preparation
-from lqreg.mixture._class_covariates import logit_columns
+from lqreg.mixture._covariates import logit_columns
 from lqreg.mixture._fitted import MixtureFit
 from lqreg.mixture._fitting import MixtureOptions, fit_mixture
 from lqreg.mixture._given_start import INIT_KEYS
@@ -75,6 +75,10 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
         The columns or terms that predict a group's class, by a multinomial logit. Each must be
         constant within a group. Without a formula they are also covariates of the response, as all
         columns are; with one, only if it names them.
+    transition_covariates : list, default=()
+        The columns or terms that act on the move into a row's state, by a multinomial logit for
+        each state that the move leaves. A row's values count for all steps since its group's last
+        row, also in a forecast. They enter the response's regression as ``class_covariates`` do.
     n_init : int or "auto", default="auto"
         1 is the deterministic start alone, and a larger number adds random ones. "auto" tries many
         starts briefly and the best to the end, and spends less on large data.
@@ -88,7 +92,7 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
     init : dict, default=None
         The first start, in place of the deterministic one and of "auto": any of "intercept",
         "coef", "constant_coef", "varying_coef", "class_prob", "class_coef", "initial_prob",
-        "transition" and "scale".
+        "transition", "transition_intercept", "transition_coef" and "scale".
     fit_intercept : bool, default=True
         Whether the model has an intercept.
     max_iter : int, default=None
@@ -133,7 +137,15 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
     initial_prob_ : ndarray of shape (m,)
         The states' probabilities at the earliest time.
     transition_ : ndarray of shape (m, m)
-        The probability of moving from the row's state to the column's in one step.
+        The probability of moving from the row's state to the column's in one step. With
+        ``transition_covariates``, it is the average over all steps of the fit's groups.
+    transition_coef_ : ndarray of shape (m, m, n_transition_columns)
+        The slopes of the log odds of moving from the first index's state to the second's, against
+        staying. Those of staying are zero.
+    transition_intercept_ : ndarray of shape (m, m)
+        The intercepts of those log odds.
+    transition_coef_names_ : ndarray of shape (n_transition_columns,)
+        The names along the last axis of ``transition_coef_``.
     groups_ : ndarray of shape (n_groups,)
         The sorted group labels.
     class_posterior_ : ndarray of shape (n_groups, G)
@@ -201,6 +213,7 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
         constant_effects: Any = ("intercept",),
         varying_effects: Any = ("intercept",),
         class_covariates: Any = (),
+        transition_covariates: Any = (),
         n_init: int | str = "auto",
         random_state: Seed = None,
         group_col: str | int | None = None,
@@ -220,6 +233,7 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
         self.constant_effects = constant_effects
         self.varying_effects = varying_effects
         self.class_covariates = class_covariates
+        self.transition_covariates = transition_covariates
         self.n_init = n_init
         self.random_state = random_state
         self.group_col = group_col
@@ -294,10 +308,10 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
         kind : {"predictive", "new_group", "conditional", "fixed"}, default="predictive"
             "predictive" is the quantile of a new observation, from the mixture over the classes and
             states that its group may be in at that time. "new_group" is the same, as if every row
-            came from a new group, of which only any class covariates are known. "conditional" is
-            the posterior mean of the fitted quantile, or the fixed part for a new group. "fixed" is
-            ``intercept_ + X @ coef_``. Only the first two are calibrated: about ``quantile`` of new
-            rows fall below them.
+            came from a new group, of which only the row's own covariates are known. "conditional"
+            is the posterior mean of the fitted quantile, or the fixed part for a new group. "fixed"
+            is ``intercept_ + X @ coef_``. Only the first two are calibrated: about ``quantile`` of
+            new rows fall below them.
 
         Returns
         -------
@@ -586,6 +600,7 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
         effects = listed_effects(self.constant_effects, "constant_effects")
         effects += listed_effects(self.varying_effects, "varying_effects")
         covariates = listed_effects(self.class_covariates, "class_covariates")
+        covariates += listed_effects(self.transition_covariates, "transition_covariates")
         fixed = self._formula().fixed
         return Specification(fixed, self.fit_intercept, effects + covariates, covariates)
 
@@ -612,7 +627,10 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
             m=int(self.m),
             constant=_fixed_columns(sample, self.constant_effects, "constant_effects"),
             varying=_fixed_columns(sample, self.varying_effects, "varying_effects"),
-            class_columns=logit_columns(sample, self.class_covariates),
+            class_columns=logit_columns(sample, self.class_covariates, "class_covariates"),
+            transition_columns=logit_columns(
+                sample, self.transition_covariates, "transition_covariates"
+            ),
             n_init=self.n_init,
             init=self.init or {},
             settings=self._settings(_options.draw_seed(self.random_state)),
@@ -626,5 +644,5 @@ class QuantileMixtureRegressor(QuantileEstimator[MixtureFit]):
 
 
 def _fixed_columns(sample: Sample, effects: Any, argument: str) -> list[int]:
-    """The columns of these effects, which must be the formula's, and not class covariates alone."""
+    """The columns of these effects, which must be the formula's, and not a logit's alone."""
     return replace(sample.encoding, extras=[]).effect_columns(effects, argument)

@@ -136,13 +136,16 @@ def class_trajectories(
     return ax
 
 
-def transitions(model: BaseEstimator, *, ax: Any = None) -> Any:
+def transitions(model: BaseEstimator, X: Data = None, *, ax: Any = None) -> Any:
     """Draw the transition matrix.
 
     Parameters
     ----------
     model : fitted estimator
         A :class:`~lqreg.QuantileMixtureRegressor`. It may be inside a pipeline or a search.
+    X : array-like or data frame of shape (n_samples, n_features), default=None
+        Rows over whose ``transition_covariates`` the matrix is averaged, such as those of one trial
+        arm. None draws ``transition_``, the average over the fit.
     ax : matplotlib Axes, default=None
         Where to draw. None makes a new figure.
 
@@ -152,14 +155,24 @@ def transitions(model: BaseEstimator, *, ax: Any = None) -> Any:
         The axes that were drawn on.
     """
     fit = _mixture(model)
+    matrix = fit.transition_
+    averaged_over = "the fit's steps"
+    if X is not None:
+        matrix = fit.mean_transition(unwrap(model, X).X)
+        averaged_over = "the given rows"
+
     ax = _axes.one_axes(ax)
-    ax.imshow(fit.transition_, cmap="Blues", vmin=0, vmax=1)
-    for (row, column), probability in np.ndenumerate(fit.transition_):
+    ax.imshow(matrix, cmap="Blues", vmin=0, vmax=1)
+    for (row, column), probability in np.ndenumerate(matrix):
         colour = "white" if probability > _DARK_CELL else "black"
         ax.text(column, row, f"{probability:.2f}", ha="center", va="center", color=colour)
     for axis in (ax.xaxis, ax.yaxis):
-        _axes.name_ticks(axis, range(len(fit.transition_)))
+        _axes.name_ticks(axis, range(len(matrix)))
     _axes.label(ax, "To state", "From state")
+    if fit.transition_logits is not None:
+        _axes.caption(
+            ax, f"The probabilities depend on covariates, and are averaged over {averaged_over}."
+        )
     return ax
 
 

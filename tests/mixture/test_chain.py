@@ -12,6 +12,7 @@ from support import enumerate_paths, normalised
 from lqreg import QuantileMixtureRegressor
 from lqreg.datasets import make_latent
 from lqreg.datasets._workloads import covariates
+from lqreg.mixture import _em
 
 panels = given(seed=st.integers(0, 10**6), G=st.integers(1, 3), m=st.integers(1, 4))
 
@@ -116,6 +117,22 @@ def test_em_never_falls(seed, G, m):
     data, options = small_panel(seed, G, m)
     fits = [fit(data, weights_of(data), max_iter=k, **options) for k in range(6)]
     assert np.diff([model.log_likelihood_ for model in fits]).min() > -1e-8
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_momentum_never_loses_and_saves_most_steps(monkeypatch):
+    """The data have no classes of intercept, so plain EM creeps."""
+    data = make_latent(3_000, 3, random_state=0)
+    options = {"constant_effects": ["intercept"], "n_init": 1}
+    model = fit(data, **options)
+    limits = range(_em._PLAIN_STEPS, model.n_iter_ + 1, 2)
+    values = [fit(data, max_iter=k, **options).log_likelihood_ for k in limits]
+    assert np.diff(values).min() > 0
+
+    monkeypatch.setattr(_em, "_PLAIN_STEPS", np.inf)
+    plain = fit(data, **options)
+    assert model.n_iter_ < plain.n_iter_ / 3
+    assert model.log_likelihood_ > plain.log_likelihood_ - 0.01
 
 
 def test_em_ends_at_a_stationary_point_across_gaps():

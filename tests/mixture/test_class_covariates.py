@@ -16,7 +16,7 @@ from support import enumerate_paths, loss
 from lqreg import QuantileMixtureRegressor, plot
 from lqreg.datasets._workloads import predicted_classes as panel
 from lqreg.exceptions import AliasedColumnsWarning, DegenerateFitWarning
-from lqreg.mixture import _membership
+from lqreg.mixture import _logit
 from lqreg.mixture._chain import LatentProcess
 from lqreg.mixture._coefficients import matching_order
 from lqreg.mixture._design import MixtureParameters
@@ -89,12 +89,12 @@ def test_the_m_step_is_a_weighted_logistic_regression():
     design = np.c_[np.ones(300), rng.normal(size=(300, 2))]
     weights = rng.uniform(1, 3, 300)
     posterior = special.softmax(design @ TRUTH.T + rng.normal(size=(300, 3)), axis=1)
+    counts = weights[:, None] * posterior
     logit = np.zeros((3, 3))
     for _ in range(5):
-        logit = _membership.improve(design, weights, posterior, logit)
+        logit = _logit.improve(design, counts, logit)
 
     peer = LogisticRegression(C=np.inf, fit_intercept=False, tol=1e-10)
-    counts = weights[:, None] * posterior
     peer.fit(np.repeat(design, 3, axis=0), np.tile([0, 1, 2], 300), counts.ravel())
     assert_allclose(logit - logit[0], peer.coef_ - peer.coef_[0], atol=1e-4)
 

@@ -1,6 +1,7 @@
-"""The columns that predict a group's class, and the way between their units and the logit's."""
+"""The columns that predict a class or a move, and the way between their units and a logit's."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,23 +10,26 @@ from lqreg._design.scaling import learn_scaling
 from lqreg._input.encoding import INTERCEPT_COLUMN
 from lqreg._input.messages import shortlist
 from lqreg._input.sample import Sample
-from lqreg._limits import check_design_size
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices, Mask
-from lqreg.mixture._chain import TINY
+from lqreg.mixture._chain import TINY, LatentProcess
+from lqreg.mixture._logit import flat_logit
 
 _FAR_OUT = 10.0  # typical distances from the median; a farther value sets no unit
+# A row is drawn in to so many deviations. Any slope that matters makes its outcome certain there,
+# and from farther out it would swamp the other rows' curvature.
+_FARTHEST = 1e3
 _SAME_VALUE = 1e-10  # of a column's range: rounding error
 _GROUPS_NAMED = 3  # in a message
 
 
 @stored("class covariates")
 @dataclass(frozen=True)
-class ClassCovariates:
+class Covariates:
     """The logit's design is ``[1, columns - center] @ transform``: a one, and white columns.
 
-    White columns are uncorrelated over the groups, and have the variance 1. So the norm of a log
-    odds' slopes is its standard deviation, which _membership.py bounds.
+    White columns are uncorrelated over the groups or the moves, and have the variance 1. So the
+    norm of a log odds' slopes is its standard deviation, which _logit.py bounds.
     """
 
     columns: list[int]  # as the encoding numbers them
@@ -33,9 +37,8 @@ class ClassCovariates:
     transform: Floats
 
     @classmethod
-    def learn(cls, sample: Sample, columns: list[int], G: int) -> "ClassCovariates":
-        check_design_size(1, (G - 1) * (len(columns) + 1), "The logit of class_covariates")
-        values = _one_a_group(sample, columns)
+    def learn(cls, columns: list[int], values: Floats) -> "Covariates":
+        """``values`` has a row for each group or move."""
         scaling = learn_scaling(values, intercept=True)
         design = scaling.design(values).clip(-_FAR_OUT, _FAR_OUT)
 
@@ -47,7 +50,7 @@ class ClassCovariates:
 
     @property
     def n_coefs(self) -> int:
-        """Of a class, as users see them: the intercept and all columns."""
+        """Of a log odds, as users see them: the intercept and all columns."""
         return len(self.transform)
 
     @property
@@ -60,27 +63,27 @@ class ClassCovariates:
         rows = zip(self.columns, self.transform[1:], strict=True)
         return [column for column, row in rows if not row.any()]
 
-    def of_rows(self, sample: Sample) -> Floats:
-        """The design, with a row for each of the sample's."""
-        return self._design(sample.columns(self.columns).T)
+    def of_rows(self, sample: Sample, order: Indices | None = None) -> Floats:
+        """The design, with a row for each of the sample's, in this order."""
+        return self._design(sample.columns(self.columns, order).T)
 
     def of_groups(self, sample: Sample) -> Floats:
         """The design, with a row for each group."""
-        return self._design(_one_a_group(sample, self.columns))
+        return self._design(one_a_group(sample, self.columns))
 
     def _design(self, values: Floats) -> Floats:
-        return np.asarray(self.transform[0] + (values - self.center) @ self.transform[1:])
+        design = self.transform[0] + (values - self.center) @ self.transform[1:]
+        white = design[:, 1:]  # a view
+        distances = np.abs(white).max(axis=1, keepdims=True, initial=0)
+        white /= np.maximum(distances / _FARTHEST, 1)
+        return np.asarray(design)
 
     @property
     def raw_map(self) -> Floats:
-        """The matrix from a class's row of Γ to its intercept and slopes on the columns."""
+        """The matrix from a row of Γ to its intercept and slopes on the columns."""
         to_slopes = self.transform[1:]
         to_intercept = self.transform[0] - self.center @ to_slopes
         return np.vstack([to_intercept, to_slopes])
-
-    def to_user(self, logit: Floats) -> Floats:
-        """The log odds of each class against the first."""
-        return np.asarray((logit - logit[0]) @ self.raw_map.T)
 
     def to_solver(self, coefs: Floats) -> Floats:
         """The Γ that comes nearest to these intercepts and slopes."""
@@ -93,17 +96,47 @@ class ClassCovariates:
         return np.asarray(transposed.T)
 
     def undetermined_by(self, design: Floats) -> Mask:
-        """Which of a class's coefficients these groups alone cannot estimate."""
+        """Which of a log odds' coefficients these rows alone cannot estimate."""
         return moves_along(self.raw_map, null_space(design.T).directions)
 
 
-def logit_columns(sample: Sample, names: object) -> list[int]:
-    """The logit always has an intercept, so naming it adds nothing."""
-    columns = sample.encoding.effect_columns(names, "class_covariates")
+class LatentCovariates(NamedTuple):
+    """All that a model has."""
+
+    of_classes: Covariates | None
+    of_transitions: Covariates | None
+
+    def class_log_odds(self, latent: LatentProcess) -> Floats:
+        """The intercept and the slopes of each class's log odds against the first."""
+        return _log_odds(latent.logit, latent.class_prob, self.of_classes, reference=0)
+
+    def transition_log_odds(self, latent: LatentProcess) -> Floats:
+        """Those of each step's log odds against staying: (from, to, 1 + columns)."""
+        logits = latent.transition_logits
+        out_of_states = []
+        for state, average in enumerate(latent.transition):
+            logit = None if logits is None else logits[state]
+            out_of_states.append(_log_odds(logit, average, self.of_transitions, reference=state))
+        return np.array(out_of_states)
+
+
+def _log_odds(
+    logit: Floats | None, average: Floats, covariates: Covariates | None, reference: int
+) -> Floats:
+    """In the columns' own units. Without a logit, the average probabilities give the intercepts."""
+    if covariates is not None and logit is not None:
+        return np.asarray((logit - logit[reference]) @ covariates.raw_map.T)
+    n_coefs = 1 if covariates is None else covariates.n_coefs
+    return flat_logit(average / average[reference], n_coefs)
+
+
+def logit_columns(sample: Sample, names: object, argument: str) -> list[int]:
+    """A logit always has an intercept, so naming it adds nothing."""
+    columns = sample.encoding.effect_columns(names, argument)
     return [column for column in columns if column != INTERCEPT_COLUMN]
 
 
-def _one_a_group(sample: Sample, columns: list[int]) -> Floats:
+def one_a_group(sample: Sample, columns: list[int]) -> Floats:
     """The columns' values, as (groups, columns). They must be constant within each group."""
     values = sample.columns(columns)
     if sample.codes is None:

@@ -1,6 +1,9 @@
-"""A multinomial logit for the classes: group i has the class probabilities πᵢ = softmax(Γ xᵢ).
+"""A multinomial logit: row i of a design has the probabilities πᵢ = softmax(Γ xᵢ).
 
-With the groups' weights w, which add up to 1, and their posteriors p, its M-step maximises
+The classes have one, with a row for each group. So do the steps out of each state, with a row for
+each move. Below, the G outcomes are called classes in both cases.
+
+With the rows' weights w, which add up to 1, and their posteriors p, the M-step maximises
 
     Q = Σᵢ wᵢ Σ_g pᵢ_g log πᵢ_g.                                                        (1)
 
@@ -20,9 +23,9 @@ from scipy import linalg, optimize
 
 from lqreg._typing import Floats, Mask
 
-_WIDEST = 10.0  # standard deviation of a log odds over the groups; nearly all are then certain
+_WIDEST = 10.0  # standard deviation of a log odds over the rows; nearly all are then certain
 _AT_THE_BOUND = 0.99  # of the ball's radius
-_FLAT = 1e-5  # a curvature, a group, at which the probabilities in some direction are all 0 or 1
+_FLAT = 1e-5  # a curvature, a row, at which the probabilities in some direction are all 0 or 1
 
 _NEWTON_STEPS = 2  # in an M-step, which has only to gain
 _MOST_HALVINGS = 30  # of a step
@@ -43,19 +46,22 @@ def log_probabilities(design: Floats, logit: Floats) -> Floats:
     return np.asarray((scores - log_totals).T)
 
 
-def flat_logit(class_prob: Floats, n_columns: int) -> Floats:
-    """Γ without slopes."""
-    logit = np.zeros((len(class_prob), n_columns))
-    logit[:, 0] = np.log(class_prob)
+def flat_logit(probabilities: Floats, n_columns: int) -> Floats:
+    """Γ without slopes. A matrix of probabilities gives one for each of its rows."""
+    logit = np.zeros((*probabilities.shape, n_columns))
+    logit[..., 0] = np.log(probabilities)
     return logit
 
 
-def improve(design: Floats, weights: Floats, posterior: Floats, logit: Floats) -> Floats:
-    """Γ after Newton steps on (1), of which none loses."""
+def improve(design: Floats, counts: Floats, logit: Floats) -> Floats:
+    """Γ after Newton steps on (1), of which none loses. ``counts`` is in proportion to w p."""
+    total = counts.sum()
+    if total == 0:  # a state that no group is ever in
+        return logit
     G = len(logit)
     contrasts = _contrasts(G)
-    weights = weights / weights.sum()
-    counts = weights[:, None] * posterior
+    counts = np.divide(counts, total, order="F")  # numpy is slow along a short last axis
+    weights = counts.sum(axis=1)
     theta = contrasts.T @ logit
     is_slope = np.tile(np.arange(design.shape[1]) > 0, G - 1)  # of Θ's entries, row by row
     # A start outside the ball widens it, or else the first step might have to lose.
@@ -73,7 +79,7 @@ def improve(design: Floats, weights: Floats, posterior: Floats, logit: Floats) -
         for n_halvings in range(_MOST_HALVINGS):
             trial = theta + step.reshape(theta.shape) / 2**n_halvings
             trial_log_priors = log_probabilities(design, contrasts @ trial)
-            gain = np.vdot(counts, trial_log_priors - log_priors)  # in (1)
+            gain = np.vdot(counts.T, (trial_log_priors - log_priors).T)  # in (1)
             if gain >= 0 or promises_little:
                 break
         if gain > 0:
@@ -119,7 +125,7 @@ def _size_of_slopes(logit: Floats) -> float:
 
 def _curvature(design: Floats, weights: Floats, priors: Floats) -> Floats:
     """(3), as the part from diag(π) less that from π π'."""
-    n_groups, G = priors.shape
+    n_rows, G = priors.shape
     contrasts = _contrasts(G)
     n_free = (G - 1) * design.shape[1]
 
@@ -127,9 +133,10 @@ def _curvature(design: Floats, weights: Floats, priors: Floats) -> Floats:
     grams = np.array([(design.T * (weights * prior)) @ design for prior in priors.T])
     from_diagonal = np.einsum("ga,gb,gkl->akbl", contrasts, contrasts, grams)
 
-    # For each group, C'π ⊗ x.
-    means = np.einsum("na,nk->nak", priors @ contrasts, design).reshape(n_groups, n_free)
-    from_products = (means.T * weights) @ means
+    # For each row, C'π ⊗ x.
+    contrasted = contrasts.T @ priors.T
+    means = (contrasted[:, None] * design.T).reshape(n_free, n_rows)
+    from_products = (means * weights) @ means.T
     return np.asarray(from_diagonal.reshape(n_free, n_free) - from_products)
 
 
