@@ -5,69 +5,96 @@ whose rows have the total weight W has the likelihood
 
     (τ (1 - τ) / σ)^W Σ_i ω_i exp(-loss_i),   where loss_i = Σ_rows λ ρ(r - z L v_i)
 
-and λ = w / σ. The nodes are shared by all groups, or moved to ``center + root @ node`` for each.
-Sums are taken relative to their largest term. A node's *posterior* is its share of the sum.
+and λ = w / σ. The nodes are *fixed*, and so shared by all groups, or *centred*, which is to say
+moved to ``center + root @ node`` for each. Sums are taken relative to their largest term. A node's
+*posterior* is its share of the sum.
+
+A product rule comes in *slices*, each of which is the first one moved along the first effect. So a
+row's residuals are found for one slice, and only shifted for the others.
 """
 
 import numpy as np
 
 from lqreg._core.indices import as_indices
-from lqreg._core.records import GridIntegral
+from lqreg._core.records import GridIntegral, GridTotal
 from lqreg._core.threads import usable_threads
 
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
-from libc.math cimport M_PI, M_SQRT2, NAN, fabs, log
+from libc.math cimport M_PI, M_SQRT2, NAN, copysign, fabs, log
 
 from lqreg._core.vector cimport (
-    add_scaled, check_slope, dot, fill, largest, output, start_or_null, take, total, vectorised,
-    vexp, weight_at,
+    CACHE_LINE, add_combination, add_dots, add_scaled, aligned, copy, dot, fill, largest, output,
+    scale_by, start_or_null, take, total, vectorised, vexp, weight_at,
 )
 
 cdef extern from *:
-    const double NEGLIGIBLE "1e-14"  # the posterior of a node that the gradient can do without
+    const double LOG_NEGLIGIBLE "(-30.0)"  # a term this far below the largest is under 1e-13 of it
+    const double LOG_OF_NOTHING "(-1e300)"
     const double INSTALMENT_WORK "3e8"  # rows times nodes times effects, between looks for Ctrl-C
 
 cdef enum:
-    TILE = 256  # nodes at a time, so that they stay in cache while the rows pass
-    VECTOR = 8  # doubles in the widest vector; the number of nodes is a multiple of it
+    TILE = 384  # nodes at a time, so that they stay in cache while the rows pass
+    VECTOR = 8  # doubles in the widest vector; a slice has a multiple of so many nodes
 
 cdef struct Model:
     Py_ssize_t n
+    Py_ssize_t p
     Py_ssize_t q
-    Py_ssize_t n_nodes
-    const double* residuals
+    const double* X  # (p, n)
+    const double* y
     const double* Z  # (q, n)
     const double* weights  # NULL if all are 1
     const Py_ssize_t* offsets  # bounds on each group's rows
-    const double* cov_factor
-    const double* nodes  # (q, n_nodes)
-    const double* log_weights  # log |ω|
-    const double* signs  # of ω
-    const double* centers  # (groups, q); NULL if the nodes are shared
-    const double* roots  # (groups, q, q)
-    double sigma
     double tau
     bint laplace
+    # The rule
+    Py_ssize_t n_nodes
+    Py_ssize_t n_slices
+    const double* nodes  # (q, n_nodes)
+    const double* log_weights  # log |ω|
+    const double* signs  # of ω; those of a fixed rule are not read, since none is negative
+    const double* centers  # (groups, q); NULL if the nodes are fixed
+    const double* roots  # (groups, q, q)
+    # The parameters
+    const double* beta
+    const double* cov_factor
+    double sigma
+    double log_peak  # log(τ (1 - τ) / σ)
     # Results
-    double* values
+    double* residuals  # r = y - x β
     double* row_slopes
-    double* cov_factor_scores
+    double* values
     double* scale_scores
+    double* cov_factor_scores
+
+cdef struct Workspace:  # for one group
+    double* losses
+    double* terms  # of the sum: in logs, then plain, then as the posterior
+    double* nodes  # (q, n_nodes): the centred nodes, or the fixed ones that matter
+    double* z_sums  # (q, nodes of a tile)
+    double* loadings  # z L, of one row
+
+
+cdef inline double _slope(double residual, double tau) noexcept nogil:
+    """The slope of ρ. It has no branch, which would keep an unrolled loop from vectorising."""
+    return tau - 0.5 + copysign(0.5, residual)
 
 
 cdef inline void _node_residuals(
-    const Model* m, Py_ssize_t row, const double* nodes, Py_ssize_t count, output residuals
+    const Model* m, Py_ssize_t row, const double* nodes, Py_ssize_t count, output loadings,
+    output residuals,
 ) noexcept nogil:
-    """r - z L v for one row, at ``count`` nodes."""
+    """One row's z L, and its r - z L v at ``count`` nodes."""
     cdef Py_ssize_t q = m.q
     cdef Py_ssize_t i, k, c
     cdef double residual = m.residuals[row]
-    cdef double loading  # entry c of z L
+    cdef double loading
     for c in range(q):
         loading = 0
         for k in range(q):
             loading += m.Z[k * m.n + row] * m.cov_factor[k * q + c]
+        loadings[c] = loading
         if c == 0:
             for i in range(count):
                 residuals[i] = residual - loading * nodes[i]
@@ -75,24 +102,40 @@ cdef inline void _node_residuals(
             add_scaled(residuals, -loading, nodes + c * m.n_nodes, count)
 
 
+cdef inline void _add_losses(
+    const double* residuals, double shift, double rate, double tau, Py_ssize_t count, output losses
+) noexcept nogil:
+    """Add λ ρ(e) at each e = residual - shift. That is λ (τ - 1/2) e + λ |e| / 2."""
+    cdef Py_ssize_t i
+    cdef double e
+    cdef double linear = rate * (tau - 0.5)
+    cdef double absolute = rate / 2
+    for i in range(count):
+        e = residuals[i] - shift
+        losses[i] += linear * e + absolute * fabs(e)
+
+
 cdef inline void _sum_losses(
-    const Model* m, Py_ssize_t group, const double* nodes, output losses
+    const Model* m, Py_ssize_t group, const double* nodes, output loadings, output losses
 ) noexcept nogil:
     """The group's Σ λ ρ(r - z L v) at each node."""
+    cdef Py_ssize_t slice_size = m.n_nodes // m.n_slices
     cdef Py_ssize_t start = 0
-    cdef Py_ssize_t count, row, i
+    cdef Py_ssize_t count, row, k, first
     cdef double residuals[TILE]
-    cdef double tau = m.tau
     cdef double inverse_sigma = 1 / m.sigma
-    cdef double rate
+    cdef double rate, shift
     fill(losses, 0, m.n_nodes)
-    while start < m.n_nodes:
-        count = min(TILE, m.n_nodes - start)
+    while start < slice_size:
+        count = min(TILE, slice_size - start)
         for row in range(m.offsets[group], m.offsets[group + 1]):
             rate = inverse_sigma * weight_at(m.weights, row)
-            _node_residuals(m, row, nodes + start, count, residuals)
-            for i in range(count):
-                losses[start + i] += rate * residuals[i] * check_slope(residuals[i], tau)
+            _node_residuals(m, row, nodes + start, count, loadings, residuals)
+            _add_losses(residuals, 0, rate, m.tau, count, losses + start)
+            for k in range(1, m.n_slices):
+                first = k * slice_size
+                shift = loadings[0] * (nodes[first] - nodes[0])
+                _add_losses(residuals, shift, rate, m.tau, count, losses + first + start)
         start += count
 
 
@@ -106,7 +149,7 @@ cdef inline double _total_weight(const Model* m, Py_ssize_t group) noexcept nogi
 cdef inline void _move_nodes(
     const Model* m, Py_ssize_t group, double* nodes, output log_terms
 ) noexcept nogil:
-    """Put the nodes at center + root @ node, and add the log prior there."""
+    """Put the nodes at center + root @ node, and set each log term to log(|ω| p(v))."""
     cdef Py_ssize_t q = m.q
     cdef Py_ssize_t count = m.n_nodes
     cdef Py_ssize_t k, c, i
@@ -116,6 +159,7 @@ cdef inline void _move_nodes(
     cdef double square = 0 if m.laplace else 0.5
     cdef const double* root = m.roots + group * q * q
     cdef double* v
+    copy(log_terms, m.log_weights, count)
     for k in range(q):
         v = nodes + k * count
         fill(v, m.centers[group * q + k], count)
@@ -125,157 +169,315 @@ cdef inline void _move_nodes(
             log_terms[i] += log_peak - linear * fabs(v[i]) - square * v[i] * v[i]
 
 
-cdef inline Py_ssize_t _keep_nodes(const Model* m, double* posterior, double* kept) noexcept nogil:
-    """Pack the nodes that matter into ``kept``, and their posterior in place; return how many."""
+cdef inline void _integrate_centred(const Model* m, Py_ssize_t group, Workspace w) noexcept nogil:
+    """The group's value, which is NaN if the sum is not positive."""
+    cdef Py_ssize_t count = m.n_nodes
+    cdef Py_ssize_t i
+    _move_nodes(m, group, w.nodes, w.terms)
+    _sum_losses(m, group, w.nodes, w.loadings, w.losses)
+    add_scaled(w.terms, -1, w.losses, count)
+
+    # Σ ω exp(-loss) = exp(top) mass
+    cdef double top = largest(w.terms, count)
+    for i in range(count):
+        w.terms[i] = m.signs[i] * vexp(w.terms[i] - top)
+    cdef double mass = total(w.terms, count)
+    if mass > 0:
+        m.values[group] = _total_weight(m, group) * m.log_peak + top + log(mass)
+    else:
+        m.values[group] = NAN
+
+
+cdef inline Py_ssize_t _keep_nodes(const Model* m, double least, Workspace w) noexcept nogil:
+    """Pack the nodes whose log term reaches ``least``, with their terms and losses; count them."""
     cdef Py_ssize_t n_kept = 0
     cdef Py_ssize_t i, c
     for i in range(m.n_nodes):
-        # Every node is copied, and a negligible one is overwritten by the next.
-        for c in range(m.q):
-            kept[c * m.n_nodes + n_kept] = m.nodes[c * m.n_nodes + i]
-        posterior[n_kept] = posterior[i]
-        n_kept += posterior[i] > NEGLIGIBLE
+        if w.terms[i] >= least:
+            for c in range(m.q):
+                w.nodes[c * m.n_nodes + n_kept] = m.nodes[c * m.n_nodes + i]
+            w.terms[n_kept] = w.terms[i]
+            w.losses[n_kept] = w.losses[i]
+            n_kept += 1
     while n_kept % VECTOR:  # fill the last vector
         for c in range(m.q):
-            kept[c * m.n_nodes + n_kept] = 0
-        posterior[n_kept] = 0
+            w.nodes[c * m.n_nodes + n_kept] = 0
+        w.terms[n_kept] = LOG_OF_NOTHING
+        w.losses[n_kept] = 0
         n_kept += 1
     return n_kept
 
 
 cdef inline void _add_scores(
-    const Model* m, Py_ssize_t group, double* posterior, double* kept
+    const Model* m, Py_ssize_t group, const double* nodes, const double* posterior,
+    Py_ssize_t count, output loadings, output z_sums,
 ) noexcept nogil:
-    """With g = λ ρ'(r - z L v), a row's fit has the score E[g], and L has Σ z' E[g v']."""
+    """With g = λ ρ'(r - z L v), add a tile's part of each row's E[g], and of E[Σ z' g v']."""
     cdef Py_ssize_t q = m.q
-    cdef Py_ssize_t n_kept = _keep_nodes(m, posterior, kept)
-    cdef Py_ssize_t start = 0
-    cdef Py_ssize_t count, row, i, k, c
-    cdef double terms[TILE]  # first the residuals, and then g times the posterior
+    cdef Py_ssize_t row, i, k, c
+    cdef double g[TILE]  # first the residuals
     cdef double tau = m.tau
     cdef double inverse_sigma = 1 / m.sigma
-    cdef double rate, mean_g_v
+    cdef double rate
+    cdef double* z_sum  # Σ z g for one effect, at each node
     cdef double* cov_factor_score = m.cov_factor_scores + group * q * q
+    fill(z_sums, 0, q * count)
+    for row in range(m.offsets[group], m.offsets[group + 1]):
+        rate = inverse_sigma * weight_at(m.weights, row)
+        _node_residuals(m, row, nodes, count, loadings, g)
+        for i in range(count):
+            g[i] = rate * _slope(g[i], tau)
+        m.row_slopes[row] += dot(g, posterior, count)
+        for k in range(q):
+            add_scaled(z_sums + k * count, m.Z[k * m.n + row], g, count)
+
+    for k in range(q):
+        z_sum = z_sums + k * count
+        scale_by(z_sum, posterior, count)
+        for c in range(q):
+            cov_factor_score[k * q + c] += dot(z_sum, nodes + c * m.n_nodes, count)
+
+
+cdef inline double _to_posterior(double* terms, double top, Py_ssize_t count) noexcept nogil:
+    """Turn log terms, of which ``top`` is the largest, into shares; return the log of their sum."""
+    cdef Py_ssize_t i
+    for i in range(count):
+        terms[i] = vexp(terms[i] - top)
+    cdef double mass = total(terms, count)
+    cdef double inverse_mass = 1 / mass
+    for i in range(count):
+        terms[i] *= inverse_mass
+    return top + log(mass)
+
+
+cdef inline void _integrate_fixed(
+    const Model* m, Py_ssize_t group, Py_ssize_t n_terms, Workspace w
+) noexcept nogil:
+    """The group's value and scores.
+
+    ``n_terms`` is the number of nodes again, but never a literal: the compiler would then unroll
+    the exponentials, and not vectorise them.
+    """
+    cdef Py_ssize_t start = 0
+    cdef Py_ssize_t i, count
+    cdef Py_ssize_t n_kept = m.n_nodes
+    cdef const double* nodes = m.nodes
+    _sum_losses(m, group, nodes, w.loadings, w.losses)
+    for i in range(m.n_nodes):
+        w.terms[i] = m.log_weights[i] - w.losses[i]
+    cdef double top = largest(w.terms, m.n_nodes)
+    if m.n_nodes > VECTOR:
+        n_kept = _keep_nodes(m, top + LOG_NEGLIGIBLE, w)
+        n_terms = n_kept
+        nodes = w.nodes
+
+    cdef double total_weight = _total_weight(m, group)
+    m.values[group] = total_weight * m.log_peak + _to_posterior(w.terms, top, n_terms)
+    m.scale_scores[group] = dot(w.terms, w.losses, n_kept) - total_weight  # E[loss] - W
     while start < n_kept:
         count = min(TILE, n_kept - start)
-        for row in range(m.offsets[group], m.offsets[group + 1]):
-            rate = inverse_sigma * weight_at(m.weights, row)
-            _node_residuals(m, row, kept + start, count, terms)
-            for i in range(count):
-                terms[i] = rate * posterior[start + i] * check_slope(terms[i], tau)
-            m.row_slopes[row] += total(terms, count)
-            for c in range(q):
-                mean_g_v = dot(terms, kept + c * m.n_nodes + start, count)
-                for k in range(q):
-                    cov_factor_score[k * q + c] += m.Z[k * m.n + row] * mean_g_v
+        _add_scores(m, group, nodes + start, w.terms + start, count, w.loadings, w.z_sums)
         start += count
+
+
+cdef inline void _integrate_smallest(
+    const Model* model, Py_ssize_t first_group, Py_ssize_t stop_group
+) noexcept nogil:
+    """For one effect on one vector of fixed nodes, literal sizes turn loops into straight code."""
+    cdef Py_ssize_t group
+    cdef double losses[VECTOR]
+    cdef double terms[VECTOR]
+    cdef double z_sums[VECTOR]
+    cdef double loading
+    cdef Workspace w
+    w.losses = losses
+    w.terms = terms
+    w.nodes = NULL
+    w.z_sums = z_sums
+    w.loadings = &loading
+    cdef Model m = model[0]
+    m.q = 1
+    m.n_nodes = VECTOR
+    m.n_slices = 1
+    for group in range(first_group, stop_group):
+        _integrate_fixed(&m, group, model.n_nodes, w)
 
 
 cdef vectorised _integrate_task(
     const Model* m, Py_ssize_t first_group, Py_ssize_t stop_group, double* memory
 ) noexcept nogil:
-    cdef Py_ssize_t count = m.n_nodes
-    cdef Py_ssize_t group, i
-    cdef double log_constant = log(m.tau * (1 - m.tau) / m.sigma)
-    cdef double total_weight, top, mass
-    cdef double* losses = take(&memory, count)
-    cdef double* terms = take(&memory, count)  # of the sum: in logs, then plain, then as shares
-    cdef double* group_nodes = take(&memory, m.q * count)
+    cdef Py_ssize_t group
+    cdef Py_ssize_t first_row = m.offsets[first_group]
+    cdef Py_ssize_t n_rows = m.offsets[stop_group] - first_row
+    copy(m.residuals + first_row, m.y + first_row, n_rows)
+    add_combination(m.residuals + first_row, -1, m.beta, m.X + first_row, m.n, m.p, n_rows)
+    if m.q == 1 and m.n_nodes == VECTOR and not m.centers:
+        _integrate_smallest(m, first_group, stop_group)
+        return
+
+    cdef Workspace w
+    w.losses = take(&memory, m.n_nodes)
+    w.terms = take(&memory, m.n_nodes)
+    w.nodes = take(&memory, m.q * m.n_nodes)
+    w.z_sums = take(&memory, m.q * TILE)
+    w.loadings = take(&memory, m.q)
     for group in range(first_group, stop_group):
-        fill(terms, 0, count)
         if m.centers:
-            _move_nodes(m, group, group_nodes, terms)
-            _sum_losses(m, group, group_nodes, losses)
+            _integrate_centred(m, group, w)
         else:
-            _sum_losses(m, group, m.nodes, losses)
-        total_weight = _total_weight(m, group)
-
-        # Σ ω exp(-loss) = exp(top) mass
-        for i in range(count):
-            terms[i] += m.log_weights[i] - losses[i]
-        top = largest(terms, count)
-        for i in range(count):
-            terms[i] = m.signs[i] * vexp(terms[i] - top)
-        mass = total(terms, count)
-        if mass > 0:
-            m.values[group] = total_weight * log_constant + top + log(mass)
-        else:
-            m.values[group] = NAN
-
-        if not m.centers:
-            for i in range(count):
-                terms[i] /= mass
-            m.scale_scores[group] = dot(terms, losses, count) - total_weight  # E[loss] - W
-            _add_scores(m, group, terms, group_nodes)
+            _integrate_fixed(m, group, m.n_nodes, w)
 
 
-def integrate(
-    const double[::1] residuals,
-    const double[:, ::1] Z,
-    const double[::1] weights,
-    offsets,
-    tasks,
-    const double[:, ::1] cov_factor,
-    double sigma,
-    double tau,
-    const double[:, ::1] nodes,
-    const double[::1] log_weights,
-    const double[::1] signs,
-    const double[:, ::1] centers,
-    const double[:, :, ::1] roots,
-    bint laplace,
-    int n_threads,
-):
-    """Each group's log-likelihood, and its derivative in each row's fit, the factor and log sigma.
+cdef vectorised _add_gradient(
+    const Model* m, const double* group_weights, Py_ssize_t n_groups, double* value,
+    output gradient,
+) noexcept nogil:
+    """The groups' values and scores, summed with their weights. The rows' slopes get those too."""
+    cdef Py_ssize_t n_entries = m.q * m.q
+    cdef Py_ssize_t group, row, k
+    cdef double weight
+    cdef double* in_cov_factor = gradient + m.p
+    cdef double* in_log_scale = in_cov_factor + n_entries
+    for group in range(n_groups):
+        weight = weight_at(group_weights, group)
+        value[0] += weight * m.values[group]
+        in_log_scale[0] += weight * m.scale_scores[group]
+        for k in range(n_entries):
+            in_cov_factor[k] += weight * m.cov_factor_scores[group * n_entries + k]
+        if weight != 1:
+            for row in range(m.offsets[group], m.offsets[group + 1]):
+                m.row_slopes[row] *= weight
+    add_dots(gradient, m.row_slopes, m.X, m.n, m.p, m.n)  # Σ g x
 
-    The number of nodes is a multiple of 8. With ``centers``, the rule is for a plain integral,
-    the determinant of the root is left to the caller, and the derivatives are left at zero.
-    A sum that is not positive gives NaN.
+
+cdef class Grid:
+    """The data of a model, cut into tasks, with a rule.
+
+    X is (coefficients, rows). The rule's nodes are in ``n_slices`` slices, each with a multiple of
+    8 nodes. A rule that is to be centred has one slice.
     """
-    cdef const Py_ssize_t[::1] group_bounds = as_indices(offsets)
-    cdef const Py_ssize_t[::1] task_bounds = as_indices(tasks)
-    cdef Py_ssize_t q = Z.shape[0]
-    cdef Py_ssize_t n_groups = group_bounds.shape[0] - 1
-    cdef Py_ssize_t n_tasks = task_bounds.shape[0] - 1
-    cdef double[::1] values = np.empty(n_groups)
-    cdef double[::1] row_slopes = np.zeros(Z.shape[1])
-    cdef double[:, :, ::1] cov_factor_scores = np.zeros((n_groups, q, q))
-    cdef double[::1] scale_scores = np.zeros(n_groups)
-    n_threads = min(usable_threads(n_threads), n_tasks)
-    cdef double[:, ::1] memory = np.empty((n_threads, (q + 2) * nodes.shape[1]))
 
-    cdef Model m
-    m.n = Z.shape[1]
-    m.q = q
-    m.n_nodes = nodes.shape[1]
-    m.residuals = &residuals[0]
-    m.Z = &Z[0, 0]
-    m.weights = start_or_null(weights)
-    m.offsets = &group_bounds[0]
-    m.cov_factor = &cov_factor[0, 0]
-    m.nodes = &nodes[0, 0]
-    m.log_weights = &log_weights[0]
-    m.signs = &signs[0]
-    m.centers = NULL
-    m.roots = NULL
-    if centers is not None:
+    cdef Model data  # without parameters and results
+    cdef tuple arrays  # which the pointers lead into
+    cdef const double[::1] group_weights
+    cdef const Py_ssize_t[::1] tasks
+    cdef Py_ssize_t n_groups
+    cdef int n_threads
+
+    def __init__(
+        self,
+        const double[:, ::1] X,
+        const double[::1] y,
+        const double[:, ::1] Z,
+        const double[::1] weights,
+        group_weights,
+        offsets,
+        tasks,
+        double tau,
+        bint laplace,
+        const double[:, ::1] nodes,
+        const double[::1] log_weights,
+        const double[::1] signs,
+        Py_ssize_t n_slices,
+        int n_threads,
+    ):
+        cdef const Py_ssize_t[::1] group_bounds = as_indices(offsets)
+        self.arrays = (X, y, Z, weights, group_bounds, nodes, log_weights, signs)
+        self.group_weights = group_weights
+        self.tasks = as_indices(tasks)
+        self.n_groups = len(offsets) - 1
+        self.n_threads = min(usable_threads(n_threads), len(tasks) - 1)
+
+        cdef Model* m = &self.data
+        m.n = y.shape[0]
+        m.p = X.shape[0]
+        m.q = Z.shape[0]
+        m.X = &X[0, 0] if m.p else &y[0]  # any address will do for no columns
+        m.y = &y[0]
+        m.Z = &Z[0, 0]
+        m.weights = start_or_null(weights)
+        m.offsets = &group_bounds[0]
+        m.tau = tau
+        m.laplace = laplace
+        m.n_nodes = nodes.shape[1]
+        m.n_slices = n_slices
+        m.nodes = &nodes[0, 0]
+        m.log_weights = &log_weights[0]
+        m.signs = &signs[0]
+        m.centers = NULL
+        m.roots = NULL
+
+    cdef _integrate(
+        self, Model* m, const double[::1] beta, const double[:, ::1] cov_factor, double sigma
+    ):
+        """Fill in the parameters of ``m`` and its results, and return the array that has those."""
+        m.beta = start_or_null(beta)
+        m.cov_factor = &cov_factor[0, 0]
+        m.sigma = sigma
+        m.log_peak = log(m.tau * (1 - m.tau) / sigma)
+
+        # Small data come here thousands of times, so one array holds everything.
+        cdef Py_ssize_t results_size = 2 * m.n + self.n_groups * (2 + m.q * m.q)
+        cdef Py_ssize_t thread_size = (m.q + 2) * m.n_nodes + m.q * (TILE + 1) + CACHE_LINE
+        cdef double[::1] array = np.zeros(results_size + self.n_threads * thread_size)
+        cdef double* memory = &array[0]
+        m.values = take(&memory, self.n_groups)
+        m.scale_scores = take(&memory, self.n_groups)
+        m.cov_factor_scores = take(&memory, self.n_groups * m.q * m.q)
+        m.row_slopes = take(&memory, m.n)
+        m.residuals = take(&memory, m.n)
+
+        # A large grid goes in instalments of tasks, which leave room for Ctrl-C.
+        cdef const Py_ssize_t* tasks = &self.tasks[0]
+        cdef Py_ssize_t n_tasks = self.tasks.shape[0] - 1
+        cdef double work = <double> m.n * m.n_nodes * m.q
+        cdef Py_ssize_t instalment = <Py_ssize_t> (n_tasks * INSTALMENT_WORK / work)
+        instalment = max(instalment, self.n_threads)
+        cdef Py_ssize_t start = 0
+        cdef Py_ssize_t stop, task
+        while start < n_tasks:
+            stop = min(start + instalment, n_tasks)
+            for task in prange(
+                start, stop, nogil=True, num_threads=self.n_threads, schedule="guided"
+            ):
+                _integrate_task(
+                    m, tasks[task], tasks[task + 1], aligned(memory + threadid() * thread_size)
+                )
+            PyErr_CheckSignals()
+            start = stop
+        return array.base
+
+    def by_group(self, beta, cov_factor, double sigma):
+        """Each group's log-likelihood on the fixed nodes, and its derivatives."""
+        cdef Model m = self.data
+        results = self._integrate(&m, beta, cov_factor, sigma)
+        sizes = [self.n_groups, self.n_groups, self.n_groups * m.q * m.q, m.n]
+        values, scale_scores, cov_factor_scores, row_slopes, _ = np.split(results, np.cumsum(sizes))
+        return GridIntegral(
+            values, row_slopes, cov_factor_scores.reshape(-1, m.q, m.q), scale_scores
+        )
+
+    def total(self, beta, cov_factor, double sigma):
+        """The weighted sum of what ``by_group`` gives, which is all that a search needs."""
+        cdef Model m = self.data
+        results = self._integrate(&m, beta, cov_factor, sigma)
+        cdef double value = 0
+        cdef double[::1] gradient = np.zeros(m.p + m.q * m.q + 1)
+        cdef const double* group_weights = start_or_null(self.group_weights)
+        with nogil:
+            _add_gradient(&m, group_weights, self.n_groups, &value, &gradient[0])
+        del results  # it had to last until here
+        return GridTotal(value, gradient.base)
+
+    def centred(
+        self, beta, cov_factor, double sigma, const double[:, ::1] centers,
+        const double[:, :, ::1] roots,
+    ):
+        """Each group's log-likelihood on centred nodes, or NaN if its sum is not positive.
+
+        The rule is for a plain integral, and the determinant of the root is left to the caller.
+        """
+        cdef Model m = self.data
         m.centers = &centers[0, 0]
         m.roots = &roots[0, 0, 0]
-    m.sigma = sigma
-    m.tau = tau
-    m.laplace = laplace
-    m.values = &values[0]
-    m.row_slopes = &row_slopes[0]
-    m.cov_factor_scores = &cov_factor_scores[0, 0, 0]
-    m.scale_scores = &scale_scores[0]
-
-    # A large grid goes in instalments of tasks, which leave room for Ctrl-C.
-    cdef double work = <double> m.n * m.n_nodes * q
-    cdef Py_ssize_t instalment = max(n_threads, <Py_ssize_t> (n_tasks * INSTALMENT_WORK / work))
-    cdef Py_ssize_t start, stop, task
-    for start in range(0, n_tasks, instalment):
-        stop = min(start + instalment, n_tasks)
-        for task in prange(start, stop, nogil=True, num_threads=n_threads, schedule="guided"):
-            _integrate_task(&m, task_bounds[task], task_bounds[task + 1], &memory[threadid(), 0])
-        PyErr_CheckSignals()
-    return GridIntegral(values.base, row_slopes.base, cov_factor_scores.base, scale_scores.base)
+        return self._integrate(&m, beta, cov_factor, sigma)[: self.n_groups]

@@ -75,6 +75,13 @@ class GridIntegral(NamedTuple):
     scale_scores: Floats  # in log σ
 
 
+class GridTotal(NamedTuple):
+    """The log-likelihood of all groups on a grid."""
+
+    value: float
+    gradient: Floats  # in β, in the entries of L, and in log σ
+
+
 class Propagation(NamedTuple):
     """Each group's log-likelihood by expectation propagation, and its derivatives."""
 

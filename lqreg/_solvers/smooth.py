@@ -189,13 +189,13 @@ def restarted_bfgs(
 
 def _bfgs_update(inverse_hessian: Floats, s: Floats, y: Floats) -> Floats:
     """H after (4). It stays as it is unless s'y > 0, which keeps it positive definite."""
-    curvature = s @ y
+    curvature = float(s @ y)
     if not curvature > 0:
         return inverse_hessian
     H_y = inverse_hessian @ y
-    stretch = 1 + y @ H_y / curvature
+    stretch = 1 + float(y @ H_y) / curvature
     # The update is this matrix plus its transpose.
-    half = np.outer(s * stretch / 2 - H_y, s) / curvature
+    half = (stretch / 2 * s - H_y)[:, None] * (s / curvature)
     return np.asarray(inverse_hessian + half + half.T)
 
 

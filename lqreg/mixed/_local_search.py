@@ -103,15 +103,18 @@ def local_maximum(
 
 
 def _bounds(vector: ParameterVector, without_effects: float) -> Bounds:
+    def largest_in_theta(x: Floats) -> float:
+        return float(max(map(abs, x[vector.theta].tolist())))  # on so few, numpy is slower
+
     def longest(x: Floats, step: Floats) -> float:
         """No step changes log σ by more than 1, or θ by more than the size of θ and σ together."""
-        size = np.abs(x[vector.theta]).max() + np.exp(x[vector.log_scale])
-        in_theta = np.abs(step[vector.theta]).max() / size
+        size = largest_in_theta(x) + np.exp(x[vector.log_scale])
+        in_theta = largest_in_theta(step) / size
         in_log_scale = abs(step[vector.log_scale])
         return float(1 / max(in_log_scale, in_theta, _SHORTEST_STEP))
 
     def abandon(x: Floats, value: float) -> bool:
-        effects_size = np.abs(x[vector.theta]).max()
+        effects_size = largest_in_theta(x)
         scale = np.exp(x[vector.log_scale])
         # At Ψ = 0 the likelihood has kinks in β and θ, so a search nears it but never converges.
         effects_vanish = effects_size < _VANISHING_EFFECTS * scale and value <= without_effects

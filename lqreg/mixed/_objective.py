@@ -66,11 +66,16 @@ class Objective:
         return np.concatenate([derivatives.beta, in_theta, in_log_scale], axis=-1)
 
     def value(self, x: Floats) -> float:
+        if self.likelihood.has_total:
+            return self.likelihood.total(self.vector.unpack(x)).value
         if self.exhausted:
             return np.nan
         return self._evaluate_and_count(x, precise=True).value
 
     def __call__(self, x: Floats, *, precise: bool = False) -> ValueAndGradient:
+        if self.likelihood.has_total:
+            total = self.likelihood.total(self.vector.unpack(x))
+            return ValueAndGradient(total.value, self.vector.pack_gradient(total.gradient))
         if self.exhausted:
             return ValueAndGradient(np.nan, np.zeros(len(x)))
         evaluation = self._evaluate_and_count(x, precise)

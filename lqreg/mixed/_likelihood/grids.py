@@ -2,112 +2,154 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from lqreg._core import quadrature, schedule
-from lqreg._core.records import GridIntegral
+from lqreg._core.records import GridTotal
 from lqreg._effects.design import MixedParameters
 from lqreg._typing import Floats
 from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.expectation_propagation import ExpectationPropagation
 from lqreg.mixed._likelihood.interface import Evaluation, MarginalLikelihood
-from lqreg.mixed._likelihood.rules import build_rule
+from lqreg.mixed._likelihood.rules import Rule, build_rule
 
 _CELLS_PER_TASK = 50_000  # rows times nodes
 # A centred rule corrects EP by a few hundredths. A sum this far off, in logs, is cancellation.
 _IMPLAUSIBLE = 1.0
 _VECTOR_WIDTH = 8  # the kernel takes the nodes this many at a time
+_LEAST_SLICE = 24  # nodes; in shorter ones, the padding costs more than shifting saves
+_DIAGONAL = ("identity", "diagonal")  # the structures whose root is diagonal
 _LOG_OF_NO_WEIGHT = -1e300  # finite, so that the kernel's differences are not NaN
 
 
-class _Grid(MarginalLikelihood):
+class _KernelRule(NamedTuple):
     """A rule, laid out for the kernel. Sparse rules have negative weights, so signs are apart."""
 
-    def __init__(self, design: LikelihoodDesign, name: str, nK: int) -> None:
-        super().__init__(design)
-        rule = build_rule(name, design.n_effects, nK, design.laplace)
-
-        # Nodes of no weight fill the last vector.
-        padding = (0, -len(rule.weights) % _VECTOR_WIDTH)
-        log_weights = np.log(np.abs(rule.weights))
-        self._nodes = np.ascontiguousarray(np.pad(rule.nodes, [(0, 0), padding]))
-        self._log_weights = np.pad(log_weights, padding, constant_values=_LOG_OF_NO_WEIGHT)
-        self._signs = np.pad(np.sign(rule.weights), padding)
-
-        task_rows = _CELLS_PER_TASK // len(self._signs)
-        self._tasks = schedule.task_bounds(design.blocks.offsets, task_rows)
-
-    def _integrate(
-        self,
-        parameters: MixedParameters,
-        centers: Floats | None = None,
-        roots: Floats | None = None,
-    ) -> GridIntegral:
-        """The sum over the nodes vₖ, or over ``center + root @ vₖ`` for each group."""
-        design = self.design
-        return quadrature.integrate(
-            design.residuals(parameters.beta),
-            design.Z,
-            design.blocks.weights,
-            design.blocks.offsets,
-            self._tasks,
-            np.ascontiguousarray(parameters.cov_factor),
-            parameters.scale,
-            design.tau,
-            self._nodes,
-            self._log_weights,
-            self._signs,
-            centers,
-            roots,
-            design.laplace,
-            design.n_threads,
-        )
+    nodes: Floats
+    log_weights: Floats
+    signs: Floats
+    n_slices: int
 
 
-class ProductGrid(_Grid):
+def _laid_out(rule: Rule, n_slices: int) -> _KernelRule:
+    """Each slice is filled to a whole number of vectors, with nodes of no weight."""
+    n_spare = -(len(rule.weights) // n_slices) % _VECTOR_WIDTH
+
+    def filled(values: Floats, filling: float) -> Floats:
+        slices = values.reshape(-1, len(rule.weights) // n_slices)
+        padded = np.pad(slices, [(0, 0), (0, n_spare)], constant_values=filling)
+        return np.ascontiguousarray(padded.reshape(*values.shape[:-1], -1))
+
+    return _KernelRule(
+        nodes=filled(rule.nodes, 0),
+        log_weights=filled(np.log(np.abs(rule.weights)), _LOG_OF_NO_WEIGHT),
+        signs=filled(np.sign(rule.weights), 0),
+        n_slices=n_slices,
+    )
+
+
+@lru_cache(maxsize=4)
+def _fixed_rule(q: int, nK: int, laplace: bool) -> _KernelRule:
+    """The product rule, with a slice for each node of the first effect if those are long."""
+    rule = build_rule("product", q, nK, laplace)
+    n_on_line = len(build_rule("product", 1, nK, laplace).weights)
+    is_whole = len(rule.weights) == n_on_line**q  # it lacks the nodes whose weights underflow
+    has_long_slices = n_on_line ** (q - 1) >= _LEAST_SLICE
+    return _laid_out(rule, n_on_line if is_whole and has_long_slices else 1)
+
+
+def _kernel(design: LikelihoodDesign, rule: _KernelRule) -> quadrature.Grid:
+    blocks = design.blocks
+    tasks = schedule.task_bounds(blocks.offsets, _CELLS_PER_TASK // len(rule.signs))
+    return quadrature.Grid(
+        design.X,
+        design.y,
+        design.Z,
+        blocks.weights,
+        blocks.group_weights,
+        blocks.offsets,
+        tasks,
+        design.tau,
+        design.laplace,
+        rule.nodes,
+        rule.log_weights,
+        rule.signs,
+        rule.n_slices,
+        design.n_threads,
+    )
+
+
+class _SymmetricRoot:
+    """The L R whose image M L R in the user's coordinates is symmetric, where R is a rotation."""
+
+    def __init__(self, L: Floats, M: Floats) -> None:
+        # If M L = U S V', the symmetric root U S U' is M L times R = V U'.
+        self.L = L
+        self.M = M
+        self.U, self.S, self.Vt = np.linalg.svd(M @ L)
+        self.R = self.Vt.T @ self.U.T
+        self.root = L @ self.R
+
+    def in_cov_factor(self, G: Floats) -> Floats:
+        """From derivatives G in L R to those in L, which are G R' + M' U K V'.
+
+        The second part is there as R moves with L: K solves S K + K S = A' - A, with A = V' L' G U.
+        """
+        A = self.Vt @ self.L.T @ G @ self.U
+        pair_sums = self.S[:, None] + self.S
+        K = (A.swapaxes(-1, -2) - A) / np.where(pair_sums > 0, pair_sums, np.inf)
+        through_rotation = self.M.T @ self.U @ K @ self.Vt
+        return np.asarray(G @ self.R.T + through_rotation)
+
+
+class ProductGrid(MarginalLikelihood):
     """The published rule: Σₖ wₖ p(y | u = Ψ^½ vₖ), with the symmetric root in the user's units.
 
     See Geraci (2014, section 3.2). The sum depends on which root of Ψ it is given.
     """
 
-    def __init__(self, design: LikelihoodDesign, name: str, nK: int) -> None:
-        super().__init__(design, name, nK)
-        self.n_fixed_nodes = len(self._signs)
+    has_total = True
+
+    def __init__(self, design: LikelihoodDesign, nK: int) -> None:
+        super().__init__(design)
+        rule = _fixed_rule(design.n_effects, nK, design.laplace)
+        self.n_fixed_nodes = len(rule.signs)
+        self._kernel = _kernel(design, rule)
+        # A diagonal root is the symmetric one but for signs, which do not change a symmetric rule.
+        self._is_diagonal = design.n_effects == 1 or design.term.structure.name in _DIAGONAL
 
     def evaluate(self, parameters: MixedParameters, *, precise: bool = True) -> Evaluation:
-        if self.design.n_effects == 1:  # the rule is symmetric, so the root's sign is no matter
-            integral = self._integrate(parameters)
+        beta, cov_factor, scale = parameters
+        if self._is_diagonal:
+            integral = self._kernel.by_group(beta, np.ascontiguousarray(cov_factor), scale)
+            cov_factor_scores = integral.cov_factor_scores
         else:
-            integral = self._integrate_with_symmetric_root(parameters)
+            symmetric = _SymmetricRoot(cov_factor, self.design.term.z_map)
+            integral = self._kernel.by_group(beta, symmetric.root, scale)
+            cov_factor_scores = symmetric.in_cov_factor(integral.cov_factor_scores)
         return Evaluation(
             design=self.design,
             values=integral.values,
             row_slopes=integral.row_slopes,
-            cov_factor_scores=integral.cov_factor_scores.reshape(len(integral.values), -1),
+            cov_factor_scores=cov_factor_scores.reshape(len(integral.values), -1),
             scale_scores=integral.scale_scores,
         )
 
-    def _integrate_with_symmetric_root(self, parameters: MixedParameters) -> GridIntegral:
-        L = parameters.cov_factor
-        M = self.design.term.z_map  # M L is the root in the user's coordinates
-
-        # If M L = U S V', the symmetric root U S U' is M L times the rotation R = V U'.
-        U, S, Vt = np.linalg.svd(M @ L)
-        R = Vt.T @ U.T
-        integral = self._integrate(parameters._replace(cov_factor=L @ R))
-
-        # With G a group's score in L R, that in L is G R' + M' U K V'. The second part is there as
-        # R moves with L: K solves S K + K S = A' - A, where A = V' L' G U.
-        G = integral.cov_factor_scores
-        A = Vt @ L.T @ G @ U
-        pair_sums = S[:, None] + S
-        K = (A.swapaxes(1, 2) - A) / np.where(pair_sums > 0, pair_sums, np.inf)
-        through_rotation = M.T @ U @ K @ Vt
-        return integral._replace(cov_factor_scores=G @ R.T + through_rotation)
+    def total(self, parameters: MixedParameters) -> GridTotal:
+        beta, cov_factor, scale = parameters
+        if self._is_diagonal:
+            return self._kernel.total(beta, cov_factor, scale)
+        symmetric = _SymmetricRoot(cov_factor, self.design.term.z_map)
+        total = self._kernel.total(beta, symmetric.root, scale)
+        in_root = total.gradient[len(beta) : -1].reshape(cov_factor.shape)
+        total.gradient[len(beta) : -1] = symmetric.in_cov_factor(in_root).ravel()
+        return total
 
 
-class CentredGrid(_Grid):
+class CentredGrid(MarginalLikelihood):
     """A rule at v = m + R vₖ, where m and C = R R' are each group's posterior mean and covariance.
 
     Those come from EP, and move with the parameters. So the derivatives here are EP's own.
@@ -116,9 +158,12 @@ class CentredGrid(_Grid):
     has_gradient = False
 
     def __init__(self, design: LikelihoodDesign, name: str, nK: int) -> None:
-        super().__init__(design, name, nK)
+        super().__init__(design)
+        rule = _laid_out(build_rule(name, design.n_effects, nK, design.laplace), n_slices=1)
         # Divide out the normal density that the weights were made for.
-        self._log_weights += (self._nodes**2 + math.log(2 * math.pi)).sum(axis=0) / 2
+        log_densities = -(rule.nodes**2 + math.log(2 * math.pi)).sum(axis=0) / 2
+        self._kernel = _kernel(design, rule._replace(log_weights=rule.log_weights - log_densities))
+        self._has_negative_weights = rule.signs.min() < 0
         self._approximation = ExpectationPropagation(design)
 
     def evaluate(self, parameters: MixedParameters, *, precise: bool = True) -> Evaluation:
@@ -131,11 +176,14 @@ class CentredGrid(_Grid):
 
         # The change of variable has the Jacobian |R|, the product of a triangle's diagonal.
         log_jacobians = np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        values = self._integrate(parameters, posterior.means, roots).values + log_jacobians
+        beta, cov_factor, scale = parameters
+        cov_factor = np.ascontiguousarray(cov_factor)
+        values = self._kernel.centred(beta, cov_factor, scale, posterior.means, roots)
+        values = values + log_jacobians
 
         # EP's own value stands in where the sum is lost, or where negative weights have cancelled.
         failed = np.isnan(values)
-        if self._signs.min() < 0:
+        if self._has_negative_weights:
             failed |= np.abs(values - approximate.values) > _IMPLAUSIBLE
         values = np.where(failed, approximate.values, values)
         return replace(approximate, values=values, n_replaced=int(failed.sum()))

@@ -75,7 +75,7 @@ class Integration:
         if self.nK is None:
             return ExpectationPropagation(design)
         if self.name == "product":
-            return ProductGrid(design, self.name, self.nK)
+            return ProductGrid(design, self.nK)
         return CentredGrid(design, self.name, self.nK)
 
     def evaluate(self, design: LikelihoodDesign, parameters: MixedParameters) -> Evaluation:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqreg._core.records import GridTotal
 from lqreg._effects.design import MixedParameters
 from lqreg._process import cached_property
 from lqreg._typing import Floats
@@ -82,6 +83,7 @@ class MarginalLikelihood(ABC):
 
     has_gradient = True  # if not, the derivatives are those of a nearby function
     has_hessian = False  # whether `newton_terms` is implemented
+    has_total = False  # whether `total` is
     n_fixed_nodes = 0  # of a grid that does not follow the posteriors, and so has many maxima
 
     def __init__(self, design: LikelihoodDesign) -> None:
@@ -90,6 +92,10 @@ class MarginalLikelihood(ABC):
     @abstractmethod
     def evaluate(self, parameters: MixedParameters, *, precise: bool = True) -> Evaluation:
         """Unless ``precise``, the error may be a small share of the change since the last call."""
+
+    def total(self, parameters: MixedParameters) -> GridTotal:
+        """The value and gradient, sooner than ``evaluate`` gives them, if ``has_total``."""
+        raise NotImplementedError
 
     def newton_terms(self, parameters: MixedParameters) -> NewtonTerms:
         """The total's value and two derivatives, if ``has_hessian``."""
