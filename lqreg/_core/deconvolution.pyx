@@ -19,8 +19,8 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport M_PI, fabs, log, sqrt
 
 from lqreg._core.vector cimport (
-    CACHE_LINE, NORMAL_PEAK, Tail, add_dots, aligned, copy, count_runs, fill, multiply,
-    normal_tail, output, take, total as sum_of, vectorised, vexp,
+    CACHE_LINE, NORMAL_PEAK, Tail, add_dots, add_product, aligned, copy, count_runs, fill,
+    multiply, normal_tail, output, take, total as sum_of, vectorised, vexp,
 )
 
 cdef extern from *:
@@ -389,6 +389,68 @@ def posterior(
             &rows, task, aligned(&memory[threadid(), 0]), &out[0, 0, 0], &out[1, 0, 0],
             &out[2, 0, 0],
         )
+    return out.base
+
+
+cdef inline void _add_slopes(
+    const double* deviation, const double* precision, const double* density, const double* total,
+    Py_ssize_t n, output first, output second,
+) noexcept nogil:
+    """Add the component's posterior times u P, and that posterior times P - u² P²."""
+    cdef Py_ssize_t i
+    cdef double posterior, slope
+    for i in range(n):
+        posterior = density[i] / total[i]
+        slope = deviation[i] * precision[i]
+        first[i] += posterior * slope
+        second[i] += posterior * (precision[i] - slope * slope)
+
+
+cdef vectorised _slopes_task(
+    const Rows* rows, Py_ssize_t task, double* memory, double* first, double* second
+) noexcept nogil:
+    cdef Tile tile = _carve_tile(memory, rows)
+    cdef Py_ssize_t start = task * TASK
+    cdef Py_ssize_t stop = min(rows.n, start + TASK)
+    cdef Py_ssize_t n, k, at
+    while start < stop:
+        n = min(TILE, rows.n - start)
+        _find_densities(rows, start, n, tile)
+        for k in range(rows.n_components):
+            at = k * TILE
+            _add_slopes(
+                tile.deviation + at, tile.precision + at, tile.density + at, tile.total, n,
+                first + start, second + start,
+            )
+        # The sums are -f' / f and -f'' / f, and -(log f)'' is (f' / f)² - f'' / f.
+        add_product(second + start, first + start, first + start, n)
+        start += TILE
+
+
+def slopes(
+    const double[::1] w,
+    const double[::1] v,
+    const double[:, ::1] columns,
+    components,
+    int n_threads,
+):
+    """The first two derivatives in w of minus the log of each row's density f: (2, rows)."""
+    cdef const double[:, ::1] table = components
+    cdef Py_ssize_t n_columns = columns.shape[0]
+    cdef const double[::1] variances = np.exp(2 * components[:, n_columns + LOG_STD])
+    cdef Py_ssize_t n = w.shape[0]
+    cdef Py_ssize_t n_tasks = count_runs(n, TASK)
+    cdef Py_ssize_t task
+    cdef Rows rows = Rows(
+        n, table.shape[0], n_columns, n_columns + N_AFTER_MEAN, &w[0], &v[0], &columns[0, 0], NULL,
+        &table[0, 0], &variances[0],
+    )
+    n_threads = min(usable_threads(n_threads), n_tasks)
+
+    cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(&rows) + CACHE_LINE))
+    cdef double[:, ::1] out = np.zeros((2, n))
+    for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
+        _slopes_task(&rows, task, aligned(&memory[threadid(), 0]), &out[0, 0], &out[1, 0])
     return out.base
 
 

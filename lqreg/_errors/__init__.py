@@ -7,5 +7,5 @@ The symbols are those of docs/methods/deconvolution.md.
 - Step 3 is ``quantile``.
 
 ``preparation`` makes their design, and ``deconvolution`` joins them. A model keeps the ``law``,
-from which ``offsets`` and ``fitted`` make its predictions.
+from which ``effects``, ``offsets`` and ``fitted`` make its predictions.
 """

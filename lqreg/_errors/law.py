@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqreg._errors.mixture import noisy_mixtures
+from lqreg._errors.mixture import noisy_mixtures, with_shape_slopes
 from lqreg._storage import stored
 from lqreg._typing import Floats
 
@@ -28,6 +28,20 @@ class ErrorLaw:
     def predictor(self, X: Floats) -> Floats:
         """The linear predictor η of s(x)."""
         return np.asarray(1 + (X - self.center) @ self.scale_slopes)
+
+    @property
+    def components_with_slopes(self) -> Floats:
+        """The components, with a coefficient of the mean for each of ``mean_columns``."""
+        if self.shape_slopes is None:
+            return self.components
+        return with_shape_slopes(self.components, self.shape_slopes)
+
+    def mean_columns(self, X: Floats, stds: Floats) -> Floats:
+        """1, h and any x - center, in which the components' means are linear: (columns, rows)."""
+        columns = [np.ones(len(stds)), np.log(stds / self.scale)]
+        if self.shape_slopes is not None:
+            columns.extend((X - self.center).T)
+        return np.array(columns)
 
     def widening(self, stds: Floats, variances: Floats, tau: float, n_threads: int) -> Floats:
         """q(V) - q(0): how far normal noise of the variance V moves each row's τ-quantile.

@@ -9,6 +9,8 @@ import numpy as np
 from lqreg._design.blocks import in_order, unsorted
 from lqreg._effects.design import EffectMoments, MixedDesign
 from lqreg._effects.fitted import RowEffects
+from lqreg._effects.posterior.normal import NormalPosterior
+from lqreg._errors.effects import MixtureRows, PredictedEffects, mixture_posterior
 from lqreg._errors.spreads import GroupSquares, Squares
 from lqreg._input.labels import locate
 from lqreg._input.sample import Sample
@@ -32,6 +34,7 @@ class StoredLocationScale:
     growth: float  # γ
     prior_rows: float  # ν
     bound: float  # on a residual over r^γ
+    components: Floats | None = None  # of e's mixture, unless least squares predicts the effects
 
 
 @stored("prediction rule")
@@ -42,6 +45,22 @@ class PredictionRule:
     curve: Floats
     of_centre: float
     of_deviation: float
+
+
+def predict_effects(
+    covariance: RowCovariance, residuals: Floats, normal: NormalPosterior, components: Floats | None
+) -> PredictedEffects:
+    """From residuals that are winsorised and divided by g, and their ``normal`` posterior."""
+    if components is None:
+        return PredictedEffects.by_least_squares(normal)
+    rows = MixtureRows(
+        residuals=residuals,
+        kept=True,
+        stds=covariance.stds / covariance.growths,
+        mean_columns=np.array([np.ones(len(residuals)), covariance.log_relative]),
+        components=components,
+    )
+    return mixture_posterior(covariance.effects, normal, rows, covariance.parameters.cov_factor)
 
 
 @stored("additive model")
@@ -132,8 +151,7 @@ class AdditiveFit(SmoothFit):
         """For residuals that are winsorised and divided by g already."""
         covariance = self._covariance(sample, design, order, cov_factor)
         posterior = covariance.effects.posterior(design.y, covariance.precisions, cov_factor)
-        of_levels: EffectMoments = posterior.of_levels
-        return of_levels
+        return predict_effects(covariance, design.y, posterior, self.law.components).of_levels
 
     def conditioned(self, history: Sample) -> Self:
         means = self.centre(history)

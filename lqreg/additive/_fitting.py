@@ -15,6 +15,7 @@ from lqreg._effects.fingerprint import fingerprint
 from lqreg._effects.fitting import effects_fields
 from lqreg._effects.starts import independent_fit
 from lqreg._effects.terms import Term
+from lqreg._errors.effects import PredictedEffects, beats_least_squares
 from lqreg._errors.preparation import FAILURES, PERFECT
 from lqreg._input.sample import Sample
 from lqreg._model.fitted import common_fields
@@ -24,10 +25,10 @@ from lqreg._typing import Floats, Indices
 from lqreg.additive import _predictors
 from lqreg.additive._covariance import Influences
 from lqreg.additive._departure import Search
-from lqreg.additive._fitted import AdditiveFit, PredictionRule, StoredLocationScale
+from lqreg.additive._fitted import AdditiveFit, PredictionRule, StoredLocationScale, predict_effects
 from lqreg.additive._location_scale import LocationScale
 from lqreg.additive._problem import AdditiveProblem
-from lqreg.additive._quantile import Curve, fit_curve, given_effects
+from lqreg.additive._quantile import Curve, Target, clipped_misses, fit_curve, given_effects
 from lqreg.additive._smooths import Smooth, made_monotone
 from lqreg.additive._variances import LEAST_SCALE, RowCovariance, Variances
 
@@ -129,11 +130,17 @@ class _Fitter:
         if problem.grouped and "identity" not in structures:
             identifiability.warn_if_saturated(rows.design, posterior.of_levels)
 
-        law = self._stored_law(first_step)
-        shared = self._shared_fields(law, first_step.covariance, posterior, first_step.mean.curve)
+        target = given_effects(rows, first_step)
+        law = self._stored_law(first_step, target)
+        covariance = first_step.covariance
+        effects = None
+        if problem.grouped:
+            divided = first_step.groups.residuals / covariance.growths
+            effects = predict_effects(covariance, divided, posterior, law.components)
+
+        shared = self._shared_fields(law, covariance, effects, first_step.mean.curve)
         n_groups = len(shared["terms"][rows.finest].groups)
         squares = np.array(first_step.groups.squares.of_groups)[:, :n_groups]
-        target = given_effects(rows, first_step)
         mixtures = target.errors.mixtures
 
         fits = []
@@ -145,8 +152,8 @@ class _Fitter:
 
             results: list[Result[Any]] = [first_result, result]
             rules = None
-            if problem.grouped:
-                known, new = self._fit_rules(first_step, search)
+            if effects is not None:
+                known, new = self._fit_rules(first_step, effects, search)
                 results += [known, new]
                 rules = (known.estimate, new.estimate)
 
@@ -164,11 +171,14 @@ class _Fitter:
             fits.append(fit)
         return fits
 
-    def _fit_rules(self, first_step: LocationScale, search: Search) -> list[Result[PredictionRule]]:
+    def _fit_rules(
+        self, first_step: LocationScale, effects: PredictedEffects, search: Search
+    ) -> list[Result[PredictionRule]]:
         """For known groups, and for new ones."""
         rows = self.problem.rows
         rises = self.problem.rises
-        known = _predictors.fit_rule(rows, _predictors.in_known_groups(rows, first_step), search)
+        held_out = _predictors.in_known_groups(rows, first_step, effects)
+        known = _predictors.fit_rule(rows, held_out, search)
         held_out = _predictors.in_new_groups(rows, first_step)
         if len(rises):
             new = _predictors.fit_monotone_rule(rows, first_step, held_out, rises, search)
@@ -202,7 +212,7 @@ class _Fitter:
             for smooth, span in zip(self.problem.smooths, self.problem.basis.spans, strict=True)
         }
 
-    def _stored_law(self, first_step: LocationScale) -> StoredLocationScale:
+    def _stored_law(self, first_step: LocationScale, target: Target) -> StoredLocationScale:
         problem = self.problem
         y_scale = problem.units.y_scale
         scale_fit = first_step.scale
@@ -210,6 +220,12 @@ class _Fitter:
         raw_coefs[0] -= scale_fit.center
         log_relative = scale_fit.log_relative
         parameters = first_step.covariance.parameters
+
+        components = target.components
+        if components is not None:
+            errors = clipped_misses(first_step).errors
+            if not beats_least_squares(components, errors):
+                components = None
         return StoredLocationScale(
             mean=problem.user_curve(first_step.mean.fit.coefs),
             log_relative=problem.raw_to_columns @ raw_coefs,
@@ -218,6 +234,7 @@ class _Fitter:
             growth=parameters.growth,
             prior_rows=first_step.prior_rows,
             bound=y_scale * first_step.bound,
+            components=components,
         )
 
     def _curve_fields(

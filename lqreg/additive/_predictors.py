@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqreg._design.subsample import subsample
+from lqreg._errors.effects import PredictedEffects
 from lqreg._loss import weighted_quantile
 from lqreg._solvers.result import Result
 from lqreg._typing import Floats, Indices
@@ -41,12 +42,15 @@ class HeldOutRows(NamedTuple):
     weights: Floats
 
 
-def in_known_groups(rows: Rows, first_step: LocationScale) -> HeldOutRows:
+def in_known_groups(
+    rows: Rows, first_step: LocationScale, effects: PredictedEffects
+) -> HeldOutRows:
+    """``effects`` are those of the residuals divided by g."""
     groups = first_step.groups
     spreads = groups.squares.without_row.spreads(first_step.prior_rows)
     deviations = spreads * np.sqrt(groups.left_out.variances)
-    centres = rows.design.y - first_step.misses
-    return HeldOutRows(centres, deviations, first_step.misses / deviations, rows.weights)
+    misses = first_step.misses - first_step.covariance.growths * effects.moves
+    return HeldOutRows(rows.design.y - misses, deviations, misses / deviations, rows.weights)
 
 
 def in_new_groups(rows: Rows, first_step: LocationScale) -> HeldOutRows:

@@ -40,6 +40,7 @@ class Target(NamedTuple):
     errors: Errors
     weights: Floats
     scale: PenalisedFit  # π, the curve in the basis that is nearest to s
+    components: Floats | None = None  # of the errors' mixture, if there are effects to predict
 
     @classmethod
     def of(cls, rows: Rows, errors: Errors, weights: Floats) -> "Target":
@@ -61,26 +62,32 @@ def given_effects(rows: Rows, first_step: LocationScale) -> Target:
     """A row's miss is its error, plus the noise of the effects that the other rows predict."""
     covariance = first_step.covariance
     seen = first_step.misses / covariance.stds
+    components = None
     mixtures = None
     if covariance.parameters.cov_factor.any():
-        noise = first_step.groups.left_out.noise / covariance.stds**2
-        noisy = NoisyErrors(seen, noise, covariance.log_relative)
-        mixtures = _deconvolved(noisy, rows.weights, rows.design.n_threads)
+        clipped = clipped_misses(first_step)
+        components = _fit_components(clipped, rows.weights, rows.design.n_threads)
+        mixtures = clipped.posterior(components, rows.design.n_threads)
     errors = Errors(first_step.mean.curve, covariance.stds, seen, rows.span, mixtures)
-    return Target.of(rows, errors, rows.weights)
+    return Target.of(rows, errors, rows.weights)._replace(components=components)
 
 
-def _deconvolved(noisy: NoisyErrors, weights: Floats, n_threads: int) -> RowMixtures:
-    """Fit the errors' mixture through the noise, and give each row its law under it."""
-    clipped = ClippedErrors.of(noisy)
+def clipped_misses(first_step: LocationScale) -> ClippedErrors:
+    """Each row's w, v and h."""
+    covariance = first_step.covariance
+    w = first_step.misses / covariance.stds
+    v = first_step.groups.left_out.noise / covariance.stds**2
+    return ClippedErrors.of(NoisyErrors(w, v, covariance.log_relative))
 
+
+def _fit_components(clipped: ClippedErrors, weights: Floats, n_threads: int) -> Floats:
+    """Fit the errors' mixture through the noise."""
     # Evenly spaced order statistics have the shape of all the errors, at a fraction of the cost.
     stride = len(weights) // _MIXTURE_ROWS + 1
     thinned = np.argsort(clipped.errors.w)[stride // 2 :: stride]
     fitted = clipped.errors.take(thinned)
     n_components = count_components(len(thinned))
-    components = fit_mixture(fitted, weights[thinned], n_components, _MIXTURE_TOL, n_threads)
-    return clipped.posterior(components.estimate, n_threads)
+    return fit_mixture(fitted, weights[thinned], n_components, _MIXTURE_TOL, n_threads).estimate
 
 
 def fit_curve(

@@ -8,9 +8,11 @@ from typing import Self
 import numpy as np
 
 from lqreg._design.blocks import in_order
+from lqreg._effects.design import EffectMoments, MixedDesign
 from lqreg._effects.fitted import RowEffects
 from lqreg._effects.fitted_term import FittedTerm
 from lqreg._effects.posterior.normal import normal_effects
+from lqreg._errors.effects import MixtureRows, mixture_posterior
 from lqreg._errors.fitted import ErrorLawFit
 from lqreg._errors.scale import relative_scale
 from lqreg._errors.spreads import group_squares
@@ -39,6 +41,7 @@ class DebiasedFit(ErrorLawFit):
     mean_variances: dict[int, float] = field(default_factory=dict)
     prior_rows: float = math.inf  # ν, for the groups' own spreads
     spreads: Floats | None = None  # ρ for the groups of `history_term`, unless ν is infinite
+    effects_by_mixture: bool = False  # otherwise they are predicted by least squares
 
     def stds(self, sample: Sample) -> Floats:
         """s(x) = σ r(η)."""
@@ -49,6 +52,26 @@ class DebiasedFit(ErrorLawFit):
         """The mean, less the x̄ λ that counts as a part of the effects."""
         X = self.group_means.after_X(sample)
         return np.asarray(self.law.linear_mean(X) - X[:, len(self.coef_) :] @ self.mean_slopes)
+
+    def posteriors(
+        self, sample: Sample, design: MixedDesign, order: Indices | None, cov_factor: Floats
+    ) -> EffectMoments:
+        """Under the errors' mixture, if the fit's own effects were."""
+        if not self.effects_by_mixture:
+            return super().posteriors(sample, design, order, cov_factor)
+        X = in_order(self.group_means.after_X(sample), order)
+        stds = in_order(self.stds(sample), order)
+        effects = normal_effects(design)
+        tamed = leave_out_wild_rows(effects, design.y, stds, cov_factor)
+
+        rows = MixtureRows(
+            residuals=np.where(tamed.kept, design.y - tamed.excess, 0),
+            kept=tamed.kept,
+            stds=stds,
+            mean_columns=self.law.mean_columns(X, stds),
+            components=self.law.components_with_slopes,
+        )
+        return mixture_posterior(effects, tamed.posterior, rows, cov_factor).of_levels
 
     def row_effects(self, sample: Sample, positions: Sequence[Indices]) -> RowEffects:
         effects = super().row_effects(sample, positions)

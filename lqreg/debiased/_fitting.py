@@ -18,6 +18,12 @@ from lqreg._effects.prediction.calibration import calibration_rows
 from lqreg._effects.starts import independent_fit
 from lqreg._effects.terms import Term
 from lqreg._errors.deconvolution import Deconvolution, deconvolve, default_tolerance
+from lqreg._errors.effects import (
+    MixtureRows,
+    PredictedEffects,
+    beats_least_squares,
+    mixture_posterior,
+)
 from lqreg._errors.law import ErrorLaw
 from lqreg._errors.mixture import SHAPE_SLOPES
 from lqreg._errors.normal_model import NormalModel, start_from_median
@@ -84,7 +90,10 @@ def fit_debiased(
             identifiability.warn_if_saturated(design, state.posterior.of_levels)
 
         law = _error_law(deconvolution, units)
-        shared_fields = _shared_fields(sample, options.terms, deconvolution, units, law)
+        by_mixture = beats_least_squares(deconvolution.components, deconvolution.errors)
+        effects = _predict_effects(deconvolution, by_mixture=by_mixture)
+        shared_fields = _shared_fields(sample, options.terms, deconvolution, effects, units, law)
+        shared_fields["effects_by_mixture"] = by_mixture
         shared_fields["fingerprint"] = fingerprint(
             sample, law.linear_mean(means.after_X(sample)), law.scale, grouped=grouped
         )
@@ -110,7 +119,7 @@ def fit_debiased(
                 at_tau,
                 rows,
                 _predict_as_new(deconvolution, rows, beta, means.count, means_variance),
-                _predict_as_known(deconvolution, rows, beta, spreads),
+                _predict_as_known(deconvolution, rows, beta, effects, spreads),
                 units.y_scale,
             )
             if calibration.uses_spreads:
@@ -185,14 +194,36 @@ def _find_spreads(deconvolution: Deconvolution, *, grouped: bool) -> Spreads:
     return equal if math.isinf(prior_rows) else Spreads(prior_rows, squares)
 
 
+def _predict_effects(deconvolution: Deconvolution, *, by_mixture: bool) -> PredictedEffects:
+    """Those of step 1, or their posterior under the mixture of step 2."""
+    state = deconvolution.state
+    if not by_mixture:
+        return PredictedEffects.by_least_squares(state.posterior)
+    normal = deconvolution.normal
+    parameters = deconvolution.parameters
+    rows = MixtureRows(
+        residuals=normal.row_moments(parameters).residuals,
+        kept=normal.kept,
+        stds=state.stds,
+        mean_columns=deconvolution.errors.mean_columns(),
+        components=deconvolution.components,
+    )
+    return mixture_posterior(normal.effects, state.posterior, rows, parameters.cov_factor)
+
+
 def _predict_as_known(
-    deconvolution: Deconvolution, rows: Indices, beta: Floats, spreads: Spreads
+    deconvolution: Deconvolution,
+    rows: Indices,
+    beta: Floats,
+    effects: PredictedEffects,
+    spreads: Spreads,
 ) -> Predicted:
     """Each of these rows from the other rows, which give c for its z u."""
     design = deconvolution.design
     state = deconvolution.state
     means = state.means[rows]
     predicted_effects = design.y[rows] - means - state.errors[rows]  # the errors are y - x γ - c
+    predicted_effects += effects.moves[rows]
     return Predicted(
         means=means + predicted_effects,
         quantiles=beta @ design.X.take(rows, axis=1) + predicted_effects,
@@ -255,6 +286,7 @@ def _shared_fields(
     sample: Sample,
     terms: list[Term],
     deconvolution: Deconvolution,
+    effects: PredictedEffects,
     units: Standardisation,
     law: ErrorLaw,
 ) -> dict[str, Any]:
@@ -268,7 +300,7 @@ def _shared_fields(
         deconvolution.design,
         units,
         deconvolution.parameters.without_slopes,
-        state.posterior.of_levels,
+        effects.of_levels,
         residual_std,
     )
     return {**fields, "n_components_": len(law.components), "law": law}
