@@ -267,6 +267,29 @@ def _calls_on_one_row() -> NamedCalls:
         yield f"Predict a row of a {kind} group, among a million labels", predict
 
 
+def _formula_calls() -> NamedCalls:
+    data = workloads.clustered(200, 5)
+    data["arm"] = np.where(data["id"] % 2, "treated", "control")
+    data["count"] = np.round(np.exp(data["y"] / 9))
+    data["seen"] = data.index % 5 > 0
+    linear = "y ~ x0 + x1 + arm"
+    with_effects = f"{linear} + (x0 | id)"
+    debiased = lqreg.DebiasedQuantileMixedRegressor(formula=with_effects)
+    models = {
+        "independent": LaplaceQuantileRegressor(formula=linear),
+        "count": lqreg.CountQuantileRegressor(formula="count ~ x0 + x1 + arm", random_state=0),
+        "censored": lqreg.CensoredQuantileRegressor(formula=linear, observed_col="seen"),
+        "mixed": QuantileMixedRegressor(formula=with_effects),
+        "debiased": debiased,
+        "additive": lqreg.AdditiveQuantileRegressor(formula="y ~ s(x0) + x1 + arm + (1 | id)"),
+        "mixture": QuantileMixtureRegressor(formula=linear, G=2, group_col="id", random_state=0),
+        "debiased at three quantiles": lqreg.MultiQuantileRegressor(debiased, [0.1, 0.5, 0.9]),
+    }
+    for name, model in models.items():
+        model.fit(data)
+        yield f"Predict a row from a formula: {name}", partial(model.predict, data[:1])
+
+
 def _mixture(**options: Any) -> QuantileMixtureRegressor:
     """The model of the workload ``latent``, from one start."""
     columns = {"constant_effects": ["x0"], "group_col": "id", "time_col": "time"}
@@ -282,7 +305,8 @@ def _mixture_calls() -> NamedCalls:
 
 
 def calls() -> Iterator[Row]:
-    for named_calls in (_dense_calls, _calls_with_dummies, _calls_on_one_row, _mixture_calls):
+    kinds = (_dense_calls, _calls_with_dummies, _calls_on_one_row, _formula_calls, _mixture_calls)
+    for named_calls in kinds:
         for name, call in named_calls():
             yield {"Call": name, "Milliseconds": rounded(1e3 * measure(call).seconds)}
 

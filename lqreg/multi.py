@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from lqreg import _options
 from lqreg._centiles.rows import RowDistributions, fitted_response
+from lqreg._input.once import reading_once
 from lqreg._model.estimator import (
     QuantileEstimator,
     fit_at_quantiles,
@@ -162,7 +163,8 @@ class MultiQuantileRegressor(MetaEstimator):
             The predictions, with the columns in the order of ``quantiles``.
         """
         check_is_fitted(self)
-        predicted = np.column_stack([model.predict(X, **params) for model in self.estimators_])
+        with reading_once():
+            predicted = np.column_stack([model.predict(X, **params) for model in self.estimators_])
         if self.noncrossing:
             # The k-th smallest quantile gets each row's k-th smallest prediction.
             predicted.sort(axis=1)
@@ -446,7 +448,8 @@ class MultiQuantileRegressor(MetaEstimator):
         check_is_fitted(self)
         _check_keywords(self.estimators_[0].predict, params)
         fits = [fitted_model(model) for model in self.estimators_]
-        return RowDistributions.of(fits, X, **params)
+        with reading_once():
+            return RowDistributions.of(fits, X, **params)
 
     def _check_options(self) -> list[float]:
         """Refuse any bad option, and return the quantiles as floats."""

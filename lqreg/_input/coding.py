@@ -10,7 +10,7 @@ import pandas as pd
 
 from lqreg import _limits
 from lqreg._design.sparse import SparseRows, dummies, side_by_side
-from lqreg._input.columns import as_numbers, learn_levels, level_codes, level_index
+from lqreg._input.columns import KnownLevels, as_numbers, known_levels, learn_levels, level_codes
 from lqreg._input.formula import Formula, WidthCheck, learn_formula
 from lqreg._input.formula_code import Use
 from lqreg._input.missing import check_finite
@@ -32,9 +32,8 @@ class Coding:
     terms: dict[str, list[int]]  # the design's columns for each covariate or formula term
 
     @cached_property
-    def _level_indexes(self) -> dict[str, pd.Index]:
-        """Their hash tables are built once, so that a row costs no more with many levels."""
-        return {name: level_index(levels) for name, levels in self.levels.items()}
+    def _known_levels(self) -> dict[str, KnownLevels]:
+        return known_levels(self.levels)
 
     def transform(self, covariates: Floats | pd.DataFrame, wide: bool) -> Floats:
         """An array has just these covariates, and a frame may have others too.
@@ -51,7 +50,7 @@ class Coding:
         if self.formula is not None:
             if not is_sparse:
                 _limits.check_design_size(n_rows, len(self.names), f"formula {self.formula.text!r}")
-            design = self.formula.design(frame, self.levels, self.names, is_sparse)
+            design = self.formula.design(frame, self._known_levels, self.names, is_sparse)
         elif is_sparse:
             design = self._sparse_design(frame)
         else:
@@ -104,7 +103,7 @@ class Coding:
 
     def _dummy_of_rows(self, frame: pd.DataFrame, name: str) -> Indices:
         """Which of a factor's dummies each row has. The reference level has none, which is -1."""
-        codes = level_codes(frame[name], self._level_indexes[name], name)
+        codes = level_codes(frame[name], self._known_levels[name].index, name)
         n_references = len(self.levels[name]) - len(self.terms[name])
         return codes - n_references
 
@@ -160,7 +159,9 @@ def learn_coding(
         return LearntCoding(coding, build, partial(coding.column, covariates))
 
     frame = as_frame(covariates, list(uses))
-    learnt = learn_formula(formula, dot, intercept, frame, levels, wide, check_width, draft)
+    learnt = learn_formula(
+        formula, dot, intercept, frame, known_levels(levels), wide, check_width, draft
+    )
     coding = Coding(
         list(uses), levels, learnt.formula, learnt.formula.intercept, learnt.names, learnt.terms
     )

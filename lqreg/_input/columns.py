@@ -12,6 +12,7 @@ from pandas.api.types import infer_dtype
 from lqreg import _limits
 from lqreg._input.dates import is_dated
 from lqreg._input.messages import shortlist
+from lqreg._process import cached_property
 from lqreg._typing import Floats, Indices, Mask
 from lqreg._warnings import warn
 from lqreg.exceptions import DataWarning
@@ -22,6 +23,7 @@ _PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")  # one that any reader of files wou
 _NO_VALUE = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none", "missing"}
 _MOST_NUMBERED_LEVELS = 20  # a rating or a code seldom has more
 _FEW_LEVELS = 10  # so few are never taken for an identifier, however few the rows
+_FEW_ROWS = 100  # are quicker to look up one by one than to make distinct
 
 
 class TooManyLevels(ValueError):
@@ -86,6 +88,8 @@ def _example_of_text(values: Any) -> str | None:
 
 def as_numbers(values: Any, name: str) -> Floats:
     """The column as floats, with NaN where a value is missing. Messages start with ``name``."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub":
+        return np.ascontiguousarray(getattr(values, "values", values), dtype=float)
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {name} must be real.")
     if getattr(values.dtype, "names", None):
@@ -195,36 +199,62 @@ def check_not_identifier(levels: list[Any], name: str, n_rows: int) -> None:
         )
 
 
-def as_factor(column: pd.Series, levels: list[Any], name: str) -> pd.Categorical:
+class KnownLevels:
+    """A factor's levels in ``fit``. Their tables are built once, so many cost a row no more."""
+
+    def __init__(self, levels: list[Any]) -> None:
+        self.levels = levels
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return level_index(self.levels)
+
+    @cached_property
+    def dtype(self) -> pd.CategoricalDtype:
+        return pd.CategoricalDtype(self.levels)
+
+
+def known_levels(levels: dict[str, list[Any]]) -> dict[str, KnownLevels]:
+    return {name: KnownLevels(of_factor) for name, of_factor in levels.items()}
+
+
+def as_factor(column: pd.Series, known: KnownLevels, name: str) -> pd.Categorical:
     """The column as a categorical with the levels that ``fit`` saw."""
-    codes = level_codes(column, level_index(levels), name)
-    return pd.Categorical.from_codes(codes, levels)
+    codes = level_codes(column, known.index, name)
+    return pd.Categorical.from_codes(codes, dtype=known.dtype)
 
 
-def level_index(levels: list[Any]) -> pd.Index:
+def level_index(levels: Any) -> pd.Index:
     """A table in which to look levels up. As objects, they are never converted to match."""
     return pd.Index(levels, dtype=object)
 
 
-def level_codes(column: pd.Series, known: pd.Index, name: str) -> Indices:
-    """Each row's position in the ``level_index`` of the levels that ``fit`` saw."""
-    if isinstance(column.dtype, pd.CategoricalDtype):  # each category is looked up once
-        if len(column) < len(column.array.categories):
-            column = column.cat.remove_unused_categories()
-        categories = pd.Index(column.array.categories.astype(object), dtype=object)
-        # A missing value has the code -1, which picks the -1 that is appended.
-        positions = np.append(known.get_indexer(categories), -1)
-        codes = positions[column.array.codes]
+def find_levels(column: pd.Series, known: pd.Index) -> Indices:
+    """Each row's position in a ``level_index``, or -1."""
+    values = column.array
+    if isinstance(values, pd.Categorical) and len(values) >= len(values.categories):
+        codes = values.codes
+        distinct = values.categories
+    elif len(values) > _FEW_ROWS:
+        codes, distinct = pd.factorize(column)
     else:
-        codes = known.get_indexer(pd.Index(column.astype(object), dtype=object))
+        return np.asarray(known.get_indexer(level_index(list(column))), dtype=np.intp)
 
+    # Each distinct value is looked up once. A missing one has the code -1, and picks the last.
+    positions = np.append(known.get_indexer(level_index(distinct.tolist())), -1)
+    return np.asarray(positions[codes], dtype=np.intp)
+
+
+def level_codes(column: pd.Series, known: pd.Index, name: str) -> Indices:
+    """The same, for a column whose levels ``fit`` must have seen."""
+    codes = find_levels(column, known)
     is_new = codes < 0
     if is_new.any():
         raise ValueError(
             f"Column {name!r} has the level(s) {shortlist(column[is_new].unique())}, which fit "
             f"did not see. The known levels are {shortlist(known)}."
         )
-    return np.asarray(codes, dtype=np.intp)
+    return codes
 
 
 def _lower(label: Any) -> str:

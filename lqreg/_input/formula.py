@@ -14,7 +14,15 @@ import pandas as pd
 from lqreg import _limits
 from lqreg._input import formula_format2 as format2
 from lqreg._input import formula_syntax as syntax
-from lqreg._input.columns import as_factor, check_not_identifier, level_index
+from lqreg._input.columns import (
+    KnownLevels,
+    as_factor,
+    as_numbers,
+    check_not_identifier,
+    find_levels,
+    known_levels,
+    level_codes,
+)
 from lqreg._input.formula_code import Use
 from lqreg._input.formula_columns import Coded, Factor, Layout, Numbers
 from lqreg._input.formula_functions import Categorised
@@ -22,12 +30,19 @@ from lqreg._input.formula_kinds import Kind, as_kind, learn_kind
 from lqreg._input.formula_rowwise import check_row_by_row
 from lqreg._input.formula_syntax import Term, Variable
 from lqreg._input.formula_tokens import quote
-from lqreg._input.formula_values import Columns, evaluate, explained, foreseen_width
+from lqreg._input.formula_values import (
+    Columns,
+    evaluate,
+    explained,
+    foreseen_width,
+    with_plain_index,
+)
 from lqreg._input.messages import shortlist
+from lqreg._process import cached_property
 from lqreg._storage import stored
 from lqreg._typing import Floats
 
-Levels = dict[str, list[Any]]
+Levels = dict[str, KnownLevels]  # of each column that is a factor
 # Refuses a number of columns, which counts any intercept, where the usual limits are too loose.
 WidthCheck = Callable[[int], None]
 _SMALL_BASES = 2_000_000  # cells, which a draft may as well compute
@@ -43,7 +58,7 @@ class Formula:
     dot: list[str]  # the columns that "." means
     kinds: dict[str, Kind]  # of the columns that code reads
     transforms: dict[str, Any]  # the means, knots and so on of center, bs and their kin
-    categories: Levels  # of each variable that is a factor
+    categories: dict[str, list[Any]]  # of each variable that is a factor
     is_format2: bool = True  # as a pickle that lacks this field is
 
     @property
@@ -51,6 +66,10 @@ class Formula:
         if self.is_format2:
             return tuple(scaled.term for scaled in format2.parse(self.text, tuple(self.dot)))
         return syntax.parse(self.text, self.dot).terms
+
+    @cached_property
+    def _known_categories(self) -> dict[str, KnownLevels]:
+        return known_levels(self.categories)
 
     def design(
         self, frame: pd.DataFrame, levels: Levels, names: list[str], is_sparse: bool
@@ -62,8 +81,11 @@ class Formula:
         evaluator = format2.evaluate if self.is_format2 else evaluate
         coded: dict[Variable, Numbers | Factor] = {}
         for variable in syntax.variables_of(terms):
+            if not variable.is_code and not self.is_format2:
+                coded[variable] = _coded_column(frame[variable.text], variable.text, levels)
+                continue
             values = evaluator(variable, self.columns_of(variable, frame, levels), n_rows, learnt)
-            known = self.categories.get(variable.text if self.is_format2 else variable.key)
+            known = self._known_categories.get(variable.text if self.is_format2 else variable.key)
             coded[variable] = self._coded_as_in_fit(variable, values, known)
 
         layout = Layout(terms, self.intercept, coded)
@@ -80,17 +102,17 @@ class Formula:
         """The variable's columns, each in the type that it had in the fit."""
         columns = {}
         for name, use in syntax.variable_uses(variable, frame.columns).items():
-            column = frame[name].reset_index(drop=True)
+            column = with_plain_index(frame[name])
             if name in levels and use & (Use.TERM | Use.FACTOR):
                 typed = as_factor(column, levels[name], name)
             else:
                 kind = None if use is Use.TERM else self.kinds.get(name)
                 typed = as_kind(column, name, use, kind)
-            columns[name] = pd.Series(typed)
+            columns[name] = pd.Series(typed, copy=True)  # code must not reach the user's data
         return columns
 
     def _coded_as_in_fit(
-        self, variable: Variable, values: Numbers | Categorised, known: list[Any] | None
+        self, variable: Variable, values: Numbers | Categorised, known: KnownLevels | None
     ) -> Numbers | Factor:
         """``known`` has the levels, if the variable was a factor."""
         if isinstance(values, Numbers):
@@ -103,7 +125,9 @@ class Formula:
                 "categories. Give its columns the types that they had."
             )
         _check_complete(variable, values.values)
-        factor = _as_factor(variable, values, values.levels or known or [])
+        if values.levels or known is None:
+            known = KnownLevels(values.levels or [])
+        factor = _as_factor(variable, values, known)
         return replace(factor, always_contrasts=True) if self.is_format2 else factor
 
 
@@ -199,29 +223,36 @@ def _learn_variable(
         check_not_identifier(levels, variable.text, n_rows)
     formula.categories[variable.key] = levels
 
-    factor = _as_factor(variable, values, levels)
+    factor = _as_factor(variable, values, KnownLevels(levels))
     _check_contrasts(variable, factor)
     return factor
 
 
-def _as_factor(variable: Variable, values: Categorised, levels: list[Any]) -> Factor:
-    positions, distinct = pd.factorize(values.values)
-    distinct = level_index(distinct.tolist())
-    distinct_codes = level_index(levels).get_indexer(distinct)
-    unknown = distinct[distinct_codes < 0]
-    if len(unknown) and values.levels is not None:
+def _coded_column(column: pd.Series, name: str, levels: Levels) -> Numbers | Factor:
+    """A variable that is a bare column has nothing to evaluate."""
+    if name not in levels:
+        return Numbers([as_numbers(column, f"Column {name!r}")])
+    known = levels[name]
+    return Factor(level_codes(column, known.index, name), known.levels)
+
+
+def _as_factor(variable: Variable, values: Categorised, known: KnownLevels) -> Factor:
+    codes = find_levels(values.values, known.index)
+    is_unknown = codes < 0
+    if is_unknown.any():
+        unknown = shortlist(values.values[is_unknown].unique().tolist())
+        if values.levels is not None:
+            raise ValueError(
+                f"The formula's term {variable.text!r} has the level(s) {unknown}, which its "
+                "levels= leaves out."
+            )
         raise ValueError(
-            f"The formula's term {variable.text!r} has the level(s) {shortlist(unknown)}, which "
-            "its levels= leaves out."
-        )
-    if len(unknown):
-        raise ValueError(
-            f"The formula's term {variable.text!r} met a level that fit did not see: "
-            f"{shortlist(unknown)}. The known levels are {shortlist(levels)}."
+            f"The formula's term {variable.text!r} met a level that fit did not see: {unknown}. "
+            f"The known levels are {shortlist(known.levels)}."
         )
     return Factor(
-        distinct_codes[positions],
-        levels,
+        codes,
+        known.levels,
         values.contrasts,
         values.spans_intercept,
         always_contrasts=not values.spans_intercept,
@@ -229,7 +260,7 @@ def _as_factor(variable: Variable, values: Categorised, levels: list[Any]) -> Fa
 
 
 def _check_complete(variable: Variable, column: pd.Series) -> None:
-    is_missing = column.isna()
+    is_missing = pd.isna(column.array)
     if is_missing.any():
         raise ValueError(
             f"The formula's term {variable.text!r} has no value in {is_missing.sum()} row(s), "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from lqreg._input.columns import as_booleans, as_factor, as_numbers, column_kind
+from lqreg._input.columns import KnownLevels, as_booleans, as_factor, as_numbers, column_kind
 from lqreg._input.dates import in_zone, zone_of
 from lqreg._input.formula_code import Use
 from lqreg._input.labels import plain_labels
@@ -54,7 +54,7 @@ def as_kind(column: pd.Series, name: str, use: Use, kind: Kind | None) -> Any:
 def _as_categories(column: pd.Series, name: str, categories: list[Any], ordered: bool) -> pd.Series:
     """A missing value stays one, for code that deals with it."""
     present = column.dropna()
-    factor = as_factor(present, categories, name)
+    factor = as_factor(present, KnownLevels(categories), name)
     if ordered:
         factor = factor.as_ordered()
     return pd.Series(factor, present.index).reindex(column.index)

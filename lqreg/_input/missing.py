@@ -130,16 +130,17 @@ def _check_weights(weights: Floats, subject: str) -> None:
 
 def is_blank(values: Any) -> Mask:
     """Where a value is missing; text of nothing but spaces counts."""
-    is_missing = np.asarray(pd.isna(values))
+    cells = values.array if isinstance(values, pd.Series) else values  # a series is slow to make
+    is_missing = np.asarray(pd.isna(cells))
     if values.dtype.kind not in "OUT":
         return is_missing
     try:
-        distinct = pd.unique(values) if len(values) > _FEW_VALUES else values
+        distinct = pd.unique(values) if len(values) > _FEW_VALUES else cells
     except TypeError:  # unhashable values get their own error later
         return is_missing
 
-    cells = np.asarray(distinct, dtype=object).tolist()
-    blank_texts = [cell for cell in cells if isinstance(cell, str) and not cell.strip()]
+    objects = np.asarray(distinct, dtype=object).tolist()
+    blank_texts = [cell for cell in objects if isinstance(cell, str) and not cell.strip()]
     if not blank_texts:
         return is_missing
     return np.asarray(is_missing | pd.Series(values).isin(blank_texts).to_numpy())

@@ -19,6 +19,7 @@ from lqreg._input.factors import Grouping, encode_factors
 from lqreg._input.matching import as_fitted
 from lqreg._input.messages import shortlist
 from lqreg._input.missing import usable_rows
+from lqreg._input.once import Reading, remembered
 from lqreg._input.reader import Reader
 from lqreg._input.tables import Table, as_table
 from lqreg._input.vectors import Vectors
@@ -154,7 +155,8 @@ def read_sample(reader: Reader, X: Data, encoding: Encoding, **given: Data) -> S
     """
     _check_has_response(reader, given)
     with misread.explained(X, given.get("y")):
-        return _read_after_fit(reader, X, encoding, given)
+        reading = Reading(reader, encoding, X, given)
+        return remembered(reading, lambda: _read_after_fit(reader, X, encoding, given))
 
 
 @uses_pandas

@@ -1,6 +1,7 @@
 """Bring any kind of X to a table of named columns, and any column to a 1-D array."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -21,7 +22,7 @@ from lqreg._warnings import warn
 _STORED_INDEX = re.compile(r"__index_level_\d+__")  # Arrow's name for a pandas frame's index
 # Up to this size, copying columns one by one is quicker than asking pandas for them together.
 _FEW_ROWS = 100
-_FEW_COLUMNS = 4
+_FEW_COLUMNS = 8
 # Whatever takes one of these arguments has the option that names its column.
 _COLUMN_OPTIONS = {"time": "time_col", "observed": "observed_col"}
 _NAMES_ONLY = ("groups", "A random term")  # these take no position in place of a name
@@ -97,22 +98,18 @@ class Table:
 
         # The kinds of numpy's types that may become floats.
         kinds = "f" if keep_types else "fiub"
-        if self.n_rows <= _FEW_ROWS and 0 < len(names) <= _FEW_COLUMNS:
-            arrays = [self.column(position) for position in positions]
-            if all(_is_plain(array.dtype, kinds) for array in arrays):
-                return np.array(arrays, dtype=float).T
-
-        if isinstance(self.values, pd.DataFrame):
+        is_small = self.n_rows <= _FEW_ROWS and 0 < len(names) <= _FEW_COLUMNS
+        if isinstance(self.values, pd.DataFrame) and not is_small:
             frame = self.values if is_whole else self.values.iloc[:, _as_indexer(positions)]
-            if _all_plain(frame, kinds):
+            if _all_plain(frame.dtypes, kinds):
                 return _aligned(frame.to_numpy(dtype=float))
 
         # Converting each column may leave it plain after all, as it does a nullable float.
         columns = {name: self.column(position_of[name]) for name in names}
-        frame = pd.DataFrame(columns, index=pd.RangeIndex(self.n_rows), copy=False)
-        if _all_plain(frame, kinds):
-            return _aligned(frame.to_numpy(dtype=float))
-        return frame
+        if _all_plain((column.dtype for column in columns.values()), kinds):
+            transposed = np.array(list(columns.values()), dtype=float)
+            return transposed.reshape(len(names), self.n_rows).T
+        return pd.DataFrame(columns, index=pd.RangeIndex(self.n_rows), copy=False)
 
 
 def _as_indexer(positions: list[int]) -> slice | list[int]:
@@ -127,12 +124,8 @@ def _aligned(values: Any) -> Floats:
     return np.require(np.asarray(values), dtype=float, requirements="A")
 
 
-def _is_plain(dtype: Any, kinds: str) -> bool:
-    return isinstance(dtype, np.dtype) and dtype.kind in kinds
-
-
-def _all_plain(frame: pd.DataFrame, kinds: str) -> bool:
-    return all(_is_plain(dtype, kinds) for dtype in frame.dtypes.values)
+def _all_plain(dtypes: Iterable[Any], kinds: str) -> bool:
+    return all(isinstance(dtype, np.dtype) and dtype.kind in kinds for dtype in dtypes)
 
 
 def as_table(X: Data, keep_sparse: bool = False) -> Table:
