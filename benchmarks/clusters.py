@@ -11,7 +11,13 @@ from scipy import sparse, stats
 from benchmarks.section import Section
 from benchmarks.simulation import ERROR_NAMES, over_seeds
 from benchmarks.tables import Row, fixed, share
-from lqreg import DebiasedQuantileMixedRegressor, LaplaceQuantileRegressor, MultiQuantileRegressor
+from lqreg import (
+    AdditiveQuantileRegressor,
+    DebiasedQuantileMixedRegressor,
+    LaplaceQuantileRegressor,
+    MultiQuantileRegressor,
+    QuantileMixedRegressor,
+)
 
 QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9]
 TESTED_QUANTILES = {
@@ -20,8 +26,17 @@ TESTED_QUANTILES = {
     "Quartiles": [0.25, 0.5, 0.75],
     "All five": QUANTILES,
 }
+JOINT_MODELS = {
+    "Debiased": DebiasedQuantileMixedRegressor(formula="y ~ f + x + (1 | id)"),
+    "Additive": AdditiveQuantileRegressor(formula="y ~ f + s(x) + (1 | id)"),
+    "Mixed": QuantileMixedRegressor(formula="y ~ f + x + (1 | id)"),
+    "Independent": LaplaceQuantileRegressor(formula="y ~ f + x"),
+}
 JOINT_CASES = [  # the model, the method, and the number of data sets
     ("Debiased", "sandwich", 400),
+    ("Additive", "sandwich", 200),
+    ("Mixed", "sandwich", 200),
+    ("Mixed", "bootstrap", 50),
     ("Independent", "sandwich", 200),
     ("Independent", "bootstrap", 100),
 ]
@@ -61,13 +76,8 @@ def null_factor(n_groups: int, seed: int) -> pd.DataFrame:
 def null_p_values(model: str, method: str, n_groups: int, seed: int) -> dict[str, float]:
     """The factor's p-value at each set of quantiles; NaN where the test is refused."""
     data = null_factor(n_groups, seed)
-    if model == "Debiased":
-        estimator = DebiasedQuantileMixedRegressor(formula="y ~ f + x + (1 | id)")
-        clusters = {}
-    else:
-        estimator = LaplaceQuantileRegressor(formula="y ~ f + x")
-        clusters = {"groups": data["id"]}
-    fits = MultiQuantileRegressor(estimator, QUANTILES).fit(data)
+    clusters = {"groups": data["id"]} if model == "Independent" else {}
+    fits = MultiQuantileRegressor(JOINT_MODELS[model], QUANTILES).fit(data)
     summary = fits.summary(data, method=method, random_state=seed, **clusters)
 
     p_values = {}

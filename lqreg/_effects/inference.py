@@ -14,7 +14,7 @@ from lqreg._effects.terms import Term
 from lqreg._model.adapter import Check, CovarianceRoot, ModelAdapter, ReportedParameter
 from lqreg._process import numerics
 from lqreg._typing import Floats
-from lqreg.inference._sandwich import kernel_sandwich
+from lqreg.inference._sandwich import kernel_sandwich, leverage_df
 
 
 class RandomEffectsAdapter(ModelAdapter):
@@ -39,6 +39,20 @@ class RandomEffectsAdapter(ModelAdapter):
         if design.blocks.n_groups == 1:
             self.methods = ("sandwich",)
             self.refusal = "crossed or correlated factors leave no independent groups to resample."
+
+    def bootstrap_df(self) -> Floats:
+        of_coefs = self.groups_df()
+        n_others = len(self.parameters) - len(of_coefs)  # which rest on all the groups
+        return np.concatenate([of_coefs, np.full(n_others, np.inf)])
+
+    def groups_df(self) -> Floats:
+        """For each coefficient, the effective number of groups that bear on it, less one."""
+        sample = self.sample
+        reported = self.scaling.reported_map()
+        if sample.codes is None:
+            return np.full(len(reported), np.inf)
+        design = self.scaling.design(sample.X).T
+        return leverage_df(design, sample.row_weights, sample.codes, reported)
 
     def checks(self, std_errors: Floats) -> list[Check]:
         return self.joint_checks({self.fit.tau: std_errors})

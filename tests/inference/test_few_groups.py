@@ -11,6 +11,7 @@ from scipy import stats
 from support import every_model
 
 from lqreg import (
+    AdditiveQuantileRegressor,
     CensoredQuantileRegressor,
     DebiasedQuantileMixedRegressor,
     LaplaceQuantileRegressor,
@@ -95,6 +96,26 @@ def test_a_null_factor_is_rarely_rejected_across_quantiles():
     p_values = np.array([table.loc["f", "p_value"] for table in tests])
     assert np.count_nonzero(p_values < 0.05) <= 5  # a true 5% test passes that 997 times in 1,000
     assert np.median(p_values) < 0.7
+
+
+@pytest.mark.filterwarnings("ignore::lqreg.exceptions.DegenerateFitWarning")
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (AdditiveQuantileRegressor(formula="y ~ f + s(x) + (1 | id)"), "sandwich"),
+        (QuantileMixedRegressor(formula="y ~ f + x + (1 | id)"), "bootstrap"),
+    ],
+)
+def test_a_contrast_of_two_levels_rests_on_their_groups_alone(model, method):
+    """Each level has four of the 20 groups, so two have eight, which leave 7 degrees of freedom."""
+    data = null_factor(20)
+    options = {"method": method, "n_resamples": 10, "random_state": 0}
+    alone = model.fit(data).summary(data, **options)
+    assert alone.df["f[T.1]"] == pytest.approx(7, abs=0.1)
+    assert alone.df["x"] > 12
+
+    fits = MultiQuantileRegressor(model, [0.4, 0.6]).fit(data)
+    assert fits.summary(data, **options).df[0.4, "f[T.1]"] == pytest.approx(7, abs=0.1)
 
 
 @pytest.mark.filterwarnings("ignore:.*rest on one of the groups")
