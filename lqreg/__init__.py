@@ -12,7 +12,7 @@ from lqreg.mixed.results import RandomTermResult
 from lqreg.mixture.estimator import Posteriors, QuantileMixtureRegressor
 from lqreg.multi import MultiQuantileRegressor
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "AdditiveQuantileRegressor",
