@@ -71,5 +71,5 @@ def test_no_reading_outlives_its_call_or_serves_another_encoding(data):
 
 def test_a_formula_cannot_write_into_the_data(data):
     original = data.copy()
-    LaplaceQuantileRegressor(formula="y ~ np.negative(x, out=x)").fit(data)
+    LaplaceQuantileRegressor(formula="y ~ np.abs(x, out=x)").fit(data)
     pd.testing.assert_frame_equal(data, original)
