@@ -8,18 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks import peers
 from benchmarks.section import Section
 from benchmarks.simulation import ERROR_NAMES, over_seeds
 from benchmarks.tables import Row, fixed, mean_and_largest, ratio, rounded, share, span
-from benchmarks.timing import measure
 from lqreg import (
     DebiasedQuantileMixedRegressor,
     LaplaceQuantileRegressor,
     MultiQuantileRegressor,
     QuantileMixedRegressor,
 )
-from lqreg.datasets._workloads import clustered, covariates, spread_truth, unequal_spread
+from lqreg.datasets._workloads import covariates, spread_truth, unequal_spread
 
 QUANTILES = (0.1, 0.5, 0.9)
 ERRORS = ("normal", "t3", "chi2", "upper_tail")
@@ -199,33 +197,8 @@ def other_designs() -> Iterator[Row]:
         }
 
 
-def speed() -> Iterator[Row]:
-    for n_groups in (1_000, 10_000, 100_000):
-        data = clustered(n_groups, 10)
-        X, y, given = covariates(data), data["y"], {"groups": data["id"]}
-        model = DebiasedQuantileMixedRegressor(0.75)
-        fit = measure(partial(model.fit, X, y, **given)).seconds
-        row = {
-            "Rows": f"{len(y):,}",
-            "Seconds": rounded(fit),
-            "Largest error of a slope": rounded(np.abs(model.coef_ - 1).max()),
-        }
-        if n_groups <= 10_000:
-            many = MultiQuantileRegressor(model, np.arange(1, 20) / 20)
-            for name, call in [("19 quantiles", many.fit), ("`summary`", model.summary)]:
-                row[f"{name} over a fit"] = ratio(
-                    measure(partial(call, X, y, **given)).seconds / fit
-                )
-            if peers.installed("lqmm"):
-                peer = peers.lqmm(data, [], 0.75)
-                row["lqmm's time over ours"] = ratio(peer.seconds / fit)
-                row["lqmm's error"] = rounded(np.abs(peer.result[1:5] - 1).max())
-        yield row
-
-
 SECTIONS = {
     "debiased-bias": Section(bias),
     "debiased-price": Section(price),
     "debiased-designs": Section(other_designs),
-    "debiased-speed": Section(speed, timed=True, peers=("lqmm",)),
 }

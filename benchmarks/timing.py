@@ -35,6 +35,14 @@ def _reset_peak_memory() -> float | None:
         return None
 
 
+def peak_megabytes() -> float:
+    """All that this process held at its peak since ``measure`` last began; Linux only."""
+    try:
+        return _megabytes("VmHWM")
+    except OSError:
+        return float("nan")
+
+
 def measure(call: Callable[[], Any], budget: float = BUDGET) -> Measured:
     """The first call gives the memory, and counts for the time only if it is the only one."""
     memory_before = _reset_peak_memory()

@@ -3,8 +3,8 @@
 The symbols are those of docs/methods/deconvolution.md.
 
 - Step 1 is ``normal_model``, with the scale s(x) from ``scale`` and the screen of ``wild_rows``.
-- Step 2 is ``mixture_fit``, which fits the components of ``mixture``.
-- Step 3 is ``quantile``.
+- Step 2 is ``mixture_fit``, which fits the components of ``mixture``, on large data to ``cells``.
+- Step 3 is ``quantile``. Both take wild rows by way of ``clipping``.
 
 ``preparation`` makes their design, and ``deconvolution`` joins them. A model keeps the ``law``,
 from which ``effects``, ``offsets`` and ``fitted`` make its predictions.

@@ -14,7 +14,7 @@ from lqreg._typing import Floats, Indices
 
 _W_WIDTH = 0.1  # in w / sqrt(1 + v)
 _V_WIDTH = 0.02  # in sqrt(v / (1 + v)), which runs from 0 to 1
-_H_WIDTH = 0.05  # or the deviation of h if that is less, so that the cells still show the slopes d
+_H_WIDTH = 0.02  # or the deviation of h if that is less, so that the cells still show the slopes d
 _LEAST_H_WIDTH = 1e-6  # h may be constant
 
 
