@@ -151,6 +151,10 @@ def later_estimators():
             ),
             ["x0", "seen"],
         ),
+        "censored debiased": (
+            Debiased(0.6, formula="x0 + (1 | id)", observed_col="seen", side="left"),
+            [*columns, "seen"],
+        ),
         "class covariates": (
             lqreg.QuantileMixtureRegressor(
                 formula="x0", class_covariates=["arm"], group_col="id", n_init=1

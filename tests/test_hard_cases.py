@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import MODELS, Model, coefs, every_model, grouped_models, loss, lp_loss, on_models
+from support import ALL_MODELS, Model, coefs, loss, lp_loss, on_models
 
 from lqreg import LaplaceQuantileRegressor, QuantileMixedRegressor, QuantileMixtureRegressor
 from lqreg.datasets import _workloads as workloads
@@ -26,8 +26,12 @@ from lqreg.exceptions import (
     DegenerateFitWarning,
 )
 
-continuous_models = on_models([kind for kind in MODELS if kind.name != "counts"])
-check_loss_models = on_models([kind for kind in MODELS if kind.has_likelihood or not kind.grouped])
+every_model = on_models(ALL_MODELS)
+grouped_models = on_models([kind for kind in ALL_MODELS if kind.grouped])
+continuous_models = on_models([kind for kind in ALL_MODELS if kind.name != "counts"])
+check_loss_models = on_models(
+    [kind for kind in ALL_MODELS if kind.has_likelihood or not kind.grouped]
+)
 may_be_degenerate = pytest.mark.filterwarnings("ignore::lqreg.exceptions.DegenerateFitWarning")
 
 QUICK = {"n_resamples": 10, "random_state": 0}  # for the models whose summary is a bootstrap
@@ -178,6 +182,11 @@ def test_extreme_quantiles(kind, tau):
     share_at_or_below = (y <= predicted + 1e-9).mean()
     assert share_below - 0.025 < tau < share_at_or_below + 0.025
     # Coverage alone would pass a prediction that is infinitely far out.
+    if kind.name == "censored debiased":
+        # The effects of a censored group rightly put its predictions above its limits.
+        is_observed = kind.flag(groups)["observed"]
+        y = y[is_observed]
+        predicted = predicted[is_observed]
     best_constant = np.quantile(y, tau, method="inverted_cdf")
     assert loss(y - predicted, tau) < 1.1 * loss(y - best_constant, tau)
     if kind.name in ("mixed", "slopes"):

@@ -17,7 +17,7 @@ import pandas as pd
 import pytest
 import stored
 from numpy.testing import assert_array_equal
-from support import MODELS, Model, coefs
+from support import ALL_MODELS, Model, coefs
 from threadpoolctl import threadpool_info
 
 from lqreg import LaplaceQuantileRegressor, MultiQuantileRegressor, QuantileMixedRegressor, _process
@@ -66,7 +66,7 @@ def analyse(task):
 
 @pytest.mark.filterwarnings("ignore::lqreg.exceptions.DegenerateFitWarning")
 def test_eight_threads_give_the_serial_results_and_leave_no_trace():
-    tasks = [(kind, tau, prepared(kind)) for tau in (0.3, 0.4, 0.5) for kind in MODELS]
+    tasks = [(kind, tau, prepared(kind)) for tau in (0.3, 0.4, 0.5) for kind in ALL_MODELS]
     serial = list(map(analyse, tasks))
     before = process_state()
 
@@ -167,7 +167,7 @@ def large_fit(name):
 @forks
 def test_a_forked_worker_fits_while_its_parent_is_inside_a_fit():
     """The child must hang on no lock or thread that it lacks, and must get its BLAS back."""
-    names = [kind.name for kind in MODELS]
+    names = [kind.name for kind in ALL_MODELS]
     expected = list(map(large_fit, names))
     before = blas_threads()
     with ThreadPoolExecutor(1) as busy:

@@ -149,6 +149,15 @@ class MixtureLikelihood(NamedTuple):
     scores: Floats  # unweighted: (parameters, rows), with no rows unless asked for
 
 
+class CensoredScores(NamedTuple):
+    """Each row's log-likelihood under a normal mixture, and its derivatives."""
+
+    log_likelihoods: Floats
+    in_components: Floats  # (parameters, rows)
+    in_shift: Floats  # in a constant that is added to the errors
+    in_stretch: Floats  # in the log of a factor that multiplies them
+
+
 class ChainPosterior(NamedTuple):
     """The posterior of latent classes and hidden states. The last two need ``inspect``."""
 

@@ -7,9 +7,11 @@ from lqreg._typing import Floats
 
 
 def fingerprint(sample: Sample, centre: Floats, scale: float, grouped: bool) -> float:
-    """A sum that changes with the values, the weights and the groups, but not with their order."""
+    """A sum that changes with the values, flags, weights and groups, but not with their order."""
     # The terms are bounded, so that one vast residual cannot hide a change in the others.
     terms = np.arctan((sample.y - centre) / scale)
+    if sample.observed is not None:
+        terms += ~sample.observed
     if grouped:
         for grouping in sample.factors.values():
             group_means = np.bincount(grouping.codes, terms) / np.bincount(grouping.codes)

@@ -87,7 +87,14 @@ def _factors_around(design: MixedDesign, k: int) -> list[int]:
     return [j for j, outer in enumerate(factors) if j != k and factors[k].lie_in(outer)]
 
 
-def adjusted(fit: Fit, sample: Sample, held_out: dict[int, HeldOut], order: Indices | None) -> Fit:
+def adjusted(
+    fit: Fit,
+    sample: Sample,
+    held_out: dict[int, HeldOut],
+    order: Indices | None,
+    *,
+    uses_history: bool = True,
+) -> Fit:
     """The fit with its adjustments, from the design's held-out rows for each pattern of labels."""
     n_levels = [len(fitted.groups) for fitted in fit.terms]
     finest = n_levels.index(max(n_levels))
@@ -99,7 +106,7 @@ def adjusted(fit: Fit, sample: Sample, held_out: dict[int, HeldOut], order: Indi
     for pattern, (design_rows, misses) in held_out.items():
         rows = design_rows if order is None else order[design_rows]
         history: Floats = np.empty((0, len(rows)))
-        if pattern == fit.all_known:
+        if uses_history and pattern == fit.all_known:
             history_scale, history = _held_out_histories(fit, sample, groupings[finest], rows)
             fit = replace(fit, history_scale=history_scale)
         clusters = _clusters(groupings, pattern, finest)

@@ -42,7 +42,7 @@ def default_tolerance(design: MixedDesign) -> float:
     return max(_LEAST_TOL, _TOL_PER_ROW * design.blocks.total_weight)
 
 
-def _clipped_errors(state: NormalState, scale: float) -> ClippedErrors:
+def clipped_errors(state: NormalState, scale: float) -> ClippedErrors:
     """What step 1 hands to step 2: each row's w, v and h. ``scale`` is σ."""
     w = state.errors / state.stds
     v = state.posterior.variances / state.stds**2
@@ -59,7 +59,7 @@ def _with_shape_columns(clipped: ClippedErrors, normal: NormalModel) -> ClippedE
     return clipped._replace(errors=clipped.errors._replace(shape_columns=shape_columns(normal)))
 
 
-def _row_weights(design: MixedDesign) -> Floats:
+def row_weights(design: MixedDesign) -> Floats:
     weights = design.blocks.row_weights
     return np.ones(len(design.y)) if weights is None else weights
 
@@ -79,7 +79,7 @@ class Deconvolution:
         cls, normal: NormalModel, point: Floats, state: NormalState, components: Floats
     ) -> "Deconvolution":
         """From the parameters of steps 1 and 2, without a search."""
-        clipped = _clipped_errors(state, normal.unpack(point).scale)
+        clipped = clipped_errors(state, normal.unpack(point).scale)
         if components[:, SHAPE_SLOPES].size:
             clipped = _with_shape_columns(clipped, normal)
         return cls(normal, point, state, clipped, components)
@@ -106,9 +106,7 @@ class Deconvolution:
     def _new_laws(self, rows: slice) -> RowLaws:
         design = self.design
         mixtures = self.clipped.take(rows).posterior(self.components, design.n_threads)
-        n_coefs = max(len(design.X), 1)
-        least_std = _LEAST_SMOOTHING * math.sqrt(n_coefs / design.blocks.total_weight)
-        np.maximum(mixtures.stds, least_std, out=mixtures.stds)
+        np.maximum(mixtures.stds, self.least_std, out=mixtures.stds)
         return RowLaws(self.state.means[rows], self.state.stds[rows], mixtures)
 
     @property
@@ -118,18 +116,29 @@ class Deconvolution:
     @property
     def weights(self) -> Floats:
         """Each row's weight in steps 2 and 3."""
-        return _row_weights(self.design)
+        return row_weights(self.design)
 
     @property
     def parameters(self) -> NormalParameters:
         return self.normal.unpack(self.point)
 
+    @property
+    def least_std(self) -> float:
+        """Of a component in step 3."""
+        n_coefs = max(len(self.design.X), 1)
+        return _LEAST_SMOOTHING * math.sqrt(n_coefs / self.design.blocks.total_weight)
+
+    @property
+    def is_independent(self) -> bool:
+        """Whether step 3 is a plain quantile regression, since with Ψ = 0 there is no noise."""
+        return not self.parameters.cov_factor.any()
+
     def fit_quantile(self, tau: float) -> Result[Floats]:
         """Step 3: the coefficients β(τ)."""
         design = self.design
         parameters = self.parameters
-        if not len(design.X) or not parameters.cov_factor.any():
-            # With Ψ = 0 there is no noise, and without columns there is nothing to solve for.
+        if not len(design.X) or self.is_independent:
+            # Without columns there is nothing to solve for.
             independent = independent_fit(replace(design, tau=tau))
             return independent.with_estimate(independent.estimate.beta)
         return minimise_expected_loss(
@@ -153,8 +162,8 @@ def deconvolve(
     state = normal.state(point)
 
     design = normal.given_design
-    clipped = _clipped_errors(state, normal.unpack(point).scale)
-    tame_weights = np.where(clipped.excess == 0, _row_weights(design), 0.0)
+    clipped = clipped_errors(state, normal.unpack(point).scale)
+    tame_weights = np.where(clipped.excess == 0, row_weights(design), 0.0)
     step_2 = fit_mixture(clipped.errors, tame_weights, n_components, tol, design.n_threads)
     if shape_varies(normal, clipped.errors, tame_weights, step_2.estimate):
         clipped = _with_shape_columns(clipped, normal)

@@ -12,6 +12,8 @@ from lqreg._effects.design import EffectMoments, MixedDesign
 from lqreg._effects.fitted import RowEffects
 from lqreg._effects.fitted_term import FittedTerm
 from lqreg._effects.posterior.normal import normal_effects
+from lqreg._errors.censored.design import Censoring
+from lqreg._errors.censored.sites import censored_posterior
 from lqreg._errors.effects import MixtureRows, mixture_posterior
 from lqreg._errors.fitted import ErrorLawFit
 from lqreg._errors.scale import relative_scale
@@ -19,15 +21,17 @@ from lqreg._errors.spreads import group_squares
 from lqreg._errors.wild_rows import leave_out_wild_rows
 from lqreg._input.labels import locate
 from lqreg._input.sample import Sample
+from lqreg._model.censored import CensoredResponseFit, sign_of
 from lqreg._process import numerics
 from lqreg._storage import stored
 from lqreg._typing import Floats, Indices, Labels, Mask
+from lqreg.debiased._censoring import count_censored
 from lqreg.debiased._group_means import GroupMeans, shift_intercepts
 
 
 @stored("debiased fit")
 @dataclass(frozen=True, kw_only=True)
-class DebiasedFit(ErrorLawFit):
+class DebiasedFit(ErrorLawFit, CensoredResponseFit):
     """Its mean is linear in x, and so is s(x), except near zero.
 
     With correlated effects, the law has the group means x̄ after the columns of X. Each predicted
@@ -42,6 +46,11 @@ class DebiasedFit(ErrorLawFit):
     prior_rows: float = math.inf  # ν, for the groups' own spreads
     spreads: Floats | None = None  # ρ for the groups of `history_term`, unless ν is infinite
     effects_by_mixture: bool = False  # otherwise they are predicted by least squares
+    side: str = "right"  # of any censoring
+
+    @property
+    def sign(self) -> int:
+        return sign_of(self.side)
 
     def stds(self, sample: Sample) -> Floats:
         """s(x) = σ r(η)."""
@@ -56,7 +65,11 @@ class DebiasedFit(ErrorLawFit):
     def posteriors(
         self, sample: Sample, design: MixedDesign, order: Indices | None, cov_factor: Floats
     ) -> EffectMoments:
-        """Under the errors' mixture, if the fit's own effects were."""
+        """As the fit's own effects were: with censored rows, or under the errors' mixture."""
+        if self.n_censored_:
+            censoring = Censoring(in_order(sample.observed, order), self.sign)
+            stds = in_order(self.stds(sample), order)
+            return censored_posterior(design, censoring, stds, cov_factor)
         if not self.effects_by_mixture:
             return super().posteriors(sample, design, order, cov_factor)
         X = in_order(self.group_means.after_X(sample), order)
@@ -91,6 +104,12 @@ class DebiasedFit(ErrorLawFit):
         return spreads * (mean_to_quantile + offsets) - mean_to_quantile
 
     def conditioned(self, history: Sample) -> Self:
+        self.check_has_flag(history)
+        if count_censored(history) and not self.n_censored_:
+            raise ValueError(
+                "condition_on got censored rows, but the fit had none, so its predictions rest on "
+                "each row's value. Fit the model again, with these rows among its data."
+            )
         with_means = replace(self, group_means=self._means_given(history))
         fit = super(DebiasedFit, with_means).conditioned(history)
         if self.spreads is None:

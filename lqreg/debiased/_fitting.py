@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lqreg._design.blocks import unsorted
 from lqreg._design.scaling import learn_scaling
 from lqreg._effects import identifiability
 from lqreg._effects.design import MixedDesign, MixedParameters, Standardisation
@@ -17,6 +18,9 @@ from lqreg._effects.posterior.variances import prior_variances
 from lqreg._effects.prediction.calibration import calibration_rows
 from lqreg._effects.starts import independent_fit
 from lqreg._effects.terms import Term
+from lqreg._errors.censored.deconvolution import CensoredDeconvolution, deconvolve_censored
+from lqreg._errors.censored.design import CensoredDesign
+from lqreg._errors.censored.normal_model import CensoredNormalModel
 from lqreg._errors.deconvolution import Deconvolution, deconvolve, default_tolerance
 from lqreg._errors.effects import (
     MixtureRows,
@@ -41,11 +45,19 @@ from lqreg._errors.spreads import (
 )
 from lqreg._input.sample import Sample
 from lqreg._loss import LEAST_SCALE
+from lqreg._model.censored import sign_of
 from lqreg._model.fitted import common_fields
 from lqreg._model.grouped import has_groups
 from lqreg._process import numerics
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats, Indices
+from lqreg.debiased._censoring import (
+    check_censoring,
+    check_measured,
+    count_censored,
+    warn_if_beyond_limits,
+    with_censoring,
+)
 from lqreg.debiased._fitted import DebiasedFit
 from lqreg.debiased._group_means import (
     GroupMeans,
@@ -61,6 +73,7 @@ _DEFAULT_MAX_ITER = 1_000
 class DebiasedOptions:
     terms: list[Term]
     correlated_effects: bool = False
+    side: str = "right"
     n_components: int
     max_iter: int | None
     tol: float | None
@@ -70,6 +83,7 @@ def fit_debiased(
     sample: Sample, quantiles: Sequence[float], options: DebiasedOptions
 ) -> list[DebiasedFit]:
     """Run steps 1 and 2 once, and then step 3 and the calibration at each quantile."""
+    check_censoring(sample, options.side)
     if options.correlated_effects:
         check_has_intercepts(sample, options.terms)
     grouped = has_groups(sample)
@@ -83,6 +97,9 @@ def fit_debiased(
             means = choose_group_means(sample, scaling, options.terms)
         design, units = standardise(sample, scaling, options.terms)
         design, units = means.appended(design, units, sample)
+        design = with_censoring(design, sample, sign_of(options.side), units.order)
+        mean_names = [f"mean({name})" for name in means.names(sample.encoding, options.terms)]
+        check_measured(design, units, [*sample.encoding.fixed.names, *mean_names])
         first_steps = fit_first_steps(design, options, grouped=grouped)
         deconvolution = first_steps.estimate
         state = deconvolution.state
@@ -90,21 +107,32 @@ def fit_debiased(
             identifiability.warn_if_saturated(design, state.posterior.of_levels)
 
         law = _error_law(deconvolution, units)
-        by_mixture = beats_least_squares(deconvolution.components, deconvolution.errors)
+        n_censored = count_censored(sample)
+        components = deconvolution.components
+        by_mixture = not n_censored and beats_least_squares(components, deconvolution.errors)
         effects = _predict_effects(deconvolution, by_mixture=by_mixture)
         shared_fields = _shared_fields(sample, options.terms, deconvolution, effects, units, law)
         shared_fields["effects_by_mixture"] = by_mixture
         shared_fields["fingerprint"] = fingerprint(
             sample, law.linear_mean(means.after_X(sample)), law.scale, grouped=grouped
         )
+        had_flag = sample.observed is not None
+        shared_fields |= {"n_censored_": n_censored, "had_flag": had_flag, "side": options.side}
         spreads = _find_spreads(deconvolution, grouped=grouped)
-        # The calibration works in the design's units.
+
+        # The calibration works in the design's units, and needs a value in every row.
         standardised_law = replace(law, scale=deconvolution.parameters.scale)
+        if isinstance(deconvolution, CensoredDeconvolution):
+            design = replace(design, y=deconvolution.completed_y())
+            completed_y = units.y_center + units.y_scale * unsorted(design.y, units.order)
+            sample = replace(sample, y=completed_y)
 
         fits = []
         for tau in quantiles:
             last_step = deconvolution.fit_quantile(tau)
             beta = last_step.estimate
+            if isinstance(deconvolution, CensoredDeconvolution):
+                warn_if_beyond_limits(deconvolution, beta, tau)
             coefs, mean_slopes = np.split(units.coefs(beta), [1 + sample.X.shape[1]])
             n_iter = first_steps.n_iter + last_step.n_iter
             failure = FAILURES[first_steps.status] or FAILURES[last_step.status]
@@ -127,7 +155,9 @@ def fit_debiased(
             # Pickles fix the name of the offset's κ.
             fit = DebiasedFit(**fields, levels=calibration.multipliers)
             if grouped:
-                fit = adjusted(fit, sample, calibration.held_out, units.order)
+                fit = adjusted(
+                    fit, sample, calibration.held_out, units.order, uses_history=not n_censored
+                )
             fits.append(fit)
     return fits
 
@@ -136,14 +166,18 @@ def fit_first_steps(
     design: MixedDesign, options: DebiasedOptions, *, grouped: bool
 ) -> Result[Deconvolution]:
     """Steps 1 and 2. Without groups, or without errors, there are no effects to take out."""
-    normal = NormalModel(design)
     median = independent_fit(design).estimate
     has_effects = grouped and np.abs(design.residuals(median.beta)).max() > PERFECT
     if not has_effects:
-        return Result(_without_effects(normal, median), 0.0, 0, Status.CONVERGED)
+        return Result(_without_effects(NormalModel(design), median), 0.0, 0, Status.CONVERGED)
 
-    tol = default_tolerance(normal.design) if options.tol is None else options.tol
+    tol = default_tolerance(design) if options.tol is None else options.tol
     max_iter = _DEFAULT_MAX_ITER if options.max_iter is None else options.max_iter
+    if isinstance(design, CensoredDesign):
+        censored = CensoredNormalModel(design)
+        start = start_from_median(censored, median)
+        return deconvolve_censored(censored, start, options.n_components, tol, max_iter)
+    normal = NormalModel(design)
     start = start_from_median(normal, median)
     return deconvolve(normal, start, options.n_components, tol, max_iter)
 
@@ -180,6 +214,9 @@ def _find_spreads(deconvolution: Deconvolution, *, grouped: bool) -> Spreads:
     state = deconvolution.state
     equal = Spreads(math.inf, None)
     if not grouped or np.abs(state.errors).max() <= PERFECT:
+        return equal
+    if isinstance(design, CensoredDesign):
+        # Limits do not show how far a group's rows spread.
         return equal
 
     kept = deconvolution.normal.kept

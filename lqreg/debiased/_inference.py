@@ -9,6 +9,7 @@ import numpy as np
 
 from lqreg._design.blocks import in_order
 from lqreg._effects.band import MixedBand, mixed_band
+from lqreg._effects.checks.verdict import check_tail_rows
 from lqreg._effects.design import MixedDesign, MixedParameters, Standardisation
 from lqreg._effects.fingerprint import fingerprint
 from lqreg._effects.inference import (
@@ -20,15 +21,19 @@ from lqreg._effects.inference import (
 )
 from lqreg._effects.resample import Resample
 from lqreg._effects.sandwich import has_many_blocks
-from lqreg._errors.deconvolution import Deconvolution, shape_columns
+from lqreg._errors.censored.deconvolution import CensoredDeconvolution, fit_second_step
+from lqreg._errors.censored.design import CensoredDesign
+from lqreg._errors.censored.normal_model import CensoredNormalModel
+from lqreg._errors.deconvolution import Deconvolution, default_tolerance, shape_columns
 from lqreg._errors.mixture import with_shape_slopes
 from lqreg._errors.normal_model import NormalModel
-from lqreg._errors.preparation import standardise
+from lqreg._errors.preparation import PERFECT, standardise
 from lqreg._input.messages import shortlist
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import (
     GROUP_MEANS,
     NOT_CONVERGED,
+    Check,
     CovarianceRoot,
     ModelAdapter,
     ReportedParameter,
@@ -40,9 +45,11 @@ from lqreg._model.adapter import (
 from lqreg._model.bands import Band
 from lqreg._process import cached_property, numerics
 from lqreg._typing import Floats
+from lqreg.debiased._censored_sandwich import SITE_TOLERANCE, CensoredSandwich
+from lqreg.debiased._censoring import unmeasured_columns, with_censoring
 from lqreg.debiased._fitted import DebiasedFit
 from lqreg.debiased._fitting import DebiasedOptions, fit_first_steps
-from lqreg.debiased._sandwich import StackedSandwich
+from lqreg.debiased._sandwich import StackedSandwich, UncensoredSandwich
 
 _REPLICATE_TOL = 1e-4  # of log-likelihood, which is about a hundredth of a standard error
 
@@ -65,14 +72,25 @@ class SharedSteps:
         design, units = standardise(self.sample, adapter.scaling, fit.chosen)
         design, self.units = self.group_means.appended(design, units, self.sample)
         self.design = replace(design, n_threads=1)
+        # A perfect fit, which passes through its limits too, took them for the values.
+        if np.abs(self.sample.y - means).max() > PERFECT * units.y_scale:
+            self.design = with_censoring(self.design, self.sample, fit.sign, units.order)
 
     @cached_property
     def deconvolution(self) -> Deconvolution:
-        """The outcome of the two steps, rebuilt from the stored law without a search."""
+        """The outcome of the two steps, rebuilt from the stored law."""
         law = self.fit.law
         in_user_units = MixedParameters(law.mean_coefs, self.fit.cov_factor, law.scale)
         parameters = self.units.to_solver(in_user_units)
         predictor = in_order(law.predictor(self.X), self.units.order)
+
+        if isinstance(self.design, CensoredDesign):
+            # The tilts of step 2 are not stored, so it runs again.
+            censored = CensoredNormalModel(self.design, SITE_TOLERANCE)
+            point = censored.point_for(parameters, predictor)
+            censored.screen_rows(point)
+            tol = default_tolerance(self.design)
+            return fit_second_step(censored, point, self.fit.n_components_, tol).estimate
 
         normal = NormalModel(self.design)
         point = normal.point_for(parameters, predictor)
@@ -113,7 +131,9 @@ class SharedSteps:
 
     @cached_property
     def sandwich(self) -> StackedSandwich:
-        return StackedSandwich(self.deconvolution)
+        if isinstance(self.deconvolution, CensoredDeconvolution):
+            return CensoredSandwich(self.deconvolution)
+        return UncensoredSandwich(self.deconvolution)
 
     @cached_property
     def band(self) -> MixedBand:
@@ -138,6 +158,7 @@ class DebiasedAdapter(RandomEffectsAdapter):
     fit: DebiasedFit
 
     def __init__(self, fit: DebiasedFit, sample: Sample, shared: SharedSteps | None) -> None:
+        fit.check_has_flag(sample)
         self.grouped = len(fit.groups_) > 0
         if self.grouped:
             check_has_groups(sample)
@@ -148,8 +169,10 @@ class DebiasedAdapter(RandomEffectsAdapter):
             parameters = [ReportedParameter(f"mean({name})", GROUP_MEANS) for name in names]
             self.add_parameters(parameters, fit.mean_slopes)
             self.adopt(self.shared.design)
-        if not fit.cov_factor.any():
-            # This is the independent model, whose sandwich needs a density that ties would spoil.
+        is_censored = isinstance(self.shared.design, CensoredDesign)
+        self.is_independent = not fit.cov_factor.any() and not is_censored
+        if self.is_independent:
+            # The independent model's sandwich needs a density that ties would spoil.
             self.look_for_ties(sample.y - fit.fixed_part(sample), self.scaling.n_coefs)
 
     def covariance_root(self, method: str) -> CovarianceRoot:
@@ -159,7 +182,7 @@ class DebiasedAdapter(RandomEffectsAdapter):
         coefs = np.concatenate([fit.coefs, fit.mean_slopes])
         beta = units.to_solver(MixedParameters(coefs, fit.cov_factor, scale=1.0)).beta
         reported = units.y_scale * units.scaling.reported_map()  # from β to the table's rows
-        if not fit.cov_factor.any():
+        if self.is_independent:
             return sandwich_without_effects(replace(design, tau=fit.tau), beta, reported)
 
         cov_factor = self.shared.deconvolution.parameters.cov_factor
@@ -184,6 +207,11 @@ class DebiasedAdapter(RandomEffectsAdapter):
             _refit, shared.design, shared.units, n_means, options, self.grouped, quantiles
         )
 
+    def joint_checks(self, std_errors: dict[float, Floats]) -> list[Check]:
+        if not self.fit.n_censored_:
+            return super().joint_checks(std_errors)
+        return [check_tail_rows(len(self.sample.y), self.scaling.n_coefs, list(std_errors))]
+
     def group_means(self) -> Floats:
         return self.shared.X[:, self.sample.X.shape[1] :]
 
@@ -204,6 +232,11 @@ class DebiasedAdapter(RandomEffectsAdapter):
         )
         if fit.group_mean_coef_:
             facts["Correlated effects"] = self._describe_correlated_effects()
+        if fit.n_censored_:
+            facts["Censoring"] = (
+                f"{fit.describe_censoring()}; the checks of the effects are not run, since they "
+                "need every row's residual"
+            )
         return facts
 
     def _describe_correlated_effects(self) -> str:
@@ -231,6 +264,8 @@ def _refit(
 ) -> Floats:
     """Refit a resample. For each quantile in turn, give its coefficients and the entries of Ψ."""
     resample = Resample.draw(design, counts)
+    if len(unmeasured_columns(resample.design)):
+        raise ResampleFailure("the observed rows did not determine every coefficient")
     first_steps = fit_first_steps(resample.design, options, grouped=grouped)
     if not first_steps.converged:
         raise ResampleFailure(NOT_CONVERGED)

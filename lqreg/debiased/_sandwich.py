@@ -8,6 +8,7 @@ the parameters of step b. Each step depends only on those before it, so a unit's
 Influences are (units, parameters). The other symbols are those of docs/methods/deconvolution.md.
 """
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from lqreg.inference._sandwich import solve_bread
 
 _PARAMETER_STEP = 1e-4  # of a standard error, for differences in the parameters of step 1
 _LEAST_INFORMATION = 1e-100  # keeps that step finite for a parameter that nothing informs
-_ROW_STEP = 1e-6  # for differences in w, v and h, which are of the order of 1
+ROW_STEP = 1e-6  # for differences in w, v and h, which are of the order of 1
 _VAST_ERROR = 1e3  # times s(x): the difference of such an error is rounding error
 _LARGEST_Z = 40  # the normal density underflows before this, and z² cannot overflow
 _COLLINEAR = 1e-4  # of the largest singular value: the two halves of a basis may nearly coincide
@@ -61,13 +62,20 @@ class LastStep(NamedTuple):
     densities: Floats  # each row's weight times F'(q) / s(x), so that B₃ = Σ density x' x
 
 
-class StackedSandwich:
+class CdfSlopes(NamedTuple):
+    densities: Floats  # each row's F'(q)
+    coupling: Floats  # of Σ x F(q), with the rows' weights: (parameters of steps 1 and 2, columns)
+
+
+class StackedSandwich(ABC):
     """It holds the influences on steps 1 and 2, which all quantiles share."""
 
-    def __init__(self, deconvolution: Deconvolution) -> None:
-        self.deconvolution = deconvolution
-        self.step_1 = _linearise_normal_model(deconvolution)
-        self.step_2_influence = _influence_on_components(deconvolution, self.step_1)
+    deconvolution: Deconvolution
+    influence: Floats  # φ₁, and then φ₂
+
+    @abstractmethod
+    def _cdf_slopes(self, q: Floats, tau: float, weighted_X: Floats) -> CdfSlopes:
+        """The derivatives that step 3 needs of F(q)."""
 
     def root(
         self, beta: Floats, tau: float, reported: Floats, jacobian: Floats, centring: Floats | None
@@ -84,7 +92,7 @@ class StackedSandwich:
         if centring is not None:
             on_coefs[:, 0] += centring
         theta = self.deconvolution.normal.vector.theta
-        on_covariance = self.step_1.influence[:, theta] @ jacobian
+        on_covariance = self.influence[:, theta] @ jacobian
         influence = np.hstack([on_coefs, on_covariance])
 
         # Each row's part of the bread in the direction B₃⁻¹ l, for each reported coefficient l' β.
@@ -129,23 +137,48 @@ class StackedSandwich:
         cdf = laws.mixtures.distribution(q, design.n_threads).cdf
         scores = unit_sums(design, weighted_X * (tau - cdf))
 
+        # The score falls as F rises, so D₃₁ and D₃₂ are minus the coupling.
+        slopes = self._cdf_slopes(q, tau, weighted_X)
+        total = scores - scores.mean(axis=0) - self.influence @ slopes.coupling
+
+        densities = deconvolution.weights * slopes.densities / laws.stds
+        bread = (X * densities) @ X.T
+        return LastStep(solve_bread(bread, total), densities)
+
+
+class UncensoredSandwich(StackedSandwich):
+    def __init__(self, deconvolution: Deconvolution) -> None:
+        self.deconvolution = deconvolution
+        step_1 = _linearise_normal_model(deconvolution)
+        on_components = _influence_on_components(deconvolution, step_1)
+        self.influence = np.hstack([step_1.influence, on_components])
+        self.row_derivatives = step_1.row_derivatives
+
+    def _cdf_slopes(self, q: Floats, tau: float, weighted_X: Floats) -> CdfSlopes:
+        deconvolution = self.deconvolution
+        X = deconvolution.design.X
+
         # Step 1 moves F through the row's w, v and h, and through the s(x) and x γ in q.
         of_cdf = _cdf_derivatives(deconvolution, q, tau)
-        rows = self.step_1.row_derivatives
+        rows = self.row_derivatives
         in_step_1 = rows.w * of_cdf.in_w
         in_step_1 += rows.v * of_cdf.in_v
         in_step_1 += rows.h * of_cdf.in_h
         in_step_1 -= rows.log_std * (q * of_cdf.in_q)
-        in_step_1[deconvolution.normal.vector.beta] -= X * (of_cdf.in_q / laws.stds)
+        in_step_1[deconvolution.normal.vector.beta] -= X * (of_cdf.in_q / deconvolution.laws.stds)
 
-        # The score falls as F rises, so D₃₁ and D₃₂ are minus these sums over the rows.
-        total = scores - scores.mean(axis=0)
-        total -= self.step_1.influence @ (in_step_1 @ weighted_X.T)
-        total -= self.step_2_influence @ (of_cdf.in_components @ weighted_X.T)
+        coupling = np.vstack([in_step_1 @ weighted_X.T, of_cdf.in_components @ weighted_X.T])
+        return CdfSlopes(of_cdf.in_q, coupling)
 
-        densities = deconvolution.weights * of_cdf.in_q / laws.stds
-        bread = (X * densities) @ X.T
-        return LastStep(solve_bread(bread, total), densities)
+
+def kernel_width(n_rows: int, tau: float) -> float:
+    """The least width of a component, for derivatives where the noise is small.
+
+    It is the deviation of a uniform kernel that spans Hall and Sheather's bandwidth.
+    """
+    bandwidth = hall_sheather(n_rows, tau)
+    span = special.ndtri(tau + bandwidth) - special.ndtri(tau - bandwidth)
+    return float(span / np.sqrt(12))
 
 
 def _linearise_normal_model(deconvolution: Deconvolution) -> FirstStep:
@@ -199,15 +232,15 @@ def _influence_on_components(deconvolution: Deconvolution, step_1: FirstStep) ->
     # A row's score depends on its own w, v and h alone, so all rows can move at once.
     rows = step_1.row_derivatives
     moves = [
-        (errors._replace(w=errors.w + _ROW_STEP), rows.w),
-        (errors._replace(v=errors.v + _ROW_STEP), rows.v),
-        (errors._replace(h=errors.h + _ROW_STEP), rows.h),
+        (errors._replace(w=errors.w + ROW_STEP), rows.w),
+        (errors._replace(v=errors.v + ROW_STEP), rows.v),
+        (errors._replace(h=errors.h + ROW_STEP), rows.h),
     ]
     coupling = np.zeros((len(deconvolution.point), len(point)))  # D₂₁, transposed
     for moved_errors, in_step_1 in moves:
         moved = log_posterior(moved_errors, weights, point, n_threads, by_row=True)
         score_changes = moved.row_scores - fitted.row_scores
-        coupling += (in_step_1 * weights) @ score_changes.T / _ROW_STEP
+        coupling += (in_step_1 * weights) @ score_changes.T / ROW_STEP
 
     scores = unit_sums(deconvolution.design, fitted.row_scores * weights)
     total = scores - scores.mean(axis=0) + step_1.influence @ coupling
@@ -232,12 +265,7 @@ def _posterior_derivatives(
 ) -> PosteriorDerivatives:
     """Differentiate F(q) = Σ shareₖ Φ(zₖ), where zₖ = (q - meanₖ) / stdₖ."""
     shares, means, stds = deconvolution.laws.mixtures
-
-    # Where the noise is small, the derivatives need a kernel's width. This is the deviation of a
-    # uniform kernel that spans Hall and Sheather's bandwidth.
-    bandwidth = hall_sheather(len(q), tau)
-    span = special.ndtri(tau + bandwidth) - special.ndtri(tau - bandwidth)
-    widths = np.maximum(stds, span / np.sqrt(12))
+    widths = np.maximum(stds, kernel_width(len(q), tau))
 
     z = np.clip((q - means) / widths, -_LARGEST_Z, _LARGEST_Z)
     heights = shares * np.exp(-0.5 * z**2)

@@ -1,19 +1,22 @@
 """Quantile regression with random effects, by deconvolution."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from lqreg import _options
-from lqreg._effects.estimator import RandomEffectsEstimator
 from lqreg._errors.mixture_fit import MOST_COMPONENTS, count_components
+from lqreg._input.reader import Reader
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import InferenceAdapter
+from lqreg._model.censored import SIDES, check_response
 from lqreg.debiased._fitted import DebiasedFit
 from lqreg.debiased._fitting import DebiasedOptions, fit_debiased
 from lqreg.debiased._inference import DebiasedAdapter
+from lqreg.debiased._methods import FlaggedEstimator
 
 
-class DebiasedQuantileMixedRegressor(RandomEffectsEstimator[DebiasedFit]):
+class DebiasedQuantileMixedRegressor(FlaggedEstimator):
     """Quantile regression with random effects, whose slopes are right when they differ by quantile.
 
     Given its group's effects ``u``, a row's quantile is ``intercept_ + x @ coef_ + z @ u``, as in
@@ -50,6 +53,13 @@ class DebiasedQuantileMixedRegressor(RandomEffectsEstimator[DebiasedFit]):
     correlated_effects : bool, default=False
         Whether a group's intercept may depend on its means of the columns that vary within groups.
         Their slopes are then effects within groups, as with economists' fixed effects.
+    observed_col : str or int, default=None
+        For a censored response, the column of ``X`` that takes the place of ``observed=``. It is
+        then no covariate, and ``predict`` does not read it. The coefficients describe the true
+        value. A flag cannot go with times.
+    side : {"right", "left"}, default="right"
+        Whether a censored row's true value lies above ``y``, or below it, as under a limit of
+        detection. Given the covariates and the effects, the limits must be independent of it.
     n_components : int or "auto", default="auto"
         The number of normal components in the errors' distribution, at most 20. "auto" takes one,
         and one more from each of 100, 300, 4,000 and 40,000 rows.
@@ -109,6 +119,8 @@ class DebiasedQuantileMixedRegressor(RandomEffectsEstimator[DebiasedFit]):
         Whether the fit converged. If it did not, ``fit`` gave a warning.
     n_samples_ : int
         The number of rows that were used.
+    n_censored_ : int
+        The number of those that were censored.
     n_dropped_ : int
         The number of rows that were dropped for a missing value.
     n_features_in_ : int
@@ -120,6 +132,7 @@ class DebiasedQuantileMixedRegressor(RandomEffectsEstimator[DebiasedFit]):
     --------
     QuantileMixedRegressor : The same model, fitted by its working likelihood.
     AdditiveQuantileRegressor : Random effects together with smooth terms.
+    CensoredQuantileRegressor : A censored response in independent rows.
     MultiQuantileRegressor : One model fitted at several quantiles.
 
     References
@@ -149,6 +162,8 @@ class DebiasedQuantileMixedRegressor(RandomEffectsEstimator[DebiasedFit]):
         time_col: str | int | None = None,
         group_cov: Any = None,
         correlated_effects: bool = False,
+        observed_col: str | int | None = None,
+        side: str = "right",
         n_components: int | str = "auto",
         fit_intercept: bool = True,
         max_iter: int | None = None,
@@ -165,6 +180,8 @@ class DebiasedQuantileMixedRegressor(RandomEffectsEstimator[DebiasedFit]):
         self.time_col = time_col
         self.group_cov = group_cov
         self.correlated_effects = correlated_effects
+        self.observed_col = observed_col
+        self.side = side
         self.n_components = n_components
         self.fit_intercept = fit_intercept
         self.max_iter = max_iter
@@ -177,12 +194,17 @@ class DebiasedQuantileMixedRegressor(RandomEffectsEstimator[DebiasedFit]):
     def _check_options(self) -> None:
         super()._check_options()
         _options.check_flag("correlated_effects", self.correlated_effects)
+        _options.check_choice("side", self.side, SIDES)
+        check_response(self._formula().response)
         _options.check_count("n_components", self.n_components, 1, or_else=["auto"])
         if not isinstance(self.n_components, str) and self.n_components > MOST_COMPONENTS:
             raise ValueError(
                 f"n_components must be at most {MOST_COMPONENTS}; got {self.n_components}. More "
                 "cannot be told apart through the noise. Use 'auto'."
             )
+
+    def _reader(self) -> Reader:
+        return replace(super()._reader(), takes_flag=True, observed_col=self.observed_col)
 
     def _fit_model(self, sample: Sample, tau: float) -> DebiasedFit:
         (fit,) = self._fit_models(sample, [tau], n_jobs=None, verbose=False)
@@ -198,6 +220,7 @@ class DebiasedQuantileMixedRegressor(RandomEffectsEstimator[DebiasedFit]):
         options = DebiasedOptions(
             terms=self._chosen_terms(sample),
             correlated_effects=bool(self.correlated_effects),
+            side=self.side,
             n_components=n_components,
             max_iter=self.max_iter,
             tol=self.tol,
