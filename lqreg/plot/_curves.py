@@ -49,9 +49,10 @@ def _draw_curves(ax: Any, x: Any, curves: Floats, quantiles: Floats) -> None:
 
 
 def _name_curves(ax: Any, count: int, where: Any, **placement: Any) -> None:
-    """A legend of the last ``count`` lines, thinned evenly if they are many."""
+    """A legend of the last ``count`` lines, thinned about the middle one if they are many."""
     stride = math.ceil(count / _MOST_LEGEND_ENTRIES)
-    lines = ax.lines[-count::stride]
+    first = count // 2 % stride
+    lines = ax.lines[first - count :: stride]
     where.legend(handles=lines, title="Quantile", frameon=False, fontsize="small", **placement)
 
 
@@ -72,7 +73,8 @@ def centiles(model: BaseEstimator, X: Data, y: Data, x: str | int, *, ax: Any = 
         The covariates, as ``fit`` takes them. For the curves, the columns other than ``x`` are held
         at their median, or their commonest level.
     y : array-like of shape (n_samples,) or None
-        The response. It may be None if the model's formula has a left-hand side.
+        The response. It may be None if the model's formula has a left-hand side. If that is
+        ``log(weight)``, say, then pass the weights themselves to draw in their units.
     x : str or int
         The name or position of the column for the horizontal axis.
     ax : matplotlib Axes, default=None
@@ -93,7 +95,7 @@ def centiles(model: BaseEstimator, X: Data, y: Data, x: str | int, *, ax: Any = 
     )
 
     along = pd.Series(table.column(position))
-    response = _data.response(y, table, fit)
+    response, response_name, scale = _data.drawn_response(y, table, fit)
     size = 12 if table.n_rows < _MANY_POINTS else 3
     ax = _axes.one_axes(ax)
     observed = np.ones(table.n_rows, dtype=bool)
@@ -107,9 +109,9 @@ def centiles(model: BaseEstimator, X: Data, y: Data, x: str | int, *, ax: Any = 
     ax.scatter(along[dots], response[dots], s=size, color="0.65", linewidths=0)
     _held.draw_other_rows(ax, along[~curves.described], response[~curves.described], size)
 
-    _draw_curves(ax, curves.along, curves.heights, quantiles)
+    _draw_curves(ax, curves.along, scale.to_user(curves.heights), quantiles)
     _name_curves(ax, len(quantiles), ax)
-    _axes.label(ax, table.names[position], _data.response_name(y, fit))
+    _axes.label(ax, table.names[position], response_name)
     _axes.caption(ax, curves.caption())
     return ax
 
@@ -127,6 +129,9 @@ def centiles_by_group(
 ) -> Any:
     """Draw a panel for each group: its rows, and its own predictive quantiles at them.
 
+    A model with times remembers its rows, so at those its quantiles lie close to the data. To see
+    its forecasts, pass later rows.
+
     Parameters
     ----------
     model : fitted estimator
@@ -134,7 +139,8 @@ def centiles_by_group(
     X : array-like or data frame of shape (n_samples, n_features)
         The covariates, as ``fit`` takes them.
     y : array-like of shape (n_samples,) or None
-        The response. It may be None if the model's formula has a left-hand side.
+        The response. It may be None if the model's formula has a left-hand side. If that is
+        ``log(weight)``, say, then pass the weights themselves to draw in their units.
     x : str or int
         The name or position of the column for the horizontal axis.
     groups : array-like of shape (n_samples,) or (n_samples, n_factors), default=None
@@ -165,21 +171,21 @@ def centiles_by_group(
 
     position = table.position(x, "x")
     along = np.asarray(table.column(position))
-    response = _data.response(y, table, fit)
+    response, response_name, scale = _data.drawn_response(y, table, fit)
     is_new_figure = axes is None
     axes = _axes.many_axes(axes, len(chosen), (1.7, 1.6), 6, sharex=True, sharey=True)
     usable = np.arange(len(along)) if sample.kept is None else sample.kept
     for ax, group in zip(axes, chosen, strict=True):
         rows = usable[first.codes == group]
         rows = rows[np.argsort(along[rows], kind="stable")]
-        _draw_curves(ax, along[rows], curves[rows], quantiles)
+        _draw_curves(ax, along[rows], scale.to_user(curves[rows]), quantiles)
         ax.scatter(along[rows], response[rows], s=12, color="0.25", linewidths=0, zorder=3)
         _axes.label(ax, title=first.labels[group])
         place = ax.get_subplotspec()
         if place is None or place.is_last_row():
             _axes.label(ax, x=table.names[position])
         if place is None or place.is_first_col():
-            _axes.label(ax, y=_data.response_name(y, fit))
+            _axes.label(ax, y=response_name)
     if is_new_figure:
         _name_curves(axes[0], len(quantiles), axes[0].figure, loc="outside right upper")
     else:

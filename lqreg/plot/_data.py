@@ -1,11 +1,13 @@
 """The response, as the plots draw it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from lqreg._centiles.response_scale import ResponseScale
 from lqreg._input.censoring import split_survival_array
+from lqreg._input.columns import as_numbers
 from lqreg._input.response import read_response
 from lqreg._input.tables import Table, as_vector
 from lqreg._model.fitted import FittedModel
@@ -24,6 +26,26 @@ def response(y: Data, table: Table, fit: FittedModel) -> Floats:
             return values
     values, _ = read_response(left_side, table, values)
     return values
+
+
+class DrawnResponse(NamedTuple):
+    values: Floats
+    name: Any
+    scale: ResponseScale  # from the units of the predictions to those of the values
+
+
+def drawn_response(y: Data, table: Table, fit: FittedModel) -> DrawnResponse:
+    """In the units of the left-hand side, unless y is the column that this transforms."""
+    try:
+        scale = ResponseScale.of(fit)
+    except ValueError:  # the transformation cannot be undone
+        scale = ResponseScale()
+    if y is not None and scale.column in table.names:
+        values = as_numbers(as_vector(split_survival_array(y).times, "y", table.n_rows), "y")
+        column = as_numbers(table.column(table.names.index(scale.column)), scale.column)
+        if np.array_equal(values, column, equal_nan=True):
+            return DrawnResponse(values, scale.column, scale)
+    return DrawnResponse(response(y, table, fit), response_name(y, fit), ResponseScale())
 
 
 def observed_rows(inner: Unwrapped, y: Data, fit: FittedModel) -> Mask:

@@ -62,6 +62,27 @@ def test_the_advice_names_the_term_and_mends_the_fault():
     assert "correlated effects" not in mended.checks.index
 
 
+def test_dropout_in_a_trial_is_not_taken_for_correlated_effects():
+    """Low people leave after two visits, so the means of the visits' dummies predict the effect."""
+    rng = np.random.default_rng(0)
+    effects = rng.normal(size=300)
+    frame = pd.DataFrame({"id": np.arange(1200) // 4, "visit": np.arange(1200) % 4})
+    frame["arm"] = frame["id"] % 2
+    frame["y"] = effects[frame["id"]] + frame["arm"] + rng.normal(size=1200)
+    frame = frame[(frame["visit"] < 2) | (effects[frame["id"]] > -0.3)]
+    summary, _ = summarise(Debiased(formula="y ~ arm * C(visit) + (1 | id)"), frame)
+    assert failed(summary) == ["informative sizes"]
+    assert "dropout" in summary.checks.loc["informative sizes", "advice"]
+
+
+def test_the_advice_gives_code_only_for_a_column_of_the_data():
+    case = _strained.correlated_effects(0)
+    plain, _ = summarise(Debiased(formula="y ~ x + (1 | id)"), case.frame)
+    doubled, _ = summarise(Debiased(formula="y ~ I(2 * x) + (1 | id)"), case.frame)
+    assert "groupby('id')['x']" in plain.checks.loc["correlated effects", "advice"]
+    assert "groupby" not in doubled.checks.loc["correlated effects", "advice"]
+
+
 def test_the_statistics_are_standard_normal_on_sound_data():
     """With skewed errors, unequal sizes and weights, each test of one hypothesis has its size."""
     statistics = []

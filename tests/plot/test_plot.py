@@ -49,6 +49,24 @@ def test_coefficients(multi, data):
     assert ODD in texts(axes)
 
 
+def test_a_logged_response_is_drawn_in_the_units_of_the_y_that_is_given():
+    children = load_orthodont()
+    model = QuantileMixedRegressor(formula="log(distance) ~ age + (1 | Subject)").fit(children)
+    for draw in (plot.centiles, lambda *given: plot.centiles_by_group(*given)[0]):
+        in_logs = draw(model, children, None, "age")
+        in_mm = draw(model, children, children["distance"], "age")
+        assert_allclose(in_mm.lines[0].get_ydata(), np.exp(in_logs.lines[0].get_ydata()))
+        assert in_mm.collections[0].get_offsets()[:, 1].min() >= children["distance"].min()
+        assert in_mm.get_ylabel() == "distance"
+
+
+def test_a_thinned_legend_keeps_the_median(data):
+    X, y = data
+    grid = MultiQuantileRegressor(LaplaceQuantileRegressor()).fit(X[[ODD]], y)
+    legend = plot.centiles(grid, X[[ODD]], y, ODD).get_legend()
+    assert "0.5" in [text.get_text() for text in legend.get_texts()]
+
+
 def test_centiles(multi, data):
     """The first line is the highest quantile, with x1 at the upper median of its 72 values."""
     X, y = data

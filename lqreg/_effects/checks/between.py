@@ -8,6 +8,7 @@ from lqreg._effects.checks.finding import Finding, Strongest, strongest
 from lqreg._effects.checks.rows import NEGLIGIBLE, CheckedRows, least_squares
 from lqreg._typing import Floats, Mask
 
+_SPARE_GROUPS = 5  # beyond a regression's columns, so that a perfect fit is no accident
 _FARTHEST = 3.0  # standard deviations; no level or difference counts as larger
 
 
@@ -80,19 +81,40 @@ def _correlated_effects(rows: CheckedRows, regression: Regression) -> Finding | 
     X = rows.X[: len(rows.terms)]
     means = rows.group_means(X)
     centred_means = means - means.mean(axis=1, keepdims=True)
-    columns = np.flatnonzero(_varies(X - means, X) & _varies(centred_means, X))
+    varies_within = _varies(X - means, X)
+    is_scheduled = _follows_schedule(rows, means, means[~varies_within])
+    columns = np.flatnonzero(varies_within & _varies(centred_means, X) & ~is_scheduled)
     omitted = regression.most_needed(centred_means[columns])
     if omitted is None:
         return None
     term = rows.terms[columns[omitted.test.position]]
+    by_hand = f"data.groupby({rows.factor!r})[{term!r}].transform('mean')"
     advice = (
         f"The groups' effects are correlated with their means of {term!r}, so its slope mixes the "
         "effect within groups with differences between them. Use "
-        "DebiasedQuantileMixedRegressor(correlated_effects=True), or add that mean as a covariate: "
-        f"data.groupby({rows.factor!r})[{term!r}].transform('mean')."
+        "DebiasedQuantileMixedRegressor(correlated_effects=True), or add that mean as a covariate"
     )
+    advice += f": {by_hand}." if term in rows.plain_terms else "."
     test = omitted.test
     return Finding("correlated effects", test.statistic, test.p_value, advice, omitted.bias)
+
+
+def _follows_schedule(rows: CheckedRows, means: Floats, of_groups: Floats) -> Mask:
+    """Which columns' group means differ only because groups lack rows, as for a visit's dummy.
+
+    Among the largest groups, such means follow from the columns ``of_groups``, which are constant
+    in each. They show dropout, which the test of sizes is for. To adjust for them would bias the
+    effect of a treatment that causes it.
+    """
+    blocks = rows.blocks
+    first_rows = blocks.offsets[:-1][blocks.sizes == blocks.sizes.max()]
+    predictors = np.vstack([np.ones(len(first_rows)), of_groups[:, first_rows]])
+    if len(first_rows) < len(predictors) + _SPARE_GROUPS:
+        return np.zeros(len(means), dtype=bool)
+    complete_means = means[:, first_rows]
+    coefs, *_ = np.linalg.lstsq(predictors.T, complete_means.T, rcond=None)
+    # The columns are standardised, so a remainder is judged beside a column of ones.
+    return ~_varies(complete_means - coefs.T @ predictors, predictors[0])
 
 
 def _informative_sizes(rows: CheckedRows, regression: Regression) -> Finding | None:
@@ -109,7 +131,9 @@ def _informative_sizes(rows: CheckedRows, regression: Regression) -> Finding | N
         f"Groups with more rows lie {'higher' if omitted.slope > 0 else 'lower'}, and they count "
         "for more, so the fit is not that of the average group. Add the logarithm of the size as a "
         f"covariate, less its mean over the groups; the sizes are data.groupby({rows.factor!r})"
-        ".transform('size')."
+        ".transform('size'). But if the sizes come from dropout in a trial, leave them out, since "
+        "the treatment may affect them. The fit is then right only if dropping out depends on "
+        "nothing but earlier values and the covariates."
     )
     test = omitted.test
     return Finding("informative sizes", test.statistic, test.p_value, advice, omitted.bias)

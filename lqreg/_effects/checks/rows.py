@@ -28,6 +28,7 @@ class CheckedRows:
     factor: str  # its name, for advice
     X: Floats  # the standardised design, then any group means that the model has
     terms: list[str]  # the term of each column of the design; "" for the intercept
+    plain_terms: set[str]  # those that are a numeric column of the data
     reported: Floats  # from coefficients of X to those in the summary
     Z: Floats
     y: Floats
@@ -97,6 +98,7 @@ def checked_rows(
         factor=fitted.term.factor,
         X=np.vstack([scaling.design(sample.X), means[rows].T]),
         terms=terms,
+        plain_terms=set(fit.encoding.inputs) - set(coding.levels),
         reported=np.pad(scaling.reported_map(), [(0, 0), (0, means.shape[1])]),
         Z=Z,
         y=sample.y,
