@@ -13,7 +13,10 @@ from lqreg._core.threads import usable_threads
 from cython.parallel cimport prange, threadid
 from libc.math cimport fabs, log, sqrt
 
-from lqreg._core.vector cimport CACHE_LINE, NORMAL_PEAK, Tail, count_runs, normal_tail, take, vexp
+from lqreg._core.vector cimport (
+    CACHE_LINE, NORMAL_PEAK, Tail, aligned, count_runs, fill, normal_tail, output, take, vectorised,
+    vexp,
+)
 
 cdef extern from *:
     const double LOWEST_LIMIT "(-10.0)"  # a lower one says nothing, and its λ would soon underflow
@@ -22,8 +25,8 @@ cdef extern from *:
     const double RECOVERY "1.2"  # and this that of any other, up to a whole step
 
 cdef enum:
+    TILE = 128
     THREAD_ROWS = 4096  # fewer do not pay for a thread
-    N_ARRAYS = 5  # in a Workspace
 
 cdef enum:  # the parameters of a component
     AT_A
@@ -44,37 +47,65 @@ cdef struct Rows:
     const double* w
     const double* v
     const double* h
-    const unsigned char* observed
-    double sign
+    const double* signs  # 0 in an observed row
     const double* components  # whose shares sum to 1
     const double* variances  # b²
 
-cdef struct Workspace:  # for one row, with an entry for each component
-    double* mu
-    double* g
-    double* k
-    double* exponent
-    double* share
+cdef struct Tile:  # each array's last axis is TILE rows long
+    double* g  # (components)
+    double* k  # (components)
+    double* exponent  # (components)
+    double* density  # (components): π exp(l - top)
+    double* top  # the largest exponent
+    double* total  # the sum of the densities
 
 
-cdef inline Beyond _beyond(double a) noexcept nogil:
+cdef inline Beyond _beyond(double limit) noexcept nogil:
     """With the tail integrals M of ``normal_tail``, Φ(-|a|) = φ(a) M₀, and M₁ = 1 - |a| M₀."""
     cdef Beyond beyond
-    cdef double height
-    a = max(a, LOWEST_LIMIT)
+    cdef double a = max(limit, LOWEST_LIMIT)
     cdef Tail tail = normal_tail(fabs(a))
-    if a >= 0:
-        beyond.factor = NORMAL_PEAK * tail.m0
-        beyond.exponent = -0.5 * a * a
-        beyond.hazard = 1 / tail.m0
-        beyond.overshoot = tail.m1 * beyond.hazard
-    else:
-        height = NORMAL_PEAK * vexp(-0.5 * a * a)
-        beyond.factor = 1 - height * tail.m0
-        beyond.exponent = 0
-        beyond.hazard = height / beyond.factor
-        beyond.overshoot = beyond.hazard - a
+    cdef double exponent = -0.5 * a * a
+    # Above the mean, φ(a) and Φ(-a) both go without exp(exponent).
+    cdef double height = NORMAL_PEAK * vexp(0 if a >= 0 else exponent)
+    cdef double smaller_tail = height * tail.m0
+    beyond.factor = smaller_tail if a >= 0 else 1 - smaller_tail
+    beyond.exponent = exponent if a >= 0 else 0
+    beyond.hazard = height / beyond.factor
+    beyond.overshoot = tail.m1 * beyond.hazard if a >= 0 else beyond.hazard - a
     return beyond
+
+
+cdef vectorised _update_run(
+    const double* limits, const double* error_variances, const double* effects,
+    const double* variances, double sign, Py_ssize_t n, output precisions, output residuals,
+    output steps, output pushes, output distances,
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double t, total_std, delta, precision, depth, push, change, step, new_part, old_part
+    cdef Beyond beyond
+    for i in range(n):
+        # p̃ = δ / (t - δ V) and r̃ = c + sign √t / (λ - a).
+        t = error_variances[i] + variances[i]
+        total_std = sqrt(t)
+        beyond = _beyond(sign * (limits[i] - effects[i]) / total_std)
+        delta = min(beyond.hazard * beyond.overshoot, 1)
+        precision = delta / (t - delta * variances[i])
+        depth = sign * total_std / beyond.overshoot
+
+        # A site pushes the mean of z u with the force p̃ (r̃ - c). This is the change in that.
+        push = precision * depth - precisions[i] * (residuals[i] - effects[i])
+        change = total_std * fabs(push) + t * fabs(precision - precisions[i])
+        distances[i] = change / (1 + precision * variances[i])
+
+        # Sites that share effects each make the whole correction, and together overshoot.
+        step = min(steps[i] * (DAMPING if push * pushes[i] < 0 else RECOVERY), 1)
+        new_part = step * precision
+        old_part = (1 - step) * precisions[i]
+        precisions[i] = new_part + old_part
+        residuals[i] = (new_part * (effects[i] + depth) + old_part * residuals[i]) / precisions[i]
+        steps[i] = step
+        pushes[i] = push
 
 
 def update_sites(
@@ -82,7 +113,6 @@ def update_sites(
     const double[::1] error_variances,
     const double[::1] effects,
     const double[::1] variances,
-    const unsigned char[::1] kept,
     double sign,
     double[:, ::1] sites,
     int n_threads,
@@ -91,195 +121,223 @@ def update_sites(
 
     ``effects`` and ``variances`` are c and V. ``sites`` has a row of the precisions p̃, one of the
     residuals r̃, one of the steps and one of the last pushes, and is changed in place. A distance
-    is the change that the site alone would make to z u, in units of √t. It is 0 unless ``kept``.
+    is the change that the site alone would make to z u, in units of √t.
     """
     cdef Py_ssize_t n = limits.shape[0]
-    cdef Py_ssize_t i
-    cdef double[::1] distances = np.zeros(n)
-    cdef double t, total_std, delta, precision, residual, push, step, new_part, old_part
-    cdef Beyond beyond
+    cdef Py_ssize_t at
+    cdef double[::1] distances = np.empty(n)
     n_threads = min(usable_threads(n_threads), max(count_runs(n, THREAD_ROWS), 1))
-    for i in prange(n, nogil=True, num_threads=n_threads, schedule="static"):
-        # p̃ = δ / (t - δ V) and r̃ = c + sign √t / (λ - a).
-        t = error_variances[i] + variances[i]
-        total_std = sqrt(t)
-        beyond = _beyond(sign * (limits[i] - effects[i]) / total_std)
-        delta = min(beyond.hazard * beyond.overshoot, 1)
-        precision = delta / (t - delta * variances[i])
-        residual = effects[i] + sign * total_std / beyond.overshoot
-
-        # A site pushes the mean of z u with the force p̃ (r̃ - c). This is the change in that.
-        push = precision * (residual - effects[i]) - sites[0, i] * (sites[1, i] - effects[i])
-        step = 1  # a row that is left out moves no other, so it is matched at once
-        if kept[i]:
-            distances[i] = (total_std * fabs(push) + t * fabs(precision - sites[0, i])) / (
-                1 + precision * variances[i]
-            )
-            # Sites that share effects each make the whole correction, and together overshoot.
-            step = min(sites[2, i] * (DAMPING if push * sites[3, i] < 0 else RECOVERY), 1)
-
-        new_part = step * precision
-        old_part = (1 - step) * sites[0, i]
-        sites[0, i] = new_part + old_part
-        sites[1, i] = (new_part * residual + old_part * sites[1, i]) / sites[0, i]
-        sites[2, i] = step
-        sites[3, i] = push
+    for at in prange(0, n, TILE, nogil=True, num_threads=n_threads, schedule="static"):
+        _update_run(
+            &limits[at], &error_variances[at], &effects[at], &variances[at], sign,
+            min(TILE, n - at), &sites[0, at], &sites[1, at], &sites[2, at], &sites[3, at],
+            &distances[at],
+        )
     return distances.base
 
 
-cdef inline Workspace _carve(double* memory, Py_ssize_t n_components) noexcept nogil:
-    cdef Workspace work
-    work.mu = take(&memory, n_components)
-    work.g = take(&memory, n_components)
-    work.k = take(&memory, n_components)
-    work.exponent = take(&memory, n_components)
-    work.share = take(&memory, n_components)
-    return work
+cdef inline Tile _carve_tile(double* memory, Py_ssize_t n_components) noexcept nogil:
+    cdef Tile tile
+    tile.g = take(&memory, n_components * TILE)
+    tile.k = take(&memory, n_components * TILE)
+    tile.exponent = take(&memory, n_components * TILE)
+    tile.density = take(&memory, n_components * TILE)
+    tile.top = take(&memory, TILE)
+    tile.total = take(&memory, TILE)
+    return tile
 
 
-cdef inline double _weigh_components(const Rows* rows, Py_ssize_t i, Workspace work) noexcept nogil:
-    """Find each component's μ, g, k and share given row i, and return the row's log-likelihood.
+cdef inline Py_ssize_t _tile_memory(Py_ssize_t n_components) noexcept nogil:
+    return (4 * n_components + 2) * TILE + CACHE_LINE
 
-    In a component, w has the variance t = b² + v and the score z = (w - μ) / √t. The log-likelihood
-    l there has the slope g and the curvature -k in μ:
+
+cdef inline void _in_component(
+    const double* w, const double* v, const double* h, const double* signs,
+    const double* component, double variance, Py_ssize_t n, output g, output k, output exponent,
+    output factor, output top,
+) noexcept nogil:
+    """In a component, w has the variance t = b² + v and the score z = (w - μ) / √t.
+
+    The row's log-likelihood l there has the slope g and the curvature -k in μ:
 
         observed:    l = log φ(z) - log √t,    g = z / √t,         k = 1 / t;
         censored:    l = log Φ(-sign z),       g = sign λ / √t,    k = δ / t.
+
+    π exp(l) is ``factor`` times exp(``exponent``).
     """
-    cdef Py_ssize_t j
-    cdef const double* component
-    cdef double precision, inverse_std, z
-    cdef double top = LEAST_EXPONENT
-    cdef double total = 0
+    cdef Py_ssize_t i
+    cdef double a = component[AT_A]
+    cdef double d = component[AT_D]
+    cdef double log_share = component[AT_LOG_SHARE]
+    cdef double sign, precision, inverse_std, z
     cdef Beyond beyond
-    for j in range(rows.n_components):
-        component = rows.components + WIDTH * j
-        work.mu[j] = component[AT_A] + component[AT_D] * rows.h[i]
-        precision = 1 / (rows.variances[j] + rows.v[i])
+    for i in range(n):
+        sign = signs[i]
+        precision = 1 / (variance + v[i])
         inverse_std = sqrt(precision)
-        z = (rows.w[i] - work.mu[j]) * inverse_std
-        if rows.observed[i]:
-            work.g[j] = z * inverse_std
-            work.k[j] = precision
-            work.exponent[j] = component[AT_LOG_SHARE] - 0.5 * z * z
-            work.share[j] = NORMAL_PEAK * inverse_std
-        else:
-            beyond = _beyond(rows.sign * z)
-            work.g[j] = rows.sign * beyond.hazard * inverse_std
-            work.k[j] = beyond.hazard * beyond.overshoot * precision
-            work.exponent[j] = component[AT_LOG_SHARE] + beyond.exponent
-            work.share[j] = beyond.factor
-        top = max(top, work.exponent[j])
-
-    # Without its largest exponent, no row underflows.
-    for j in range(rows.n_components):
-        work.share[j] *= vexp(work.exponent[j] - top)
-        total += work.share[j]
-    for j in range(rows.n_components):
-        work.share[j] /= total
-    return top + log(total)
+        z = (w[i] - a - d * h[i]) * inverse_std
+        beyond = _beyond(sign * z)
+        g[i] = inverse_std * (z if sign == 0 else sign * beyond.hazard)
+        k[i] = precision * (1 if sign == 0 else beyond.hazard * beyond.overshoot)
+        exponent[i] = log_share + (-0.5 * z * z if sign == 0 else beyond.exponent)
+        factor[i] = NORMAL_PEAK * inverse_std if sign == 0 else beyond.factor
+        top[i] = max(top[i], exponent[i])
 
 
-cdef inline void _score_row(
-    const Rows* rows, Py_ssize_t i, Workspace work, double* totals, double* scores
+cdef inline void _add_densities(
+    const double* exponent, const double* top, Py_ssize_t n, output density, output total
 ) noexcept nogil:
-    """A row's score in a component is its share times the derivative of l.
+    """Without its largest exponent, no row underflows."""
+    cdef Py_ssize_t i
+    for i in range(n):
+        density[i] *= vexp(exponent[i] - top[i])
+        total[i] += density[i]
 
-    In both kinds of row, ∂l/∂t = (g² - k) / 2.
-    """
-    cdef Py_ssize_t n = rows.n
-    cdef Py_ssize_t j
-    cdef double in_mu, in_log_b
-    cdef double in_shift = 0
-    cdef double in_stretch = 0
-    cdef double* of_component
-    totals[i] = _weigh_components(rows, i, work)
+
+cdef inline void _weigh_components(
+    const Rows* rows, Py_ssize_t start, Py_ssize_t n, Tile tile
+) noexcept nogil:
+    """Fill the tile. A component's share, given the row, is then its density over the total."""
+    cdef Py_ssize_t j, at
+    fill(tile.top, LEAST_EXPONENT, n)
+    fill(tile.total, 0, n)
     for j in range(rows.n_components):
-        in_mu = work.share[j] * work.g[j]
-        in_log_b = work.share[j] * rows.variances[j] * (work.g[j] * work.g[j] - work.k[j])
-        of_component = scores + WIDTH * j * n + i
-        of_component[AT_A * n] = in_mu
-        of_component[AT_D * n] = in_mu * rows.h[i]
-        of_component[AT_LOG_B * n] = in_log_b
-        of_component[AT_LOG_SHARE * n] = work.share[j]
+        at = j * TILE
+        _in_component(
+            rows.w + start, rows.v + start, rows.h + start, rows.signs + start,
+            rows.components + WIDTH * j, rows.variances[j], n, tile.g + at, tile.k + at,
+            tile.exponent + at, tile.density + at, tile.top,
+        )
+    for j in range(rows.n_components):
+        at = j * TILE
+        _add_densities(tile.exponent + at, tile.top, n, tile.density + at, tile.total)
+
+
+cdef inline void _component_scores(
+    const double* g, const double* k, const double* density, const double* total, const double* h,
+    double a, double d, double variance, Py_ssize_t n, output in_a, output in_d, output in_log_b,
+    output in_log_share, output in_shift, output in_stretch,
+) noexcept nogil:
+    """A row's score is the share times the derivative of l, in which ∂l/∂t = (g² - k) / 2."""
+    cdef Py_ssize_t i
+    cdef double share
+    for i in range(n):
+        share = density[i] / total[i]
+        in_a[i] = share * g[i]
+        in_d[i] = in_a[i] * h[i]
+        in_log_b[i] = share * variance * (g[i] * g[i] - k[i])
+        in_log_share[i] = share
         # A shift of the errors moves every μ, and a stretch multiplies every μ and b.
-        in_shift += in_mu
-        in_stretch += in_mu * work.mu[j] + in_log_b
-    totals[n + i] = in_shift
-    totals[2 * n + i] = in_stretch
+        in_shift[i] += in_a[i]
+        in_stretch[i] += a * in_a[i] + d * in_d[i] + in_log_b[i]
+
+
+cdef vectorised _score_tile(
+    const Rows* rows, Py_ssize_t start, double* memory, double* log_likelihoods, double* in_shift,
+    double* in_stretch, double* in_components,
+) noexcept nogil:
+    cdef Tile tile = _carve_tile(memory, rows.n_components)
+    cdef Py_ssize_t n = min(TILE, rows.n - start)
+    cdef Py_ssize_t i, j, at
+    cdef double* out
+    _weigh_components(rows, start, n, tile)
+    for j in range(rows.n_components):
+        at = j * TILE
+        out = in_components + WIDTH * j * rows.n
+        _component_scores(
+            tile.g + at, tile.k + at, tile.density + at, tile.total, rows.h + start,
+            rows.components[WIDTH * j + AT_A], rows.components[WIDTH * j + AT_D],
+            rows.variances[j], n, out + AT_A * rows.n, out + AT_D * rows.n,
+            out + AT_LOG_B * rows.n, out + AT_LOG_SHARE * rows.n, in_shift, in_stretch,
+        )
+    for i in range(n):
+        log_likelihoods[i] = tile.top[i] + log(tile.total[i])
 
 
 def scores(
     const double[::1] w,
     const double[::1] v,
     const double[::1] h,
-    const unsigned char[::1] observed,
-    double sign,
+    const double[::1] signs,
     const double[:, ::1] components,
     int n_threads,
 ):
     """Each row's log-likelihood and its derivatives, with the shares taken as they are.
 
-    ``components`` has a row (a, d, log b, log π) for each, whose mean is μ = a + d h.
+    ``signs`` is 0 in an observed row. ``components`` has a row (a, d, log b, log π) for each, whose
+    mean is μ = a + d h.
     """
     cdef Py_ssize_t n = w.shape[0]
     cdef Py_ssize_t n_components = components.shape[0]
-    cdef Py_ssize_t i
+    cdef Py_ssize_t at
     cdef const double[::1] variances = np.exp(2 * np.asarray(components[:, AT_LOG_B]))
     cdef Rows rows = Rows(
-        n, n_components, &w[0], &v[0], &h[0], &observed[0], sign, &components[0, 0], &variances[0]
+        n, n_components, &w[0], &v[0], &h[0], &signs[0], &components[0, 0], &variances[0]
     )
     n_threads = min(usable_threads(n_threads), count_runs(n, THREAD_ROWS))
-    cdef double[:, ::1] memory = np.empty((n_threads, N_ARRAYS * n_components + CACHE_LINE))
-    cdef double[:, ::1] totals = np.empty((3, n))
-    cdef double[:, ::1] by_component = np.empty((WIDTH * n_components, n))
-    for i in prange(n, nogil=True, num_threads=n_threads, schedule="static"):
-        _score_row(
-            &rows, i, _carve(&memory[threadid(), 0], n_components), &totals[0, 0],
-            &by_component[0, 0],
+    cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(n_components)))
+    cdef double[::1] log_likelihoods = np.empty(n)
+    cdef double[::1] in_shift = np.zeros(n)
+    cdef double[::1] in_stretch = np.zeros(n)
+    cdef double[:, ::1] in_components = np.empty((WIDTH * n_components, n))
+    for at in prange(0, n, TILE, nogil=True, num_threads=n_threads, schedule="static"):
+        _score_tile(
+            &rows, at, aligned(&memory[threadid(), 0]), &log_likelihoods[at], &in_shift[at],
+            &in_stretch[at], &in_components[0, at],
         )
-    log_likelihoods, in_shift, in_stretch = totals.base
-    return CensoredScores(log_likelihoods, by_component.base, in_shift, in_stretch)
+    return CensoredScores(log_likelihoods.base, in_components.base, in_shift.base, in_stretch.base)
 
 
-cdef inline void _posterior_row(
-    const Rows* rows, Py_ssize_t i, Workspace work, double* shares, double* means, double* stds
+cdef inline void _component_posterior(
+    const double* g, const double* k, const double* density, const double* total, const double* h,
+    double a, double d, double variance, Py_ssize_t n, output share, output mean, output std,
 ) noexcept nogil:
-    """Given the row, a component's e has the mean μ + b² g and the variance b² (1 - b² k)."""
+    """Given the row, the component's e has the mean μ + b² g and the variance b² (1 - b² k)."""
+    cdef Py_ssize_t i
+    for i in range(n):
+        share[i] = density[i] / total[i]
+        mean[i] = a + d * h[i] + variance * g[i]
+        std[i] = sqrt(variance * max(1 - variance * k[i], 0))
+
+
+cdef vectorised _posterior_tile(
+    const Rows* rows, Py_ssize_t start, double* memory, double* shares, double* means, double* stds
+) noexcept nogil:
+    cdef Tile tile = _carve_tile(memory, rows.n_components)
+    cdef Py_ssize_t n = min(TILE, rows.n - start)
     cdef Py_ssize_t j, at
-    cdef double variance
-    _weigh_components(rows, i, work)
+    _weigh_components(rows, start, n, tile)
     for j in range(rows.n_components):
-        at = j * rows.n + i
-        variance = rows.variances[j]
-        shares[at] = work.share[j]
-        means[at] = work.mu[j] + variance * work.g[j]
-        stds[at] = sqrt(variance * max(1 - variance * work.k[j], 0))
+        at = j * TILE
+        _component_posterior(
+            tile.g + at, tile.k + at, tile.density + at, tile.total, rows.h + start,
+            rows.components[WIDTH * j + AT_A], rows.components[WIDTH * j + AT_D],
+            rows.variances[j], n, shares + j * rows.n, means + j * rows.n, stds + j * rows.n,
+        )
 
 
 def posterior(
     const double[::1] w,
     const double[::1] v,
     const double[::1] h,
-    const unsigned char[::1] observed,
-    double sign,
+    const double[::1] signs,
     const double[:, ::1] components,
     int n_threads,
 ):
     """The shares, means and deviations of each row's e, given the row: (3, components, rows)."""
     cdef Py_ssize_t n = w.shape[0]
     cdef Py_ssize_t n_components = components.shape[0]
-    cdef Py_ssize_t i
+    cdef Py_ssize_t at
     cdef const double[::1] variances = np.exp(2 * np.asarray(components[:, AT_LOG_B]))
     cdef Rows rows = Rows(
-        n, n_components, &w[0], &v[0], &h[0], &observed[0], sign, &components[0, 0], &variances[0]
+        n, n_components, &w[0], &v[0], &h[0], &signs[0], &components[0, 0], &variances[0]
     )
     n_threads = min(usable_threads(n_threads), count_runs(n, THREAD_ROWS))
-    cdef double[:, ::1] memory = np.empty((n_threads, N_ARRAYS * n_components + CACHE_LINE))
+    cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(n_components)))
     cdef double[:, :, ::1] out = np.empty((3, n_components, n))
-    for i in prange(n, nogil=True, num_threads=n_threads, schedule="static"):
-        _posterior_row(
-            &rows, i, _carve(&memory[threadid(), 0], n_components), &out[0, 0, 0], &out[1, 0, 0],
-            &out[2, 0, 0],
+    for at in prange(0, n, TILE, nogil=True, num_threads=n_threads, schedule="static"):
+        _posterior_tile(
+            &rows, at, aligned(&memory[threadid(), 0]), &out[0, 0, at], &out[1, 0, at],
+            &out[2, 0, at],
         )
     return out.base

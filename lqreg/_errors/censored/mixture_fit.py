@@ -68,7 +68,8 @@ class TiltedMixture:
         self, rows: LeftOutRows, weights: Floats, design: CensoredDesign, n_components: int
     ) -> None:
         self.weights = weights
-        self.censoring = design.censoring
+        self.observed = design.censoring.observed
+        self.signs = np.where(self.observed, 0.0, design.censoring.sign)
         self.n_threads = design.n_threads
         n_slopes = len(rows.columns)
         self.at_components = slice(0, _WIDTH * n_components)
@@ -101,22 +102,18 @@ class TiltedMixture:
 
     def posterior(self, components: Floats, errors: NoisyErrors) -> RowMixtures:
         """The law of each row's e. In a censored row, a component is only close to normal."""
-        observed, sign = self.censoring
         shares, means, stds = kernel.posterior(
-            errors.w, errors.v, errors.h, observed, sign, components, self.n_threads
+            errors.w, errors.v, errors.h, self.signs, components, self.n_threads
         )
         return RowMixtures(shares, means, stds)
 
     def _row_terms(self, rows: LeftOutRows, point: Floats) -> RowTerms:
         tilted = self.tilted(rows, point)
         errors = tilted.errors
-        observed, sign = self.censoring
         components = self.components(point).copy()
         log_shares = components[:, _AT_LOG_SHARE]
         log_shares -= np.logaddexp.reduce(log_shares)
-        of_w = kernel.scores(
-            errors.w, errors.v, errors.h, observed, sign, components, self.n_threads
-        )
+        of_w = kernel.scores(errors.w, errors.v, errors.h, self.signs, components, self.n_threads)
 
         # Normalising the shares takes log Σ π from each row.
         of_w.in_components[_AT_LOG_SHARE::_WIDTH] -= np.exp(log_shares)[:, None]
@@ -124,7 +121,7 @@ class TiltedMixture:
         root = 2 * tilted.stds / rows.stds - tilted.predictor
         return RowTerms(
             # The density of an observed y is that of its w over the scale.
-            log_likelihoods=of_w.log_likelihoods - observed * np.log(tilted.stds),
+            log_likelihoods=of_w.log_likelihoods - self.observed * np.log(tilted.stds),
             in_components=of_w.in_components,
             in_mean=of_w.in_shift / tilted.stds,
             in_predictor=of_w.in_stretch / root,

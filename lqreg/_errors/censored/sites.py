@@ -76,9 +76,9 @@ class Sites:
             c = residuals[rows] - posterior.left_out[rows]
             V = posterior.variances[rows]
             distances = kernel.update_sites(
-                limits, error_variances, c, V, is_kept, self.sign, sites, n_threads
+                limits, error_variances, c, V, self.sign, sites, n_threads
             )
-            farthest = distances.max(initial=0)
+            farthest = distances.max(initial=0, where=is_kept)
             if not farthest > self.tolerance:
                 break
 
