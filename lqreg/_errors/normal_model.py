@@ -119,7 +119,7 @@ class NormalModel:
         if kept_changed.any() or (excess != self.excess).any():
             self.kept = kept
             self.excess = excess
-            self._last_state = {}
+            self.forget_state()
         return int(np.count_nonzero(kept_changed | clipped_changed))
 
     def _screening(self, point: Floats) -> Screening:
@@ -173,10 +173,14 @@ class NormalModel:
         """The value at this point, with the left-out errors."""
         state = self._last_state.get(point.tobytes())
         if state is None:
-            self._last_state = {}  # frees the old state's memory for the new one
+            self.forget_state()
             state = self._new_state(point)
             self._last_state = {point.tobytes(): state}
         return state
+
+    def forget_state(self) -> None:
+        """Let go of the last state, and so of its memory."""
+        self._last_state = {}
 
     def _new_state(self, point: Floats) -> NormalState:
         parameters = self.unpack(point)

@@ -73,12 +73,13 @@ def group_squares(
     n_groups = len(standard_effects)
 
     # Over the kept rows, Q = |L⁻¹ û|² + Σ (ê / s)², where the fitted errors are ê = s² e / t.
-    t = stds**2 + posterior.variances
-    row_squares = posterior.left_out**2 / t
-    terms = stds**2 * row_squares / t
+    error_shares = stds**2 / (stds**2 + posterior.variances)  # s² / t
+    row_squares = (posterior.left_out / stds) ** 2 * error_shares
+    terms = np.multiply(row_squares, error_shares, out=error_shares)
     if kept is not None:
         wild = np.flatnonzero(~kept)
-        wild_errors = np.clip(errors[wild] / np.sqrt(t[wild]), -FARTHEST, FARTHEST)
+        total_stds = np.sqrt(stds[wild] ** 2 + posterior.variances[wild])
+        wild_errors = np.clip(errors[wild] / total_stds, -FARTHEST, FARTHEST)
         row_squares[wild] = wild_errors**2
         terms[wild] = row_squares[wild]
 

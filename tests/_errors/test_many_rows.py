@@ -90,6 +90,11 @@ def test_screening_the_suspect_groups_equals_screening_all():
         assert_allclose(model.excess, of_all.excess)
         assert_allclose(state.posterior.left_out, of_all.posterior.left_out)
 
+    # Under a vast scale no row is wild, so all come back.
+    model.screen_rows(model.point_for(MixedParameters(np.zeros(1), np.eye(1), 1e6), ones[0]))
+    assert model.kept.all()
+    assert not model.excess.any()
+
 
 def test_the_waves_equal_the_characteristic_function():
     w, v, h, _ = draw_errors(5000)
