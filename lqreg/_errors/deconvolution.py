@@ -159,10 +159,10 @@ def deconvolve(
     """Steps 1 and 2. ``start`` and ``max_iter`` are those of step 1."""
     step_1 = fit_normal_model(normal, start, tol, max_iter)
     point = step_1.estimate
-    state = normal.state(point)
+    clipped = clipped_errors(normal.state(point), normal.unpack(point).scale)
+    normal.forget_state()  # step 2 needs the memory, and one more state costs little
 
     design = normal.given_design
-    clipped = clipped_errors(state, normal.unpack(point).scale)
     tame_weights = np.where(clipped.excess == 0, row_weights(design), 0.0)
     step_2 = fit_mixture(clipped.errors, tame_weights, n_components, tol, design.n_threads)
     if shape_varies(normal, clipped.errors, tame_weights, step_2.estimate):
@@ -173,5 +173,5 @@ def deconvolve(
     status = step_1.status
     if step_1.converged and step_2.status is not Status.STALLED:
         status = step_2.status
-    deconvolution = Deconvolution(normal, point, state, clipped, step_2.estimate)
+    deconvolution = Deconvolution(normal, point, normal.state(point), clipped, step_2.estimate)
     return Result(deconvolution, step_1.value, step_1.n_iter + step_2.n_iter, status)

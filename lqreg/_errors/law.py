@@ -43,14 +43,18 @@ class ErrorLaw:
             columns.extend((X - self.center).T)
         return np.array(columns)
 
-    def widening(self, stds: Floats, variances: Floats, tau: float, n_threads: int) -> Floats:
-        """q(V) - q(0): how far normal noise of the variance V moves each row's τ-quantile.
+    def quantiles(
+        self, stds: Floats, variances: Floats | float, tau: float, n_threads: int
+    ) -> Floats:
+        """q(V): the τ-quantile of each row's s(x) e plus normal noise of the variance V.
 
         ``stds`` is s(x), and ``variances`` is V.
         """
         h = np.log(stds / self.scale)
         v = np.maximum(variances, 0) / stds**2
-        no_noise = np.zeros(len(h))
-        noisy = noisy_mixtures(self.components, v, h).quantiles(tau, n_threads)
-        noiseless = noisy_mixtures(self.components, no_noise, h).quantiles(tau, n_threads)
-        return np.asarray(stds * (noisy - noiseless))
+        return stds * noisy_mixtures(self.components, v, h).quantiles(tau, n_threads)
+
+    def widening(self, stds: Floats, variances: Floats, tau: float, n_threads: int) -> Floats:
+        """q(V) - q(0): how far that noise moves each row's τ-quantile."""
+        noisy = self.quantiles(stds, variances, tau, n_threads)
+        return noisy - self.quantiles(stds, 0.0, tau, n_threads)

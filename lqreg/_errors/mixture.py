@@ -126,8 +126,8 @@ class RowMixtures(NamedTuple):
 def noisy_mixtures(components: Floats, v: Floats, h: Floats) -> RowMixtures:
     """The law of each row's w, which is Σ πₖ N(μₖ, bₖ² + v), at x̃ = 0."""
     prior = ComponentColumns.of(components)
-    shares = np.repeat(special.softmax(prior.log_shares), len(v), axis=1)
     means = prior.a + prior.d * h
+    shares = np.full(means.shape, special.softmax(prior.log_shares))
     return RowMixtures(shares, means, np.sqrt(prior.variances + v))
 
 

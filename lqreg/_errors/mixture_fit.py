@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from lqreg._core import deconvolution as kernel
-from lqreg._errors.cells import WeightedErrors, merge_into_cells
+from lqreg._errors.cells import merge_into_cells
 from lqreg._errors.mixture import NoisyErrors, with_shape_slopes
 from lqreg._solvers import smooth
 from lqreg._solvers.result import Result
@@ -136,11 +136,9 @@ def log_posterior(
     return LogPosterior(value, gradient, hessian, row_scores)
 
 
-def fitted_rows(errors: NoisyErrors, weights: Floats) -> WeightedErrors:
-    """What the likelihood is summed over: the rows, or on large data their cells."""
-    if len(weights) <= _MANY_ROWS or errors.shape_columns is not None:
-        return WeightedErrors(errors, weights)
-    return merge_into_cells(errors, weights)
+def is_fitted_to_cells(errors: NoisyErrors) -> bool:
+    """With shape columns, hardly any two rows are alike."""
+    return len(errors.w) > _MANY_ROWS and errors.shape_columns is None
 
 
 def fit_mixture(
@@ -148,7 +146,8 @@ def fit_mixture(
 ) -> Result[Floats]:
     """The components that maximise the log posterior, by Newton's method."""
     prior = Prior.of(errors, weights, n_components)
-    errors, weights = fitted_rows(errors, weights)
+    if is_fitted_to_cells(errors):
+        errors, weights = merge_into_cells(errors, weights)
 
     def terms(point: Floats) -> tuple[float, Floats, Floats]:
         objective = log_posterior(errors, weights, point, n_threads, prior=prior)

@@ -5,6 +5,7 @@ and κ mends what that leaves of the coverage of held-out rows. In a known group
 multiplies the whole distance from the mean to the quantile. See docs/methods/calibration.md.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +49,16 @@ def fit_offset_multipliers(
     row_weights = design.blocks.row_weights
     weights = None if row_weights is None else row_weights[rows]
 
+    @cache
+    def known_noiseless() -> Floats:
+        """q(0), which all predictions share, unless group means change a new group's s(x)."""
+        return law.quantiles(as_known.stds, 0.0, design.tau, design.n_threads)
+
+    def widening(stds: Floats, variances: Floats) -> Floats:
+        if not np.array_equal(stds, as_known.stds):
+            return law.widening(stds, variances, design.tau, design.n_threads)
+        return law.quantiles(stds, variances, design.tau, design.n_threads) - known_noiseless()
+
     def fit_multiplier(predicted: Predicted) -> tuple[float, HeldOut]:
         """κ for these predictions, and the misses that it leaves."""
         means, quantiles, variances, stds, spreads = predicted
@@ -56,7 +67,7 @@ def fit_offset_multipliers(
             return 0.0, HeldOut(rows, y_scale * (design.y[rows] - quantiles))
 
         misses = (design.y[rows] - means) / spreads - (quantiles - means)
-        misses -= law.widening(stds, variances, design.tau, design.n_threads)
+        misses -= widening(stds, variances)
         total_stds = np.sqrt(stds**2 + variances)
         multiplier = weighted_quantile(misses / total_stds, weights, design.tau)
         misses -= multiplier * total_stds

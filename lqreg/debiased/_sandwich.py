@@ -17,9 +17,10 @@ from scipy import linalg, special
 from lqreg._design.linalg import positive_inverse
 from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._effects.sandwich import block_root, has_many_blocks, linearised_root, unit_sums
+from lqreg._errors.cells import merge_into_cells
 from lqreg._errors.deconvolution import Deconvolution
 from lqreg._errors.mixture import ComponentColumns
-from lqreg._errors.mixture_fit import Prior, fitted_rows, log_posterior
+from lqreg._errors.mixture_fit import Prior, is_fitted_to_cells, log_posterior
 from lqreg._model.adapter import CovarianceRoot
 from lqreg._typing import Floats
 from lqreg.inference._density import hall_sheather
@@ -227,7 +228,8 @@ def _influence_on_components(deconvolution: Deconvolution, step_1: FirstStep) ->
     weights = np.where(deconvolution.is_tame, deconvolution.weights, 0.0)
     point = deconvolution.components.ravel()
     n_threads = deconvolution.design.n_threads
-    fitted = log_posterior(errors, weights, point, n_threads, by_row=True)
+    prior = Prior.of(errors, weights, len(deconvolution.components))
+    fitted = log_posterior(errors, weights, point, n_threads, by_row=True, prior=prior)
 
     # A row's score depends on its own w, v and h alone, so all rows can move at once.
     rows = step_1.row_derivatives
@@ -238,7 +240,7 @@ def _influence_on_components(deconvolution: Deconvolution, step_1: FirstStep) ->
     ]
     coupling = np.zeros((len(deconvolution.point), len(point)))  # D₂₁, transposed
     for moved_errors, in_step_1 in moves:
-        moved = log_posterior(moved_errors, weights, point, n_threads, by_row=True)
+        moved = log_posterior(moved_errors, weights, point, n_threads, by_row=True, prior=prior)
         score_changes = moved.row_scores - fitted.row_scores
         coupling += (in_step_1 * weights) @ score_changes.T / ROW_STEP
 
@@ -247,9 +249,11 @@ def _influence_on_components(deconvolution: Deconvolution, step_1: FirstStep) ->
 
     # The data say little in some directions, so the Hessian must be that of the very sum that was
     # maximised. Any other may be singular there.
-    prior = Prior.of(errors, weights, len(deconvolution.components))
-    maximum = log_posterior(*fitted_rows(errors, weights), point, n_threads, prior=prior)
-    return total @ positive_inverse(-maximum.hessian)
+    hessian = fitted.hessian
+    if is_fitted_to_cells(errors):
+        cells = merge_into_cells(errors, weights)
+        hessian = log_posterior(cells.errors, cells.weights, point, n_threads, prior=prior).hessian
+    return total @ positive_inverse(-hessian)
 
 
 class PosteriorDerivatives(NamedTuple):
