@@ -132,17 +132,45 @@ def timed_independent(peer: str, data: pd.DataFrame, tau: float) -> Measured:
     return independent(peer, data, tau)
 
 
-def lqmm_call(columns: list[str], slopes: list[str], tau: float, data: str = "d") -> str:
+def lqmm_call(
+    columns: list[str], slopes: list[str], tau: float, data: str = "d", nK: str = "7"
+) -> str:
     """The R code that fits a random intercept and these random slopes to the frame ``data``."""
     random = " + ".join(["1", *slopes])
     fixed = " + ".join(columns)
-    return f"lqmm(y ~ {fixed}, random = ~ {random}, group = id, tau = {tau}, data = {data})"
+    return f"lqmm(y ~ {fixed}, ~ {random}, group = id, tau = {tau}, nK = {nK}, data = {data})"
 
 
 def lqmm(data: pd.DataFrame, slopes: list[str], tau: float) -> Measured:
     """The result is the intercept, the slopes, the variances and the scale."""
     call = lqmm_call(list(covariates(data)), slopes, tau)
     return run_r("lqmm", data, call, "coef(fit), VarCorr(fit), fit$scale")
+
+
+def lqmm_search(
+    data: pd.DataFrame, folds: Any, candidates: list[int], tau: float
+) -> Measured:
+    """Cross-validate nK over folds of whole groups, and refit with the best, as GridSearchCV does.
+
+    The result is that nK, and its mean pinball loss on the held-out groups.
+    """
+    columns = list(covariates(data))
+    setup = f"""
+    fit_to <- function(part, nK) {lqmm_call(columns, [], tau, data="part", nK="nK")}
+    design <- model.matrix(~ {" + ".join(columns)}, d)
+    fold_loss <- function(fold, nK) {{
+      held <- d$fold == fold
+      e <- d$y[held] - design[held, ] %*% coef(fit_to(d[!held, ], nK))
+      mean(e * ({tau} - (e < 0)))
+    }}
+    search <- function(candidates) {{
+      losses <- sapply(candidates, function(nK) mean(sapply(unique(d$fold), fold_loss, nK)))
+      best <- candidates[which.min(losses)]
+      fit_to(d, best)
+      c(best, min(losses))
+    }}"""
+    call = f"search(c({', '.join(map(str, candidates))}))"
+    return run_r("lqmm", data.assign(fold=folds), call, "fit", setup)
 
 
 def lqmm_predict(

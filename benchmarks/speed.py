@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from joblib.externals.loky import get_reusable_executor
 from sklearn.metrics import mean_pinball_loss
+from sklearn.model_selection import GridSearchCV, GroupKFold
 
 from benchmarks import peers
 from benchmarks.optional_data import optional_data
@@ -23,6 +24,7 @@ from lqreg import (
 from lqreg.datasets import _workloads as workloads
 from lqreg.datasets import make_clustered
 from lqreg.datasets._workloads import covariates
+from lqreg.metrics import pinball_scorer
 
 # Ours, by name; any other contender is a peer.
 OPTIONS: dict[str, Row] = {
@@ -181,6 +183,26 @@ def ten_effects(name: str) -> Measured:
     return measured._replace(result=f"{verdict}; standard deviations within {error:.1%}")
 
 
+def node_search(name: str) -> Measured:
+    """Choose nK by five folds of groups. The quality is the choice, and its held-out loss."""
+    data = workloads.clustered(1_000, 10)
+    candidates = [5, 7, 11, 15]
+    splits = list(GroupKFold(5).split(data, groups=data["id"]))
+    if name == "lqmm":
+        folds = np.empty(len(data))
+        for fold, (_, held_rows) in enumerate(splits):
+            folds[held_rows] = fold
+        measured = peers.lqmm_search(data, folds, candidates, MIXED_TAU)
+        nK, loss = measured.result
+    else:
+        model = QuantileMixedRegressor(MIXED_TAU, group_col="id")
+        search = GridSearchCV(model, {"nK": candidates}, cv=splits, scoring=pinball_scorer)
+        measured = measure(partial(search.fit, data.drop(columns="y"), data["y"]))
+        nK = search.best_params_["nK"]
+        loss = -search.best_score_
+    return measured._replace(result=f"{loss:.4f}, at nK={nK:.0f}")
+
+
 def mixture(name: str, n_groups: int, n_times: int) -> Measured:
     """The quality is the log-likelihood."""
     data = workloads.latent(n_groups, n_times)
@@ -262,6 +284,11 @@ def mixed_rows() -> Iterator[Row]:
     yield from compare("Ten effects, 2,000 groups of 30", ten_effects, ["lqreg"], alike=grid)
 
 
+def node_search_rows() -> Iterator[Row]:
+    label = "`clustered(1000, 10)`"
+    yield from compare(label, node_search, ["lqreg", "lqmm"], alike="lqreg", quality="Held-out loss")
+
+
 def mixture_rows() -> Iterator[Row]:
     one_start = "lqreg, one start"
     contenders = ["lqreg", one_start, "lqmix"]
@@ -286,6 +313,7 @@ def bootstrap_rows() -> Iterator[Row]:
 SECTIONS = {
     "independent": Section(independent_rows, timed=True, peers=tuple(LINEAR_PEERS)),
     "mixed": Section(mixed_rows, timed=True, peers=("lqmm", "gpboost")),
+    "node-search": Section(node_search_rows, timed=True, peers=("lqmm",)),
     "mixture": Section(mixture_rows, timed=True, peers=("lqmix",)),
     "bootstrap": Section(bootstrap_rows, timed=True, peers=("lqmm", "lqmix"), data=("labor_pain",)),
 }
