@@ -16,7 +16,8 @@ After a move s in which the gradient fell by y, BFGS updates
     H += ((1 + y'Hy / s'y) s s' - H y s' - s y'H) / s'y.                                (4)
 
 scipy's versions give up at a kink and cannot be told to leave a boundary alone. Here the
-tolerance is also on the gain that is left, which has a meaning for a log-likelihood.
+tolerance is also on the gain that is left, which has a meaning for a log-likelihood. The line
+search and the update of BFGS are compiled, in _core/quasi_newton.pyx.
 """
 
 from collections.abc import Callable
@@ -24,21 +25,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqreg._core.quasi_newton import MOST_TRIALS, VALUE_ROUNDING, Ascent, gains_enough, shortened
 from lqreg._design.linalg import positive_solve
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats
 
-_ROUNDING = 1e-14  # of a value
-_SUFFICIENT_GAIN = 1e-4  # c₁: the share of the slope's promise that a step must keep
-_FLATTENING = 0.9  # c₂: the slope must fall to this share of what it was
-_MOST_TRIALS = 40  # lengths that one line search tries
-_LEAST_KEPT = 0.1  # of a length that was too long, however bad the value there
-_MOST_KEPT = 0.5  # of the same, so that every trial at least halves it
 _NEWTON_GROWTH = 8  # after a shortened step, the next tries at most this many times its length
-_WOLFE_GROWTH = 3  # of a length at which the slope is still steep
 _ERROR_SAFETY = 10  # on the estimated error of Newton's quadratic model
 _PATIENCE = 5  # iterations, beyond one for each parameter, in which BFGS must gain the tolerance
-_BRACKETS_A_TOLERANCE = 10  # a bracket of lengths that can gain under tol / 10 is closed
 _NEGLIGIBLE_RESTART = 100  # tolerances: a fresh run that gains no more began at a maximum
 
 
@@ -50,12 +44,6 @@ class Bounds(NamedTuple):
 
 
 UNBOUNDED = Bounds(longest=lambda _point, _step: np.inf, abandon=lambda _point, _value: False)
-
-
-class _Point(NamedTuple):
-    x: Floats
-    value: float
-    gradient: Floats
 
 
 def newton(
@@ -88,13 +76,13 @@ def newton(
         last_slope = slope
 
         length = min(1.0, _NEWTON_GROWTH * length, longest)
-        for _ in range(_MOST_TRIALS):
+        for _ in range(MOST_TRIALS):
             trial = x + length * step
             trial_value, gradient, hessian = terms(trial)
             gain = trial_value - value
-            if _gains_enough(gain, length * slope, value):
+            if gains_enough(gain, length * slope, value):
                 break
-            length = _shortened(length, slope, gain)
+            length = shortened(length, slope, gain)
         else:
             return Result(x, value, iteration, Status.STALLED)
         x = trial
@@ -102,7 +90,7 @@ def newton(
 
         if bounds.abandon(x, value):
             return Result(x, value, iteration, Status.AT_BOUNDARY)
-        if gain <= _ROUNDING * abs(value):
+        if gain <= VALUE_ROUNDING * abs(value):
             return Result(x, value, iteration, Status.STALLED)
     return Result(x, value, max_iter, Status.OUT_OF_ITERATIONS)
 
@@ -120,30 +108,30 @@ def bfgs(
     The line search asks for the weak Wolfe conditions only, with which BFGS also gets along
     ridges that are kinks (Lewis and Overton 2013).
     """
-    point = _Point(x, *objective(x))
-    values = [point.value]
+    ascent = Ascent(objective, x, inverse_hessian)
+
+    def ended(n_iter: int, status: Status) -> Result[Floats]:
+        return Result(ascent.x, ascent.value, n_iter, status, ascent.inverse_hessian)
+
+    values = [ascent.value]
     patience = _PATIENCE + len(x)
     for iteration in range(1, max_iter + 1):
-        step = inverse_hessian @ point.gradient  # (1)
-        promised = point.gradient @ step / 2
+        promised = ascent.slope / 2
         if 0 <= promised <= tol:
-            return Result(point.x, point.value, iteration, Status.CONVERGED, inverse_hessian)
+            return ended(iteration, Status.CONVERGED)
 
-        better = _wolfe_search(objective, point, step, bounds.longest(point.x, step), tol)
-        if better is None:
-            return Result(point.x, point.value, iteration, Status.STALLED, inverse_hessian)
-        move = better.x - point.x
-        gradient_fall = point.gradient - better.gradient
-        point = better
-        if bounds.abandon(point.x, point.value):
-            return Result(point.x, point.value, iteration, Status.AT_BOUNDARY)
+        has_moved = ascent.search_line(bounds.longest(ascent.x, ascent.step), tol)
+        if not has_moved:
+            return ended(iteration, Status.STALLED)
+        if bounds.abandon(ascent.x, ascent.value):
+            return Result(ascent.x, ascent.value, iteration, Status.AT_BOUNDARY)
 
         # At a kink the promise stays large, so it is the gain of late that shows the end.
-        values.append(point.value)
-        if len(values) > patience and point.value - values[-1 - patience] <= tol:
-            return Result(point.x, point.value, iteration, Status.STALLED, inverse_hessian)
-        inverse_hessian = _bfgs_update(inverse_hessian, move, gradient_fall)
-    return Result(point.x, point.value, max_iter, Status.OUT_OF_ITERATIONS, inverse_hessian)
+        values.append(ascent.value)
+        if len(values) > patience and ascent.value - values[-1 - patience] <= tol:
+            return ended(iteration, Status.STALLED)
+        ascent.update()
+    return ended(max_iter, Status.OUT_OF_ITERATIONS)
 
 
 def not_started(x: Floats, inverse_hessian: Floats | None = None) -> Result[Floats]:
@@ -185,73 +173,3 @@ def restarted_bfgs(
             status = Status.CONVERGED
         result = run._replace(n_iter=result.n_iter + run.n_iter, status=status)
     return result
-
-
-def _bfgs_update(inverse_hessian: Floats, s: Floats, y: Floats) -> Floats:
-    """H after (4). It stays as it is unless s'y > 0, which keeps it positive definite."""
-    curvature = float(s @ y)
-    if not curvature > 0:
-        return inverse_hessian
-    H_y = inverse_hessian @ y
-    stretch = 1 + float(y @ H_y) / curvature
-    # The update is this matrix plus its transpose.
-    half = (stretch / 2 * s - H_y)[:, None] * (s / curvature)
-    return np.asarray(inverse_hessian + half + half.T)
-
-
-def _wolfe_search(
-    objective: Callable[[Floats], tuple[float, Floats]],
-    start: _Point,
-    step: Floats,
-    longest: float,
-    tol: float,
-) -> _Point | None:
-    """A point along ``step`` that meets (2) and, if one can be found, (3). None if none gains."""
-    slope = float(start.gradient @ step)
-    if not slope > 0:
-        return None
-
-    # The length sought lies between one that met (2) but not (3), and one that failed (2).
-    too_short = 0.0
-    too_long = np.inf
-    length = min(1.0, longest)
-    best = None
-    for _ in range(_MOST_TRIALS):
-        x = start.x + length * step
-        value, gradient = objective(x)
-        gain = value - start.value
-        if _gains_enough(gain, length * slope, start.value):
-            too_short = length
-            best = _Point(x, value, gradient)
-            has_flattened = gradient @ step <= _FLATTENING * slope  # (3)
-            if has_flattened or length >= longest:
-                break
-        else:
-            too_long = length
-
-        gain_at_stake = (too_long - too_short) * slope
-        if gain_at_stake < tol / _BRACKETS_A_TOLERANCE:
-            break
-        if too_long == np.inf:
-            length = min(_WOLFE_GROWTH * length, longest)
-        elif too_short > 0:
-            length = (too_short + too_long) / 2
-        else:
-            length = _shortened(length, slope, gain)
-    return best
-
-
-def _gains_enough(gain: float, linear_gain: float, value: float) -> bool:
-    """Whether (2) holds, to within the rounding of ``value``. ``linear_gain`` is t g'd."""
-    return gain >= _SUFFICIENT_GAIN * linear_gain - _ROUNDING * abs(value)
-
-
-def _shortened(length: float, slope: float, gain: float) -> float:
-    """The top of the parabola with this slope at 0 and this gain at ``length``, within limits."""
-    linear_gain = length * slope
-    shortfall = linear_gain - gain
-    share = np.divide(linear_gain, 2 * shortfall)
-    # A trial that had no value gives NaN, which fails the test and so keeps the least.
-    if not share > _LEAST_KEPT:
-        return length * _LEAST_KEPT
-    return float(length * min(share, _MOST_KEPT))
