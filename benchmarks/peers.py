@@ -147,9 +147,7 @@ def lqmm(data: pd.DataFrame, slopes: list[str], tau: float) -> Measured:
     return run_r("lqmm", data, call, "coef(fit), VarCorr(fit), fit$scale")
 
 
-def lqmm_search(
-    data: pd.DataFrame, folds: Any, candidates: list[int], tau: float
-) -> Measured:
+def lqmm_search(data: pd.DataFrame, folds: Any, candidates: list[int], tau: float) -> Measured:
     """Cross-validate nK over folds of whole groups, and refit with the best, as GridSearchCV does.
 
     The result is that nK, and its mean pinball loss on the held-out groups.

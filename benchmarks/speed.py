@@ -286,7 +286,9 @@ def mixed_rows() -> Iterator[Row]:
 
 def node_search_rows() -> Iterator[Row]:
     label = "`clustered(1000, 10)`"
-    yield from compare(label, node_search, ["lqreg", "lqmm"], alike="lqreg", quality="Held-out loss")
+    yield from compare(
+        label, node_search, ["lqreg", "lqmm"], alike="lqreg", quality="Held-out loss"
+    )
 
 
 def mixture_rows() -> Iterator[Row]:

@@ -29,8 +29,7 @@ from lqreg._core.vector cimport (
 )
 
 cdef extern from *:
-    const double LOG_NEGLIGIBLE "(-30.0)"  # a term this far below the largest is under 1e-13 of it
-    const double LOG_OF_NOTHING "(-1e300)"
+    const double NEGLIGIBLE "1e-8"  # the posterior of a node that the gradient can do without
     const double INSTALMENT_WORK "3e8"  # rows times nodes times effects, between looks for Ctrl-C
 
 cdef enum:
@@ -188,22 +187,20 @@ cdef inline void _integrate_centred(const Model* m, Py_ssize_t group, Workspace 
         m.values[group] = NAN
 
 
-cdef inline Py_ssize_t _keep_nodes(const Model* m, double least, Workspace w) noexcept nogil:
-    """Pack the nodes whose log term reaches ``least``, with their terms and losses; count them."""
+cdef inline Py_ssize_t _keep_nodes(const Model* m, double* posterior, output kept) noexcept nogil:
+    """Pack the nodes that matter into ``kept``, and their posterior in place; return how many."""
     cdef Py_ssize_t n_kept = 0
     cdef Py_ssize_t i, c
     for i in range(m.n_nodes):
-        if w.terms[i] >= least:
+        if posterior[i] > NEGLIGIBLE:
             for c in range(m.q):
-                w.nodes[c * m.n_nodes + n_kept] = m.nodes[c * m.n_nodes + i]
-            w.terms[n_kept] = w.terms[i]
-            w.losses[n_kept] = w.losses[i]
+                kept[c * m.n_nodes + n_kept] = m.nodes[c * m.n_nodes + i]
+            posterior[n_kept] = posterior[i]
             n_kept += 1
     while n_kept % VECTOR:  # fill the last vector
         for c in range(m.q):
-            w.nodes[c * m.n_nodes + n_kept] = 0
-        w.terms[n_kept] = LOG_OF_NOTHING
-        w.losses[n_kept] = 0
+            kept[c * m.n_nodes + n_kept] = 0
+        posterior[n_kept] = 0
         n_kept += 1
     return n_kept
 
@@ -266,14 +263,13 @@ cdef inline void _integrate_fixed(
     for i in range(m.n_nodes):
         w.terms[i] = m.log_weights[i] - w.losses[i]
     cdef double top = largest(w.terms, m.n_nodes)
-    if m.n_nodes > VECTOR:
-        n_kept = _keep_nodes(m, top + LOG_NEGLIGIBLE, w)
-        n_terms = n_kept
-        nodes = w.nodes
-
     cdef double total_weight = _total_weight(m, group)
     m.values[group] = total_weight * m.log_peak + _to_posterior(w.terms, top, n_terms)
-    m.scale_scores[group] = dot(w.terms, w.losses, n_kept) - total_weight  # E[loss] - W
+    m.scale_scores[group] = dot(w.terms, w.losses, m.n_nodes) - total_weight  # E[loss] - W
+
+    if m.n_nodes > VECTOR:
+        n_kept = _keep_nodes(m, w.terms, w.nodes)
+        nodes = w.nodes
     while start < n_kept:
         count = min(TILE, n_kept - start)
         _add_scores(m, group, nodes + start, w.terms + start, count, w.loadings, w.z_sums)

@@ -5,6 +5,7 @@ positive semi-definite for any θ, and a zero variance is an ordinary point with
 The four structures are those of Geraci (2014, section 3.2).
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -98,11 +99,13 @@ class CovarianceStructure:
 
     def cov_factor(self, theta: Floats) -> Floats:
         """L = Σ θₖ Bₖ."""
-        return np.asarray(theta @ self.basis).reshape(self.q, self.q)
+        return np.asarray(theta.dot(self.basis)).reshape(self.q, self.q)
 
     def parameters(self, cov_factor: Floats) -> Floats:
         """θ for Ψ = F F', or for a near Ψ that has this structure. F is any (q, m) matrix."""
-        if self.name == "full" or self.q == 1:
+        if self.q == 1:
+            return np.array([math.hypot(*cov_factor.ravel())])
+        if self.name == "full":
             # Cholesky's factor: a triangular root, with each column signed to make its pivot >= 0.
             lower = triangular_root(cov_factor.T).T
             signs = np.where(lower.diagonal() < 0, -1, 1)

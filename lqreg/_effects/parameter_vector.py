@@ -32,8 +32,6 @@ class ParameterVector:
         return np.concatenate([gradient[self.beta], in_theta, gradient[-1:]])
 
     def unpack(self, point: Floats) -> MixedParameters:
-        return MixedParameters(
-            beta=point[self.beta],
-            cov_factor=self.structure.cov_factor(point[self.theta]),
-            scale=float(np.exp(point[self.log_scale])),
-        )
+        cov_factor = self.structure.cov_factor(point[self.theta])
+        scale = float(np.exp(point[self.log_scale]))
+        return MixedParameters(point[self.beta], cov_factor, scale)

@@ -19,7 +19,7 @@ _PILOT_SHARE = 30  # or to one group in this many,
 _PILOT_GROUPS_PER_PARAMETER = 20  # or to this many groups a parameter, whichever is most
 _PILOT_TOL = 0.1  # of log-likelihood: far less than the pilot's sampling error
 _CLEAR_GAIN = 50.0  # a pilot this far above the model without effects rules that model out
-_SMALL_DATA = 150  # groups; with fewer, a rich structure may have several maxima, and a grid many
+SMALL_DATA = 150  # groups; with fewer, a rich structure may have several maxima, and a grid many
 _PILOT_SAVING = 4  # a pilot must have at most one group in this many to pay for itself
 _GRID_BUDGET = 600_000  # starts times rows times nodes
 _SMALL_DATA_GRID_BUDGET = 6_000_000
@@ -27,7 +27,7 @@ _GRID_CENTRE_TOL = 1e-3  # of log-likelihood, for the point around which a grid'
 _MOST_STARTS = 24
 _FEW_STARTS = 4  # for a pilot or a resample
 _FINALISTS = 3
-_ROUGH_TOLERANCES = 1e3  # the searches that choose the finalists stop this much sooner
+ROUGH_TOLERANCES = 1e3  # the searches that choose the finalists stop this much sooner
 _NEGLIGIBLE_LOSS = 1e-6  # of log-likelihood, for setting a variance to zero
 _BOUNDARY_TOLERANCES = 10  # or this many of the search's tolerances, if that is more
 _ROUNDING = 1e-12  # of a log-likelihood
@@ -70,7 +70,7 @@ def _with_nested(design: LikelihoodDesign, settings: Settings, done: dict[str, M
     ``done`` keeps the fits of those structures, with ``cov_factor`` in the user's coordinates.
     """
     fit = _from_scratch(design, settings)
-    if design.blocks.n_groups >= _SMALL_DATA and fit.converged and not fit.estimate.is_singular:
+    if design.blocks.n_groups >= SMALL_DATA and fit.converged and not fit.estimate.is_singular:
         return fit
 
     term = design.term
@@ -133,6 +133,17 @@ def _from_independent(
     return fit
 
 
+def true_maximum(
+    design: LikelihoodDesign, settings: Settings, start: MixedParameters, without_effects: float
+) -> Maximum:
+    """Roughly, that of the likelihood which a grid approximates."""
+    gridless = Integration.choose("auto", None, design.n_effects, design.laplace)
+    rough = replace(
+        settings, integration=gridless, solver="auto", max_iter=None, tol=_GRID_CENTRE_TOL
+    )
+    return local_maximum(design, rough, start, without_effects)
+
+
 def _grid_starts(
     design: LikelihoodDesign,
     settings: Settings,
@@ -141,16 +152,12 @@ def _grid_starts(
     most_starts: int,
 ) -> list[MixedParameters]:
     """The maximum of the true likelihood and, for a fixed grid, points around it."""
-    gridless = Integration.choose("auto", None, design.n_effects, design.laplace)
-    rough = replace(
-        settings, integration=gridless, solver="auto", max_iter=None, tol=_GRID_CENTRE_TOL
-    )
-    centre = local_maximum(design, rough, start, without_effects).estimate
+    centre = true_maximum(design, settings, start, without_effects).estimate
 
     n_starts = 1
     n_nodes = settings.integration.likelihood(design).n_fixed_nodes
     if n_nodes:
-        is_small = design.blocks.n_groups < _SMALL_DATA
+        is_small = design.blocks.n_groups < SMALL_DATA
         budget = _SMALL_DATA_GRID_BUDGET if is_small else _GRID_BUDGET
         affordable = budget // (design.blocks.n_rows * n_nodes)
         n_starts = min(most_starts, max(1, affordable))
@@ -165,7 +172,7 @@ def _search_all(
 ) -> list[Maximum]:
     """Search roughly from all starts, and to the end from the best few."""
     if len(starts) > _FINALISTS:
-        rough = replace(settings, tol=_ROUGH_TOLERANCES * settings.tolerance(design))
+        rough = replace(settings, tol=ROUGH_TOLERANCES * settings.tolerance(design))
         fits = [local_maximum(design, rough, start, without_effects) for start in starts]
         finalists = sorted(fits, key=by_value)[-_FINALISTS:]
         starts = [fit.estimate for fit in finalists]

@@ -36,6 +36,7 @@ from lqreg.mixed import _global_search
 from lqreg.mixed._bias_check import bias_caution, likely_bias
 from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._fitted import MixedFit
+from lqreg.mixed._grid_refit import GridStarts, grid_starts
 from lqreg.mixed._likelihood.integration import default_likelihood
 from lqreg.mixed._local_search import Settings
 from lqreg.mixed._objective import Objective
@@ -106,7 +107,11 @@ class MixedAdapter(RandomEffectsAdapter):
         settings = replace(self.settings, tol=tol)
         # The resamples run side by side, so each gets one thread.
         design = replace(self.design, n_threads=1)
-        return partial(_refit, design, self.units, settings, self.fitted)
+        starts = None
+        if settings.integration.has_many_maxima:
+            with numerics():
+                starts = grid_starts(design, settings, self.fitted)
+        return partial(_refit, design, self.units, settings, self.fitted, starts)
 
     def bands(self) -> list[Band]:
         # The bands linearise the BLP, whose errors have the working model's variance.
@@ -161,13 +166,18 @@ def _refit(
     units: Standardisation,
     settings: Settings,
     fitted: MixedParameters,
+    starts: GridStarts | None,
     counts: Floats,
     seed: int,
 ) -> Floats:
     """The reported parameters of the resample that has each block ``counts`` times."""
     resample = Resample.draw(design, counts)
-    start = fitted._replace(beta=resample.start(fitted.beta))
-    result = _global_search.refit(resample.design, settings, start)
+    result = None
+    if starts is not None and not len(resample.aliased):
+        result = starts.search(resample.design, settings)
+    if result is None or not result.converged:
+        start = fitted._replace(beta=resample.start(fitted.beta))
+        result = _global_search.refit(resample.design, settings, start)
     if not result.converged:
         raise ResampleFailure(NOT_CONVERGED)
     beta, cov_factor, scale = result.estimate

@@ -108,14 +108,14 @@ def _bounds(vector: ParameterVector, without_effects: float) -> Bounds:
 
     def longest(x: Floats, step: Floats) -> float:
         """No step changes log σ by more than 1, or θ by more than the size of θ and σ together."""
-        size = largest_in_theta(x) + np.exp(x[vector.log_scale])
+        size = largest_in_theta(x) + math.exp(x[vector.log_scale])
         in_theta = largest_in_theta(step) / size
         in_log_scale = abs(step[vector.log_scale])
         return float(1 / max(in_log_scale, in_theta, _SHORTEST_STEP))
 
     def abandon(x: Floats, value: float) -> bool:
         effects_size = largest_in_theta(x)
-        scale = np.exp(x[vector.log_scale])
+        scale = math.exp(x[vector.log_scale])
         # At Ψ = 0 the likelihood has kinks in β and θ, so a search nears it but never converges.
         effects_vanish = effects_size < _VANISHING_EFFECTS * scale and value <= without_effects
         scale_vanishes = scale < max(_VANISHING_SCALE * effects_size, _PERFECT_FIT)

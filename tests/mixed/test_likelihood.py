@@ -183,6 +183,31 @@ def test_gradients(covariance, laplace, name, nK, q):
         assert_allclose(design.blocks.total(objective.scores(x)), gradient, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("q", "nK"),
+    [(1, 7), (1, 9), (2, 7), (3, 7), (3, 21)],
+    ids=["one vector", "two vectors", "one slice", "slices", "slices of two tiles"],
+)
+def test_a_fixed_grid_is_the_plain_sum_over_its_nodes(q, nK):
+    """Each size takes its own way through the kernel. The sum is written out here in numpy."""
+    design = random_design(3, q, 0.7, laplace=False, covariance="diagonal")
+    blocks = design.blocks
+    nodes, node_weights = rules.build_rule("product", q, nK, False)
+    objective = Objective(Integration("product", nK).likelihood(design))
+
+    def plain_sum(x):
+        beta, cov_factor, scale = objective.vector.unpack(x)
+        e = design.y - beta @ design.X - (cov_factor @ nodes).T @ design.Z  # (nodes, rows)
+        log_densities = math.log(0.7 * 0.3 / scale) - e * (0.7 - (e < 0)) / scale
+        by_group = blocks.sum_rows(blocks.weights * log_densities)
+        return blocks.group_weights @ special.logsumexp(by_group, axis=0, b=node_weights[:, None])
+
+    x = np.random.default_rng(4).uniform(-1, 1, 5 + q)
+    value, gradient = objective(x)
+    assert_allclose(value, plain_sum(x), rtol=1e-12)
+    assert_allclose(gradient, differences(plain_sum, x), atol=1e-4)
+
+
 @pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
 @pytest.mark.parametrize("distribution", ["normal", "laplace"])
 def test_ep_is_near_the_exact_integral(tau, distribution):

@@ -1,0 +1,73 @@
+"""Refit a fixed grid to resamples, from starts that are found once for all of them.
+
+A resample's highest maximum is often not the one that is nearest to the fit. A search from the fit
+alone would stay at that one, and make the standard errors far too small. So the other starts are
+those of a fit from scratch: they lie around the maximum of the true likelihood, which knows nothing
+of the grid. That likelihood is smooth, and its curvature gives each search its first H.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lqreg._design.linalg import positive_inverse
+from lqreg._effects.design import MixedParameters
+from lqreg._effects.starts import independent_fit
+from lqreg._solvers.result import by_value
+from lqreg._typing import Floats
+from lqreg.mixed._design import LikelihoodDesign
+from lqreg.mixed._global_search import ROUGH_TOLERANCES, SMALL_DATA, true_maximum
+from lqreg.mixed._likelihood.integration import default_likelihood
+from lqreg.mixed._local_search import Maximum, Settings, local_maximum
+from lqreg.mixed._objective import Objective
+from lqreg.mixed._starts import scattered
+
+_STARTS = 4
+_CLEAR_GAIN = 20.0  # over the model without effects: resamples can hardly prefer that model
+
+
+@dataclass(frozen=True)
+class GridStarts:
+    """Where the searches of every resample begin."""
+
+    points: list[MixedParameters]
+    inverse_hessian: Floats
+
+    def search(self, design: LikelihoodDesign, settings: Settings) -> Maximum:
+        """Search a resample roughly from each start, and to the end from the best."""
+        rough = replace(settings, tol=ROUGH_TOLERANCES * settings.tolerance(design))
+        fits = [
+            local_maximum(design, rough, start, np.inf, self.inverse_hessian)
+            for start in self.points
+        ]
+        best = max(fits, key=by_value)
+        return local_maximum(design, settings, best.estimate, np.inf, best.inverse_hessian)
+
+
+def grid_starts(
+    design: LikelihoodDesign, settings: Settings, fitted: MixedParameters
+) -> GridStarts | None:
+    """None where each resample needs a search from scratch.
+
+    That is near a boundary, and with few groups, whose resamples' maxima lie far from the data's.
+    """
+    blocks = design.blocks
+    if fitted.is_singular or blocks.n_groups < SMALL_DATA:
+        return None
+    mean_weight = blocks.total_weight / blocks.n_rows
+    without_effects = independent_fit(design, fitted.beta).value
+    gain = settings.integration.evaluate(design, fitted).value - without_effects
+    if gain < _CLEAR_GAIN * mean_weight:
+        return None
+
+    centre = true_maximum(design, settings, fitted, without_effects)
+    if not centre.converged:
+        return None
+    objective = Objective(default_likelihood(design))
+    hessian = objective.hessian(objective.vector.pack(centre.estimate))
+    if not np.isfinite(hessian).all():
+        return None
+
+    # The fit takes the place of the first start, which is the centre itself.
+    _, *around_centre = scattered(design, centre.estimate, _STARTS)
+    return GridStarts([fitted, *around_centre], positive_inverse(-hessian))
