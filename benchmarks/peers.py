@@ -148,9 +148,9 @@ def lqmm(data: pd.DataFrame, slopes: list[str], tau: float) -> Measured:
 
 
 def lqmm_search(data: pd.DataFrame, folds: Any, candidates: list[int], tau: float) -> Measured:
-    """Cross-validate nK over folds of whole groups, and refit with the best, as GridSearchCV does.
+    """Cross-validate nK over these folds of the rows, and refit with the best, as GridSearchCV does.
 
-    The result is that nK, and its mean pinball loss on the held-out groups.
+    The result is that nK, and its mean pinball loss on the held-out rows.
     """
     columns = list(covariates(data))
     setup = f"""
@@ -158,7 +158,9 @@ def lqmm_search(data: pd.DataFrame, folds: Any, candidates: list[int], tau: floa
     design <- model.matrix(~ {" + ".join(columns)}, d)
     fold_loss <- function(fold, nK) {{
       held <- d$fold == fold
-      e <- d$y[held] - design[held, ] %*% coef(fit_to(d[!held, ], nK))
+      model <- fit_to(d[!held, ], nK)
+      effects <- ranef(model)[as.character(d$id[held]), 1]
+      e <- d$y[held] - design[held, ] %*% coef(model) - effects
       mean(e * ({tau} - (e < 0)))
     }}
     search <- function(candidates) {{

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from joblib.externals.loky import get_reusable_executor
 from sklearn.metrics import mean_pinball_loss
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.model_selection import GridSearchCV, PredefinedSplit
 
 from benchmarks import peers
 from benchmarks.optional_data import optional_data
@@ -184,18 +184,16 @@ def ten_effects(name: str) -> Measured:
 
 
 def node_search(name: str) -> Measured:
-    """Choose nK by five folds of groups. The quality is the choice, and its held-out loss."""
+    """Choose nK by five folds within groups. The quality is the choice, and its held-out loss."""
     data = workloads.clustered(1_000, 10)
     candidates = [5, 7, 11, 15]
-    splits = list(GroupKFold(5).split(data, groups=data["id"]))
+    folds = np.arange(len(data)) % 5
     if name == "lqmm":
-        folds = np.empty(len(data))
-        for fold, (_, held_rows) in enumerate(splits):
-            folds[held_rows] = fold
         measured = peers.lqmm_search(data, folds, candidates, MIXED_TAU)
         nK, loss = measured.result
     else:
         model = QuantileMixedRegressor(MIXED_TAU, group_col="id")
+        splits = PredefinedSplit(folds)
         search = GridSearchCV(model, {"nK": candidates}, cv=splits, scoring=pinball_scorer)
         measured = measure(partial(search.fit, data.drop(columns="y"), data["y"]))
         nK = search.best_params_["nK"]
