@@ -41,18 +41,22 @@ class RandomEffectsAdapter(ModelAdapter):
             self.refusal = "crossed or correlated factors leave no independent groups to resample."
 
     def bootstrap_df(self) -> Floats:
-        of_coefs = self.groups_df()
-        n_others = len(self.parameters) - len(of_coefs)  # which rest on all the groups
-        return np.concatenate([of_coefs, np.full(n_others, np.inf)])
-
-    def groups_df(self) -> Floats:
         """For each coefficient, the effective number of groups that bear on it, less one."""
         sample = self.sample
-        reported = self.scaling.reported_map()
-        if sample.codes is None:
-            return np.full(len(reported), np.inf)
-        design = self.scaling.design(sample.X).T
-        return leverage_df(design, sample.row_weights, sample.codes, reported)
+        df = np.full(len(self.parameters), np.inf)  # the other parameters rest on all the groups
+        if sample.codes is not None:
+            design = self.scaling.design(sample.X).T
+            reported = self.scaling.reported_map()
+            df[: len(reported)] = leverage_df(design, sample.row_weights, sample.codes, reported)
+        return df
+
+    def with_design_df(self, sandwich: CovarianceRoot) -> CovarianceRoot:
+        """A sandwich that sums over groups has no more degrees of freedom than their bootstrap."""
+        if self.sandwich_units is not None:
+            return sandwich
+        n_covered = sandwich.root.shape[1]
+        df = np.minimum(sandwich.df, self.bootstrap_df()[:n_covered])
+        return CovarianceRoot(sandwich.root, df)
 
     def checks(self, std_errors: Floats) -> list[Check]:
         return self.joint_checks({self.fit.tau: std_errors})

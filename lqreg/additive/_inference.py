@@ -92,20 +92,14 @@ class AdditiveAdapter(RandomEffectsAdapter):
             reported = self.units.y_scale * self.scaling.reported_map()
             return sandwich_without_effects(self.design, beta, reported)
         of_coefs = self.fit.cov_root[:, : len(self.fit.coefs)]
-        return CovarianceRoot(self.scaling.reported(of_coefs.T).T, self._df(self.fit.df))
+        root = self.scaling.reported(of_coefs.T).T
+        return self.with_design_df(CovarianceRoot(root, self.fit.df))
 
     def influences(self) -> CovarianceRoot:
         if self.fit.is_plain:
             return super().influences()
         of_coefs = np.eye(len(self.fit.coefs), len(self.fit.curve))
-        influences = self._influences_on(self.scaling.reported(of_coefs))
-        return CovarianceRoot(influences.root, self._df(influences.df))
-
-    def _df(self, of_bread: Floats | float) -> Floats | float:
-        """Where the groups are the units, a coefficient may rest on few of them."""
-        if self.sandwich_units is not None:
-            return of_bread
-        return np.minimum(of_bread, self.groups_df())
+        return self.with_design_df(self._influences_on(self.scaling.reported(of_coefs)))
 
     def _influences_on(self, combinations: Floats) -> CovarianceRoot:
         """For some combinations (rows) of the curve's coefficients.

@@ -18,6 +18,7 @@ from lqreg._effects.inference import (
 )
 from lqreg._effects.posterior.normal import normal_effects
 from lqreg._effects.resample import Resample
+from lqreg._effects.sandwich import MANY_BLOCKS
 from lqreg._input.sample import Sample
 from lqreg._loss import laplace_std
 from lqreg._model.adapter import (
@@ -94,6 +95,8 @@ class MixedAdapter(RandomEffectsAdapter):
 
         # dσ = σ d log σ. It is the last parameter, and a linearised sandwich has no column for it.
         covariance.root[:, len(self.parameters) - 1 :] *= self.fit.scale_
+        if design.blocks.n_groups < MANY_BLOCKS:  # from so few, Satterthwaite's ν may be too high
+            return self.with_design_df(covariance)
         return covariance
 
     def _reported_map(self) -> Floats:

@@ -118,6 +118,12 @@ def test_a_contrast_of_two_levels_rests_on_their_groups_alone(model, method):
     assert fits.summary(data, **options).df[0.4, "f[T.1]"] == pytest.approx(7, abs=0.1)
 
 
+def test_the_mixed_models_sandwich_has_no_more_than_those_groups_leave():
+    data = null_factor(20)
+    summary = QuantileMixedRegressor(formula="y ~ f + x + (1 | id)").fit(data).summary(data)
+    assert summary.df.filter(like="f[").max() == pytest.approx(7, abs=0.1)
+
+
 @pytest.mark.filterwarnings("ignore:.*rest on one of the groups")
 @pytest.mark.parametrize("pooled", [False, True])
 def test_more_hypotheses_than_the_groups_allow_are_refused(pooled):
