@@ -15,6 +15,8 @@ import polars as pl
 import lqreg
 from lqreg.model_selection import InformationCriterionSearch, LastOccasionsSplit
 
+# Release 1 left pandas' own objects in a summary, and older releases of pandas cannot open them.
+OPENS_FORMAT_1_SUMMARIES = int(pd.__version__.partition(".")[0]) >= 3
 FOLDER = Path(__file__).with_name("pickles")
 PROTOCOL = 4  # of pickle; fixed, so that the files do not depend on the version of Python
 

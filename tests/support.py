@@ -249,3 +249,10 @@ ALL_MODELS = [Model(name) for name in _ESTIMATORS]
 MODELS = [kind for kind in ALL_MODELS if kind.name != "censored debiased"]
 every_model = on_models(MODELS)
 grouped_models = on_models([kind for kind in MODELS if kind.grouped])
+
+
+def inverted_cdf(values, weights, tau):
+    """The least value with the share tau of the weight at or below it, as numpy gives from 2.0."""
+    order = np.argsort(values)
+    shares = np.cumsum(weights[order]) / weights.sum()
+    return values[order][np.searchsorted(shares, tau)]

@@ -50,6 +50,8 @@ def test_stored_fits_open_whole(file, name):
 
 @entries("summaries")
 def test_stored_summaries_open_whole(file, name):
+    if file == "format-1-summaries" and not stored.OPENS_FORMAT_1_SUMMARIES:
+        pytest.skip("they were stored with pandas 3")
     pickled, expected, report = FILES[file]["summaries"][name]
     data = pd.DataFrame(FILES[file]["data"])
     for summary in as_opened_and_stored_again(pickled):

@@ -173,15 +173,17 @@ def test_groups_arrive_or_are_missed_aloud(kind, routing, column, piped, tool):
 
 @pytest.mark.parametrize("column", [True, False])
 def test_grid_over_nK(column):
-    """The refit knows all 18 subjects, and each grid of nodes gives a score of its own."""
+    """The refit knows all 18 subjects, and each grid of nodes gives a likelihood of its own."""
     data = load("sleepstudy")
     X = data[["Days", "Subject"]] if column else data[["Days"]]
     model = QuantileMixedRegressor(group_col="Subject" if column else None)
     with sklearn.config_context(enable_metadata_routing=not column):
-        search = GridSearchCV(model, {"nK": [None, 7, 15]}, cv=GroupKFold(3))
+        grid = {"nK": [None, 7, 15]}
+        search = GridSearchCV(model, grid, cv=GroupKFold(3), scoring=log_likelihood_scorer)
         search.fit(X, data["Reaction"], groups=data["Subject"])
     assert len(search.best_estimator_.groups_) == 18
-    assert len(set(search.cv_results_["mean_test_score"])) == 3
+    scores = np.sort(search.cv_results_["mean_test_score"])
+    assert np.diff(scores).min() > 1e-6  # more than rounding error
 
 
 @pytest.mark.filterwarnings("ignore::lqreg.exceptions.DegenerateFitWarning")

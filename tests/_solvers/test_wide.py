@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse
-from support import awkward_data, coefs, loss, lp_loss
+from support import awkward_data, coefs, inverted_cdf, loss, lp_loss
 
 from lqreg import CountQuantileRegressor, LaplaceQuantileRegressor
 from lqreg._design.sparse import SparseDesign
@@ -362,5 +362,5 @@ def test_a_weighted_quantile_of_many_values(tau):
     """So many are bracketed by a sample first, which ties and uneven weights make hard."""
     values = np.random.default_rng(0).normal(size=60_000).round(2)
     weights = np.exp(2 * values)
-    expected = np.quantile(values, tau, weights=weights, method="inverted_cdf")
+    expected = inverted_cdf(values, weights, tau)
     assert weighted_quantile(values, weights, tau) == expected

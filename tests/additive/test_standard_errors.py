@@ -81,12 +81,12 @@ def test_the_response_of_the_scores_is_the_derivative_in_the_misses():
     bandwidth = 0.2
 
     def at_q(shift):
-        mixtures = posterior_mixtures(components, noisy._replace(w=noisy.w + shift))
+        mixtures = posterior_mixtures(components, noisy._replace(w=noisy.w + shift), 1)
         return mixtures._replace(stds=np.maximum(mixtures.stds, bandwidth)).distribution(q, 1)
 
     falls = (at_q(-1e-4).cdf - at_q(1e-4).cdf) / 2e-4
     expected = (1 + noisy.v) @ falls / at_q(0).density.sum()
-    mixtures = posterior_mixtures(components, noisy)
+    mixtures = posterior_mixtures(components, noisy, 1)
     assert_allclose(_response(mixtures, bandwidth, q, noisy.v, ones), expected, rtol=1e-4)
 
 

@@ -261,6 +261,7 @@ def test_the_interval_of_a_probability_is_symmetric_on_the_logit_scale():
     assert_allclose(midpoints, special.logit(rows["estimate"]))
 
 
+@pytest.mark.skipif(not stored.OPENS_FORMAT_1_SUMMARIES, reason="they were stored with pandas 3")
 def test_the_summaries_of_release_1_report_too():
     file = pickle.loads((stored.FOLDER / "format-1-summaries.pkl").read_bytes())
     for name, (pickled, *_) in file["summaries"].items():

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import Model
+from support import Model, inverted_cdf
 
 from lqreg import CountQuantileRegressor, LaplaceQuantileRegressor, QuantileMixedRegressor
 from lqreg.datasets import _workloads as workloads
@@ -114,7 +114,7 @@ def test_the_sandwich_of_a_median_by_hand():
     residuals = y - np.median(y)
     h = (1.96**2 * 1.5 * stats.norm.pdf(0) ** 2 / 205) ** (1 / 3)
     evidence = np.where(residuals == 0, 0.5, 1)
-    ends = np.quantile(residuals, [0.5 - h, 0.5 + h], weights=evidence, method="inverted_cdf")
+    ends = inverted_cdf(residuals, evidence, np.array([0.5 - h, 0.5 + h]))
     kernel = stats.norm(0, np.ptp(ends) / np.sqrt(12))
 
     # Each group's parts of the bread and of the meat.
