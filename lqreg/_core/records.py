@@ -40,6 +40,17 @@ class SimplexResult(NamedTuple):
     slopes: Floats  # of the loss at each row; at the optimum they solve the dual problem
 
 
+class UnitSums(NamedTuple):
+    """Sums over units, of their parts m of a sandwich's meat and b of its bread."""
+
+    meat: Floats  # Σ m
+    squared_meat: Floats  # Σ m²
+    bread: Floats  # Σ b
+    squared_bread: Floats  # Σ b²
+    products: Floats  # Σ b m
+    largest_bread: Floats  # max b
+
+
 class TableauResult(NamedTuple):
     """Where the pivots on a tableau stopped."""
 

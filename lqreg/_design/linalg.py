@@ -82,13 +82,19 @@ def covariance_triangle(root: Floats) -> Floats:
     return triangular_root(root)
 
 
-def gram_root(gram: Floats) -> Floats:
-    """A square R for which ``R.T @ R`` is ``gram``, which may be singular."""
+def gram_root(gram: Floats, squared_norms: Floats | None = None) -> Floats:
+    """A square R for which ``R.T @ R`` is ``gram``, which may be singular.
+
+    If it is what a subtraction left, ``squared_norms`` is the diagonal before that.
+    """
     if not len(gram):
         return gram
+    if squared_norms is None:
+        squared_norms = gram.diagonal()
     # With a unit diagonal, the rank does not depend on the columns' units.
-    norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-    upper, pivots, rank, _ = lapack.dpstrf(gram / norms / norms[:, None])
+    norms = np.sqrt(np.where(squared_norms > 0, squared_norms, 1))
+    rounding = len(gram) * np.finfo(float).epsneg  # LAPACK's own tolerance at a unit diagonal
+    upper, pivots, rank, _ = lapack.dpstrf(gram / norms / norms[:, None], tol=rounding)
     upper[rank:] = 0  # LAPACK leaves these rows unfinished
     unpivoted = np.triu(upper)[:, np.argsort(pivots)]
     return np.asarray(unpivoted * norms)

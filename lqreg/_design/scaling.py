@@ -82,6 +82,13 @@ class Scaling:
         """The matrix from a solver's coefficients to those in a summary's table."""
         return self.reported(self.raw_map())
 
+    def sensitivities(self) -> Floats:
+        """How far each reported coefficient can move when each of a solver's moves by 1."""
+        of_slopes = np.zeros(len(self.scale))
+        of_slopes[self.columns] = 1 / self.scale[self.columns]
+        of_intercept = 1 + np.abs(self.center) @ of_slopes
+        return self.reported(np.concatenate([[of_intercept], of_slopes]))
+
     def undetermined(self, directions: Floats) -> Mask:
         """Which reported coefficients move along any of these changes to a solver's."""
         return moves_along(self.reported_map(), directions)

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from lqreg import _limits
 from lqreg._core import sparse_gram, sums
 from lqreg._design.blocks import Blocks, bounds_of
-from lqreg._design.linalg import upper_gram
+from lqreg._design.linalg import NARROW, gram_root, upper_gram
 from lqreg._design.scaling import Scaling
 from lqreg._loss import weighted_quantile
 from lqreg._process import cached_property
@@ -83,6 +83,25 @@ def compressed_columns(X: Any) -> Any:
 def side_by_side(parts: list[Any]) -> Any:
     """Dense and sparse columns as compressed rows. Compressed columns join without sorting."""
     return sparse.hstack([compressed_columns(part) for part in parts], format="csc").tocsr()
+
+
+def root_times(matrix: Any, dense: Floats) -> Floats:
+    """U times a dense array, for a square U with U'U = M'M, where M is the sparse ``matrix``.
+
+    With the parts of (1) at W = I, and S'S the Schur complement, U = [S, 0; D^-½ C', D^½].
+    """
+    columns = compressed_columns(matrix)
+    gram = sparse.csr_array(columns.T @ columns)
+    squared_norms = gram.diagonal()
+    block = _diagonal_block(columns, np.diff(columns.indptr))
+    block = block[squared_norms[block] > 0]  # the squares of tiny entries may underflow
+    rest = np.delete(np.arange(len(dense), dtype=np.intp), block)
+
+    block_rows = sparse.csr_array(gram[block] * squared_norms[block, None] ** -0.5)
+    scaled_cross = block_rows[:, rest]
+    complement = gram[rest][:, rest].toarray() - product(scaled_cross.T, scaled_cross)
+    rest_rows = gram_root(complement, squared_norms[rest])
+    return np.vstack([rest_rows @ dense[rest], block_rows @ dense])
 
 
 def sparse_scaling(X: Any, intercept: bool) -> Scaling:
@@ -153,7 +172,9 @@ class SparseDesign:
         columns = compressed_columns(X)
         counts = np.diff(columns.indptr)
         block_columns = _diagonal_block(columns, counts)
-        rest_columns = np.setdiff1d(np.flatnonzero(counts), block_columns)
+        is_in_rest = counts > 0
+        is_in_rest[block_columns] = False
+        rest_columns = np.flatnonzero(is_in_rest)
         _limits.check_dense_part(len(rest_columns))
         scaling = _standardise(columns, intercept)
         rest = _after_intercept(columns[:, rest_columns], intercept)
@@ -190,7 +211,7 @@ class SparseDesign:
 
     @property
     def scaling(self) -> Scaling:
-        columns = np.union1d(self.rest_columns, self.block_columns)
+        columns = np.sort(np.concatenate([self.rest_columns, self.block_columns]))
         return Scaling(self.center, self.scale, columns, self.intercept)
 
     @cached_property
@@ -201,9 +222,9 @@ class SparseDesign:
 
     @cached_property
     def full_rest(self) -> Floats | None:
-        """``rest`` as a transposed dense array, if most of its entries are there anyway."""
+        """``rest`` as a transposed dense array, if it is narrow or has most of its entries."""
         n_rows, n_rest = self.rest.shape
-        if self.rest.nnz > _FULL * n_rows * n_rest:
+        if 0 < n_rest <= NARROW or self.rest.nnz > _FULL * n_rows * n_rest:
             return np.asarray(self.rest.toarray(order="F").T)
         return None
 

@@ -214,8 +214,7 @@ class ModelAdapter(InferenceAdapter):
         if n_tied == n_rows:  # a perfect fit, whose errors are truly zero
             return
 
-        # How far each reported coefficient moves when all the standardised ones move by 1.
-        sensitivities = np.abs(self.scaling.reported_map()).sum(axis=1)
+        sensitivities = self.scaling.sensitivities()
         self.resolution[: len(sensitivities)] = _MOTIONLESS * self.y_scale * sensitivities
 
         tau = self.fit.tau

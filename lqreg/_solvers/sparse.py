@@ -20,7 +20,7 @@ So every other row i of that column has the residual
 That is a problem in θ_R alone, which the simplex takes to a vertex.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -125,7 +125,8 @@ def solve(
     problem = _anchored_problem(design, held, y, weights, tau, y_scale)
     finish = exact.finish_near(problem, near.theta[: operator.n_rest])
     theta_rest = finish.estimate.theta
-    theta_block = (y[held] - design.rest[held] @ theta_rest) / design.block_values[held]  # (3)
+    rest_fits = operator.rest @ theta_rest
+    theta_block = (y[held] - rest_fits[held]) / design.block_values[held]  # (3)
     theta = np.concatenate([theta_rest, theta_block])
 
     # The simplex proves its optimum given the anchors, but only the closed gap vouches for those.
@@ -137,16 +138,23 @@ def solve(
 
 def _anchored_problem(
     design: SparseDesign, held: Indices, y: Floats, weights: Floats, tau: float, y_scale: float
-) -> _SparseProblem:
+) -> Problem:
     """The regression whose residuals are (4), with the rows ``held`` as the anchors."""
     shares = design.shares_of(held)  # bᵢ / bₐ, in row i and column a
+    anchored_y = y - shares @ y
+    # A row of zeros, such as an anchor's, has the same loss at every θ, and gets no weight.
+    if design.full_rest is not None:
+        transposed = design.full_rest - (shares @ design.full_rest.T).T
+        weights = np.where(transposed.any(axis=0), weights, 0.0)
+        problem = Problem.standardised(transposed, anchored_y, weights, tau, n_threads=1)
+        return replace(problem, y_scale=y_scale)
+
     X = design.rest - shares @ design.rest
-    # A row of zeros, such as an anchor's, has the same loss at every θ.
     has_entries = abs(X).sum(axis=1) > 0
     return _SparseProblem(
         X=X,
         center=np.empty(0),
-        y=y - shares @ y,
+        y=anchored_y,
         y_center=0.0,
         y_scale=y_scale,
         maps=np.empty(0),

@@ -51,7 +51,6 @@ class IndependentAdapter(ModelAdapter):
         self.look_for_ties(residuals, n_coefs)
         self.alpha = alpha
         self.residuals = residuals
-        self.reported = self.scaling.reported_map()
 
         if alpha:
             self.methods = ("bootstrap",)
@@ -60,6 +59,11 @@ class IndependentAdapter(ModelAdapter):
             self.methods = ("sandwich", "bootstrap", "nid")
         else:
             self.methods = ("sandwich", "bootstrap")
+
+    @cached_property
+    def reported(self) -> Floats:
+        """The matrix from a solver's coefficients to the table's."""
+        return self.scaling.reported_map()
 
     @cached_property
     def problem(self) -> Problem:

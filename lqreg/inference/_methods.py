@@ -21,6 +21,7 @@ from lqreg.inference._report import REPLICATE_WEIGHTS
 from lqreg.inference._sandwich import LONE_UNIT_DF
 from lqreg.inference._survey import SurveyAdapter
 from lqreg.inference._two_way import two_way_root
+from lqreg.inference._uncertainty import column_squares
 from lqreg.inference.comparison import chi_squared_test
 from lqreg.inference.summary import Summary
 from lqreg.inference.survey import SurveyDesign
@@ -90,7 +91,7 @@ def summarise(
         gain = adapter.gain_over_null()
     null_test = None if gain is None else chi_squared_test(*gain)
 
-    errors = np.linalg.norm(covariance.root, axis=0)
+    errors = np.sqrt(column_squares(covariance.root))
     covered = adapter.parameters[: len(errors)]  # a sandwich may leave out the last ones
     is_aliased = np.array([parameter.aliased for parameter in covered], dtype=bool)
     is_motionless = (errors < adapter.resolution[: len(errors)]) & ~is_aliased
@@ -135,7 +136,7 @@ def _chosen_method(adapter: InferenceAdapter, method: str, interval: str) -> str
 def _run(adapter: InferenceAdapter, method: str, resampling: _Resampling) -> _Outcome:
     if method != "bootstrap":
         with numerics():
-            return _Outcome(_triangular(adapter.covariance_root(method)), None, [])
+            return _Outcome(_compact(adapter.covariance_root(method)), None, [])
 
     if isinstance(adapter, SurveyAdapter):
         scheme = adapter.scheme(resampling.n_resamples)
@@ -147,21 +148,22 @@ def _run(adapter: InferenceAdapter, method: str, resampling: _Resampling) -> _Ou
     cautions = _bootstrap_cautions(adapter, resamples, scheme)
     with numerics():
         root = _bootstrap.covariance_root(resamples.estimates) * math.sqrt(scheme.inflation)
-        covariance = _triangular(CovarianceRoot(root, adapter.bootstrap_df()))
+        covariance = _compact(CovarianceRoot(root, adapter.bootstrap_df()))
     return _Outcome(covariance, resamples, cautions)
 
 
 def _two_way(outcomes: list[_Outcome]) -> _Outcome:
     """From those of clustering by each factor and by their cells. No resamples stand for it."""
     with numerics():
-        covariance = _triangular(two_way_root(*(outcome.covariance for outcome in outcomes)))
+        covariance = _compact(two_way_root(*(outcome.covariance for outcome in outcomes)))
     cautions = [caution for outcome in outcomes for caution in outcome.cautions]
     return _Outcome(covariance, None, list(dict.fromkeys(cautions)))
 
 
-def _triangular(covariance: CovarianceRoot) -> CovarianceRoot:
+def _compact(covariance: CovarianceRoot) -> CovarianceRoot:
     """A root that is no larger than the covariance itself."""
-    if not covariance.root.size:
+    n_rows, n_columns = covariance.root.shape
+    if n_rows <= n_columns or not n_columns:
         return covariance
     return CovarianceRoot(covariance_triangle(covariance.root), covariance.df)
 

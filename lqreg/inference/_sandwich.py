@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from lqreg._core import sums
+from lqreg._core.records import UnitSums
 from lqreg._design.linalg import positive_inverse
 from lqreg._design.sparse import dummies, product
 from lqreg._model.adapter import CovarianceRoot
@@ -82,16 +83,10 @@ def small_sample_factor(n_units: int, n_parameters: int) -> float:
 
 
 def effective_df(influence: Floats, curvature: Floats, units: Indices | None = None) -> Floats:
-    """Satterthwaite's degrees of freedom for sandwich standard errors.
+    """``satterthwaite_df``, from the influences and the units' parts of the bread.
 
-    A standard error is sqrt(M) / B, where the meat M and the bread B are sums over units. If a
-    unit has the shares mᵢ and bᵢ of them, it moves the log of the error by
-    dᵢ = (mᵢ - 1/n) / 2 - (bᵢ - 1/n). The log of a scaled χ with ν degrees of freedom has the
-    variance 1 / 2ν, so ν = 1 / (2 Σ dᵢ²). At a tail quantile a few units carry most of both sums,
-    and ν is far below n.
-
-    Both arguments are (units, parameters): the influences, and the units' parts of the bread.
-    If only some ``units`` have a part, the second may have just their rows.
+    Both are (units, parameters). If only some ``units`` have a part, the second may have just their
+    rows.
     """
     n_units = len(influence)
     by_parameter = np.ascontiguousarray(influence.T)
@@ -101,23 +96,45 @@ def effective_df(influence: Floats, curvature: Floats, units: Indices | None = N
         by_parameter = by_parameter / np.sqrt(meat)[:, None]
         _, meat, fourth_powers = sums.powers(by_parameter, None)
 
-    # Σ b² and Σ b m, over the units that have a part of the bread.
+    # Σ b² and Σ b m, over the units that have a part of the bread, which is scaled to 1.
     bread = curvature.sum(axis=0)
     bread_shares = curvature.T / bread[:, None]
     if units is not None:
         by_parameter = by_parameter.take(units, axis=1)
-    squared_bread_shares = np.einsum("pn,pn->p", bread_shares, bread_shares)
-    products = np.einsum("pn,pn,pn->p", bread_shares, by_parameter, by_parameter) / meat
+    unit_sums = UnitSums(
+        meat=meat,
+        squared_meat=fourth_powers,
+        bread=np.ones(len(bread)),
+        squared_bread=np.einsum("pn,pn->p", bread_shares, bread_shares),
+        products=np.einsum("pn,pn,pn->p", bread_shares, by_parameter, by_parameter),
+        largest_bread=curvature.max(axis=0) / bread,
+    )
+    return satterthwaite_df(unit_sums, n_units)
+
+
+def satterthwaite_df(unit_sums: UnitSums, n_units: int) -> Floats:
+    """Satterthwaite's degrees of freedom for sandwich standard errors.
+
+    A standard error is sqrt(M) / B, where the meat M and the bread B are sums over units. If a
+    unit has the shares mᵢ and bᵢ of them, it moves the log of the error by
+    dᵢ = (mᵢ - 1/n) / 2 - (bᵢ - 1/n). The log of a scaled χ with ν degrees of freedom has the
+    variance 1 / 2ν, so ν = 1 / (2 Σ dᵢ²). At a tail quantile a few units carry most of both sums,
+    and ν is far below n.
+    """
+    meat = unit_sums.meat
+    bread = unit_sums.bread
+    squared_meat_shares = unit_sums.squared_meat / meat / meat
+    squared_bread_shares = unit_sums.squared_bread / bread / bread
+    products = unit_sums.products / meat / bread
 
     # d is m / 2 - b less its mean of -1 / 2n, so Σ d² = Σ m² / 4 + Σ b (b - m) - 1 / 4n.
-    squared_meat_shares = fourth_powers / meat / meat
     cross_terms = squared_bread_shares - products
     log_error_variance = squared_meat_shares / 4 + cross_terms - 0.25 / n_units
     df = 1 / (2 * np.maximum(log_error_variance, 0))
     df = np.where(np.isnan(df), np.inf, np.maximum(df, _FEWEST_DF))
 
     # The fit zeroes the score of a unit that decides a coefficient alone, so the meat misses it.
-    largest_share = curvature.max(axis=0) / bread
+    largest_share = unit_sums.largest_bread / bread
     is_lone = largest_share - 1 / n_units > _LONE_SHARE
     return np.where(is_lone, LONE_UNIT_DF, df)
 
@@ -177,7 +194,7 @@ def kernel_sandwich(
     inflation = small_sample_factor(n_units, n_coefs - n_in_one_group)
     slopes = loss_slopes(residuals, on_fit, problem.tau)
     influence = by_unit(problem.weighted_fits(directions * inflation, slopes), codes)
-    return CovarianceRoot(influence, kernel_df(influence, curvature, kernel.rows, codes))
+    return CovarianceRoot(influence, _kernel_df(influence, curvature, kernel.rows, codes))
 
 
 def loss_slopes(residuals: Floats, on_fit: Indices, tau: float) -> Floats:
@@ -187,7 +204,9 @@ def loss_slopes(residuals: Floats, on_fit: Indices, tau: float) -> Floats:
     return slopes
 
 
-def kernel_df(influence: Floats, curvature: Floats, rows: Indices, codes: Indices | None) -> Floats:
+def _kernel_df(
+    influence: Floats, curvature: Floats, rows: Indices, codes: Indices | None
+) -> Floats:
     """``effective_df``, from the parts of the bread (parameters, rows) that some ``rows`` have."""
     if codes is None:
         return effective_df(influence, curvature.T, rows)

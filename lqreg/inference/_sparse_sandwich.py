@@ -3,13 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from lqreg._design.linalg import gram_root
-from lqreg._design.sparse import product
+from lqreg._core import unit_shares
+from lqreg._design.blocks import bounds_of
+from lqreg._design.sparse import root_times
 from lqreg._typing import Floats, Indices
-from lqreg.inference._sandwich import kernel_df
-
-_CHUNK_CELLS = 1 << 18  # of the influences, which are dense; so few stay in the cache
+from lqreg.inference._sandwich import satterthwaite_df
 
 
 class SparseSandwich(NamedTuple):
@@ -25,24 +25,21 @@ class SparseSandwich(NamedTuple):
 
     def square_root(self) -> Floats:
         """A root that has only a row for each coefficient."""
-        meat = product(self.scores.T, self.scores)
-        return gram_root(meat) @ self.directions.T
+        return root_times(self.scores, self.directions.T)
 
 
 def sparse_df(
     scores: Any, directions: Floats, bread_root: Any, rows: Indices, codes: Indices | None
 ) -> Floats:
-    """Satterthwaite's degrees of freedom, for a few of the reported coefficients at a time.
+    """Satterthwaite's degrees of freedom of each reported coefficient.
 
     The bread is ``bread_root.T @ bread_root``, whose terms come from these ``rows`` of the data.
     """
-    n_rows = scores.shape[0] if codes is None else len(codes)
-    step = _CHUNK_CELLS // n_rows + 1
-    df = np.empty(len(directions))
-    for start in range(0, len(directions), step):
-        chunk = directions[start : start + step]
-        influence = scores @ chunk.T  # l' φᵢ, whose squares give the shares mᵢ
-        # Each row's term of d' B d, in the direction d = B⁻¹ l. These give the shares bᵢ.
-        curvature = (bread_root @ chunk.T) ** 2
-        df[start : start + step] = kernel_df(influence, curvature.T, rows, codes)
-    return df
+    n_units = scores.shape[0]
+    unit_of_term = rows if codes is None else codes[rows]
+    term_bounds = bounds_of(np.bincount(unit_of_term, minlength=n_units))
+    terms = sparse.csr_array(bread_root)[np.argsort(unit_of_term, kind="stable")]
+    # The result does not depend on their unit, and in this one the sums stay in range.
+    terms.data /= np.abs(terms.data).max(initial=0)
+    unit_sums = unit_shares.sums(sparse.csr_array(scores), terms, term_bounds, directions)
+    return satterthwaite_df(unit_sums, n_units)

@@ -20,9 +20,18 @@ UNITS = "groups or rows"
 def variances(root: Floats, matrix: Floats) -> Floats:
     """The diagonal of L V L', for the covariance V = root' root."""
     # A summary's own table has L = I, and that product would be cubic in the coefficients.
-    is_identity = len(matrix) == root.shape[1] and np.array_equal(matrix, np.eye(len(matrix)))
-    combined_root = root if is_identity else root @ matrix.T
-    return np.asarray((combined_root**2).sum(axis=0))
+    combined_root = root if _is_identity(matrix) else root @ matrix.T
+    return column_squares(combined_root)
+
+
+def column_squares(matrix: Floats) -> Floats:
+    """Each column's sum of squares, without a temporary array."""
+    return np.asarray(np.einsum("ij,ij->j", matrix, matrix))
+
+
+def _is_identity(matrix: Floats) -> bool:
+    n_rows, n_columns = matrix.shape
+    return bool(n_rows == n_columns == np.count_nonzero(matrix) and (matrix.diagonal() == 1).all())
 
 
 class Uncertainty(ABC):
@@ -66,8 +75,11 @@ class FitUncertainty(Uncertainty):
 
     def df_of(self, matrix: Floats) -> Floats:
         """The harmonic mean over each combination's terms, weighted by their variances."""
-        term_variances = matrix**2 * (self.root**2).sum(axis=0) + TINY
-        return np.asarray(term_variances.sum(axis=1) / (term_variances / self.df).sum(axis=1))
+        of_parameters = column_squares(self.root)
+        # Σ (L² v + TINY) over Σ (L² v + TINY) / df, for the parameters' variances v.
+        total = np.einsum("ij,ij,j->i", matrix, matrix, of_parameters) + TINY * len(self.df)
+        shares = np.einsum("ij,ij,j->i", matrix, matrix, of_parameters / self.df)
+        return np.asarray(total / (shares + TINY * (1 / self.df).sum()))
 
     def joint_test(self, matrix: Floats, value: Floats) -> JointTest:
         check_enough_df(matrix, self.units_df, UNITS)

@@ -22,7 +22,7 @@ from scipy import sparse
 
 from lqreg._design.linalg import gram_root
 from lqreg._design.scaling import Scaling
-from lqreg._design.sparse import SparseDesign, product
+from lqreg._design.sparse import SparseDesign, product, side_by_side
 from lqreg._input.sample import Sample
 from lqreg._solvers.sparse import anchors
 from lqreg._typing import Floats, Indices
@@ -146,23 +146,32 @@ def sandwich_with_dummies(parts: Profile, design: SparseDesign, scaling: Scaling
     scores = sparse.csr_array(sparse.hstack([parts.rest_scores, parts.dummy_scores])) @ jacobian
     reported = _reported_map(design, scaling) @ jacobian
 
-    bread_root = sparse.csr_array(
-        sparse.block_diag([parts.rest_bread_root, parts.dummy_bread_root])
-    )
-    directions = solve_bread(product(bread_root.T, bread_root), reported)
+    # l' B⁻¹, a block at a time.
+    rest_bread = product(parts.rest_bread_root.T, parts.rest_bread_root)
+    dummy_bread = parts.dummy_bread_root.power(2).sum(axis=0)
+    rest_directions = solve_bread(rest_bread, reported[:, :n_rest].toarray())
+    dummy_directions = reported[:, n_rest:] * (1 / dummy_bread)
+    directions = side_by_side([rest_directions, dummy_directions]) * parts.inflation
+    directions = directions.toarray(order="F")  # as the products with sparse matrices read it
+
+    bread_root = sparse.block_diag([parts.rest_bread_root, parts.dummy_bread_root])
     df = sparse_df(scores, directions, bread_root, np.tile(parts.near_rows, 2), parts.codes)
-    return SparseSandwich(scores, directions * parts.inflation, df)
+    return SparseSandwich(scores, directions, df)
 
 
-def _reported_map(design: SparseDesign, scaling: Scaling) -> Floats:
-    """The matrix from the design's coefficients to the table's, which has aliased ones too."""
+def _reported_map(design: SparseDesign, scaling: Scaling) -> Any:
+    """The sparse map from the design's coefficients to the table's, which has aliased ones too."""
     n_intercepts = int(scaling.intercept)
     # The design puts the dummies last, where its scaling has the columns in their own order.
-    slope_positions = n_intercepts + np.r_[design.rest_columns, design.block_columns]
-    positions = np.r_[np.arange(n_intercepts), slope_positions]
-    matrix = np.zeros((1 + len(scaling.scale), len(positions)))
-    matrix[np.r_[0, 1 + scaling.columns]] = design.scaling.raw_map()[:, positions]
-    return scaling.reported(matrix)
+    columns = np.r_[design.rest_columns, design.block_columns]
+    positions = (scaling.columns[columns], n_intercepts + np.arange(len(columns)))
+    shape = (len(scaling.scale), n_intercepts + len(columns))
+    to_slopes = sparse.csr_array((1 / design.scale[columns], positions), shape)  # βⱼ = θⱼ / scaleⱼ
+    if not scaling.intercept:
+        return to_slopes
+    # β₀ = θ₀ - Σ centerⱼ βⱼ
+    to_intercept = np.r_[1, -design.center[columns] / design.scale[columns]]
+    return sparse.csr_array(sparse.vstack([sparse.csr_array(to_intercept[None]), to_slopes]))
 
 
 def _dummy_columns(design: SparseDesign) -> Any:
@@ -220,9 +229,9 @@ def _inflation(design: SparseDesign, codes: Indices) -> float:
     of its *cells*, which are its rows in each of the units.
     """
     n_units = codes.max() + 1
-    cells = np.unique(
-        design.block.codes.astype(np.int64) * n_units + codes[: len(design.block_values)]
-    )
+    cell_of_row = design.block.codes.astype(np.int64) * n_units + codes[: len(design.block_values)]
+    cell_of_row.sort()
+    cells = cell_of_row[np.diff(cell_of_row, prepend=-1) > 0]  # several times quicker than unique
     cells_of_dummy = np.bincount((cells // n_units).astype(np.intp))
     n_across_units = int(np.count_nonzero(cells_of_dummy > 1))
     of_dummies = small_sample_factor(max(len(cells), 1), n_across_units)

@@ -543,8 +543,9 @@ class Summary:
 
         is_unknown = np.isnan(table["std_error"])
         covariance = self._root.T @ self._root
-        covariance[is_unknown | is_unknown[:, None]] = np.nan
-        self.cov = pd.DataFrame(covariance, index, index)
+        covariance[is_unknown] = np.nan
+        covariance[:, is_unknown] = np.nan
+        self.cov = pd.DataFrame(covariance, index, index, copy=False)
 
     # Reading the arguments.
 
