@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from lqreg import _limits
 from lqreg._core import sparse_gram, sums
 from lqreg._design.blocks import Blocks, bounds_of
-from lqreg._design.linalg import NARROW, gram_root, upper_gram
+from lqreg._design.linalg import NARROW, gram_root, upper_gram, weighted_gram
 from lqreg._design.scaling import Scaling
 from lqreg._loss import weighted_quantile
 from lqreg._process import cached_property
@@ -25,6 +25,9 @@ from lqreg._typing import Floats, Indices
 
 _ALIASED = 1e-11  # the share of a column's squared norm that earlier ones must leave unexplained
 _FULL = 0.5  # with a larger share of its entries, a matrix is quicker as a dense one
+# So is one within both of these sizes, however empty it is.
+_FEW_COLUMNS = 32
+_FEW_CELLS = 1 << 20
 
 
 class SparseRows(sparse.csr_array):
@@ -47,10 +50,10 @@ class NormalEquations(NamedTuple):
 
 
 class _Compressed(NamedTuple):
-    """Compressed rows, as the kernels take them."""
+    """Compressed rows or columns, without the checks that make scipy's slow to build."""
 
     bounds: Indices
-    columns: Indices
+    positions: Indices  # of the entries, within their row or column
     values: Floats
 
 
@@ -75,14 +78,31 @@ def compressed_columns(X: Any) -> Any:
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return matrix
-    columns, rows = np.nonzero(X.T)  # column by column
-    bounds = np.searchsorted(columns, np.arange(X.shape[1] + 1))
-    return sparse.csc_array((X[rows, columns], rows, bounds), X.shape)
+    entries = _by_column(X)
+    return sparse.csc_array((entries.values, entries.positions, entries.bounds), X.shape)
+
+
+def _by_column(X: Any) -> _Compressed:
+    """Of a dense or sparse matrix. It may share a sparse one's memory."""
+    if sparse.issparse(X):
+        matrix = X.tocsc()
+        return _Compressed(matrix.indptr, matrix.indices, matrix.data)
+    is_entry = X.T != 0
+    rows = np.broadcast_to(np.arange(len(X), dtype=np.intp), is_entry.shape)
+    return _Compressed(bounds_of(is_entry.sum(axis=1)), rows[is_entry], X.T[is_entry])
 
 
 def side_by_side(parts: list[Any]) -> Any:
     """Dense and sparse columns as compressed rows. Compressed columns join without sorting."""
-    return sparse.hstack([compressed_columns(part) for part in parts], format="csc").tocsr()
+    pieces = [_by_column(part) for part in parts]
+    values = np.concatenate([piece.values for piece in pieces])
+    rows = np.concatenate([piece.positions for piece in pieces])
+    counts = np.concatenate([np.diff(piece.bounds) for piece in pieces])
+    shape = (parts[0].shape[0], len(counts))
+    joined = sparse.csc_array((values, rows, bounds_of(counts)), shape).tocsr()
+    joined.sum_duplicates()
+    joined.eliminate_zeros()
+    return joined
 
 
 def root_times(matrix: Any, dense: Floats) -> Floats:
@@ -119,13 +139,8 @@ def standardised(X: Any, scaling: Scaling) -> Any:
 
 
 def _after_intercept(columns: Any, intercept: bool) -> Any:
-    """As compressed rows, after a column of ones if there is an intercept.
-
-    The compressed ``columns`` lose, in place, any zeros that centring has left in them.
-    """
-    columns.eliminate_zeros()
-    ones = compressed_columns(np.ones((columns.shape[0], int(intercept))))
-    return sparse.hstack([ones, columns], format="csc").tocsr()
+    """As compressed rows, after a column of ones if there is an intercept."""
+    return side_by_side([np.ones((columns.shape[0], int(intercept))), columns])
 
 
 def _standardise(columns: Any, intercept: bool) -> Scaling:
@@ -182,11 +197,9 @@ class SparseDesign:
         while True:
             block = columns[:, block_columns]
             order = _block_rows_first(block)
-            sorted_rest = sparse.csr_array(rest[order])
-            sorted_rest.sort_indices()
             design = cls(
                 order=order,
-                rest=sorted_rest,
+                rest=rest[order],
                 block=Blocks(block.indptr.astype(np.intp)),
                 block_values=block.data,
                 rest_columns=rest_columns,
@@ -222,11 +235,18 @@ class SparseDesign:
 
     @cached_property
     def full_rest(self) -> Floats | None:
-        """``rest`` as a transposed dense array, if it is narrow or has most of its entries."""
+        """``rest`` as a transposed dense array, if it is small or has most of its entries."""
         n_rows, n_rest = self.rest.shape
-        if 0 < n_rest <= NARROW or self.rest.nnz > _FULL * n_rows * n_rest:
+        n_cells = n_rows * n_rest
+        is_small = 0 < n_rest <= _FEW_COLUMNS and n_cells <= _FEW_CELLS
+        if is_small or self.rest.nnz > _FULL * n_cells:
             return np.asarray(self.rest.toarray(order="F").T)
         return None
+
+    @property
+    def quickest_rest(self) -> Any:
+        """``rest``, dense or sparse, whichever multiplies faster."""
+        return self.rest if self.full_rest is None else self.full_rest.T
 
     def normal_equations(self, weights: Floats) -> NormalEquations:
         """(1)."""
@@ -240,7 +260,10 @@ class SparseDesign:
         full_rest = self.full_rest
         if full_rest is not None:
             cross = sums.by_segment(full_rest, weighted_block, bounds)
-            rest_gram = upper_gram(full_rest * np.sqrt(weights)).T
+            if n_rest <= NARROW:
+                rest_gram = weighted_gram(full_rest, weights)
+            else:  # as a product with itself, it takes BLAS half the work
+                rest_gram = upper_gram(full_rest * np.sqrt(weights))
             return NormalEquations(diagonal, cross, rest_gram - (cross / diagonal) @ cross.T)
 
         compressed = (weighted_block[:n_block_rows], np.arange(n_block_rows), bounds)
@@ -266,10 +289,10 @@ class SparseDesign:
             return np.empty(0, np.intp)
         # Long rows are shrunk, so that an outlier does not hide the others.
         entries_a_row = max(self.rest.nnz / n_rows, 1)
-        relative_lengths = abs(self.rest).sum(axis=1) / entries_a_row
+        relative_lengths = abs(self.quickest_rest) @ np.ones(n_rest) / entries_a_row
         weights = 1 / np.maximum(relative_lengths, 1) ** 2
 
-        squared_norms = weights @ self.rest.power(2)
+        squared_norms = weights @ self.quickest_rest**2
         complement = self.normal_equations(weights).complement
         return _clear_pivots(complement, _ALIASED * squared_norms)
 

@@ -140,7 +140,9 @@ def learn_levels(
     Text is checked for not being what it seems, unless the formula has ``declared`` it a factor.
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = list(column.cat.remove_unused_categories().cat.categories.tolist())
+        categories = column.dtype.categories
+        counts = np.bincount(column.array.codes.astype(np.intp) + 1, minlength=1 + len(categories))
+        levels = list(categories[counts[1:] > 0].tolist())  # the first count is of missing values
     elif not is_text(column):
         return None
     else:

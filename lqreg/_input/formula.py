@@ -210,7 +210,8 @@ def _learn_variable(
     values = evaluate(variable, columns, n_rows, formula.transforms)
     if isinstance(values, Categorised):
         _check_complete(variable, values.values)
-    if variable.is_code:
+    is_plain_factor = any(variable.text == f"C({name})" for name in columns)
+    if variable.is_code and not is_plain_factor:
         check_row_by_row(variable, values, columns, formula.transforms)
     if isinstance(values, Numbers):
         return values

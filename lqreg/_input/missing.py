@@ -132,7 +132,8 @@ def is_blank(values: Any) -> Mask:
     """Where a value is missing; text of nothing but spaces counts."""
     cells = values.array if isinstance(values, pd.Series) else values  # a series is slow to make
     is_missing = np.asarray(pd.isna(cells))
-    if values.dtype.kind not in "OUT":
+    # A categorical of numbers has no text either.
+    if getattr(values.dtype, "categories", values).dtype.kind not in "OUT":
         return is_missing
     try:
         distinct = pd.unique(values) if len(values) > _FEW_VALUES else cells

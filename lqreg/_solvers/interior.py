@@ -111,9 +111,9 @@ def minimise(
     n_steps = 0
     while True:
         gap = iterate.gap()  # (2)
-        misfit = target - design.transposed_times(iterate.a)
         if gap <= closed_gap:
             # The gap bounds the loss only where the constraint holds.
+            misfit = target - design.transposed_times(iterate.a)
             constraint_size = np.abs(target).max(initial=0) + weights.max()
             is_feasible = np.abs(misfit).max(initial=0) <= _INFEASIBLE * constraint_size
             status = Status.CONVERGED if is_feasible else Status.FAILED
@@ -124,7 +124,7 @@ def minimise(
         if n_steps == max_steps:
             status = Status.OUT_OF_ITERATIONS
             break
-        step = _take_step(design, iterate, misfit, gap)
+        step = _take_step(design, iterate, target, gap)
         if step is None:
             status = Status.FAILED
             break
@@ -136,14 +136,15 @@ def minimise(
     return Result(end, -gap, n_steps, status)
 
 
-def _take_step(design: Design, iterate: Iterate, misfit: Floats, gap: float) -> Floats | None:
+def _take_step(design: Design, iterate: Iterate, target: Floats, gap: float) -> Floats | None:
     """Move the iterate, and return the change in θ; None if the equations have no solution."""
     iterate.weigh()  # D in (3)
     solve = design.normal_solver(iterate.nearness)
 
     def newton_step() -> Floats:
         """(3), at the iterate's present aim. Its pulls are D (r + c)."""
-        return solve(design.transposed_times(iterate.pulls()) - misfit)
+        # The misfit is target - X'a, so one product with X' serves for both terms.
+        return solve(design.transposed_times(iterate.pulls() + iterate.a) - target)
 
     predictor = newton_step()
     iterate.direct(design.times(predictor))

@@ -44,7 +44,7 @@ class _Operator:
     def __init__(self, design: SparseDesign) -> None:
         self.design = design
         self.n_rest = design.rest.shape[1]
-        self.rest = design.rest if design.full_rest is None else design.full_rest.T
+        self.rest = design.quickest_rest
         self.rest_transposed = self.rest.T
 
     def times(self, theta: Floats) -> Floats:
