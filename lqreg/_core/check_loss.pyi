@@ -12,6 +12,7 @@ def evaluate(
     tau: float,
     smoothing: float,
     n_threads: int,
+    out: Floats | None = None,
 ) -> LossEvaluation: ...
 def weighted_fits(
     X: Floats, center: Floats, coefs: Floats, weights: Floats, n_threads: int

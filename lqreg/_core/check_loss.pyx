@@ -150,8 +150,9 @@ def evaluate(
     double tau,
     double smoothing,
     int n_threads,
+    out=None,
 ):
-    """The loss, minus its gradient in ``theta``, and the residuals.
+    """The loss, minus its gradient in ``theta``, and the residuals, which go to any ``out``.
 
     ``maps[k] @ theta`` is copy k's intercept, and then its coefficient for each centred column.
     With ``smoothing`` h, a parabola replaces the kink over [(tau - 1) h, tau h].
@@ -173,7 +174,11 @@ def evaluate(
         n_threads = min(usable_threads(n_threads), n_tasks)
     else:
         n_threads = 1
-    cdef double[::1] residuals = np.empty(rows.n_copies * rows.n_rows)
+    if out is None:
+        out = np.empty(rows.n_copies * rows.n_rows)
+    cdef double[::1] residuals = out
+    if residuals.shape[0] != rows.n_copies * rows.n_rows:
+        raise ValueError("There must be room for one residual for each stacked row.")
     cdef double[::1] descent = np.zeros(n_parameters)
     cdef double[::1] coefs = np.zeros(n_coefs)
     cdef double[:, ::1] sums = np.zeros((n_tasks, 1 + n_coefs + CACHE_LINE))
@@ -195,7 +200,7 @@ def evaluate(
         if n_parameters:
             for j in range(n_coefs):
                 add_scaled(&descent[0], sums[0, 1 + j], flat_maps + j * n_parameters, n_parameters)
-    return LossEvaluation(sums[0, 0], descent.base, residuals.base)
+    return LossEvaluation(sums[0, 0], descent.base, out)
 
 
 cdef vectorised _weighted_fits_tile(

@@ -49,7 +49,9 @@ class Scaling:
 
     @property
     def aliased(self) -> Indices:
-        return np.delete(np.arange(len(self.scale), dtype=np.intp), self.columns)
+        is_aliased = np.ones(len(self.scale), dtype=bool)
+        is_aliased[self.columns] = False
+        return np.flatnonzero(is_aliased)
 
     def design(self, X: Floats, rows: Indices | None = None, n_threads: int = 1) -> Floats:
         """The standardised design, transposed."""

@@ -31,7 +31,7 @@ from lqreg._core import check_loss
 from lqreg._design.linalg import clear_cholesky, upper_gram
 from lqreg._loss import check_slopes
 from lqreg._solvers import vertex
-from lqreg._solvers.problem import Point, Problem
+from lqreg._solvers.problem import Passes, Point, Problem
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats, Indices
 
@@ -102,20 +102,22 @@ def solve(
     if start is None:
         start = _coarse_start(problem)
     max_pivots = max_iter or pivot_limit(problem.n_parameters)
+    passes = Passes(problem)
     if _is_small(problem):
-        return _finish(problem, problem.evaluate(start), None, max_pivots)
-    approach = _approach(problem, start, _SAFETY)
-    return _finish(problem, approach.point, _working_set(approach), max_pivots)
+        return _finish(passes, passes.at(start), None, max_pivots)
+    approach = _approach(passes, start, _SAFETY)
+    return _finish(passes, approach.point, _working_set(approach), max_pivots)
 
 
 def finish_near(problem: Problem, theta: Floats) -> Result[Point]:
     """An optimal vertex, from a point that is optimal or all but."""
     p = problem.n_parameters
-    point = problem.evaluate(theta)
+    passes = Passes(problem)
+    point = passes.at(theta)
     if p == 0:
         return _solution(point, n_pivots=0)
     band = _band(problem, point.residuals, _NEAR_ROWS_A_PARAMETER * p + _NEAR_SPARE_ROWS)
-    return _finish(problem, point, band.rows, pivot_limit(p), is_near=True)
+    return _finish(passes, point, band.rows, pivot_limit(p), is_near=True)
 
 
 def pivot_limit(n_parameters: int) -> int:
@@ -158,7 +160,8 @@ def _coarse_start(problem: Problem) -> Floats:
         return solve(sample).estimate.theta
 
     # A start needs no safety, and its last step is taken without a look at where it lands.
-    approach = _approach(sample, _coarse_start(sample), safety=1.0)
+    start = _coarse_start(sample)
+    approach = _approach(Passes(sample), start, safety=1.0)
     if approach.next_step is None:
         return approach.point.theta
     return approach.point.theta + approach.next_step.change
@@ -207,10 +210,11 @@ class _Curvature(NamedTuple):
         return _Step(change, math.sqrt(sum_of_squares / self.weight))  # (2)
 
 
-def _approach(problem: Problem, start: Floats, safety: float) -> _Approach:
+def _approach(passes: Passes, start: Floats, safety: float) -> _Approach:
     """Take Newton steps until the band reaches ``safety`` times as far as the next would move."""
+    problem = passes.problem
     count = _band_size(problem)
-    point = problem.evaluate(start)
+    point = passes.at(start)
     band = _band(problem, point.residuals, count)
     curvature = None
     for _ in range(_MOST_NEWTON_STEPS):
@@ -229,7 +233,7 @@ def _approach(problem: Problem, start: Floats, safety: float) -> _Approach:
         if safety * step.movement < band.reach:
             return _Approach(point, band, step)
 
-        better = _line_search(problem, point, step.change)
+        better = _line_search(passes, point, step.change)
         if better is None:
             break
         point = better
@@ -237,7 +241,7 @@ def _approach(problem: Problem, start: Floats, safety: float) -> _Approach:
     return _Approach(point, band, None)
 
 
-def _line_search(problem: Problem, point: Point, step: Floats) -> Point | None:
+def _line_search(passes: Passes, point: Point, step: Floats) -> Point | None:
     """Shorten the step until it does not overshoot much; None if it still does.
 
     It looks at slopes alone, since one huge outlier drowns any change in the loss itself.
@@ -245,7 +249,7 @@ def _line_search(problem: Problem, point: Point, step: Floats) -> Point | None:
     first_slope = float(point.descent @ step)  # the rate at which the loss falls along the step
     length = 1.0
     for _ in range(_MOST_TRIALS):
-        trial = problem.evaluate(point.theta + length * step)
+        trial = passes.at(point.theta + length * step, keeping=point)
         slope = float(trial.descent @ step)
         if slope > -_OVERSHOOT * first_slope:
             return trial
@@ -268,7 +272,7 @@ def _working_set(approach: _Approach) -> Indices:
 
 
 def _finish(
-    problem: Problem,
+    passes: Passes,
     point: Point,
     working: Indices | None,
     max_pivots: int,
@@ -279,6 +283,7 @@ def _finish(
 
     Without a working set, or with an empty one, it runs on all rows.
     """
+    problem = passes.problem
     has_all_rows = False
     if working is None or len(working) == 0:
         working = problem.weighted(np.arange(problem.size, dtype=np.intp))
@@ -291,7 +296,7 @@ def _finish(
         rows = _reduced(problem, point, working, has_all_rows=has_all_rows)
         best = vertex.minimise(rows, max_pivots - n_pivots, problem.n_threads, is_near=is_near)
         n_pivots += best.n_pivots
-        candidate = problem.evaluate(point.theta + best.step)
+        candidate = passes.at(point.theta + best.step, keeping=point)
         if best.ray is not None and _falls_without_end(problem, best.ray):
             direction = candidate._replace(theta=best.ray)
             return Result(direction, math.inf, n_pivots, Status.AT_BOUNDARY)

@@ -115,8 +115,8 @@ class Problem:
     def total_weight(self) -> float:
         return float(self.size if self.weights is None else self.weights.sum())
 
-    def evaluate(self, theta: Floats, smoothing: float = 0.0) -> Point:
-        """One pass over the data.
+    def evaluate(self, theta: Floats, smoothing: float = 0.0, out: Floats | None = None) -> Point:
+        """One pass over the data, which writes the residuals to any ``out``.
 
         With ``smoothing`` h, a parabola replaces the kink of ρ from (τ - 1) h to τ h.
         """
@@ -131,6 +131,7 @@ class Problem:
             self.tau,
             smoothing,
             self.n_threads,
+            out,
         )
         if self.tilt is not None:
             loss -= float(self.tilt @ theta)
@@ -209,3 +210,19 @@ class Problem:
         data_rows = starts[:, None] + np.arange(run_length, dtype=np.intp)
         penalty_rows = np.arange(n_data_rows, len(self.y), dtype=np.intp)
         return np.concatenate([data_rows.ravel(), penalty_rows])
+
+
+class Passes:
+    """Evaluates a problem again and again, with the residuals in one of the same two arrays.
+
+    The first write to a fresh array of a million rows takes about half as long as the pass itself.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._first, self._second = np.empty((2, problem.size))
+
+    def at(self, theta: Floats, keeping: Point | None = None) -> Point:
+        """This overwrites the residuals of any earlier point but ``keeping``."""
+        is_first_taken = keeping is not None and keeping.residuals is self._first
+        return self.problem.evaluate(theta, out=self._second if is_first_taken else self._first)

@@ -81,8 +81,8 @@ class _SparseProblem(Problem):
     def n_parameters(self) -> int:
         return int(self.X.shape[1])
 
-    def evaluate(self, theta: Floats, smoothing: float = 0.0) -> Point:
-        residuals = self.y - self.X @ theta
+    def evaluate(self, theta: Floats, smoothing: float = 0.0, out: Floats | None = None) -> Point:
+        residuals = np.subtract(self.y, self.X @ theta, out=out)
         slopes = check_slopes(residuals, self.tau)
         if self.weights is not None:
             slopes *= self.weights

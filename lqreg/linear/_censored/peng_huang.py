@@ -72,6 +72,7 @@ class _PathPoint(NamedTuple):
     result: Result[Point]  # its status and count of iterations are those of the whole path so far
     at_risk: Floats  # C(τ)
     integral: Floats  # I(τ)
+    velocity: Floats  # of θ in τ, over the step that led here
 
     @property
     def is_identified(self) -> bool:
@@ -105,7 +106,7 @@ def _origin(problem: CensoredProblem) -> _PathPoint:
     # Limits of 1 lie above a fit of 0, so this descent sums w x over all censored rows.
     all_at_risk = replace(problem.censored, y=np.ones(len(problem.censored.y))).evaluate(zeros)
     unsolved = Result(all_at_risk, value=0.0, n_iter=0, status=Status.CONVERGED)
-    return _PathPoint(0.0, unsolved, at_risk=all_at_risk.descent, integral=zeros)
+    return _PathPoint(0.0, unsolved, at_risk=all_at_risk.descent, integral=zeros, velocity=zeros)
 
 
 def _next_on_grid(tau: float) -> float:
@@ -128,17 +129,25 @@ def _step(
     half_width = (1 / (1 - tau) - 1 / (1 - last.tau)) / 2
     guessed_integral = last.integral + half_width * (last.at_risk + guess.at_risk)
     tilted = replace(problem.observed, tau=tau, tilt=(1 - tau) * guessed_integral)
-    start = None if guess.tau == 0 else guess.result.estimate.theta
+    start = None
+    if guess.tau > 0:
+        start = guess.result.estimate.theta + (tau - guess.tau) * guess.velocity
     result = exact.solve(tilted, start, max_iter)
 
     # The next step builds on the C of this solution, and not on the guess.
     at_risk = problem.censored.evaluate(result.estimate.theta).descent
     integral = last.integral + half_width * (last.at_risk + at_risk)
 
+    # The first step starts from no fit, and the second from a lowest row, far below the others.
+    velocity = np.zeros(len(integral))
+    if last.tau > _FIRST_QUANTILE:
+        velocity = (result.estimate.theta - last.result.estimate.theta) / (tau - last.tau)
+
     # A step that did not converge leaves all the later ones in doubt.
     status = guess.result.status if result.converged else result.status
     n_iter = guess.result.n_iter + result.n_iter
-    return _PathPoint(tau, result._replace(n_iter=n_iter, status=status), at_risk, integral)
+    whole_path = result._replace(n_iter=n_iter, status=status)
+    return _PathPoint(tau, whole_path, at_risk, integral, velocity)
 
 
 def _corrected_step(
