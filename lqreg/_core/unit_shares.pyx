@@ -11,6 +11,9 @@ from lqreg._core.records import UnitSums
 
 from lqreg._core.vector cimport add_scaled, copy, fill, output, vectorised
 
+cdef extern from *:
+    const double LEAST_SIZE "1e-300"  # stands in for that of an aliased coefficient's direction, 0
+
 cdef enum:
     LANES = 32  # directions, whose sums for one row stay in registers
 
@@ -116,7 +119,7 @@ def sums(scores, terms, term_bounds, directions):
     for start in range(0, n_directions, LANES):
         chunk = directions[start : start + LANES].T
         n_lanes = chunk.shape[1]
-        lanes.base[:, :n_lanes] = chunk / np.abs(chunk).max(axis=0)
+        lanes.base[:, :n_lanes] = chunk / np.abs(chunk).max(axis=0, initial=LEAST_SIZE)
         with nogil:
             _sum_units(
                 of_units.rows, of_bread.rows, &bounds[0], n_units, &lanes[0, 0], &of_lanes[0, 0]

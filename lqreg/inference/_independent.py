@@ -119,7 +119,8 @@ class IndependentAdapter(ModelAdapter):
         parts = _unit_dummies.profile(design, self.sample, residuals, self.fit.tau, self.y_scale)
         if parts is None:
             return None
-        return _unit_dummies.sandwich_with_dummies(parts, design, self.scaling)
+        n_threads = self.sample.reader.n_threads
+        return _unit_dummies.sandwich_with_dummies(parts, design, self.scaling, n_threads)
 
     def resampler(self) -> Resampler:
         return partial(

@@ -1,5 +1,6 @@
 """Powell's sandwich on a sparse design. Only matrices of coefficients by coefficients are dense."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,11 @@ from scipy import sparse
 from lqreg._core import unit_shares
 from lqreg._design.blocks import bounds_of
 from lqreg._design.sparse import root_times
+from lqreg._parallel import thread_map
 from lqreg._typing import Floats, Indices
 from lqreg.inference._sandwich import satterthwaite_df
+
+_THREAD_PAIRS = 1e6  # of a unit and a direction; fewer do not pay for a thread
 
 
 class SparseSandwich(NamedTuple):
@@ -29,7 +33,12 @@ class SparseSandwich(NamedTuple):
 
 
 def sparse_df(
-    scores: Any, directions: Floats, bread_root: Any, rows: Indices, codes: Indices | None
+    scores: Any,
+    directions: Floats,
+    bread_root: Any,
+    rows: Indices,
+    codes: Indices | None,
+    n_threads: int,
 ) -> Floats:
     """Satterthwaite's degrees of freedom of each reported coefficient.
 
@@ -41,5 +50,9 @@ def sparse_df(
     terms = sparse.csr_array(bread_root)[np.argsort(unit_of_term, kind="stable")]
     # The result does not depend on their unit, and in this one the sums stay in range.
     terms.data /= np.abs(terms.data).max(initial=0)
-    unit_sums = unit_shares.sums(sparse.csr_array(scores), terms, term_bounds, directions)
-    return satterthwaite_df(unit_sums, n_units)
+
+    # No direction bears on another, so threads can share them out.
+    sums_of = partial(unit_shares.sums, sparse.csr_array(scores), terms, term_bounds)
+    n_parts = n_threads if n_units * len(directions) > _THREAD_PAIRS else 1
+    parts = thread_map(sums_of, np.array_split(directions, n_parts), n_threads)
+    return np.concatenate([satterthwaite_df(unit_sums, n_units) for unit_sums in parts])

@@ -57,7 +57,8 @@ def crowded_design(sample: Sample, scaling: Scaling, tau: float) -> SparseDesign
     n_filled = (sample.X != 0).sum(axis=0)
     if np.count_nonzero(n_filled <= n_rows / 2) + 1 < too_many:
         return None
-    design = SparseDesign.of(sample.X[:, scaling.columns], scaling.intercept)
+    X = sample.X[:, scaling.columns] if len(scaling.aliased) else sample.X
+    design = SparseDesign.of(X, scaling.intercept)
     has_all_columns = design.scaling.n_coefs == scaling.n_coefs
     return design if has_all_columns and len(design.block_columns) >= too_many else None
 
@@ -131,7 +132,9 @@ def influences_beside_dummies(parts: Profile) -> Floats:
     return solve_bread(bread, scores.toarray()) * parts.inflation
 
 
-def sandwich_with_dummies(parts: Profile, design: SparseDesign, scaling: Scaling) -> SparseSandwich:
+def sandwich_with_dummies(
+    parts: Profile, design: SparseDesign, scaling: Scaling, n_threads: int
+) -> SparseSandwich:
     """The sandwich of every coefficient in the table. ``design`` is from ``crowded_design``.
 
     The fit x β + z α equals (x - z x̄) β + z γ, for γ = α + x̄ β. In β and γ the bread is block
@@ -155,7 +158,8 @@ def sandwich_with_dummies(parts: Profile, design: SparseDesign, scaling: Scaling
     directions = directions.toarray(order="F")  # as the products with sparse matrices read it
 
     bread_root = sparse.block_diag([parts.rest_bread_root, parts.dummy_bread_root])
-    df = sparse_df(scores, directions, bread_root, np.tile(parts.near_rows, 2), parts.codes)
+    term_rows = np.tile(parts.near_rows, 2)
+    df = sparse_df(scores, directions, bread_root, term_rows, parts.codes, n_threads)
     return SparseSandwich(scores, directions, df)
 
 

@@ -251,7 +251,8 @@ def test_a_sparse_design_reaches_an_optimal_vertex(case, kind):
     elif kind == "two factors":
         X = np.c_[years, rng.integers(3, size=240), units]
     else:
-        X = rng.normal(size=(240, 50)) * (rng.random((240, 50)) < 0.03)
+        # So many columns stay sparse to the end.
+        X = rng.normal(size=(240, 80)) * (rng.random((240, 80)) < 0.03)
     design = SparseDesign.of(sparse.csr_array(X), case.intercept)
     result = sparse_solver.solve(design, y, weights, case.tau, y_scale=1.0)
     assert result.converged

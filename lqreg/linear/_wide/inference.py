@@ -79,7 +79,8 @@ class WideAdapter(IndependentAdapter):
         slopes = self._weights * _sandwich.loss_slopes(residuals, on_fit, tau)
         scores = _sandwich.by_unit(X.T * slopes, codes).tocsr()
         inflation = _sandwich.small_sample_factor(scores.shape[0], n_coefs - n_in_one_group)
-        df = sparse_df(scores, directions, bread_root, kernel.rows, codes)
+        n_threads = self.sample.reader.n_threads
+        df = sparse_df(scores, directions, bread_root, kernel.rows, codes, n_threads)
         return SparseSandwich(scores, directions * inflation, df)
 
     def _nid_sandwich(self) -> SparseSandwich:
