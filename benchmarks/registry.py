@@ -17,12 +17,14 @@ from benchmarks import (
     integration,
     intervals,
     limitations,
+    mixture_speed,
     real_errors,
     real_panels,
     row_kinds,
     search_accuracy,
     speed,
     surveys,
+    transitions,
 )
 
 SCRIPTS = (
@@ -35,7 +37,9 @@ SCRIPTS = (
     factors,
     additive,
     censored,
+    mixture_speed,
     classes,
+    transitions,
     calibration,
     row_kinds,
     real_panels,

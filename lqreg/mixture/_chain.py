@@ -65,9 +65,9 @@ class LatentProcess(NamedTuple):
 
 def _proportions(counts: Floats) -> Floats:
     """Along the last axis. Counts that are all 0 give equal proportions."""
-    counts = np.maximum(counts, TINY)
-    totals = counts.sum(axis=-1, keepdims=True)
-    return np.asarray(np.maximum(counts / totals, LEAST_PROBABILITY))
+    proportions = np.maximum(counts, TINY)
+    proportions /= np.add.reduce(proportions, axis=-1, keepdims=True)  # quicker than `sum`
+    return np.maximum(proportions, LEAST_PROBABILITY, out=proportions)
 
 
 class Expectation(NamedTuple):
@@ -109,7 +109,7 @@ class Panel:
     class_design: Floats | None = None  # the class covariates, with a row for each group
     transition_design: Floats | None = None  # the transition covariates, with one for each row
 
-    @property
+    @cached_property
     def group_weights(self) -> Floats:
         weights = self.blocks.group_weights
         return np.ones(self.blocks.n_groups) if weights is None else weights
@@ -185,10 +185,10 @@ class Panel:
         transitions = latent.transitions(self.moves.design)
         chain = self._forward_backward(residuals, latent, transitions, scale, inspect=False)
         constant = laplace_log_likelihood(0, blocks.total_weight, scale, self.tau)
-        value = float(blocks.total(chain.values)) + constant  # the sum of the logs of (1)
+        value = float(self.group_weights @ chain.values) + constant  # the sum of the logs of (1)
 
         # With one state, the kernel counts nothing; any equal counts give probability 1.
-        class_counts = blocks.total(chain.class_posterior)
+        class_counts = self.group_weights @ chain.class_posterior
         initial_counts = chain.counts[:m]
         step_counts = self.moves.count_steps(chain.counts[m:].reshape(-1, m, m), transitions)
         updated = LatentProcess.from_counts(class_counts, initial_counts, step_counts.sum(axis=0))

@@ -38,9 +38,9 @@ _PLAIN_STEPS = 8  # before any momentum; most runs end about then, and it would 
 
 
 class _Iterate(NamedTuple):
-    """The parameters, with the residuals that they leave."""
+    """The parameters, with the free coefficients in place of the cells."""
 
-    point: Point
+    coefficients: Floats
     latent: LatentProcess
     scale: float
 
@@ -58,8 +58,7 @@ def run_em(
     """
     total_weight = design.blocks.total_weight
     least_gain = tol * total_weight
-    point = design.problem.evaluate(design.layout.coefficients(start.cells))
-    current = _Iterate(point, start.latent, start.scale)
+    current = _Iterate(design.layout.coefficients(start.cells), start.latent, start.scale)
     expected = _expect(design, current)
 
     maximised = current  # θₖ
@@ -68,10 +67,9 @@ def run_em(
     converged = False
     while n_iter < max_iter and not converged and not expected.value > target:
         previous = maximised  # θₖ₋₁
-        problem = replace(design.problem, weights=expected.weights)
-        regression = exact.solve(problem, current.point.theta)  # (1)
+        regression = _regress(design, expected.weights, current.coefficients)  # (1)
         scale = max(regression.estimate.loss / total_weight, LEAST_SCALE)  # (2)
-        maximised = _Iterate(regression.estimate, expected.latent, scale)
+        maximised = _Iterate(regression.estimate.theta, expected.latent, scale)
         last_value = expected.value
         n_iter += 1
 
@@ -85,26 +83,31 @@ def run_em(
             n_momentum_steps = 0
 
         current = maximised
-        expected = _expect(design, current)
+        expected = design.panel.expect(regression.estimate.residuals, current.latent, scale)
         converged = regression.converged and expected.value - last_value <= least_gain
 
-    cells = design.layout.cells(current.point.theta)
+    cells = design.layout.cells(current.coefficients)
     parameters = MixtureParameters(cells, current.latent, current.scale)
     return Result(parameters, expected.value, n_iter, Status.of(converged))
 
 
+def _regress(design: MixtureDesign, weights: Floats, start: Floats) -> Result[Point]:
+    return exact.solve(replace(design.problem, weights=weights), start)
+
+
 def _expect(design: MixtureDesign, iterate: _Iterate) -> Expectation:
-    return design.panel.expect(iterate.point.residuals, iterate.latent, iterate.scale)
+    residuals = design.problem.evaluate(iterate.coefficients).residuals
+    return design.panel.expect(residuals, iterate.latent, iterate.scale)
 
 
 def _extrapolated(
     design: MixtureDesign, previous: _Iterate, latest: _Iterate, momentum: float
 ) -> _Iterate:
     """(3). The scale moves by its logarithm, so that it stays positive."""
-    theta = latest.point.theta + momentum * (latest.point.theta - previous.point.theta)
+    coefficients = latest.coefficients + momentum * (latest.coefficients - previous.coefficients)
     scale = latest.scale * (latest.scale / previous.scale) ** momentum
     latent = design.panel.extrapolated(previous.latent, latest.latent, momentum)
-    return _Iterate(design.problem.evaluate(theta), latent, max(scale, LEAST_SCALE))
+    return _Iterate(coefficients, latent, max(scale, LEAST_SCALE))
 
 
 def expect_at(design: MixtureDesign, parameters: MixtureParameters) -> Expectation:

@@ -10,6 +10,7 @@ expected counts of their single steps are then, entry by entry,
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -61,7 +62,7 @@ class Moves:
         m = transitions.shape[-1]
         powers = np.empty((len(self.lengths), m, m))
         powers[:] = transitions
-        powers[: self._first_step] = np.eye(m)
+        powers[: self._first_step] = _identity(m)
         if self._first_gap < len(self.lengths):
             gaps = slice(self._first_gap, None)
             powers[gaps] = matrix_powers(powers[gaps], self.lengths[gaps])
@@ -82,6 +83,12 @@ class Moves:
             joined[:, :m, m:] = W[gaps]
             sums[gaps] = matrix_powers(joined, self.lengths[gaps])[:, :m, m:]
         return np.multiply(transitions, sums, out=sums)
+
+
+@cache
+def _identity(m: int) -> Floats:
+    """It is kept, since EM asks at each step."""
+    return np.eye(m)
 
 
 def matrix_powers(matrices: Floats, exponents: Indices) -> Floats:
