@@ -1,4 +1,4 @@
-"""Merge rows that are nearly alike, so that step 2 takes the same time on any number of them.
+"""Merge rows that are nearly alike, so that a step of the mixture's fit is quick on any number.
 
 A cell has the rows of one stretch each of w, v and h. It stands at their weighted mean and has
 their total weight. That takes width² / 12 off the variance of w, so the same is taken off v, as in
@@ -26,7 +26,7 @@ class WeightedErrors(NamedTuple):
 def merge_into_cells(errors: NoisyErrors, weights: Floats) -> WeightedErrors:
     """The cells that have any weight. The errors are clipped, and have no shape columns."""
     cells = _cell_numbers(errors)
-    totals = np.bincount(cells, weights)
+    totals = np.asarray(np.bincount(cells, weights), dtype=float)
     has_weight = totals > 0
 
     def cell_means(values: Floats) -> Floats:

@@ -54,6 +54,7 @@ def minimise_expected_loss(
     """The β that solves Σ x (τ - F(q)) = 0, by Newton's method. X is (columns, rows).
 
     ``laws_of`` gives the laws of some rows, and ``stds`` is s(x).
+
     The result's value is minus the expected check loss, less a constant. It is in units of the mean
     s(x), so that ``tol`` has the size that it has for a log-likelihood.
     """
