@@ -94,7 +94,8 @@ def test_the_m_step_is_a_weighted_logistic_regression():
     for _ in range(5):
         logit = _logit.improve(design, counts, logit)
 
-    peer = LogisticRegression(C=np.inf, fit_intercept=False, tol=1e-10)
+    # The penalty is nil in effect. scikit-learn 1.8 would warn of C=inf.
+    peer = LogisticRegression(C=1e12, fit_intercept=False, tol=1e-10)
     peer.fit(np.repeat(design, 3, axis=0), np.tile([0, 1, 2], 300), counts.ravel())
     assert_allclose(logit - logit[0], peer.coef_ - peer.coef_[0], atol=1e-4)
 
