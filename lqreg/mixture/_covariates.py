@@ -92,7 +92,7 @@ class Covariates:
         centred = np.column_stack([at_center, slopes])
         # Solve transform Γ' = centred', with each equation scaled so that its units do not matter.
         sizes = np.abs(self.transform).max(axis=1, keepdims=True).clip(min=TINY)
-        transposed, *_ = np.linalg.lstsq(self.transform / sizes, centred.T / sizes)
+        transposed, *_ = np.linalg.lstsq(self.transform / sizes, centred.T / sizes, rcond=None)
         return np.asarray(transposed.T)
 
     def undetermined_by(self, design: Floats) -> Mask:
