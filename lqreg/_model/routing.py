@@ -107,11 +107,14 @@ def for_final_step(
         return dict(metadata)
 
     choices = _choices(estimator, methods)
+    # Even an unset request counts, since a scaler asks for weights by default in scikit-learn 1.10.
+    routing = get_routing_for_object(estimator)
+    arguments = {name for method in methods for name in getattr(routing, method).requests}
     given = {}
     for name, values in metadata.items():
         is_declined = choices.get(name) is False
         is_renamed = name in choices or name in choices.values()
-        takes_own_name = not is_renamed and _is_asked_for(estimator, name, methods)
+        takes_own_name = not is_renamed and name in arguments
         is_for_another_use = _is_asked_for(wrapper, name) and not takes_own_name
         if not (is_declined or is_for_another_use):
             given[name] = values
@@ -135,12 +138,10 @@ def _choices(estimator: Any, methods: Sequence[str]) -> dict[str, str | bool]:
     return choices
 
 
-def _is_asked_for(
-    estimator: Any, name: str, methods: Sequence[str] = ("fit", "predict", "score")
-) -> bool:
+def _is_asked_for(estimator: Any, name: str) -> bool:
     """Whether the estimator, or any step of it, takes metadata that is passed under this name."""
     routing = get_routing_for_object(estimator)
-    return any(routing.consumes(method, [name]) for method in methods)
+    return any(routing.consumes(method, [name]) for method in ("fit", "predict", "score"))
 
 
 def _report_missing_alias(name: str, alias: str, metadata: Mapping[str, Data]) -> None:

@@ -99,7 +99,10 @@ def test_a_search_over_a_pipeline_takes_the_estimators_own_names_too(is_on):
     X, y, people = Model("mixed").data(20)
     weights = 1.0 + people % 2
     with sklearn.config_context(enable_metadata_routing=is_on):
-        pipeline = make_pipeline(StandardScaler(), QuantileMixedRegressor())
+        scaler = StandardScaler()
+        if is_on:  # as it does by itself from scikit-learn 1.10
+            scaler.set_fit_request(sample_weight=True)
+        pipeline = make_pipeline(scaler, QuantileMixedRegressor())
         keyword = "groups" if is_on else "quantilemixedregressor__groups"
         search = InformationCriterionSearch(pipeline, {}).fit(X, y, **{keyword: people})
         score = search.score(X, y, weights, groups=people)
