@@ -25,6 +25,9 @@ from lqreg._typing import Floats, Mask
 _LEAST_PRECISION = 0.5
 _LEAST_SHARE = 1e-12  # of 1 - v H, which rounds to 0 where the other rows say next to nothing
 _GOOD_EFFICIENCY = 0.95  # least squares that reaches it is left alone
+# Groups' own spreads give their pooled errors the tails of a t with ν degrees of freedom, which no
+# one group has. With a smaller ν, those alone would bring the efficiency under that bar.
+_FEWEST_PRIOR_ROWS = 11.0
 _PROBED_ROWS = 4_000  # enough to tell that efficiency to about a hundredth
 
 
@@ -48,12 +51,13 @@ class PredictedEffects(NamedTuple):
         return cls(no_moves, posterior.of_levels)
 
 
-def beats_least_squares(components: Floats, errors: NoisyErrors) -> bool:
+def beats_least_squares(components: Floats, errors: NoisyErrors, prior_rows: float) -> bool:
     """Whether the mixture is so far from normal that it predicts the effects clearly better.
 
     The efficiency of least squares is the squared correlation of its score with g.
+    ``prior_rows`` is the ν of the groups' own spreads.
     """
-    if len(components) == 1 or not errors.v.any():
+    if len(components) == 1 or not errors.v.any() or prior_rows < _FEWEST_PRIOR_ROWS:
         return False
     probed = errors.take(subsample(len(errors.w), _PROBED_ROWS))
     g, _ = kernel.slopes(probed.w, probed.v, probed.mean_columns(), components, 1)

@@ -108,8 +108,10 @@ def fit_debiased(
 
         law = _error_law(deconvolution, units)
         n_censored = count_censored(sample)
-        components = deconvolution.components
-        by_mixture = not n_censored and beats_least_squares(components, deconvolution.errors)
+        spreads = _find_spreads(deconvolution, grouped=grouped)
+        by_mixture = not n_censored and beats_least_squares(
+            deconvolution.components, deconvolution.errors, spreads.prior_rows
+        )
         effects = _predict_effects(deconvolution, by_mixture=by_mixture)
         shared_fields = _shared_fields(sample, options.terms, deconvolution, effects, units, law)
         shared_fields["effects_by_mixture"] = by_mixture
@@ -118,7 +120,6 @@ def fit_debiased(
         )
         had_flag = sample.observed is not None
         shared_fields |= {"n_censored_": n_censored, "had_flag": had_flag, "side": options.side}
-        spreads = _find_spreads(deconvolution, grouped=grouped)
 
         # The calibration works in the design's units, and needs a value in every row.
         standardised_law = replace(law, scale=deconvolution.parameters.scale)

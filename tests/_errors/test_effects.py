@@ -72,6 +72,15 @@ def test_normal_errors_keep_least_squares():
     assert not fitted_model(model.fit(shuffled_rows(stats.norm()))).effects_by_mixture
 
 
+def test_tails_that_come_from_the_groups_spreads_keep_least_squares():
+    """Each group's errors are normal, but a third of the groups vary four times as much."""
+    rows = shuffled_rows(stats.norm())
+    noise = np.random.default_rng(1).normal(size=len(rows))
+    rows["y"] += 4 * noise * (rows["g"] % 3 == 0)
+    model = DebiasedQuantileMixedRegressor(formula="y ~ x + (1 | g)")
+    assert not fitted_model(model.fit(rows)).effects_by_mixture
+
+
 @both_models
 def test_a_later_group_is_read_as_the_fit_read_its_own(estimator):
     """The skew turns with x, so the components' means have slopes on it."""
