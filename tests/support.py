@@ -20,7 +20,7 @@ DATA_FOLDER = Path(os.environ.get("LQREG_DATA", Path(__file__).parents[2] / "sha
 
 def load(name):
     """A data set, with the derived columns that the published analyses use."""
-    if name in ("labor_pain", "cd4"):
+    if name in ("labor_pain", "cd4", "UTIdata"):
         return _load_undistributed(name)
     if not name.startswith("orthodont"):
         return getattr(datasets, f"load_{name}")()

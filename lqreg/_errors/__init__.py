@@ -7,5 +7,6 @@ The symbols are those of docs/methods/deconvolution.md.
 - Step 3 is ``quantile``. Both take wild rows by way of ``clipping``.
 
 ``preparation`` makes their design, and ``deconvolution`` joins them. A model keeps the ``law``,
-from which ``effects``, ``offsets`` and ``fitted`` make its predictions.
+from which ``effects``, ``offsets`` and ``fitted`` make its predictions. ``censored`` has the
+steps for a response with limits.
 """

@@ -14,8 +14,9 @@ from lqreg._typing import Floats, Indices
 from lqreg._warnings import warn
 from lqreg.exceptions import DataWarning
 
-# Of the values beyond the quantile. With fewer measured, the fitted tail decides the estimates.
-_LEAST_MEASURED_SHARE = 0.05
+# Of the rows in the quantile's smaller tail. If fewer are measured on its censored side, the fitted
+# law of the errors decides the estimates.
+_LEAST_MEASURED = 0.05
 
 
 def count_censored(sample: Sample) -> int:
@@ -78,14 +79,14 @@ def check_measured(design: MixedDesign, units: Standardisation, names: list[str]
 
 def warn_if_beyond_limits(deconvolution: CensoredDeconvolution, beta: Floats, tau: float) -> None:
     """Where a row's quantile lies beyond its limit, no value beyond that quantile is measured."""
-    share = deconvolution.measured_share(beta)
-    if share >= _LEAST_MEASURED_SHARE:
+    share = deconvolution.measured_beyond(beta)
+    if share >= _LEAST_MEASURED * min(tau, 1 - tau):
         return
     is_right = deconvolution.normal.censoring.sign > 0
     beyond, nearer = ("above", "lower") if is_right else ("below", "higher")
     warn(
-        f"The quantile {tau:g} lies {beyond} the limit for nearly all rows: only {share:.1%} of "
-        f"the values {beyond} it were measured. The estimates rest on the fitted shape of the "
+        f"The quantile {tau:g} lies {beyond} the limit for nearly all rows: only {share:.2%} of "
+        f"them have a measured value {beyond} it. The estimates rest on the fitted shape of the "
         f"errors' tail, and may be far out. Take a {nearer} quantile.",
         DataWarning,
     )

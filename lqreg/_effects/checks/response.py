@@ -31,7 +31,7 @@ def _pile(rows: CheckedRows, values: Floats, bound: str, side: str) -> Finding:
     advice = (
         f"{is_least.mean():.0%} of the rows lie on a {bound} of {rows.y[is_least][0]:g}, where a "
         "group's effects cannot shift them. If that is a limit of measurement, use "
-        f"CensoredQuantileRegressor(side={side!r}), and pass groups= to its summary. For counts, "
+        f"DebiasedQuantileMixedRegressor(side={side!r}), with a flag in observed_col. For counts, "
         "use CountQuantileRegressor."
     )
     # Without the bound, each of those rows would lie about one s(x) beyond it.

@@ -52,13 +52,13 @@ class CensoredDeconvolution(Deconvolution):
         of_rows = RowMixtures(*(np.ascontiguousarray(part[:, rows]) for part in mixtures))
         return RowLaws(means[rows], stds[rows], of_rows)
 
-    def measured_share(self, beta: Floats) -> float:
-        """The observed share of the errors that lie beyond the quantile, on the censored side."""
+    def measured_beyond(self, beta: Floats) -> float:
+        """The share of all rows that are observed, and lie beyond x β on the censored side."""
         q = self.laws.standardised(beta @ self.design.X)
         below = self.laws.mixtures.distribution(q, self.design.n_threads).cdf
         observed, sign = self.normal.censoring
         masses = self.weights * (1 - below if sign > 0 else below)
-        return float(masses[observed].sum() / masses.sum())
+        return float(masses[observed].sum() / self.weights.sum())
 
     def completed_y(self) -> Floats:
         """The design's y, with a draw from the fitted law in place of each limit.
