@@ -74,7 +74,7 @@ def solve(lasso: Lasso, most_columns: int, max_pivots: int, n_threads: int) -> R
 def _solve_on(lasso: Lasso, working: Indices, last: _Fit, max_pivots: int, n_threads: int) -> _Fit:
     """From the last fit, whose slopes outside ``working`` are 0."""
     columns = lasso.standardised(working)
-    scaled_slopes = last.coefs[1 + working] * columns.spreads
+    scaled_slopes: Floats = last.coefs[1 + working] * columns.spreads
     rows = _rows(lasso, columns, last.residuals, scaled_slopes)
 
     is_near = len(rows.design) < _SIMPLEX_COLUMNS
