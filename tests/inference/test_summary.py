@@ -51,10 +51,14 @@ def growth():
 
 
 def test_intervals_are_students_on_one_less_than_the_groups(growth):
+    """The girls' line rests on 11 children, and its difference from the boys' on 16 more."""
     table = growth.summary.table
     assert list(table) == ["estimate", "std_error", "lower", "upper", "p_value"]
     coefs = table[:4]
-    assert_allclose(coefs["upper"], coefs["estimate"] + stats.t(26).ppf(0.975) * coefs["std_error"])
+    # Each of n children has 1 / n² of the variance of their mean.
+    n_effective = (1 / 11 + 1 / 16) ** 2 / (1 / 11**3 + 1 / 16**3)
+    critical = stats.t.ppf(0.975, np.array([11, 11, n_effective, n_effective]) - 1)
+    assert_allclose(coefs["upper"], coefs["estimate"] + critical * coefs["std_error"])
 
 
 def test_a_contrast_varies_as_it_does_in_the_replicates(growth):
