@@ -148,7 +148,7 @@ def lqmm(data: pd.DataFrame, slopes: list[str], tau: float) -> Measured:
 
 
 def lqmm_search(data: pd.DataFrame, folds: Any, candidates: list[int], tau: float) -> Measured:
-    """Cross-validate nK over these folds of the rows, and refit with the best, as GridSearchCV does.
+    """Cross-validate nK over these folds, and refit with the best, as GridSearchCV does.
 
     The result is that nK, and its mean pinball loss on the held-out rows.
     """

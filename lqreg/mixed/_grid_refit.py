@@ -22,7 +22,10 @@ from lqreg.mixed._local_search import Maximum, Settings, local_maximum
 from lqreg.mixed._objective import Objective
 from lqreg.mixed._starts import scattered
 
-_STARTS = 4
+_STARTS = 5  # one more than from scratch, since the fit is one of them
+_FINAL_TOLERANCES = 10  # a resample moves its maximum far more than stopping so much sooner does
+_LEAST_COUNTS_STD = 0.5  # a bootstrap's counts have about 1, and a jackknife's far less
+_COARSE_GRID = 1.0  # a grid that loses more log-likelihood a group has many maxima, far apart
 _CLEAR_GAIN = 20.0  # over the model without effects: resamples can hardly prefer that model
 
 
@@ -33,15 +36,22 @@ class GridStarts:
     points: list[MixedParameters]
     inverse_hessian: Floats
 
+    @staticmethod
+    def suit(counts: Floats) -> bool:
+        """Not a replicate that is all but the data, whose search might never leave the fit."""
+        return bool(counts.std() >= _LEAST_COUNTS_STD)
+
     def search(self, design: LikelihoodDesign, settings: Settings) -> Maximum:
         """Search a resample roughly from each start, and to the end from the best."""
-        rough = replace(settings, tol=ROUGH_TOLERANCES * settings.tolerance(design))
+        tol = settings.tolerance(design)
+        rough = replace(settings, tol=ROUGH_TOLERANCES * tol)
         fits = [
             local_maximum(design, rough, start, np.inf, self.inverse_hessian)
             for start in self.points
         ]
         best = max(fits, key=by_value)
-        return local_maximum(design, settings, best.estimate, np.inf, best.inverse_hessian)
+        final = replace(settings, tol=_FINAL_TOLERANCES * tol)
+        return local_maximum(design, final, best.estimate, np.inf, best.inverse_hessian)
 
 
 def grid_starts(
@@ -49,19 +59,21 @@ def grid_starts(
 ) -> GridStarts | None:
     """None where each resample needs a search from scratch.
 
-    That is near a boundary, and with few groups, whose resamples' maxima lie far from the data's.
+    That is near a boundary; and with few groups or a coarse grid, where a resample's maxima lie far
+    from the data's, and shared starts would make the standard errors too small.
     """
     blocks = design.blocks
     if fitted.is_singular or blocks.n_groups < SMALL_DATA:
         return None
     mean_weight = blocks.total_weight / blocks.n_rows
     without_effects = independent_fit(design, fitted.beta).value
-    gain = settings.integration.evaluate(design, fitted).value - without_effects
-    if gain < _CLEAR_GAIN * mean_weight:
+    on_grid = settings.integration.evaluate(design, fitted).value
+    if on_grid - without_effects < _CLEAR_GAIN * mean_weight:
         return None
 
     centre = true_maximum(design, settings, fitted, without_effects)
-    if not centre.converged:
+    is_coarse = centre.value - on_grid > _COARSE_GRID * mean_weight * blocks.n_groups
+    if not centre.converged or is_coarse:
         return None
     objective = Objective(default_likelihood(design))
     hessian = objective.hessian(objective.vector.pack(centre.estimate))

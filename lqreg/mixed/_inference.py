@@ -176,7 +176,7 @@ def _refit(
     """The reported parameters of the resample that has each block ``counts`` times."""
     resample = Resample.draw(design, counts)
     result = None
-    if starts is not None and not len(resample.aliased):
+    if starts is not None and starts.suit(counts) and not len(resample.aliased):
         result = starts.search(resample.design, settings)
     if result is None or not result.converged:
         start = fitted._replace(beta=resample.start(fitted.beta))

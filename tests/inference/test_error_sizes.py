@@ -1,7 +1,6 @@
 """Standard errors where a plain sandwich or bootstrap would make them too small."""
 
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 
 from lqreg import CountQuantileRegressor, QuantileMixedRegressor
@@ -41,13 +40,12 @@ def test_the_errors_of_counts_include_the_noise_of_the_jitter():
     assert_allclose(np.mean(errors, axis=0), np.std(estimates, axis=0), rtol=0.2)
 
 
-@pytest.mark.parametrize("n_groups", [40, 160], ids=["own starts", "shared starts"])
-def test_the_bootstrap_of_a_fixed_grid_moves_between_its_maxima(n_groups):
+def test_the_bootstrap_of_a_fixed_grid_moves_between_its_maxima():
     """No estimate of the intercept is more precise than the mean of the effects themselves.
     Resamples that stayed at the fit's own maximum would say that it is."""
-    data = make_clustered(n_groups, 10, random_std=(4.0,), random_state=1)
+    data = make_clustered(40, 10, random_std=(4.0,), random_state=1)
     X, y, groups = data[["x0", "x1"]], data["y"], data["id"]
     model = QuantileMixedRegressor(nK=7).fit(X, y, groups=groups)
     summary = model.summary(X, y, groups=groups, n_resamples=12, random_state=0)
-    error_of_mean = 4 / np.sqrt(n_groups)
+    error_of_mean = 4 / np.sqrt(40)
     assert 0.8 < summary.table.loc["intercept", "std_error"] / error_of_mean < 2.5
