@@ -44,7 +44,9 @@ class CensoredDeconvolution(Deconvolution):
     def laws(self) -> RowLaws:
         mixtures = self.mixture.posterior(self.components, self.tilted.errors)
         mixtures.means[:] += self.excess
-        np.maximum(mixtures.stds, self.least_std, out=mixtures.stds)
+        # The least smoothing is in step 1's scale, since a tilt may take a small one to nothing.
+        least_stds = self.least_std * self.state.stds / self.tilted.stds
+        np.maximum(mixtures.stds, least_stds, out=mixtures.stds)
         return RowLaws(self.state.means + self.tilted.mean_tilts, self.tilted.stds, mixtures)
 
     def _new_laws(self, rows: slice) -> RowLaws:
