@@ -49,7 +49,7 @@ class RowDistributions:
                 columns.append(fit.predict_jittered(X, **params))
             else:
                 columns.append(fit.predict(X, **params))
-        n_coefs = max(np.count_nonzero(fit.coefs) for fit in fits)
+        n_coefs = max(int(np.count_nonzero(fit.coefs)) for fit in fits)
         attained = attained_quantiles(quantiles, n_coefs, fits[0].n_samples_)
         functions = QuantileFunctions.through(attained, np.column_stack(columns))
         return cls(functions, scale, is_count=isinstance(fits[0], CountFit))
