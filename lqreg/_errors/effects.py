@@ -16,7 +16,7 @@ import numpy as np
 
 from lqreg._core import deconvolution as kernel
 from lqreg._design.subsample import subsample
-from lqreg._effects.design import EffectMoments
+from lqreg._effects.design import EffectMoments, MixedDesign
 from lqreg._effects.posterior.normal import NormalEffects, NormalPosterior
 from lqreg._errors.mixture import NoisyErrors
 from lqreg._typing import Floats, Mask
@@ -51,12 +51,18 @@ class PredictedEffects(NamedTuple):
         return cls(no_moves, posterior.of_levels)
 
 
-def beats_least_squares(components: Floats, errors: NoisyErrors, prior_rows: float) -> bool:
+def beats_least_squares(
+    design: MixedDesign, components: Floats, errors: NoisyErrors, prior_rows: float
+) -> bool:
     """Whether the mixture is so far from normal that it predicts the effects clearly better.
 
     The efficiency of least squares is the squared correlation of its score with g.
     ``prior_rows`` is the ν of the groups' own spreads.
     """
+    # With several factors, `condition_on` holds the outer effects. One step from there would end
+    # elsewhere than the fit's did, so rows that the fit had would change its predictions.
+    if design.term.factors:
+        return False
     if len(components) == 1 or not errors.v.any() or prior_rows < _FEWEST_PRIOR_ROWS:
         return False
     probed = errors.take(subsample(len(errors.w), _PROBED_ROWS))

@@ -224,7 +224,7 @@ class _Fitter:
         components = target.components
         if components is not None:
             errors = clipped_misses(first_step).errors
-            if not beats_least_squares(components, errors, first_step.prior_rows):
+            if not beats_least_squares(problem.design, components, errors, first_step.prior_rows):
                 components = None
         return StoredLocationScale(
             mean=problem.user_curve(first_step.mean.fit.coefs),

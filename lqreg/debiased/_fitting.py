@@ -110,7 +110,7 @@ def fit_debiased(
         n_censored = count_censored(sample)
         spreads = _find_spreads(deconvolution, grouped=grouped)
         by_mixture = not n_censored and beats_least_squares(
-            deconvolution.components, deconvolution.errors, spreads.prior_rows
+            design, deconvolution.components, deconvolution.errors, spreads.prior_rows
         )
         effects = _predict_effects(deconvolution, by_mixture=by_mixture)
         shared_fields = _shared_fields(sample, options.terms, deconvolution, effects, units, law)

@@ -10,13 +10,16 @@ from lqreg.datasets import make_clustered
 
 @pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
 def test_predictions_for_new_groups_cover_their_share_of_the_rows_of_the_fit(tau):
-    """New groups have an intercept of their own, so the share is right to within a row."""
+    """New groups have an intercept of their own, so the share is right but for the rows on the fit."""
     data = make_clustered(300, 3, random_std=(2.0, 1.0), errors="chi2", random_state=0)
     model = QuantileMixedRegressor(
         tau, random_effects=["intercept", "x0"], formula="x0 + x1", group_col="id"
     ).fit(data, data["y"])
-    covered = data["y"] <= model.predict(data, kind="new_group")
-    assert abs(covered.sum() - tau * len(data)) < 1.5
+    misses = data["y"] - model.predict(data, kind="new_group")
+    n_below = np.count_nonzero(misses < -1e-9)
+    n_on_fit = np.count_nonzero(misses.abs() <= 1e-9)
+    assert n_on_fit <= 3
+    assert n_below <= tau * len(data) <= n_below + n_on_fit
 
 
 @pytest.mark.parametrize("predictor", ["blp", "posterior_mean"])
