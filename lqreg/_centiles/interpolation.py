@@ -17,6 +17,7 @@ _TIE = 1e-9
 # The range of a row whose quantiles are all equal, over their size or 1. It is wide enough for
 # the width of a tie to survive rounding.
 _LEAST_RANGE = 1e-6
+_NARROW_STEP = 1e-5  # of score; across it, Φ is straight to within rounding of a centile
 
 
 class Tail(NamedTuple):
@@ -43,14 +44,19 @@ class Tail(NamedTuple):
 
     def added_scores(self, distances: Floats, ranges: Floats) -> Floats:
         """z - z₀ at one distance for each row, or 0 short of the tail."""
+        beyond = np.flatnonzero(distances > 0)
+        slopes = self.slopes[beyond]
+        ranges = ranges[beyond]
         # A flat tail is a bound, such as no rain. A value past it is scored as if the tail had the
         # mean slope of the row, whose range spans about 2 z₀.
-        is_flat = self.slopes <= _TIE * ranges
-        slopes = np.where(is_flat, ranges / (2 * self.start), self.slopes)
+        is_flat = slopes <= _TIE * ranges
+        slopes = np.where(is_flat, ranges / (2 * self.start), slopes)
 
         # z = sqrt(z₀² + 2 z₀ d / b), in a form that no finite d can overflow.
-        root = np.sqrt(np.maximum(distances, 0)) * np.sqrt(2 * self.start / slopes)
-        return np.asarray(np.hypot(self.start, root) - self.start)
+        root = np.sqrt(distances[beyond]) * np.sqrt(2 * self.start / slopes)
+        added = np.where(np.isnan(distances), np.nan, 0.0)
+        added[beyond] = np.hypot(self.start, root) - self.start
+        return added
 
 
 class Steps(NamedTuple):
@@ -61,6 +67,10 @@ class Steps(NamedTuple):
 
     def score(self, shares: Floats | float = 0.5) -> Floats:
         """Φ⁻¹ of (1 - share) Φ(low) + share Φ(high): by default, the middle of each step."""
+        widths = self.high - self.low
+        if not (widths > _NARROW_STEP).any():
+            return np.asarray(self.low + shares * widths)
+
         # Logs of probabilities keep their digits in the lower tail, so mirror the upper one.
         signs = np.where(self.low + self.high > 0, -1.0, 1.0)
         log_of_low = np.log1p(-shares) + special.log_ndtr(signs * self.low)
@@ -85,7 +95,7 @@ class QuantileFunctions:
     def through(cls, quantiles: Floats, predicted: Floats) -> "QuantileFunctions":
         """The functions through these predictions, which are sorted where they cross."""
         scores = special.ndtri(np.sort(quantiles))
-        knots = np.sort(predicted, axis=1)
+        knots = np.asfortranarray(np.sort(predicted, axis=1))  # most work is on whole columns
         first = knots[:, 0]
         last = knots[:, -1]
         sizes = np.maximum(np.abs(first), np.abs(last))
@@ -135,8 +145,12 @@ def _between_knots(knot_scores: Floats, knots: Floats, scores: Floats) -> Floats
     n_knots = len(knot_scores)
     places = np.interp(scores, knot_scores, np.arange(n_knots))
     left = np.minimum(places.astype(np.intp), n_knots - 2)
-    left_knots = np.take_along_axis(knots, left, axis=1)
-    right_knots = np.take_along_axis(knots, left + 1, axis=1)
+    if len(scores) == 1:  # whole columns are far quicker to take
+        left_knots = knots[:, left[0]]
+        right_knots = knots[:, left[0] + 1]
+    else:
+        left_knots = np.take_along_axis(knots, left, axis=1)
+        right_knots = np.take_along_axis(knots, left + 1, axis=1)
     values = left_knots + (places - left) * (right_knots - left_knots)
     # Rounding must not carry a value past the next knot.
     return np.asarray(np.minimum(values, right_knots))
