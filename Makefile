@@ -44,7 +44,7 @@ test-checked: $(VENV)/.test
 		LQREG_DATA=$${LQREG_DATA:-$(abspath ../shared/data)} \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so.6)" \
 		$(abspath $(BIN))/pytest tests/test_any_input.py tests/_core/test_small_kernels.py \
-		tests/_solvers tests/_effects tests/mixed tests/mixture
+		tests/_solvers tests/_effects tests/_errors tests/additive/test_steps.py tests/mixed tests/mixture
 
 # The kernels' tests on a build by clang, which picks its instructions in another way.
 test-clang: $(VENV)/.test
