@@ -1,13 +1,16 @@
 """Passes over a design B that is stored in compressed rows.
 
 Row i has ``values[a]`` in ``columns[a]``, for a from ``bounds[i]`` up to ``bounds[i + 1]``. Its
-columns are distinct, and in any order. Both passes visit each pair of a row's entries.
+columns are distinct, and in any order. The gram matrix and the quadratic forms visit each pair of
+a row's entries.
 
 A cubic spline has four neighbouring entries in a row. So a row is cut into *runs* of four columns,
 with zeros where it has no entry, and a pair of runs takes four vector operations.
 """
 
 import numpy as np
+
+from lqreg._core.indices import as_indices
 
 from libc.stdint cimport int32_t, int64_t
 
@@ -190,3 +193,24 @@ def quadratic_forms(
             cut_into_runs(&workspace.runs, bounds, columns, values, batch * BATCH)
             add_quadratic_forms(&out[batch * BATCH], &padded[0, 0], stride, &workspace.runs)
     return forms
+
+
+def block_sums(
+    const Index[::1] bounds,
+    const Index[::1] columns,
+    const double[::1] values,
+    offsets,
+    const double[::1] factors,
+    Py_ssize_t n_columns,
+):
+    """Σ factor × row, over the rows from each offset up to the next: (blocks, columns)."""
+    cdef const Py_ssize_t[::1] first_rows = as_indices(offsets)
+    sums = np.zeros((first_rows.shape[0] - 1, n_columns))
+    cdef double[:, ::1] out = sums
+    cdef Py_ssize_t block, row, entry
+    with nogil:
+        for block in range(out.shape[0]):
+            for row in range(first_rows[block], first_rows[block + 1]):
+                for entry in range(bounds[row], bounds[row + 1]):
+                    out[block, columns[entry]] += factors[row] * values[entry]
+    return sums

@@ -86,6 +86,13 @@ class Basis:
         """B' v."""
         return np.asarray((self._columns @ by_row) @ self.to_raw)
 
+    def raw_block_sums(self, offsets: Indices, factors: Floats) -> Floats:
+        """Σ factor × raw row, over the rows from each offset up to the next."""
+        rows = self.rows
+        return sparse_rows.block_sums(
+            rows.indptr, rows.indices, rows.data, offsets, factors, rows.shape[1]
+        )
+
     def gram(self, weights: Floats) -> Floats:
         """B' diag(weights) B."""
         return self.from_raw(raw_gram(self.rows, weights))

@@ -22,7 +22,6 @@ from lqreg.additive._departure import Errors, Search
 from lqreg.additive._location_scale import LocationScale, Rows
 from lqreg.additive._penalised import penalised_inverse
 from lqreg.additive._quantile import SCALE_ACCURACY, Curve, Target
-from lqreg.additive._variances import block_sums
 from lqreg.inference._sandwich import small_sample_factor
 
 ENOUGH_GROUPS = 20  # for their own scores to estimate a variance
@@ -157,8 +156,7 @@ class Influences:
         The units come first. The rows mean the same at every quantile, so that the roots of
         several can stand side by side.
         """
-        raw_rows = self.rows.basis.rows
-        n_rows, n_raw = raw_rows.shape
+        n_rows, n_raw = self.rows.basis.rows.shape
         offsets = np.arange(n_rows + 1, dtype=np.intp)
         if is_clustered(self.rows):
             offsets = self.rows.design.blocks.offsets
@@ -172,12 +170,9 @@ class Influences:
         units_a_chunk = _CHUNK_CELLS // n_raw + 1
         for first in range(0, n_units, units_a_chunk):
             bounds = offsets[first : first + units_a_chunk + 1]
-            own_rows = slice(bounds[0], bounds[-1])
-            chunk: sparse.csr_array = raw_rows if n_units <= units_a_chunk else raw_rows[own_rows]
             influences = np.zeros((len(bounds) - 1, combinations.shape[0]))
             for stage, to_combinations in zip(self.stages, maps, strict=True):
-                sums = block_sums(chunk, bounds - bounds[0], stage.scores[own_rows])
-                influences += sums.toarray() @ to_combinations
+                influences += stage.basis.raw_block_sums(bounds, stage.scores) @ to_combinations
             yield influences
 
         yield self.from_model @ combinations.T

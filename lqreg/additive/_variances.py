@@ -116,7 +116,7 @@ class RowCovariance:
         absorbed = np.zeros((rows.shape[1], rows.shape[1]))
         for k in range(len(loadings)):
             along_axis = np.einsum("an,na->n", loadings, axes[blocks.codes, :, k])
-            sums = block_sums(rows, blocks.offsets, along_axis)
+            sums = _block_sums(rows, blocks.offsets, along_axis)
             sums.sort_indices()
             absorbed += raw_gram(sums, group_weights * eigenvalues[:, k])
         return absorbed
@@ -129,7 +129,7 @@ def _principal_axes(covs: Floats) -> tuple[Floats, Floats]:
     return np.linalg.eigh(covs)
 
 
-def block_sums(rows: sparse.csr_array, offsets: Any, factors: Floats) -> sparse.csr_array:
+def _block_sums(rows: sparse.csr_array, offsets: Any, factors: Floats) -> sparse.csr_array:
     """Σ factor × row, over the rows from each offset up to the next."""
     index_type = rows.indptr.dtype
     entries = (factors, np.arange(len(factors), dtype=index_type), offsets.astype(index_type))

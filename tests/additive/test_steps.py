@@ -75,6 +75,9 @@ def test_the_compiled_passes_take_any_rows(density):
     B = rows @ to_raw
     weights = rng.random(600)
     covariance = np.cov(rng.normal(size=(40, 50)))
+    offsets = np.array([100, 101, 350, 600])
+    expected = np.add.reduceat(weights[:, None] * rows.toarray(), offsets[:-1])
+    assert_allclose(basis.raw_block_sums(offsets, weights), expected, atol=1e-9)
     assert_allclose(basis.gram(weights), B.T * weights @ B, atol=1e-9)
     assert_allclose(basis.variances(covariance), np.diag(B @ covariance @ B.T), atol=1e-9)
 
