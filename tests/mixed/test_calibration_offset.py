@@ -10,7 +10,7 @@ from lqreg.datasets import make_clustered
 
 @pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
 def test_predictions_for_new_groups_cover_their_share_of_the_rows_of_the_fit(tau):
-    """New groups have an intercept of their own, so the share is right but for the rows on the fit."""
+    """New groups have their own intercept, so the share is right but for the rows on the fit."""
     data = make_clustered(300, 3, random_std=(2.0, 1.0), errors="chi2", random_state=0)
     model = QuantileMixedRegressor(
         tau, random_effects=["intercept", "x0"], formula="x0 + x1", group_col="id"
