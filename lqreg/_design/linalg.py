@@ -19,7 +19,6 @@ NARROW = 16  # coefficients, up to which our kernels multiply faster than BLAS d
 _CLEARLY_INDEPENDENT = 1e-8  # an unexplained share at which a Cholesky factor vouches for the rank
 _WELL_APART = 1e-4  # an unexplained share at which squaring a matrix costs no digits that matter
 _LEAST_EIGENVALUE = 1e-13  # of a matrix with a unit diagonal; smaller ones are rounding error
-_LEAST_PIVOT = 1e-8  # of its diagonal entry, for a Cholesky factor to be trusted
 _SMALL_MATRIX = 16  # rows; its spectrum takes no longer than the calls around it
 _LEAST_SCALE = 1e-100  # dividing twice by a smaller one could overflow
 _TALL = 10  # rows a column, from which a Cholesky factor is worth trying before a QR decomposition
@@ -135,8 +134,8 @@ def positive_inverse(curvature: Floats) -> Floats:
 def positive_solve(curvature: Floats, gradient: Floats) -> Floats:
     """``positive_inverse(curvature) @ gradient``, by a Cholesky factor if that is safe."""
     if len(curvature) > _SMALL_MATRIX:
-        lower, failed = lapack.dpotrf(curvature, lower=True)
-        if not failed and (lower.diagonal() ** 2 > _LEAST_PIVOT * curvature.diagonal()).all():
+        lower = clear_cholesky(curvature, _CLEARLY_INDEPENDENT, lower=True)
+        if lower is not None:
             solution, _ = lapack.dpotrs(lower, gradient, lower=True)
             return np.asarray(solution)
     return np.asarray(positive_inverse(curvature) @ gradient)

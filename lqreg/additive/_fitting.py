@@ -100,8 +100,10 @@ class _Fitter:
             prior_rows=math.inf,
             bound=math.inf,
         )
-        posterior = covariance.left_out(residuals).posterior
-        shared = self._shared_fields(law, covariance, posterior, means)
+        effects = None
+        if problem.grouped:
+            effects = PredictedEffects.by_least_squares(covariance.left_out(residuals).posterior)
+        shared = self._shared_fields(law, covariance, effects, means)
 
         fits = []
         for tau in quantiles:
@@ -250,18 +252,22 @@ class _Fitter:
         return {**common, "splines": splines}
 
     def _shared_fields(
-        self, law: StoredLocationScale, covariance: RowCovariance, posterior: Any, means: Floats
+        self,
+        law: StoredLocationScale,
+        covariance: RowCovariance,
+        effects: PredictedEffects | None,
+        means: Floats,
     ) -> dict[str, Any]:
         """The fields that describe the effects and the errors, which all quantiles share."""
         design = self.problem.design
         units = self.problem.units
         n_effects = design.n_effects
-        if posterior is None:
+        if effects is None:
             of_levels = EffectMoments(
                 [np.empty((0, n_effects))], [np.empty((0, n_effects, n_effects))]
             )
         else:
-            of_levels = posterior.of_levels
+            of_levels = effects.of_levels
 
         # The effects' share of the variance counts their growth.
         grown = replace(design, term=replace(design.term, Z=design.Z * covariance.growths))
