@@ -21,11 +21,11 @@ from lqreg._core.threads import usable_threads
 
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
-from libc.math cimport M_PI, M_SQRT2, NAN, copysign, fabs, log
+from libc.math cimport INFINITY, M_PI, M_SQRT2, NAN, copysign, exp, fabs, log
 
 from lqreg._core.vector cimport (
-    CACHE_LINE, add_combination, add_dots, add_scaled, aligned, copy, dot, fill, largest, output,
-    scale_by, start_or_null, take, total, vectorised, vexp, weight_at,
+    CACHE_LINE, add_combination, add_dots, add_product, add_scaled, aligned, copy, dot, fill,
+    largest, output, scale_by, start_or_null, take, total, vectorised, vexp, weight_at,
 )
 
 cdef extern from *:
@@ -35,6 +35,7 @@ cdef extern from *:
 cdef enum:
     TILE = 384  # nodes at a time, so that they stay in cache while the rows pass
     VECTOR = 8  # doubles in the widest vector; a slice has a multiple of so many nodes
+    RUN = 32  # groups whose posteriors are found side by side, on the smallest grid
 
 cdef struct Model:
     Py_ssize_t n
@@ -247,14 +248,8 @@ cdef inline double _to_posterior(double* terms, double top, Py_ssize_t count) no
     return top + log(mass)
 
 
-cdef inline void _integrate_fixed(
-    const Model* m, Py_ssize_t group, Py_ssize_t n_terms, Workspace w
-) noexcept nogil:
-    """The group's value and scores.
-
-    ``n_terms`` is the number of nodes again, but never a literal: the compiler would then unroll
-    the exponentials, and not vectorise them.
-    """
+cdef inline void _integrate_fixed(const Model* m, Py_ssize_t group, Workspace w) noexcept nogil:
+    """The group's value and scores."""
     cdef Py_ssize_t start = 0
     cdef Py_ssize_t i, count
     cdef Py_ssize_t n_kept = m.n_nodes
@@ -264,7 +259,7 @@ cdef inline void _integrate_fixed(
         w.terms[i] = m.log_weights[i] - w.losses[i]
     cdef double top = largest(w.terms, m.n_nodes)
     cdef double total_weight = _total_weight(m, group)
-    m.values[group] = total_weight * m.log_peak + _to_posterior(w.terms, top, n_terms)
+    m.values[group] = total_weight * m.log_peak + _to_posterior(w.terms, top, m.n_nodes)
     m.scale_scores[group] = dot(w.terms, w.losses, m.n_nodes) - total_weight  # E[loss] - W
 
     if m.n_nodes > VECTOR:
@@ -276,27 +271,130 @@ cdef inline void _integrate_fixed(
         start += count
 
 
-cdef inline void _integrate_smallest(
-    const Model* model, Py_ssize_t first_group, Py_ssize_t stop_group
+# The smallest grid has one effect and one vector of fixed nodes. A group is then too little work to
+# fill the processor, so each step is taken for a run of groups, with arrays of (VECTOR, RUN).
+
+cdef inline void _smallest_losses(
+    const Model* model, Py_ssize_t first_group, Py_ssize_t n_groups, output losses
 ) noexcept nogil:
-    """For one effect on one vector of fixed nodes, literal sizes turn loops into straight code."""
-    cdef Py_ssize_t group
-    cdef double losses[VECTOR]
-    cdef double terms[VECTOR]
-    cdef double z_sums[VECTOR]
+    cdef Py_ssize_t lane, k
+    cdef double of_group[VECTOR]
     cdef double loading
-    cdef Workspace w
-    w.losses = losses
-    w.terms = terms
-    w.nodes = NULL
-    w.z_sums = z_sums
-    w.loadings = &loading
+    # Literal sizes turn the loops into straight code.
     cdef Model m = model[0]
     m.q = 1
     m.n_nodes = VECTOR
     m.n_slices = 1
-    for group in range(first_group, stop_group):
-        _integrate_fixed(&m, group, model.n_nodes, w)
+    for lane in range(n_groups):
+        _sum_losses(&m, first_group + lane, m.nodes, &loading, of_group)
+        for k in range(VECTOR):
+            losses[k * RUN + lane] = of_group[k]
+
+
+cdef inline void _smallest_posteriors(
+    const Model* m, Py_ssize_t first_group, Py_ssize_t n_groups, const double* losses,
+    output posteriors,
+) noexcept nogil:
+    """Also set the groups' values, and their scores in log σ."""
+    cdef Py_ssize_t lane, k, group
+    cdef double top[RUN]
+    cdef double mass[RUN]
+    cdef double mean_loss[RUN]
+    cdef double total_weight
+    cdef double* terms
+    fill(top, -INFINITY, n_groups)
+    for k in range(VECTOR):
+        terms = posteriors + k * RUN
+        for lane in range(n_groups):
+            terms[lane] = m.log_weights[k] - losses[k * RUN + lane]
+            top[lane] = max(top[lane], terms[lane])
+
+    fill(mass, 0, n_groups)
+    for k in range(VECTOR):
+        terms = posteriors + k * RUN
+        for lane in range(n_groups):
+            terms[lane] = vexp(terms[lane] - top[lane])
+            mass[lane] += terms[lane]
+
+    fill(mean_loss, 0, n_groups)
+    for k in range(VECTOR):
+        terms = posteriors + k * RUN
+        for lane in range(n_groups):
+            terms[lane] /= mass[lane]
+        add_product(mean_loss, terms, losses + k * RUN, n_groups)
+
+    for lane in range(n_groups):
+        group = first_group + lane
+        total_weight = _total_weight(m, group)
+        m.values[group] = total_weight * m.log_peak + top[lane] + log(mass[lane])
+        m.scale_scores[group] = mean_loss[lane] - total_weight
+
+
+cdef inline void _mean_signs(
+    const double* residuals, const double* z, const double* nodes, const double* effects,
+    const double* posterior, Py_ssize_t n, output signs, output signed_nodes,
+) noexcept nogil:
+    """With s the sign of r - z L v, each row's E[s] and E[s v]. ``effects`` has each L v."""
+    cdef Py_ssize_t i, k
+    cdef double signed_share, sign, signed_node
+    for i in range(n):
+        sign = 0
+        signed_node = 0
+        for k in range(VECTOR):
+            signed_share = copysign(posterior[k], residuals[i] - z[i] * effects[k])
+            sign += signed_share
+            signed_node += signed_share * nodes[k]
+        signs[i] = sign
+        signed_nodes[i] = signed_node
+
+
+cdef inline void _smallest_scores(
+    const Model* m, Py_ssize_t group, const double* posteriors
+) noexcept nogil:
+    """With g = λ ρ'(r - z L v) = λ (τ - 1/2 + s / 2), each row's E[g], and E[Σ z g v]."""
+    cdef Py_ssize_t start = m.offsets[group]
+    cdef Py_ssize_t stop = m.offsets[group + 1]
+    cdef Py_ssize_t k, i, count
+    cdef double effects[VECTOR]
+    cdef double posterior[VECTOR]
+    cdef double signs[TILE]
+    cdef double signed_nodes[TILE]
+    cdef double inverse_sigma = 1 / m.sigma
+    cdef double mean_slope = m.tau - 0.5  # of the two that ρ has
+    cdef double rate
+    cdef double mean_node = 0
+    cdef double score = 0
+    for k in range(VECTOR):
+        effects[k] = m.cov_factor[0] * m.nodes[k]
+        posterior[k] = posteriors[k * RUN]
+        mean_node += posterior[k] * m.nodes[k]
+    while start < stop:
+        count = min(TILE, stop - start)
+        _mean_signs(
+            m.residuals + start, m.Z + start, m.nodes, effects, posterior, count, signs,
+            signed_nodes,
+        )
+        for i in range(count):
+            rate = inverse_sigma * weight_at(m.weights, start + i)
+            m.row_slopes[start + i] = rate * (mean_slope + signs[i] / 2)
+            score += rate * m.Z[start + i] * (mean_slope * mean_node + signed_nodes[i] / 2)
+        start += count
+    m.cov_factor_scores[group] = score
+
+
+cdef inline void _integrate_smallest(
+    const Model* m, Py_ssize_t first_group, Py_ssize_t stop_group
+) noexcept nogil:
+    cdef Py_ssize_t n_groups, lane
+    cdef double losses[VECTOR * RUN]
+    cdef double posteriors[VECTOR * RUN]
+    while first_group < stop_group:
+        n_groups = min(RUN, stop_group - first_group)
+        _smallest_losses(m, first_group, n_groups, losses)
+        _smallest_posteriors(m, first_group, n_groups, losses, posteriors)
+        for lane in range(n_groups):
+            _smallest_scores(m, first_group + lane, posteriors + lane)
+        first_group += n_groups
 
 
 cdef vectorised _integrate_task(
@@ -321,7 +419,7 @@ cdef vectorised _integrate_task(
         if m.centers:
             _integrate_centred(m, group, w)
         else:
-            _integrate_fixed(m, group, m.n_nodes, w)
+            _integrate_fixed(m, group, w)
 
 
 cdef vectorised _add_gradient(
@@ -403,19 +501,18 @@ cdef class Grid:
         m.centers = NULL
         m.roots = NULL
 
-    cdef _integrate(
-        self, Model* m, const double[::1] beta, const double[:, ::1] cov_factor, double sigma
-    ):
+    cdef _integrate(self, Model* m, const double* beta, const double* cov_factor, double sigma):
         """Fill in the parameters of ``m`` and its results, and return the array that has those."""
-        m.beta = start_or_null(beta)
-        m.cov_factor = &cov_factor[0, 0]
+        m.beta = beta
+        m.cov_factor = cov_factor
         m.sigma = sigma
         m.log_peak = log(m.tau * (1 - m.tau) / sigma)
 
         # Small data come here thousands of times, so one array holds everything.
         cdef Py_ssize_t results_size = 2 * m.n + self.n_groups * (2 + m.q * m.q)
         cdef Py_ssize_t thread_size = (m.q + 2) * m.n_nodes + m.q * (TILE + 1) + CACHE_LINE
-        cdef double[::1] array = np.zeros(results_size + self.n_threads * thread_size)
+        results = np.zeros(results_size + self.n_threads * thread_size)
+        cdef double[::1] array = results
         cdef double* memory = &array[0]
         m.values = take(&memory, self.n_groups)
         m.scale_scores = take(&memory, self.n_groups)
@@ -441,33 +538,38 @@ cdef class Grid:
                 )
             PyErr_CheckSignals()
             start = stop
-        return array.base
+        return results
 
-    def by_group(self, beta, cov_factor, double sigma):
+    def by_group(self, const double[::1] beta, const double[:, ::1] cov_factor, double sigma):
         """Each group's log-likelihood on the fixed nodes, and its derivatives."""
         cdef Model m = self.data
-        results = self._integrate(&m, beta, cov_factor, sigma)
+        results = self._integrate(&m, start_or_null(beta), &cov_factor[0, 0], sigma)
         sizes = [self.n_groups, self.n_groups, self.n_groups * m.q * m.q, m.n]
         values, scale_scores, cov_factor_scores, row_slopes, _ = np.split(results, np.cumsum(sizes))
         return GridIntegral(
             values, row_slopes, cov_factor_scores.reshape(-1, m.q, m.q), scale_scores
         )
 
-    def total(self, beta, cov_factor, double sigma):
-        """The weighted sum of what ``by_group`` gives, which is all that a search needs."""
+    def total(self, const double[::1] point):
+        """The weighted sum of what ``by_group`` gives, which is all that a search needs.
+
+        The point and the gradient have β, the entries of L, and log σ.
+        """
         cdef Model m = self.data
-        results = self._integrate(&m, beta, cov_factor, sigma)
+        cdef Py_ssize_t log_sigma = m.p + m.q * m.q
+        results = self._integrate(&m, &point[0], &point[m.p], exp(point[log_sigma]))
         cdef double value = 0
-        cdef double[::1] gradient = np.zeros(m.p + m.q * m.q + 1)
+        gradient = np.zeros(log_sigma + 1)
+        cdef double[::1] sums = gradient
         cdef const double* group_weights = start_or_null(self.group_weights)
         with nogil:
-            _add_gradient(&m, group_weights, self.n_groups, &value, &gradient[0])
+            _add_gradient(&m, group_weights, self.n_groups, &value, &sums[0])
         del results  # it had to last until here
-        return GridTotal(value, gradient.base)
+        return GridTotal(value, gradient)
 
     def centred(
-        self, beta, cov_factor, double sigma, const double[:, ::1] centers,
-        const double[:, :, ::1] roots,
+        self, const double[::1] beta, const double[:, ::1] cov_factor, double sigma,
+        const double[:, ::1] centers, const double[:, :, ::1] roots,
     ):
         """Each group's log-likelihood on centred nodes, or NaN if its sum is not positive.
 
@@ -476,4 +578,4 @@ cdef class Grid:
         cdef Model m = self.data
         m.centers = &centers[0, 0]
         m.roots = &roots[0, 0, 0]
-        return self._integrate(&m, beta, cov_factor, sigma)[: self.n_groups]
+        return self._integrate(&m, start_or_null(beta), &cov_factor[0, 0], sigma)[: self.n_groups]

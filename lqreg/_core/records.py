@@ -90,7 +90,7 @@ class GridTotal(NamedTuple):
     """The log-likelihood of all groups on a grid."""
 
     value: float
-    gradient: Floats  # in β, in the entries of L, and in log σ
+    gradient: Floats  # in the entries of the point
 
 
 class Propagation(NamedTuple):

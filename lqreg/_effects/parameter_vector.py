@@ -24,13 +24,6 @@ class ParameterVector:
         theta = self.structure.parameters(parameters.cov_factor)
         return np.concatenate([parameters.beta, theta, [math.log(parameters.scale)]])
 
-    def pack_gradient(self, gradient: Floats) -> Floats:
-        """From derivatives in β, the entries of L = Σ θₖ Bₖ and log σ, by the chain rule."""
-        if self.structure.q == 1:  # θ is L
-            return gradient
-        in_theta = self.structure.basis @ gradient[self.beta.stop : -1]
-        return np.concatenate([gradient[self.beta], in_theta, gradient[-1:]])
-
     def unpack(self, point: Floats) -> MixedParameters:
         cov_factor = self.structure.cov_factor(point[self.theta])
         scale = float(np.exp(point[self.log_scale]))

@@ -103,19 +103,19 @@ def local_maximum(
 
 
 def _bounds(vector: ParameterVector, without_effects: float) -> Bounds:
-    def largest_in_theta(x: Floats) -> float:
-        return float(max(map(abs, x[vector.theta].tolist())))  # on so few, numpy is slower
-
+    # On so few numbers, numpy is slower than lists are. A dispersion is θ, and then log σ.
     def longest(x: Floats, step: Floats) -> float:
         """No step changes log σ by more than 1, or θ by more than the size of θ and σ together."""
-        size = largest_in_theta(x) + math.exp(x[vector.log_scale])
-        in_theta = largest_in_theta(step) / size
-        in_log_scale = abs(step[vector.log_scale])
-        return float(1 / max(in_log_scale, in_theta, _SHORTEST_STEP))
+        *theta, log_scale = x[vector.dispersion].tolist()
+        *theta_step, log_scale_step = step[vector.dispersion].tolist()
+        size = max(map(abs, theta)) + math.exp(log_scale)
+        in_theta = max(map(abs, theta_step)) / size
+        return float(1 / max(abs(log_scale_step), in_theta, _SHORTEST_STEP))
 
     def abandon(x: Floats, value: float) -> bool:
-        effects_size = largest_in_theta(x)
-        scale = math.exp(x[vector.log_scale])
+        *theta, log_scale = x[vector.dispersion].tolist()
+        effects_size = max(map(abs, theta))
+        scale = math.exp(log_scale)
         # At Ψ = 0 the likelihood has kinks in β and θ, so a search nears it but never converges.
         effects_vanish = effects_size < _VANISHING_EFFECTS * scale and value <= without_effects
         scale_vanishes = scale < max(_VANISHING_SCALE * effects_size, _PERFECT_FIT)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqreg._core.records import GridTotal
 from lqreg._design.linalg import positive_inverse
 from lqreg._effects.parameter_vector import ParameterVector
 from lqreg._typing import Floats
@@ -67,15 +68,14 @@ class Objective:
 
     def value(self, x: Floats) -> float:
         if self.likelihood.has_total:
-            return self.likelihood.total(self.vector.unpack(x)).value
+            return self.likelihood.total(x).value
         if self.exhausted:
             return np.nan
         return self._evaluate_and_count(x, precise=True).value
 
-    def __call__(self, x: Floats, *, precise: bool = False) -> ValueAndGradient:
+    def __call__(self, x: Floats, *, precise: bool = False) -> ValueAndGradient | GridTotal:
         if self.likelihood.has_total:
-            total = self.likelihood.total(self.vector.unpack(x))
-            return ValueAndGradient(total.value, self.vector.pack_gradient(total.gradient))
+            return self.likelihood.total(x)
         if self.exhausted:
             return ValueAndGradient(np.nan, np.zeros(len(x)))
         evaluation = self._evaluate_and_count(x, precise)

@@ -10,6 +10,7 @@ import numpy as np
 from lqreg._core import quadrature, schedule
 from lqreg._core.records import GridTotal
 from lqreg._effects.design import MixedParameters
+from lqreg._effects.parameter_vector import ParameterVector
 from lqreg._typing import Floats
 from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.expectation_propagation import ExpectationPropagation
@@ -118,8 +119,10 @@ class ProductGrid(MarginalLikelihood):
         rule = _fixed_rule(design.n_effects, nK, design.laplace)
         self.n_fixed_nodes = len(rule.signs)
         self._kernel = _kernel(design, rule)
+        self._vector = ParameterVector(len(design.X), design.term.structure)
+        self._has_one_effect = design.n_effects == 1
         # A diagonal root is the symmetric one but for signs, which do not change a symmetric rule.
-        self._is_diagonal = design.n_effects == 1 or design.term.structure.name in _DIAGONAL
+        self._is_diagonal = self._has_one_effect or design.term.structure.name in _DIAGONAL
 
     def evaluate(self, parameters: MixedParameters, *, precise: bool = True) -> Evaluation:
         beta, cov_factor, scale = parameters
@@ -138,15 +141,25 @@ class ProductGrid(MarginalLikelihood):
             scale_scores=integral.scale_scores,
         )
 
-    def total(self, parameters: MixedParameters) -> GridTotal:
-        beta, cov_factor, scale = parameters
-        if self._is_diagonal:
-            return self._kernel.total(beta, cov_factor, scale)
-        symmetric = _SymmetricRoot(cov_factor, self.design.term.z_map)
-        total = self._kernel.total(beta, symmetric.root, scale)
-        in_root = total.gradient[len(beta) : -1].reshape(cov_factor.shape)
-        total.gradient[len(beta) : -1] = symmetric.in_cov_factor(in_root).ravel()
-        return total
+    def total(self, x: Floats) -> GridTotal:
+        if self._has_one_effect:  # θ is L
+            return self._kernel.total(x)
+        vector = self._vector
+        cov_factor = vector.structure.cov_factor(x[vector.theta])
+        symmetric = None
+        root = cov_factor
+        if not self._is_diagonal:
+            symmetric = _SymmetricRoot(cov_factor, self.design.term.z_map)
+            root = symmetric.root
+        point = np.concatenate([x[vector.beta], root.ravel(), x[-1:]])
+        value, gradient = self._kernel.total(point)
+
+        # The chain rule leads from the root to L, and then from L = Σ θₖ Bₖ to θ.
+        in_cov_factor = gradient[vector.beta.stop : -1]
+        if symmetric is not None:
+            in_cov_factor = symmetric.in_cov_factor(in_cov_factor.reshape(root.shape)).ravel()
+        in_theta = vector.structure.basis @ in_cov_factor
+        return GridTotal(value, np.concatenate([gradient[vector.beta], in_theta, gradient[-1:]]))
 
 
 class CentredGrid(MarginalLikelihood):

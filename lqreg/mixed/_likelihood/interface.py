@@ -93,8 +93,8 @@ class MarginalLikelihood(ABC):
     def evaluate(self, parameters: MixedParameters, *, precise: bool = True) -> Evaluation:
         """Unless ``precise``, the error may be a small share of the change since the last call."""
 
-    def total(self, parameters: MixedParameters) -> GridTotal:
-        """The value and gradient, sooner than ``evaluate`` gives them, if ``has_total``."""
+    def total(self, x: Floats) -> GridTotal:
+        """The value and gradient at (β, θ, log σ), sooner than by ``evaluate``, if ``has_total``."""
         raise NotImplementedError
 
     def newton_terms(self, parameters: MixedParameters) -> NewtonTerms:
