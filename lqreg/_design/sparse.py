@@ -15,9 +15,10 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from lqreg import _limits
-from lqreg._core import sparse_gram, sums
+from lqreg._core import sparse_columns, sparse_gram, sums
+from lqreg._core.block_design import BlockDesign
 from lqreg._design.blocks import Blocks, bounds_of
-from lqreg._design.linalg import NARROW, gram_root, upper_gram, weighted_gram
+from lqreg._design.linalg import NARROW, gram_root, upper_gram
 from lqreg._design.scaling import Scaling
 from lqreg._loss import weighted_quantile
 from lqreg._process import cached_property
@@ -131,36 +132,34 @@ def sparse_scaling(X: Any, intercept: bool) -> Scaling:
 
 def standardised(X: Any, scaling: Scaling) -> Any:
     """What ``scaling.design`` would give, but sparse and not transposed."""
-    columns = compressed_columns(X)[:, scaling.columns]
-    column_of_entry = np.repeat(scaling.columns, np.diff(columns.indptr))
-    centred = columns.data - scaling.center[column_of_entry]
-    columns.data = centred / scaling.scale[column_of_entry]
-    return _after_intercept(columns, scaling.intercept)
+    columns = compressed_columns(X)
+    counts = np.diff(columns.indptr)
+    columns.data -= np.repeat(scaling.center, counts)
+    columns.data /= np.repeat(scaling.scale, counts)
+    all_rows = np.arange(X.shape[0], dtype=np.intp)
+    return _as_rows(columns, scaling.columns, all_rows, scaling.intercept)
 
 
-def _after_intercept(columns: Any, intercept: bool) -> Any:
-    """As compressed rows, after a column of ones if there is an intercept."""
-    return side_by_side([np.ones((columns.shape[0], int(intercept))), columns])
+def _as_rows(columns: Any, chosen: Indices, order: Indices, intercept: bool) -> Any:
+    """Any intercept and the ``chosen`` columns, as compressed rows in this ``order``."""
+    compressed = sparse_columns.as_rows(
+        columns.indptr, columns.indices, columns.data, chosen, order, intercept
+    )
+    return sparse.csr_array(compressed, (len(order), int(intercept) + len(chosen)))
 
 
 def _standardise(columns: Any, intercept: bool) -> Scaling:
     """In place. A column's scale is the mean size of its entries."""
     n, p = columns.shape
-    counts = np.diff(columns.indptr)
-    column_of_entry = np.repeat(np.arange(p, dtype=np.intp), counts)
 
     # Only a full column is centred. It loses nothing by that, and a date in seconds needs it.
     center = np.zeros(p)
     if intercept:
-        for j in np.flatnonzero(counts == n):
+        for j in np.flatnonzero(np.diff(columns.indptr) == n):
             values = columns.data[columns.indptr[j] : columns.indptr[j + 1]]
             center[j] = weighted_quantile(values, None, tau=0.5)
-    columns.data -= center[column_of_entry]
 
-    total_sizes = np.bincount(column_of_entry, np.abs(columns.data), minlength=p)
-    mean_sizes = total_sizes / np.maximum(counts, 1)
-    scale = np.where(mean_sizes > 0, mean_sizes, 1.0)
-    columns.data /= scale[column_of_entry]
+    scale = sparse_columns.standardise(columns.indptr, columns.data, center)
     return Scaling(center, scale, np.arange(p, dtype=np.intp), intercept)
 
 
@@ -192,14 +191,13 @@ class SparseDesign:
         rest_columns = np.flatnonzero(is_in_rest)
         _limits.check_dense_part(len(rest_columns))
         scaling = _standardise(columns, intercept)
-        rest = _after_intercept(columns[:, rest_columns], intercept)
 
         while True:
             block = columns[:, block_columns]
             order = _block_rows_first(block)
             design = cls(
                 order=order,
-                rest=rest[order],
+                rest=_as_rows(columns, rest_columns, order, intercept),
                 block=Blocks(block.indptr.astype(np.intp)),
                 block_values=block.data,
                 rest_columns=rest_columns,
@@ -240,7 +238,7 @@ class SparseDesign:
         n_cells = n_rows * n_rest
         is_small = 0 < n_rest <= _FEW_COLUMNS and n_cells <= _FEW_CELLS
         if is_small or self.rest.nnz > _FULL * n_cells:
-            return np.asarray(self.rest.toarray(order="F").T)
+            return np.ascontiguousarray(self.rest.toarray().T)  # order="F" would sort the entries
         return None
 
     @property
@@ -248,8 +246,18 @@ class SparseDesign:
         """``rest``, dense or sparse, whichever multiplies faster."""
         return self.rest if self.full_rest is None else self.full_rest.T
 
+    def compiled(self) -> BlockDesign | None:
+        """The kernel that multiplies by the design, if ``rest`` is dense and narrow."""
+        if self.full_rest is None or len(self.full_rest) > NARROW:
+            return None
+        return BlockDesign(self.full_rest, self.block.offsets, self.block_values)
+
     def normal_equations(self, weights: Floats) -> NormalEquations:
         """(1)."""
+        compiled = self.compiled()
+        if compiled is not None:
+            return NormalEquations(*compiled.normal_equations(weights))
+
         n_rows, n_rest = self.rest.shape
         n_block_rows = len(self.block_values)
         bounds = self.block.offsets
@@ -260,10 +268,8 @@ class SparseDesign:
         full_rest = self.full_rest
         if full_rest is not None:
             cross = sums.by_segment(full_rest, weighted_block, bounds)
-            if n_rest <= NARROW:
-                rest_gram = weighted_gram(full_rest, weights)
-            else:  # as a product with itself, it takes BLAS half the work
-                rest_gram = upper_gram(full_rest * np.sqrt(weights))
+            # As a product with itself, it takes BLAS half the work.
+            rest_gram = upper_gram(full_rest * np.sqrt(weights))
             return NormalEquations(diagonal, cross, rest_gram - (cross / diagonal) @ cross.T)
 
         compressed = (weighted_block[:n_block_rows], np.arange(n_block_rows), bounds)

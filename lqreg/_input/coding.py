@@ -6,13 +6,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from lqreg import _limits
-from lqreg._design.sparse import SparseRows, dummies, side_by_side
+from lqreg._design.sparse import SparseRows
 from lqreg._input.columns import KnownLevels, as_numbers, known_levels, learn_levels, level_codes
 from lqreg._input.formula import Formula, WidthCheck, learn_formula
 from lqreg._input.formula_code import Use
+from lqreg._input.frame import Frame, as_frame
 from lqreg._input.missing import check_finite
 from lqreg._process import cached_property
 from lqreg._storage import stored
@@ -35,14 +35,14 @@ class Coding:
     def _known_levels(self) -> dict[str, KnownLevels]:
         return known_levels(self.levels)
 
-    def transform(self, covariates: Floats | pd.DataFrame, wide: bool) -> Floats:
+    def transform(self, covariates: Floats | Frame, wide: bool) -> Floats:
         """An array has just these covariates, and a frame may have others too.
 
         With ``wide``, many dummies make a sparse design.
         """
         if isinstance(covariates, SparseRows) and not wide:
             return covariates.toarray()
-        if not isinstance(covariates, pd.DataFrame) and not self.levels and self.formula is None:
+        if not isinstance(covariates, Frame) and not self.levels and self.formula is None:
             return covariates
         frame = as_frame(covariates, self.covariates)
         n_rows = len(frame)
@@ -59,11 +59,11 @@ class Coding:
             design = self._dense_design(frame)
         return self.checked(design)
 
-    def column(self, covariates: Floats | pd.DataFrame, position: int) -> Floats:
+    def column(self, covariates: Floats | Frame, position: int) -> Floats:
         """One column of a design that has no formula."""
         if isinstance(covariates, SparseRows):
             return np.ravel(covariates[:, [position]].toarray())
-        if not isinstance(covariates, pd.DataFrame):
+        if not isinstance(covariates, Frame):
             return covariates[:, position]
         name = next(name for name, positions in self.terms.items() if position in positions)
         if name in self.levels:
@@ -81,7 +81,7 @@ class Coding:
         is_mostly_dummies = 2 * n_dummies > len(self.names)
         return is_mostly_dummies and _limits.is_worth_keeping_sparse(n_rows, n_dummies)
 
-    def _dense_design(self, frame: pd.DataFrame) -> Floats:
+    def _dense_design(self, frame: Frame) -> Floats:
         design = np.zeros((len(frame), len(self.names)), order="F")
         for name, positions in self.terms.items():
             if name in self.levels:
@@ -92,18 +92,30 @@ class Coding:
                 design[:, positions[0]] = as_numbers(frame[name], f"Column {name!r}")
         return design
 
-    def _sparse_design(self, frame: pd.DataFrame) -> Floats:
-        parts = []
-        for name, positions in self.terms.items():
+    def _sparse_design(self, frame: Frame) -> Floats:
+        """Each term has one entry in each row, until the zeros are dropped."""
+        n_rows = len(frame)
+        n_terms = len(self.terms)
+        columns = np.empty((n_rows, n_terms), np.intp)
+        values = np.empty((n_rows, n_terms))
+        for k, (name, positions) in enumerate(self.terms.items()):
             if name in self.levels:
-                parts.append(dummies(self._dummy_of_rows(frame, name), len(positions)))
+                dummy = self._dummy_of_rows(frame, name)
+                columns[:, k] = positions[0] + np.maximum(dummy, 0)
+                values[:, k] = dummy >= 0
             else:
-                parts.append(as_numbers(frame[name], f"Column {name!r}")[:, None])
-        return SparseRows(side_by_side(parts))
+                columns[:, k] = positions[0]
+                values[:, k] = as_numbers(frame[name], f"Column {name!r}")
+        bounds = n_terms * np.arange(n_rows + 1, dtype=np.intp)
+        design: Any = SparseRows(
+            (values.ravel(), columns.ravel(), bounds), (n_rows, len(self.names))
+        )
+        design.eliminate_zeros()
+        return design
 
-    def _dummy_of_rows(self, frame: pd.DataFrame, name: str) -> Indices:
+    def _dummy_of_rows(self, frame: Frame, name: str) -> Indices:
         """Which of a factor's dummies each row has. The reference level has none, which is -1."""
-        codes = level_codes(frame[name], self._known_levels[name].index, name)
+        codes = level_codes(frame[name], self._known_levels[name], name)
         n_references = len(self.levels[name]) - len(self.terms[name])
         return codes - n_references
 
@@ -139,7 +151,7 @@ class LearntCoding(NamedTuple):
 
 
 def learn_coding(
-    covariates: Floats | pd.DataFrame,
+    covariates: Floats | Frame,
     uses: dict[str, Use],
     formula: str | None,
     dot: list[str],
@@ -171,10 +183,10 @@ def learn_coding(
 
 
 def _learn_factors(
-    covariates: Floats | pd.DataFrame, uses: dict[str, Use], wide: bool
+    covariates: Floats | Frame, uses: dict[str, Use], wide: bool
 ) -> dict[str, list[Any]]:
     """The levels of each column of text or categories that is to be coded."""
-    if not isinstance(covariates, pd.DataFrame):
+    if not isinstance(covariates, Frame):
         return {}
     most_levels = _limits.SPARSE_LEVELS if wide else _limits.FACTOR_LEVELS
     factors = {}
@@ -204,9 +216,3 @@ def _treatment_coding(
         terms[covariate] = list(range(len(names), len(names) + len(added)))
         names += added
     return Coding(covariates, levels, None, intercept, names, terms)
-
-
-def as_frame(covariates: Floats | pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    if isinstance(covariates, np.ndarray):
-        return pd.DataFrame(covariates, columns=names, copy=False)
-    return covariates

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -132,22 +133,20 @@ def _text_message(name: str, example: str) -> str:
     )
 
 
-def learn_levels(
-    column: pd.Series, name: str, most: int, declared: bool = False
-) -> list[Any] | None:
+def learn_levels(column: Any, name: str, most: int, declared: bool = False) -> list[Any] | None:
     """The levels of a factor that occur, the reference first; None for a column of numbers.
 
     Text is checked for not being what it seems, unless the formula has ``declared`` it a factor.
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
         categories = column.dtype.categories
-        counts = np.bincount(column.array.codes.astype(np.intp) + 1, minlength=1 + len(categories))
+        counts = np.bincount(column.codes.astype(np.intp) + 1, minlength=1 + len(categories))
         levels = list(categories[counts[1:] > 0].tolist())  # the first count is of missing values
     elif not is_text(column):
         return None
     else:
         # The order is alphabetical whatever the case; the exact text only breaks ties.
-        levels = sorted(column.unique().tolist(), key=lambda level: (_lower(level), str(level)))
+        levels = sorted(pd.unique(column).tolist(), key=lambda level: (_lower(level), str(level)))
         if not declared:
             check_not_numbers(levels, name)
             check_not_identifier(levels, name, len(column))
@@ -207,9 +206,23 @@ class KnownLevels:
     def __init__(self, levels: list[Any]) -> None:
         self.levels = levels
 
+    def positions(self, values: list[Any]) -> Indices:
+        """Of each value among the levels, or -1."""
+        if self._by_plain_level and _are_plain(values):  # a dict is far quicker than pandas
+            positions = map(self._by_plain_level.get, values, repeat(-1))
+            return np.fromiter(positions, np.intp, len(values))
+        return np.asarray(self._index.get_indexer(_level_index(values)), dtype=np.intp)
+
     @cached_property
-    def index(self) -> pd.Index:
-        return level_index(self.levels)
+    def _by_plain_level(self) -> dict[Any, int]:
+        """Each level's position. It is empty unless all the levels are plain."""
+        if not _are_plain(self.levels):
+            return {}
+        return {level: position for position, level in enumerate(self.levels)}
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return _level_index(self.levels)
 
     @cached_property
     def dtype(self) -> pd.CategoricalDtype:
@@ -222,39 +235,44 @@ def known_levels(levels: dict[str, list[Any]]) -> dict[str, KnownLevels]:
 
 def as_factor(column: pd.Series, known: KnownLevels, name: str) -> pd.Categorical:
     """The column as a categorical with the levels that ``fit`` saw."""
-    codes = level_codes(column, known.index, name)
+    codes = level_codes(column, known, name)
     return pd.Categorical.from_codes(codes, dtype=known.dtype)
 
 
-def level_index(levels: Any) -> pd.Index:
+def _level_index(levels: list[Any]) -> pd.Index:
     """A table in which to look levels up. As objects, they are never converted to match."""
     return pd.Index(levels, dtype=object)
 
 
-def find_levels(column: pd.Series, known: pd.Index) -> Indices:
-    """Each row's position in a ``level_index``, or -1."""
-    values = column.array
+def _are_plain(levels: list[Any]) -> bool:
+    """Whether all are integers or text, which Python and pandas match alike."""
+    return set(map(type, levels)) <= {int, str}
+
+
+def find_levels(column: Any, known: KnownLevels) -> Indices:
+    """For a series or an array, each row's position among the known levels, or -1."""
+    values = column.array if isinstance(column, pd.Series) else column
     if isinstance(values, pd.Categorical) and len(values) >= len(values.categories):
         codes = values.codes
         distinct = values.categories
     elif len(values) > _FEW_ROWS:
         codes, distinct = pd.factorize(column)
     else:
-        return np.asarray(known.get_indexer(level_index(list(column))), dtype=np.intp)
+        return known.positions(column.tolist())
 
     # Each distinct value is looked up once. A missing one has the code -1, and picks the last.
-    positions = np.append(known.get_indexer(level_index(distinct.tolist())), -1)
-    return np.asarray(positions[codes], dtype=np.intp)
+    positions = np.append(known.positions(distinct.tolist()), -1)
+    return np.asarray(positions.take(codes), dtype=np.intp)
 
 
-def level_codes(column: pd.Series, known: pd.Index, name: str) -> Indices:
+def level_codes(column: Any, known: KnownLevels, name: str) -> Indices:
     """The same, for a column whose levels ``fit`` must have seen."""
     codes = find_levels(column, known)
     is_new = codes < 0
     if is_new.any():
         raise ValueError(
-            f"Column {name!r} has the level(s) {shortlist(column[is_new].unique())}, which fit "
-            f"did not see. The known levels are {shortlist(known)}."
+            f"Column {name!r} has the level(s) {shortlist(pd.unique(column[is_new]))}, which fit "
+            f"did not see. The known levels are {shortlist(known.levels)}."
         )
     return codes
 

@@ -11,9 +11,10 @@ import pandas as pd
 
 from lqreg import _limits
 from lqreg._input import formula_syntax
-from lqreg._input.coding import Coding, LearntCoding, as_frame, learn_coding
+from lqreg._input.coding import Coding, LearntCoding, learn_coding
 from lqreg._input.formula_code import Use
 from lqreg._input.formula_tokens import quote
+from lqreg._input.frame import Frame, as_frame
 from lqreg._input.messages import shortlist, unknown_name
 from lqreg._input.tables import Table
 from lqreg._storage import stored
@@ -67,7 +68,7 @@ class Encoding:
         used = {name for coding in [self.fixed, *self.extras] for name in coding.covariates}
         return [name for name in self.inputs if name in used]
 
-    def transform(self, covariates: Floats | pd.DataFrame, wide: bool) -> list[Floats]:
+    def transform(self, covariates: Floats | Frame, wide: bool) -> list[Floats]:
         """The fixed design, and then the extra ones."""
         if self.extras:
             covariates = as_frame(covariates, self.covariates)
@@ -270,7 +271,7 @@ class EncodingPlan:
 
     def learn(
         self,
-        covariates: Floats | pd.DataFrame,
+        covariates: Floats | Frame,
         label_columns: list[str],
         wide: bool,
         check_sizes: Callable[[Outline], None],
@@ -298,13 +299,11 @@ class EncodingPlan:
             designs.append(offset.build())
         return encoding, designs
 
-    def _learn(
-        self, covariates: Floats | pd.DataFrame, planned: _Planned, **options: Any
-    ) -> LearntCoding:
+    def _learn(self, covariates: Floats | Frame, planned: _Planned, **options: Any) -> LearntCoding:
         return learn_coding(covariates, planned.uses, planned.formula, self._unreserved, **options)
 
     def _outline(
-        self, covariates: Floats | pd.DataFrame, label_columns: list[str], wide: bool, draft: bool
+        self, covariates: Floats | Frame, label_columns: list[str], wide: bool, draft: bool
     ) -> Outline:
         specification = self.specification
         table = self.table

@@ -35,8 +35,8 @@ from lqreg._input.formula_values import (
     evaluate,
     explained,
     foreseen_width,
-    with_plain_index,
 )
+from lqreg._input.frame import Frame
 from lqreg._input.messages import shortlist
 from lqreg._process import cached_property
 from lqreg._storage import stored
@@ -71,9 +71,7 @@ class Formula:
     def _known_categories(self) -> dict[str, KnownLevels]:
         return known_levels(self.categories)
 
-    def design(
-        self, frame: pd.DataFrame, levels: Levels, names: list[str], is_sparse: bool
-    ) -> Floats:
+    def design(self, frame: Frame, levels: Levels, names: list[str], is_sparse: bool) -> Floats:
         """The design whose columns have these names. ``levels`` are those of the text columns."""
         n_rows = len(frame)
         terms = self.terms
@@ -98,11 +96,11 @@ class Formula:
         scaled_terms = format2.parse(self.text, tuple(self.dot))
         return format2.as_fitted(design, scaled_terms, names_by_term, names)
 
-    def columns_of(self, variable: Variable, frame: pd.DataFrame, levels: Levels) -> Columns:
+    def columns_of(self, variable: Variable, frame: Frame, levels: Levels) -> Columns:
         """The variable's columns, each in the type that it had in the fit."""
         columns = {}
-        for name, use in syntax.variable_uses(variable, frame.columns).items():
-            column = with_plain_index(frame[name])
+        for name, use in syntax.variable_uses(variable, list(frame.columns)).items():
+            column = frame.series(name)
             if name in levels and use & (Use.TERM | Use.FACTOR):
                 typed = as_factor(column, levels[name], name)
             else:
@@ -144,7 +142,7 @@ def learn_formula(
     text: str,
     dot: list[str],
     intercept: bool,
-    frame: pd.DataFrame,
+    frame: Frame,
     levels: Levels,
     wide: bool,
     check_width: WidthCheck | None,
@@ -160,7 +158,7 @@ def learn_formula(
         intercept=intercept and side.intercept,
         dot=dot if "." in text else [],
         kinds={
-            name: learn_kind(frame[name], name, use)
+            name: learn_kind(frame.series(name), name, use)
             for name, use in uses.items()
             if use is not Use.TERM
         },
@@ -229,16 +227,16 @@ def _learn_variable(
     return factor
 
 
-def _coded_column(column: pd.Series, name: str, levels: Levels) -> Numbers | Factor:
+def _coded_column(column: Any, name: str, levels: Levels) -> Numbers | Factor:
     """A variable that is a bare column has nothing to evaluate."""
     if name not in levels:
         return Numbers([as_numbers(column, f"Column {name!r}")])
     known = levels[name]
-    return Factor(level_codes(column, known.index, name), known.levels)
+    return Factor(level_codes(column, known, name), known.levels)
 
 
 def _as_factor(variable: Variable, values: Categorised, known: KnownLevels) -> Factor:
-    codes = find_levels(values.values, known.index)
+    codes = find_levels(values.values, known)
     is_unknown = codes < 0
     if is_unknown.any():
         unknown = shortlist(values.values[is_unknown].unique().tolist())

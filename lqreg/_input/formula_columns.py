@@ -95,22 +95,22 @@ class Factor:
             return
         contrasts = self._contrasts(reduced)
         if contrasts is None:
-            yield self._dummies(np.arange(len(self.levels)) - reduced)
+            yield _dummies(self.codes - reduced)
             return
         coding = sparse.csc_array(contrasts.get_coding_matrix(self.levels, reduced, sparse=True))
         if self.has_dummies(reduced):
             level_columns = np.full(len(self.levels), -1, dtype=np.intp)
             level_columns[coding.indices] = np.arange(coding.shape[1])
-            yield self._dummies(level_columns)
+            yield _dummies(level_columns[self.codes])
             return
         for position in range(coding.shape[1]):
             by_level = coding[:, [position]].toarray()[:, 0].astype(float)
             yield Entry(position, by_level[self.codes])
 
-    def _dummies(self, level_columns: Indices) -> Entry:
-        """The reference has the column -1. Its rows get a zero, which may as well be in 0."""
-        columns = level_columns[self.codes]
-        return Entry(np.maximum(columns, 0), (columns >= 0).astype(float))
+
+def _dummies(columns: Indices) -> Entry:
+    """From each row's column. The reference has -1, and gets a zero, which may as well be in 0."""
+    return Entry(np.maximum(columns, 0), (columns >= 0).astype(float))
 
 
 Coded = Mapping[Variable, Numbers | Factor]

@@ -43,6 +43,8 @@ def _categorised(
         data = data.values
     if levels is not None:
         levels = list(levels)
+        if len(set(levels)) < len(levels):
+            raise ValueError("its levels= names a level twice")
     return Categorised(data, contrasts, levels, spans_intercept)
 
 

@@ -83,10 +83,10 @@ def as_values(variable: Variable, result: Any, n_rows: int) -> Values:
 def _one_column(variable: Variable, result: Any, n_rows: int) -> pd.Series:
     if np.shape(result) != (n_rows,):
         raise depends_on_other_rows(variable)
-    return with_plain_index(result if isinstance(result, pd.Series) else pd.Series(result))
+    return _with_plain_index(result if isinstance(result, pd.Series) else pd.Series(result))
 
 
-def with_plain_index(column: pd.Series) -> pd.Series:
+def _with_plain_index(column: pd.Series) -> pd.Series:
     """The column with its rows numbered from 0, as most are already."""
     index = column.index
     if isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from lqreg._core.arrays import sum_of_squares
 from lqreg._design.sparse import SparseRows
+from lqreg._input.frame import Frame, as_frame
 from lqreg._typing import Floats, Indices, Mask
 
 NUMERIC = ("y", "sample_weight", "group_weight", "offset", "observed")  # vectors of floats
@@ -44,7 +45,7 @@ class UsableRows(NamedTuple):
 
 
 def usable_rows(
-    covariates: Floats | pd.DataFrame,
+    covariates: Floats | Frame,
     names: list[str],
     vectors: dict[str, Any],
     may_drop: bool,
@@ -82,7 +83,7 @@ def _always(subject: str) -> SubjectOf:
 
 
 def _empty_subject(
-    covariates: Floats | pd.DataFrame,
+    covariates: Floats | Frame,
     names: list[str],
     vectors: dict[str, Any],
     subjects: Mapping[str, str],
@@ -93,22 +94,22 @@ def _empty_subject(
             return subjects[name]
     if isinstance(covariates, SparseRows):
         return None
-    for name, (_, column) in zip(names, pd.DataFrame(covariates, copy=False).items(), strict=True):
+    for name, column in as_frame(covariates, names).columns.items():
         if is_blank(column).all():
             return f"Column {name!r} of X"
     return None
 
 
 def _gaps_in_covariates(
-    covariates: Floats | pd.DataFrame, names: list[str], may_drop: bool, n_threads: int
+    covariates: Floats | Frame, names: list[str], may_drop: bool, n_threads: int
 ) -> Mask | None:
     def subject_of(column: int) -> str:
         return f"Column {names[column]!r} of X"
 
-    if not isinstance(covariates, pd.DataFrame):
+    if not isinstance(covariates, Frame):
         return check_finite(covariates, subject_of, may_drop, n_threads)
     # A frame's numbers are checked for infinity once they are coded.
-    by_column = np.array([is_blank(column) for _, column in covariates.items()], dtype=bool)
+    by_column = np.array([is_blank(column) for column in covariates.columns.values()], dtype=bool)
     is_missing = by_column.reshape(-1, len(covariates)).T  # there may be no columns
     return _check_present(is_missing, subject_of, may_drop)
 
@@ -130,13 +131,12 @@ def _check_weights(weights: Floats, subject: str) -> None:
 
 def is_blank(values: Any) -> Mask:
     """Where a value is missing; text of nothing but spaces counts."""
-    cells = values.array if isinstance(values, pd.Series) else values  # a series is slow to make
-    is_missing = np.asarray(pd.isna(cells))
+    is_missing = np.asarray(pd.isna(values))
     # A categorical of numbers has no text either.
     if getattr(values.dtype, "categories", values).dtype.kind not in "OUT":
         return is_missing
     try:
-        distinct = pd.unique(values) if len(values) > _FEW_VALUES else cells
+        distinct = pd.unique(values) if len(values) > _FEW_VALUES else values
     except TypeError:  # unhashable values get their own error later
         return is_missing
 

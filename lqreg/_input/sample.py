@@ -7,7 +7,6 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from lqreg._core import sums
 from lqreg._design.sparse import SparseRows
@@ -16,6 +15,7 @@ from lqreg._input import misread, suspects
 from lqreg._input.censoring import check_dropped_rows
 from lqreg._input.encoding import INTERCEPT_COLUMN, Encoding, EncodingPlan, Outline, Specification
 from lqreg._input.factors import Grouping, encode_factors
+from lqreg._input.frame import Frame
 from lqreg._input.matching import as_fitted
 from lqreg._input.messages import shortlist
 from lqreg._input.missing import usable_rows
@@ -138,7 +138,7 @@ class Sample:
 class _Rows:
     """The usable rows, before their covariates are coded."""
 
-    covariates: Floats | pd.DataFrame
+    covariates: Floats | Frame
     vectors: dict[str, Any]
     factors: dict[str, Grouping]
     subjects: dict[str, str]
@@ -246,8 +246,7 @@ def _usable(
     if kept is not None:
         if isinstance(plan, EncodingPlan) and "observed" in values:
             check_dropped_rows(values["y"], values["observed"], kept, values.get("sample_weight"))
-        cells = covariates.iloc if isinstance(covariates, pd.DataFrame) else covariates
-        covariates = cells[kept]
+        covariates = covariates.take(kept) if isinstance(covariates, Frame) else covariates[kept]
         values = {name: vector[kept] for name, vector in values.items()}
 
     label_columns = {name: values[key] for name, key in vectors.label_keys.items()}

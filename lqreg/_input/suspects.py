@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from lqreg._design.scaling import response_center_and_scale
+from lqreg._input.frame import Frame
 from lqreg._input.labels import encode_groups
 from lqreg._typing import Data, Floats, Indices, Labels
 from lqreg._warnings import warn
@@ -88,27 +89,31 @@ def check_outlier(
 
 
 def _columns_like(
-    covariates: Floats | pd.DataFrame, names: list[str], values_at: Callable[[Indices], Any]
+    covariates: Floats | Frame, names: list[str], values_at: Callable[[Indices], Any]
 ) -> dict[str, Any]:
     """The columns that equal some values at a few rows, which is quick to rule most of them out."""
     n_rows = len(covariates)
     probes = np.arange(0, n_rows, n_rows // _PROBES + 1, dtype=np.intp)
-    cells = covariates.iloc if isinstance(covariates, pd.DataFrame) else covariates
-
-    probed = _dense(cells[probes])
-    if probed.dtype.kind not in "fiub":
-        probed = probed.astype(object)
+    if isinstance(covariates, Frame):
+        probed = np.empty((len(probes), len(names)), dtype=object)
+        for position, name in enumerate(names):
+            probed[:, position] = np.asarray(covariates[name][probes], dtype=object)
         probed[pd.isna(probed)] = None  # pandas' NA cannot be compared
+    else:
+        probed = _dense(covariates[probes])
+
     is_equal = probed == values_at(probes)[:, None]
     positions = np.flatnonzero(is_equal.all(axis=0))
-    return {names[position]: _dense(cells[:, [position]])[:, 0] for position in positions}
+    if isinstance(covariates, Frame):
+        return {names[position]: np.asarray(covariates[names[position]]) for position in positions}
+    return {names[position]: _dense(covariates[:, [position]])[:, 0] for position in positions}
 
 
 def _dense(cells: Any) -> Any:
     return cells.toarray() if sparse.issparse(cells) else np.asarray(cells)
 
 
-def check_response_left_in(covariates: Floats | pd.DataFrame, names: list[str], y: Floats) -> None:
+def check_response_left_in(covariates: Floats | Frame, names: list[str], y: Floats) -> None:
     """Warn of a covariate that is the response itself."""
     for name, column in _columns_like(covariates, names, lambda rows: y[rows]).items():
         varies = (column != column[0]).any()
@@ -120,7 +125,7 @@ def check_response_left_in(covariates: Floats | pd.DataFrame, names: list[str], 
             )
 
 
-def check_flag_left_in(covariates: Floats | pd.DataFrame, names: list[str], flag: Floats) -> None:
+def check_flag_left_in(covariates: Floats | Frame, names: list[str], flag: Floats) -> None:
     """Refuse a covariate that is the censoring flag. A column of ones is not taken for it."""
     for name, column in _columns_like(covariates, names, lambda rows: flag[rows]).items():
         if (column == flag).all() and not flag.all():
@@ -131,7 +136,7 @@ def check_flag_left_in(covariates: Floats | pd.DataFrame, names: list[str], flag
 
 
 def check_groups_left_in(
-    covariates: Floats | pd.DataFrame,
+    covariates: Floats | Frame,
     names: list[str],
     codes: Indices,
     labels: Labels,

@@ -13,6 +13,7 @@ from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 
 from lqreg._design.sparse import SparseRows
+from lqreg._input.frame import Frame
 from lqreg._input.interchange import from_narwhals, from_pandas
 from lqreg._input.messages import unknown_name
 from lqreg._limits import check_design_size, is_worth_keeping_sparse
@@ -81,7 +82,7 @@ class Table:
             return self.values[:, [position]].toarray()[:, 0]
         return _aligned(self.values[:, position])
 
-    def select(self, names: list[str], keep_types: bool) -> Floats | pd.DataFrame:
+    def select(self, names: list[str], keep_types: bool) -> Floats | Frame:
         """These columns: as floats if all are plain numbers, without a copy where that can be.
 
         With ``keep_types``, integers and booleans stay what they are.
@@ -109,7 +110,7 @@ class Table:
         if _all_plain((column.dtype for column in columns.values()), kinds):
             transposed = np.array(list(columns.values()), dtype=float)
             return transposed.reshape(len(names), self.n_rows).T
-        return pd.DataFrame(columns, index=pd.RangeIndex(self.n_rows), copy=False)
+        return Frame.of_arrays(columns, self.n_rows)
 
 
 def _as_indexer(positions: list[int]) -> slice | list[int]:

@@ -46,13 +46,18 @@ class _Operator:
         self.n_rest = design.rest.shape[1]
         self.rest = design.quickest_rest
         self.rest_transposed = self.rest.T
+        self.compiled = design.compiled()
 
     def times(self, theta: Floats) -> Floats:
+        if self.compiled is not None:
+            return self.compiled.times(theta)
         fits = self.design.block_times(theta[self.n_rest :])
         fits += self.rest @ theta[: self.n_rest]
         return fits
 
     def transposed_times(self, values: Floats) -> Floats:
+        if self.compiled is not None:
+            return self.compiled.transposed_times(values)
         return np.concatenate([self.rest_transposed @ values, self.design.block_sums(values)])
 
     def normal_solver(self, weights: Floats) -> interior.LinearSolver:

@@ -16,9 +16,10 @@ from lqreg._design.linalg import moves_along, null_space
 from lqreg._design.scaling import learn_scaling
 from lqreg._design.sparse import SparseRows, product
 from lqreg._input import formula_syntax, suspects
-from lqreg._input.coding import Coding, as_frame
+from lqreg._input.coding import Coding
 from lqreg._input.columns import as_numbers, column_kind
 from lqreg._input.encoding import listed_effects
+from lqreg._input.frame import Frame, as_frame
 from lqreg._input.matching import as_fitted
 from lqreg._input.messages import shortlist, unknown_name
 from lqreg._input.sample import Sample, read_sample
@@ -186,10 +187,10 @@ class Population:
         names = self.encoding.covariates
         covariates = self.table.select(names, keep_types=self.has_formula)
         if not isinstance(covariates, SparseRows):
-            return as_frame(covariates, names).iloc[self.rows].reset_index(drop=True)
+            return as_frame(covariates, names).take(self.rows).to_pandas()
         # A sparse X has no formula, so in a linear model each column's slope is that of any row.
         dense = covariates[:1].toarray() if self.band.is_linear else self.sample.dense().X
-        return as_frame(dense, names)
+        return pd.DataFrame(dense, columns=names, copy=False)
 
     @cached_property
     def _relations(self) -> Floats:
@@ -243,7 +244,7 @@ class Population:
         frame = self.frame.iloc[:1] if one_row else self.frame
         frame = frame.copy(deep=False)
         frame[name] = values
-        designs = self.encoding.transform(frame, self.sample.reader.takes_wide)
+        designs = self.encoding.transform(Frame.of_pandas(frame), self.sample.reader.takes_wide)
         return self.sample.with_designs(designs)
 
     def _compare(

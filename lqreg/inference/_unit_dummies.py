@@ -27,7 +27,7 @@ from lqreg._input.sample import Sample
 from lqreg._solvers.sparse import anchors
 from lqreg._typing import Floats, Indices
 from lqreg.inference import _density
-from lqreg.inference._sandwich import by_unit, loss_slopes, small_sample_factor, solve_bread
+from lqreg.inference._sandwich import loss_slopes, small_sample_factor, solve_bread
 from lqreg.inference._sparse_sandwich import SparseSandwich, sparse_df
 
 # Powell's sandwich holds while each dummy has about this many rows between τ - h and τ + h.
@@ -98,13 +98,17 @@ def profile(
         residuals, weights, on_fit, n_rest + n_dummies, tau, y_scale, is_crowded=True
     )
     swaps = _swapped_slopes(design, slopes, weights, anchor_weights, tau)
-    anchor_means = _dummy_means(design, dummy_columns, anchor_weights)
+    anchor_means = _dummy_means(design, anchor_weights)
     differences = design.rest[kernel.rows] - dummy_columns[kernel.rows] @ anchor_means
 
+    # Row i has its slope in the row of its unit, so a product sums the scores within units.
+    shape = (codes.max() + 1, n_rows)
+    unit_slopes = sparse.csc_array((slopes, codes, np.arange(n_rows + 1)), shape).tocsr()
+
     return Profile(
-        rest_scores=by_unit(design.rest.T * slopes, codes).tocsr(),
-        dummy_scores=by_unit(dummy_columns.T * slopes, codes).tocsr(),
-        means=_dummy_means(design, dummy_columns, weights),
+        rest_scores=unit_slopes @ design.rest,
+        dummy_scores=unit_slopes @ dummy_columns,
+        means=_dummy_means(design, weights),
         near_rows=kernel.rows,
         rest_bread_root=_scaled_rows(differences, np.sqrt(kernel.values * swaps[kernel.rows])),
         dummy_bread_root=_scaled_rows(dummy_columns[kernel.rows], np.sqrt(kernel.values)),
@@ -180,20 +184,27 @@ def _reported_map(design: SparseDesign, scaling: Scaling) -> Any:
 
 def _dummy_columns(design: SparseDesign) -> Any:
     """The values z, as a matrix of rows by dummies."""
-    positions = (np.arange(len(design.block_values)), design.block.codes)
-    shape = (len(design.order), len(design.block_columns))
-    return sparse.csr_array((design.block_values, positions), shape)
+    n_rows = len(design.order)
+    # Each of the block's rows has one entry, and the later rows have none.
+    bounds = np.minimum(np.arange(n_rows + 1), len(design.block_values))
+    compressed = (design.block_values, design.block.codes, bounds)
+    return sparse.csr_array(compressed, (n_rows, len(design.block_columns)))
 
 
-def _dummy_means(design: SparseDesign, dummy_columns: Any, weights: Floats) -> Any:
+def _dummy_means(design: SparseDesign, weights: Floats) -> Any:
     """Σ w z x / Σ w z² for each dummy, which for a true one is the weighted mean of x."""
-    totals = sparse.csr_array(dummy_columns.T * weights) @ design.rest
-    norms = dummy_columns.power(2).T @ weights
-    return _scaled_rows(totals, 1 / norms)
+    z = design.block_values
+    weighted_z = weights[: len(z)] * z
+    compressed = (weighted_z, np.arange(len(z)), design.block.offsets)
+    shape = (len(design.block_columns), len(design.order))
+    totals = sparse.csr_array(compressed, shape) @ design.rest
+    return _scaled_rows(totals, 1 / design.block_sums(weighted_z))
 
 
 def _scaled_rows(matrix: Any, factors: Floats) -> Any:
-    return sparse.csr_array(matrix * factors[:, None])
+    scaled = sparse.csr_array(matrix, copy=True)
+    scaled.data *= np.repeat(factors, np.diff(scaled.indptr))
+    return scaled
 
 
 def _swapped_slopes(

@@ -20,7 +20,7 @@ from lqreg._model.adapter import (
 from lqreg._model.bands import Band, Linearised
 from lqreg._model.estimator import fitted_model
 from lqreg._model.fitted import FittedModel
-from lqreg._process import uses_pandas
+from lqreg._process import cached_property, numerics, uses_pandas
 from lqreg._typing import Data, Floats, Mask
 from lqreg._warnings import warn
 from lqreg.exceptions import DataWarning, DegenerateFitWarning
@@ -150,8 +150,20 @@ class Summary:
         }
         self._tabulate(without_error)
 
+    @cached_property
+    @uses_pandas
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates, computed when it is first read."""
+        with numerics():
+            covariance = self._root.T @ self._root
+        covariance[self._is_error_unknown] = np.nan
+        covariance[:, self._is_error_unknown] = np.nan
+        return pd.DataFrame(covariance, self.df.index, self.df.index, copy=False)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**_storage.to_plain(vars(self)), "_state_version": _storage.FORMAT}
+        state = vars(self) | {"cov": self.cov}
+        state.pop("_is_error_unknown", None)  # it serves only to compute ``cov``
+        return {**_storage.to_plain(state), "_state_version": _storage.FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -526,7 +538,7 @@ class Summary:
         return notes
 
     def _tabulate(self, without_error: Mask) -> None:
-        """Set ``table`` and ``cov``."""
+        """Set ``table``."""
         index = self.df.index
         table = self._uncertainty().columns(self._estimate, np.eye(len(index)), self.confidence)
 
@@ -540,12 +552,7 @@ class Summary:
         for column in _UNCERTAIN_COLUMNS:
             table[column][without_error] = np.nan
         self.table = pd.DataFrame(table, index)
-
-        is_unknown = np.isnan(table["std_error"])
-        covariance = self._root.T @ self._root
-        covariance[is_unknown] = np.nan
-        covariance[:, is_unknown] = np.nan
-        self.cov = pd.DataFrame(covariance, index, index, copy=False)
+        self._is_error_unknown = np.isnan(table["std_error"])
 
     # Reading the arguments.
 

@@ -5,8 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
-from lqreg._core import arrays, check_loss, normal_effects, screening, sums
+from lqreg._core import arrays, check_loss, normal_effects, screening, sparse_columns, sums
+from lqreg._core.block_design import BlockDesign
 
 quickly = settings(max_examples=15, derandomize=True, deadline=None)
 widths = st.integers(1, 6)
@@ -168,3 +170,44 @@ def test_the_sum_of_squares_takes_each_value_once(n_values):
     integers = 1 + np.arange(n_values, dtype=np.int64) % 7
     for n_threads in (1, 2):
         assert arrays.sum_of_squares(integers.astype(float), n_threads) == (integers**2).sum()
+
+
+@quickly
+@given(widths, st.sampled_from([0, 1, 400]), st.sampled_from([1, 1025]), seeds)
+def test_a_block_design_multiplies_as_its_explicit_matrix(p, n_block, n_later_rows, seed):
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(1, 6, n_block)
+    block_values = rng.normal(size=sizes.sum())
+    R = rng.normal(size=(sizes.sum() + n_later_rows, p))
+    B = np.zeros((len(R), n_block))
+    B[np.arange(sizes.sum()), np.repeat(np.arange(n_block), sizes)] = block_values
+    design = BlockDesign(R.T.copy(), np.r_[0, sizes.cumsum()], block_values)
+
+    theta = rng.normal(size=p + n_block)
+    w = rng.random(len(R))
+    assert_allclose(design.times(theta), np.c_[R, B] @ theta, atol=1e-12)
+    assert_allclose(design.transposed_times(w), w @ np.c_[R, B], atol=1e-11)
+
+    diagonal, cross, complement = design.normal_equations(w)
+    assert_allclose(diagonal, w @ B**2)
+    assert_allclose(cross, (R.T * w) @ B, atol=1e-12)
+    expected = (R.T * w) @ R - (cross / diagonal) @ cross.T
+    assert_allclose(np.tril(complement), np.tril(expected), atol=1e-10)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_chosen_columns_become_rows_in_the_given_order(intercept):
+    rng = np.random.default_rng(0)
+    columns = sparse.random_array((30, 8), density=0.4, rng=0, format="csc")
+    columns.data[::5] = 0  # as centring leaves some entries
+    chosen = np.array([1, 2, 6])
+    order = rng.permutation(30)
+    compressed = sparse_columns.as_rows(
+        columns.indptr, columns.indices, columns.data, chosen, order, intercept
+    )
+
+    expected = np.c_[np.ones((30, int(intercept))), columns.toarray()[order][:, chosen]]
+    rows = sparse.csr_array(compressed, expected.shape)
+    assert_array_equal(rows.toarray(), expected)
+    assert rows.nnz == np.count_nonzero(expected)
+    assert rows.has_sorted_indices

@@ -241,6 +241,7 @@ def test_terms_that_depend_on_other_rows(term):
     ("term", "message"),
     [
         ("C(k, levels=[0, 1])", "levels= leaves out"),
+        ("C(k, levels=[0, 1, 1])", "names a level twice"),
         ("arm.map({'x': 'kept'})", "has no value in"),
         ("name.str.upper()", "identifier"),
         ("{day - day}", "dates or durations"),

@@ -10,6 +10,7 @@ from scipy.interpolate import BSpline
 
 from lqreg import CountQuantileRegressor, LaplaceQuantileRegressor, QuantileMixedRegressor
 from lqreg._input.formula_smooths import SmoothCall
+from lqreg._input.frame import Frame
 from lqreg._input.model_formula import Bar, split
 from lqreg.exceptions import DataWarning
 
@@ -129,7 +130,9 @@ def test_a_formula_of_format_2_keeps_its_reading(data):
     formula = dataclasses.replace(
         read("x", data).encoding.fixed.formula, text="exp10(x) + I(2^k) + 3:z", is_format2=True
     )
-    design = formula.design(data, {}, ["exp10(x)", "I(2 ^ k)", "z"], is_sparse=False)
+    design = formula.design(
+        Frame.of_pandas(data), {}, ["exp10(x)", "I(2 ^ k)", "z"], is_sparse=False
+    )
     assert_allclose(design, np.c_[data["x"] ** 10, 2 ^ data["k"], 3 * data["z"]])
 
 

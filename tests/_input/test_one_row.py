@@ -30,13 +30,13 @@ def test_the_table_of_levels_is_built_once_and_is_not_stored(data, term, dtype, 
     of_all_rows = model.predict(data)
 
     sizes = []
-    level_index = columns.level_index
+    are_plain = columns._are_plain  # every table and every look-up starts with it
 
     def measured(levels):
         sizes.append(len(levels))
-        return level_index(levels)
+        return are_plain(levels)
 
-    monkeypatch.setattr(columns, "level_index", measured)
+    monkeypatch.setattr(columns, "_are_plain", measured)
     assert_allclose(model.predict(data[-2:]), of_all_rows[-2:])
     assert max(sizes) == 2
     assert len(pickle.dumps(model)) == size_before

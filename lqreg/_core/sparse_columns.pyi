@@ -1,0 +1,11 @@
+from lqreg._typing import Floats, Indices
+
+def standardise(bounds: Indices, values: Floats, center: Floats) -> Floats: ...
+def as_rows(
+    bounds: Indices,
+    rows: Indices,
+    values: Floats,
+    chosen: Indices,
+    order: Indices,
+    intercept: bool,
+) -> tuple[Floats, Indices, Indices]: ...
