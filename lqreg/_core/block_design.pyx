@@ -11,6 +11,7 @@ from lqreg._core.indices import as_indices
 from lqreg._core.vector cimport (
     add_combination,
     add_dots,
+    copy,
     fill,
     multiply,
     output,
@@ -94,6 +95,43 @@ cdef vectorised _add_gram(
         start += size
 
 
+cdef void _solve_by_root(const double[::1, :] root, double* values) noexcept nogil:
+    """In place, (L L')⁻¹ times the values, for the lower triangle L of ``root``."""
+    cdef Index p = root.shape[0]
+    cdef Index j, k
+    for k in range(p):
+        for j in range(k):
+            values[k] -= root[k, j] * values[j]
+        values[k] /= root[k, k]
+    for k in reversed(range(p)):
+        for j in range(k + 1, p):
+            values[k] -= root[j, k] * values[j]
+        values[k] /= root[k, k]
+
+
+cdef vectorised _reduce(
+    const Parts* d, const double* diagonal, const double* cross, const double* b, output theta
+) noexcept nogil:
+    """Put b_R - C D⁻¹ b_B in the place of θ_R. That of θ_B serves as workspace."""
+    cdef Index g
+    for g in range(d.n_block):
+        theta[d.n_rest + g] = -b[d.n_rest + g] / diagonal[g]
+    copy(theta, b, d.n_rest)
+    add_dots(theta, theta + d.n_rest, cross, d.n_block, d.n_rest, d.n_block)
+
+
+cdef vectorised _substitute(
+    const Parts* d, const double* diagonal, const double* cross, const double* b, output theta
+) noexcept nogil:
+    """θ_B = D⁻¹ (b_B - C'θ_R)."""
+    cdef double* theta_block = theta + d.n_rest
+    cdef Index g
+    copy(theta_block, b + d.n_rest, d.n_block)
+    add_combination(theta_block, -1, theta, cross, d.n_block, d.n_rest, d.n_block)
+    for g in range(d.n_block):
+        theta_block[g] /= diagonal[g]
+
+
 cdef class BlockDesign:
     """``rest`` is R', which has at least one column. Parameters are R's, and then B's."""
 
@@ -149,3 +187,21 @@ cdef class BlockDesign:
                     work[g] = -1 / diagonal[g]
                 _add_gram(&cross[0, 0], d.n_rest, d.n_block, &work[0], &complement[0, 0])
         return diagonal.base, cross.base, complement.base
+
+    def solve(
+        self,
+        const double[::1] diagonal,
+        const double[:, ::1] cross,
+        const double[::1, :] root,
+        const double[::1] right_side,
+    ):
+        """Solve those equations, given the lower Cholesky factor of their last part."""
+        cdef const Parts* d = &self.parts
+        cdef double[::1] theta = np.empty(d.n_rest + d.n_block)
+        cdef const double* D = start_or_null(diagonal)
+        cdef const double* C = &cross[0, 0] if d.n_block else NULL
+        with nogil:
+            _reduce(d, D, C, &right_side[0], &theta[0])
+            _solve_by_root(root, &theta[0])
+            _substitute(d, D, C, &right_side[0], &theta[0])
+        return theta.base

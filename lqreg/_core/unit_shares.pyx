@@ -9,7 +9,9 @@ import numpy as np
 from lqreg._core.indices import as_indices
 from lqreg._core.records import UnitSums
 
-from lqreg._core.vector cimport add_scaled, copy, fill, output, vectorised
+from libc.math cimport fabs
+
+from lqreg._core.vector cimport CACHE_LINE, add_scaled, aligned, copy, fill, output, vectorised
 
 cdef extern from *:
     const double LEAST_SIZE "1e-300"  # stands in for that of an aliased coefficient's direction, 0
@@ -85,6 +87,19 @@ cdef vectorised _sum_units(
     copy(result, <double*> &sums, n_sums)
 
 
+cdef void _scale_into_lanes(const double[:, :] directions, output lanes) noexcept nogil:
+    """Write them as (columns, LANES), each with a largest entry of 1."""
+    cdef double sizes[LANES]
+    cdef Py_ssize_t column, lane
+    fill(sizes, LEAST_SIZE, LANES)
+    for column in range(directions.shape[1]):
+        for lane in range(directions.shape[0]):
+            sizes[lane] = max(sizes[lane], fabs(directions[lane, column]))
+    for column in range(directions.shape[1]):
+        for lane in range(directions.shape[0]):
+            lanes[column * LANES + lane] = directions[lane, column] / sizes[lane]
+
+
 cdef class _Compressed:
     """Keeps alive the arrays that its ``rows`` point to."""
 
@@ -114,15 +129,15 @@ def sums(scores, terms, term_bounds, directions):
     cdef Py_ssize_t n_units = scores.shape[0]
     n_directions, n_columns = directions.shape
     result = np.empty((len(UnitSums._fields), n_directions))
-    cdef double[:, ::1] lanes = np.zeros((n_columns, LANES))
+    cdef double[::1] memory = np.zeros(n_columns * LANES + CACHE_LINE)
+    cdef double* lanes = aligned(&memory[0])
     cdef double[:, ::1] of_lanes = np.empty((len(result), LANES))
+    cdef const double[:, :] chunk
     for start in range(0, n_directions, LANES):
-        chunk = directions[start : start + LANES].T
-        n_lanes = chunk.shape[1]
-        lanes.base[:, :n_lanes] = chunk / np.abs(chunk).max(axis=0, initial=LEAST_SIZE)
+        chunk = directions[start : start + LANES]
+        n_lanes = chunk.shape[0]
         with nogil:
-            _sum_units(
-                of_units.rows, of_bread.rows, &bounds[0], n_units, &lanes[0, 0], &of_lanes[0, 0]
-            )
+            _scale_into_lanes(chunk, lanes)
+            _sum_units(of_units.rows, of_bread.rows, &bounds[0], n_units, lanes, &of_lanes[0, 0])
         result[:, start : start + n_lanes] = of_lanes.base[:, :n_lanes]
     return UnitSums(*result)

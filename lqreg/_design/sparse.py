@@ -193,13 +193,13 @@ class SparseDesign:
         scaling = _standardise(columns, intercept)
 
         while True:
-            block = columns[:, block_columns]
-            order = _block_rows_first(block)
+            block, entries = Blocks(columns.indptr.astype(np.intp)).select(block_columns)
+            order = _rows_first(columns.indices[entries], columns.shape[0])
             design = cls(
                 order=order,
                 rest=_as_rows(columns, rest_columns, order, intercept),
-                block=Blocks(block.indptr.astype(np.intp)),
-                block_values=block.data,
+                block=block,
+                block_values=columns.data[entries],
                 rest_columns=rest_columns,
                 block_columns=block_columns,
                 center=scaling.center,
@@ -322,11 +322,11 @@ class SparseDesign:
         return np.r_[at_center - self.center @ slopes, slopes]
 
 
-def _block_rows_first(block: Any) -> Indices:
-    """The rows of each of these compressed columns in turn, and then all other rows."""
-    is_outside = np.ones(block.shape[0], dtype=bool)
-    is_outside[block.indices] = False
-    return np.concatenate([block.indices, np.flatnonzero(is_outside)])
+def _rows_first(rows: Indices, n_rows: int) -> Indices:
+    """These rows, and then all the others."""
+    is_outside = np.ones(n_rows, dtype=bool)
+    is_outside[rows] = False
+    return np.concatenate([rows, np.flatnonzero(is_outside)])
 
 
 def _clear_pivots(gram: Floats, least_pivots: Floats) -> Indices:

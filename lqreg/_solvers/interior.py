@@ -209,20 +209,25 @@ def _warm_start(residuals: Floats, weights: Floats, shares: Floats) -> Iterate:
     return Iterate(weights * a / total, weights * slack / total, below, above, residuals)
 
 
-def cholesky_solver(gram: Floats) -> LinearSolver:
-    """For a matrix of which the lower half is given, and which rounding may have left singular.
+def ridged_root(gram: Floats) -> Floats:
+    """The lower Cholesky factor of a matrix that rounding may have left singular.
 
-    Its diagonal is overwritten. If no small ridge helps, every solution is NaN.
+    Its lower half is read, and its diagonal overwritten. If no small ridge helps, this is NaN.
     """
-    if not len(gram):
-        return lambda values: values
     diagonal = np.where(gram.diagonal() > 0, gram.diagonal(), 1)
     for ridge in _RIDGES:
         np.fill_diagonal(gram, diagonal * (1 + ridge))
         root, failed = lapack.dpotrf(gram, lower=True, clean=False)
         if not failed:
-            return partial(_solve_by_root, root)
-    return lambda values: np.full_like(values, np.nan)
+            return np.asarray(root)
+    return np.full(gram.shape, np.nan, order="F")
+
+
+def cholesky_solver(gram: Floats) -> LinearSolver:
+    """It solves by the matrix's ``ridged_root``."""
+    if not len(gram):
+        return lambda values: values
+    return partial(_solve_by_root, ridged_root(gram))
 
 
 def _solve_by_root(root: Floats, values: Floats) -> Floats:

@@ -21,6 +21,7 @@ That is a problem in θ_R alone, which the simplex takes to a vertex.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,10 @@ class _Operator:
         return np.concatenate([self.rest_transposed @ values, self.design.block_sums(values)])
 
     def normal_solver(self, weights: Floats) -> interior.LinearSolver:
+        if self.compiled is not None:
+            diagonal, cross, complement = self.compiled.normal_equations(weights)
+            return partial(self.compiled.solve, diagonal, cross, interior.ridged_root(complement))
+
         diagonal, cross, complement = self.design.normal_equations(weights)
         solve_complement = interior.cholesky_solver(complement)
 
@@ -150,7 +155,7 @@ def _anchored_problem(
     # A row of zeros, such as an anchor's, has the same loss at every θ, and gets no weight.
     if design.full_rest is not None:
         transposed = design.full_rest - (shares @ design.full_rest.T).T
-        weights = np.where(transposed.any(axis=0), weights, 0.0)
+        weights = np.where((transposed != 0).any(axis=0), weights, 0.0)
         problem = Problem.standardised(transposed, anchored_y, weights, tau, n_threads=1)
         return replace(problem, y_scale=y_scale)
 

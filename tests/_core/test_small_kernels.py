@@ -194,6 +194,12 @@ def test_a_block_design_multiplies_as_its_explicit_matrix(p, n_block, n_later_ro
     expected = (R.T * w) @ R - (cross / diagonal) @ cross.T
     assert_allclose(np.tril(complement), np.tril(expected), atol=1e-10)
 
+    # With a ridge on R's coefficients, the equations have one solution however few the rows are.
+    root = np.asfortranarray(np.linalg.cholesky(expected + np.eye(p)))
+    right_side = (w * (np.c_[R, B] @ theta)) @ np.c_[R, B]
+    right_side[:p] += theta[:p]
+    assert_allclose(design.solve(diagonal, cross, root, right_side), theta, atol=1e-8)
+
 
 @pytest.mark.parametrize("intercept", [False, True])
 def test_chosen_columns_become_rows_in_the_given_order(intercept):
