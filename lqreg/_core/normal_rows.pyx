@@ -15,8 +15,14 @@ from cython.parallel cimport prange
 from libc.math cimport fabs, log, sqrt
 
 from lqreg._core.vector cimport (
-    add_combination, count_runs, fill, output, start_or_null, vectorised, weighted_total,
+    add_combination, count_runs, fill, output, start_or_null, vectorised, weight_at,
+    weighted_total,
 )
+
+cdef extern from *:
+    # A product of precisions goes into its logarithm before it leaves this range.
+    const double LEAST_PRODUCT "1e-100"
+    const double GREATEST_PRODUCT "1e100"
 
 cdef enum:
     TASK = 1024
@@ -102,6 +108,28 @@ def moments(
     return RowMoments(means.base, stds.base, residuals.base, precisions.base)
 
 
+cdef inline double _sum_logs(
+    const double* precisions, const double* weights, Py_ssize_t n
+) noexcept nogil:
+    """Σ w log p over the kept rows. Rows of one weight share the logarithm of their product."""
+    cdef Py_ssize_t i
+    cdef double weight = weight_at(weights, 0)
+    cdef double product = 1
+    cdef double extended
+    cdef double total = 0
+    for i in range(n):
+        if precisions[i] == 0:
+            continue
+        extended = product * precisions[i]
+        if weight_at(weights, i) == weight and LEAST_PRODUCT < extended < GREATEST_PRODUCT:
+            product = extended
+        else:
+            total += weight * log(product)
+            weight = weight_at(weights, i)
+            product = precisions[i]
+    return total + weight * log(product)
+
+
 cdef vectorised _errors_task(
     const double* y, const double* means, const double* residuals, const double* precisions,
     const double* left_out, const double* variances, const double* weights, Py_ssize_t n,
@@ -114,10 +142,7 @@ cdef vectorised _errors_task(
         errors[i] = left_out[i] + ((y[i] - means[i]) - residuals[i])
         g = left_out[i] * (precisions[i] / (1 + precisions[i] * variances[i]))
         terms[i] = residuals[i] * g
-    for i in range(n):
-        if precisions[i] != 0:
-            terms[i] -= log(precisions[i])
-    total[0] = weighted_total(terms, weights, n)
+    total[0] = weighted_total(terms, weights, n) - _sum_logs(precisions, weights, n)
 
 
 def errors(

@@ -35,6 +35,7 @@ _LEAST_SMOOTHING = 0.5
 # Of log-likelihood. Its rounding error grows with the rows, and the tolerance must stay above that.
 _TOL_PER_ROW = 1e-11
 _LEAST_TOL = 1e-10
+_ROWS_TO_KEEP_STATE = 500_000  # step 1's state then takes about 25 MB
 
 
 def default_tolerance(design: MixedDesign) -> float:
@@ -160,9 +161,10 @@ def deconvolve(
     step_1 = fit_normal_model(normal, start, tol, max_iter)
     point = step_1.estimate
     clipped = clipped_errors(normal.state(point), normal.unpack(point).scale)
-    normal.forget_state()  # step 2 needs the memory, and one more state costs little
-
     design = normal.given_design
+    if len(design.y) > _ROWS_TO_KEEP_STATE:
+        normal.forget_state()  # step 2 needs the memory
+
     tame_weights = np.where(clipped.excess == 0, row_weights(design), 0.0)
     step_2 = fit_mixture(clipped.errors, tame_weights, n_components, tol, design.n_threads)
     if shape_varies(normal, clipped.errors, tame_weights, step_2.estimate):

@@ -273,13 +273,23 @@ class NormalModel:
         total_over_error = 1 + state.precisions * state.posterior.variances
         row_information = self._weighted(2 * state.precisions * state.stds**2 / total_over_error)
 
-        information = np.diag(np.r_[0, np.full(len(slopes), slope_precision(len(slopes)))])
+        # The derivatives of log s are 1 in log σ, and x̃ / (2 s / σ - η) in α.
+        basis = self.basis
+        slopes_on_X = slopes @ basis.matrix
+        in_predictor = np.zeros((len(basis.mean), len(basis.mean)))
+        crossed = np.zeros(len(basis.mean))
         for run in row_runs(len(state.stds), CACHED_ROWS):
-            # The derivatives of log s are 1 in log σ, and x̃ / (2 s / σ - η) in α.
-            columns = self.basis.columns(self.design.X[:, run])
-            root = 2 * state.stds[run] / parameters.scale - 1 - slopes @ columns
-            jacobian = np.vstack([np.ones(len(root)), columns / root])
-            information += weighted_gram(jacobian, row_information[run])
+            centred = self.design.X[:, run] - basis.mean[:, None]
+            root = state.stds[run] * (2 / parameters.scale) - 1 - slopes_on_X @ centred
+            over_root = row_information[run] / root
+            crossed += centred @ over_root
+            in_predictor += weighted_gram(centred, over_root / root)
+
+        information = np.empty((1 + len(slopes), 1 + len(slopes)))
+        information[0, 0] = row_information.sum()
+        information[0, 1:] = information[1:, 0] = basis.matrix @ crossed
+        of_prior = slope_precision(len(slopes)) * np.eye(len(slopes))
+        information[1:, 1:] = basis.matrix @ in_predictor @ basis.matrix.T + of_prior
         return information
 
     def _scale_slopes(self, point: Floats) -> Floats:
