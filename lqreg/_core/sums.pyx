@@ -1,12 +1,15 @@
-"""Sums over long arrays, each in one pass and without a temporary array."""
+"""Sums over long arrays, without temporary arrays."""
 
 import numpy as np
 
 from lqreg._core.indices import as_indices
 from lqreg._core.records import Bracketed
 
+from libc.math cimport INFINITY, fabs, sqrt
+
 from lqreg._core.vector cimport (
-    add_dots, check_slope, count_runs, dot, multiply, vectorised, weighted_total,
+    add_dots, check_slope, count_runs, dot, multiply, start_or_null, total, vectorised,
+    weighted_total,
 )
 
 cdef enum:
@@ -68,6 +71,46 @@ def powers(const double[:, ::1] values, const double[::1] weights):
                     min(TILE, n - start), &sums[k, 0],
                 )
     return sums.base.T
+
+
+cdef vectorised _standardise(
+    const double* weights, double total_weight, double least_std, double least_share, Py_ssize_t n,
+    double* values, double* center_and_std,
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double center = weighted_total(values, weights, n) / total_weight
+    for i in range(n):
+        values[i] -= center
+
+    cdef double std = sqrt(dot(values, values, n) / n)
+    if std <= least_std + least_share * fabs(center):
+        std = INFINITY
+    cdef double inverse_std = 1 / std
+    for i in range(n):
+        values[i] *= inverse_std
+    center_and_std[0] = center
+    center_and_std[1] = std
+
+
+def standardise(
+    double[:, ::1] values, const double[::1] weights, double least_std, double least_share
+):
+    """Give each row of ``values`` the weighted mean 0 and the plain mean square 1, in place.
+
+    Returns the centres and the deviations: (2, rows). A row that varies by no more than
+    ``least_std`` plus ``least_share`` of its centre has an infinite deviation, and becomes zero.
+    """
+    cdef Py_ssize_t n = values.shape[1]
+    cdef Py_ssize_t k
+    cdef const double* given = start_or_null(weights)
+    cdef double total_weight = total(given, n) if given else n
+    cdef double[:, ::1] scales = np.empty((values.shape[0], 2))
+    with nogil:
+        for k in range(values.shape[0]):
+            _standardise(
+                given, total_weight, least_std, least_share, n, &values[k, 0], &scales[k, 0]
+            )
+    return scales.base.T
 
 
 cdef vectorised _add_products(

@@ -141,7 +141,7 @@ def _held_out_histories(
     # A history needs all of its group's rows, of which only some may be held out.
     has_held_out_row = np.zeros(len(grouping.labels), dtype=bool)
     has_held_out_row[grouping.codes[rows]] = True
-    needed_rows = np.flatnonzero(has_held_out_row[grouping.codes])
+    needed_rows = np.flatnonzero(has_held_out_row.take(grouping.codes))
     if len(needed_rows) < len(grouping.codes):
         sample = sample.take(needed_rows)
 

@@ -66,33 +66,37 @@ def normal_moments(
     def least_squares(values: Floats) -> Floats:
         return np.asarray(inverse_gram @ (weighted_X @ values))
 
-    def root_mean(squares: Floats) -> float:
-        return math.sqrt(max(float(np.average(squares, weights=weights)), 0))
+    def root_mean_product(left: Floats, right: Floats) -> float:
+        weighted = left if weights is None else left * weights
+        return math.sqrt(max(float(weighted @ right) / design.blocks.total_weight, 0))
 
     # The effects start with all the variance, in equal parts.
     beta_change = least_squares(response)
-    total_std = root_mean((response - beta_change @ design.X) ** 2) or independent.scale
+    centred = response - beta_change @ design.X
+    total_std = root_mean_product(centred, centred) or independent.scale
     cov_factor: Floats = np.eye(design.n_effects) * total_std / math.sqrt(design.n_effects)
     std = total_std / _EFFECTS_TO_ERRORS
 
     effects = normal_effects(design)
-    for _ in range(_EM_STEPS):
+    for step in range(_EM_STEPS):
         # The E-step. With h a row's leverage, its predicted error is 1 - h times its left-out one.
+        if step:
+            centred = response - beta_change @ design.X
         precisions = effects.precisions(std)
-        posterior = effects.posterior(response - beta_change @ design.X, precisions, cov_factor)
+        posterior = effects.posterior(centred, precisions, cov_factor)
         errors = posterior.left_out / (1 + precisions * posterior.variances)
 
         # The M-step: Ψ becomes the mean of u u', which is L E(v v') L'.
         root = symmetric_root(effects.second_moments(posterior))
         cov_factor = design.term.structure.project(cov_factor @ root)
         # A left-out error has the variance std² / (1 - h), so the product has the mean std².
-        std = max(root_mean(errors * posterior.left_out), _STEEPEST_FALL * std)
+        std = max(root_mean_product(errors, posterior.left_out), _STEEPEST_FALL * std)
         beta_change = beta_change + least_squares(errors)
 
-    errors_std = root_mean(errors**2) or 1
+    errors_std = root_mean_product(errors, errors) or 1
     return NormalMoments(
         parameters=MixedParameters(independent.beta + beta_change, cov_factor, std),
-        errors=errors * std / errors_std,
+        errors=errors * (std / errors_std),
         excess=residuals - response,
         constant=inverse_gram @ weighted_X.sum(axis=1),
     )

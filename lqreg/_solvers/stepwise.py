@@ -21,6 +21,9 @@ and it has to pass 2m. In the end, the slopes are shrunk as by James and Stein, 
     1 - (the number of features in) / (the sum of the T with which they entered).       (4)
 
 Features that are given are in from the start, and the shrinkage is toward the fit on those alone.
+
+The f of a row are a matrix A times its features. So their sums follow from those of the features
+themselves.
 """
 
 import math
@@ -30,7 +33,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lqreg._core import sums
-from lqreg._design.linalg import independent_columns, positive_inverse, triangular_root
+from lqreg._design.linalg import (
+    independent_columns,
+    positive_inverse,
+    triangular_root,
+    weighted_gram,
+)
 from lqreg._loss import check_slopes, weighted_quantile
 from lqreg._solvers import exact
 from lqreg._solvers.problem import Problem
@@ -57,7 +65,13 @@ class _Regression(NamedTuple):
 
     slopes: Floats  # 0 for the others
     residuals: Floats
-    unexplained: Floats  # f, for each feature
+
+
+class _Unexplained(NamedTuple):
+    """Sums of the parts f that the features which are in do not explain."""
+
+    scores: Floats  # (1), as (features, clusters)
+    gram: Floats  # Σ w² f f'
 
 
 def stepwise_fit(
@@ -71,32 +85,44 @@ def stepwise_fit(
 ) -> Floats | None:
     """The intercept and the slopes, or None if no feature is given or enters.
 
-    ``features`` are standardised, with a row each; the first ``n_joint`` may also enter together.
-    The rows are sorted by cluster, which runs from one of ``bounds`` to the next.
+    ``features`` have a row each, with the weighted mean 0 and a mean square near 1. The first
+    ``n_joint`` may also enter together. Each regression starts from 0, as suits the misses of a
+    prediction. The rows are sorted by cluster, which runs from one of ``bounds`` to the next.
     """
     n_rows = len(y)
     w = np.ones(n_rows) if weights is None else weights / weights.mean()
     effective_rows = n_rows**2 / (w @ w)  # Kish's (Σ w)² / Σ w²
     most_coefs = int(effective_rows * min(tau, 1 - tau) / _TAIL_ROWS)
 
+    gram = weighted_gram(features, w)
+    squared_weights_gram = gram if weights is None else weighted_gram(features, w**2)
+
     chosen = list(given)
     evidence = 0.0
-    first = _regression(features, chosen, y, weights, w, tau)
+    first = _regression(features, chosen, y, weights, tau)
     fit = first
     for _ in range(_MOST_STEPS):
         psi = check_slopes(fit.residuals, tau)
         psi[np.abs(fit.residuals) < _ON_THE_FIT] = 0
         psi -= w @ psi / n_rows
-        weighted = fit.unexplained if weights is None else fit.unexplained * w
-        scores = sums.by_segment(weighted, psi, bounds)  # (1), as (features, clusters)
+        A = _to_unexplained(gram, chosen)
+        unexplained = _Unexplained(
+            scores=A @ sums.by_segment(features, w * psi, bounds),
+            gram=A @ squared_weights_gram @ A.T,
+        )
 
         room = most_coefs - len(chosen) - 1  # the intercept takes one
-        entry = _next_entry(weighted, scores, n_joint, room, tau)
+        entry = _next_entry(unexplained, n_rows, n_joint, room, tau)
         if entry is None:
             break
-        chosen += entry.features
+        entering = entry.features
+        if len(entering) > 1:
+            # Features that enter together may repeat each other.
+            weighted = (A[entering] @ features) * w
+            entering = [entering[k] for k in independent_columns(triangular_root(weighted.T))]
+        chosen += entering
         evidence += entry.statistic
-        fit = _regression(features, chosen, y, weights, w, tau)
+        fit = _regression(features, chosen, y, weights, tau)
     if not chosen:
         return None
 
@@ -109,36 +135,38 @@ def stepwise_fit(
 
 
 def _regression(
-    features: Floats, chosen: list[int], y: Floats, weights: Floats | None, w: Floats, tau: float
+    features: Floats, chosen: list[int], y: Floats, weights: Floats | None, tau: float
 ) -> _Regression:
-    """On the intercept and the chosen features. ``w`` has the weights, with the mean 1."""
+    """On the intercept and the chosen features."""
     slopes = np.zeros(len(features))
     if not chosen:
-        return _Regression(slopes, y - weighted_quantile(y, weights, tau), features)
-    design = np.vstack([np.ones(len(y)), features[chosen]])
-    fit = exact.solve(Problem.standardised(design, y, weights, tau, n_threads=1)).estimate
+        return _Regression(slopes, y - weighted_quantile(y, weights, tau))
+    design = np.vstack([np.ones(len(y)), *(features[k] for k in chosen)])
+    problem = Problem.standardised(design, y, weights, tau, n_threads=1)
+    fit = exact.solve(problem, start=np.zeros(len(design))).estimate
     slopes[chosen] = fit.theta[1:]
-    return _Regression(slopes, fit.residuals, _unexplained(features, design, w))
+    return _Regression(slopes, fit.residuals)
 
 
-def _unexplained(features: Floats, design: Floats, weights: Floats) -> Floats:
-    """The residuals of each feature's weighted least squares on the transposed ``design``."""
-    weighted_design = design * weights
-    inverse_gram = positive_inverse(weighted_design @ design.T)
-    coefs = features @ weighted_design.T @ inverse_gram
-    fits = coefs @ design
-    return np.subtract(features, fits, out=fits)
+def _to_unexplained(gram: Floats, chosen: list[int]) -> Floats:
+    """A, which leaves the residuals of each feature's weighted least squares on the chosen ones."""
+    A = np.eye(len(gram))
+    if chosen:
+        with_chosen = gram[:, chosen]
+        A[:, chosen] -= with_chosen @ positive_inverse(with_chosen[chosen])
+    return A
 
 
 def _next_entry(
-    weighted: Floats, scores: Floats, n_joint: int, room: int, tau: float
+    unexplained: _Unexplained, n_rows: int, n_joint: int, room: int, tau: float
 ) -> _Entry | None:
     """The best feature or the joint ones, whichever passes its bar by more; None if neither does.
 
-    ``weighted`` holds w f, and at most ``room`` features may enter.
+    At most ``room`` features may enter.
     """
-    _, squares, _ = sums.powers(weighted, None)
-    is_usable = squares > _UNEXPLAINED * weighted.shape[1]
+    scores, gram = unexplained
+    squares = gram.diagonal()
+    is_usable = squares > _UNEXPLAINED * n_rows
     if room < 1 or not is_usable.any():
         return None
 
@@ -153,12 +181,10 @@ def _next_entry(
 
     joint = np.flatnonzero(is_usable[:n_joint])
     if 1 < len(joint) <= room:
-        gram = weighted[:n_joint] @ weighted[:n_joint].T
         independent_part = _INDEPENDENT_SHARE * tau * (1 - tau) * gram[np.ix_(joint, joint)]
         covariance = scores[joint] @ scores[joint].T + independent_part
         statistic = float(totals[joint] @ positive_inverse(covariance) @ totals[joint])  # (3)
         joint_surplus = statistic - 2 * len(joint) - _MARGIN
         if joint_surplus > max(single_surplus, 0):
-            distinct = independent_columns(triangular_root(weighted[joint].T))
-            return _Entry(joint[distinct].tolist(), statistic)
+            return _Entry(joint.tolist(), statistic)
     return single if single_surplus > 0 else None

@@ -7,7 +7,15 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from lqreg._core import arrays, check_loss, normal_effects, screening, sparse_columns, sums
+from lqreg._core import (
+    arrays,
+    check_loss,
+    normal_effects,
+    normal_rows,
+    screening,
+    sparse_columns,
+    sums,
+)
 from lqreg._core.block_design import BlockDesign
 
 quickly = settings(max_examples=15, derandomize=True, deadline=None)
@@ -217,3 +225,35 @@ def test_chosen_columns_become_rows_in_the_given_order(intercept):
     assert_array_equal(rows.toarray(), expected)
     assert rows.nnz == np.count_nonzero(expected)
     assert rows.has_sorted_indices
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_standardising_in_place_matches_numpy_and_zeroes_what_hardly_varies(weighted):
+    rng = np.random.default_rng(0)
+    weights = rng.uniform(0.5, 2, 301) if weighted else None
+    # The second row varies by less than the least deviation, and the third by less than its share.
+    original = rng.normal([[3], [0], [1e6]], [[2], [1e-5], [0.1]], size=(3, 301))
+    values = original.copy()
+    centers, stds = sums.standardise(values, weights, 1e-4, 1e-6)
+
+    expected_centers = np.average(original, axis=1, weights=weights)
+    deviations = original[0] - expected_centers[0]
+    expected_std = np.sqrt(np.mean(deviations**2))
+    assert_allclose(centers, expected_centers, rtol=1e-12)
+    assert_allclose(stds, [expected_std, np.inf, np.inf], rtol=1e-12)
+    assert_allclose(values[0], deviations / expected_std, atol=1e-12)
+    assert not values[1:].any()
+
+
+@pytest.mark.parametrize("group_size", [1, 7, 2_500])
+def test_sum_of_log_precisions_survives_vast_products_and_rows_that_are_left_out(group_size):
+    """Without residuals, the rows' total is -Σ w log p over the rows whose p is not 0."""
+    rng = np.random.default_rng(0)
+    n = 2_500
+    precisions = 10 ** rng.uniform(-150, 200, n) * (rng.random(n) > 0.1)
+    weights = rng.uniform(0.5, 2, n)[np.arange(n) // group_size]
+    zeros = np.zeros(n)
+    _, total = normal_rows.errors(zeros, zeros, zeros, precisions, zeros, zeros, weights, 1)
+
+    kept = precisions > 0
+    assert total == pytest.approx(-weights[kept] @ np.log(precisions[kept]), rel=1e-12)

@@ -190,7 +190,10 @@ def test_gradients(covariance, laplace, name, nK, q):
 )
 def test_a_fixed_grid_is_the_plain_sum_over_its_nodes(q, nK):
     """Each size takes its own way through the kernel. The sum is written out here in numpy."""
-    design = random_design(3, q, 0.7, laplace=False, covariance="diagonal")
+    sizes = (1, 3, 8, 40, 5, 2)
+    if q == 1:  # more groups than go side by side, and one of more rows than a tile has
+        sizes = (*6 * sizes, 400)
+    design = random_design(3, q, 0.7, laplace=False, covariance="diagonal", sizes=sizes)
     blocks = design.blocks
     nodes, node_weights = rules.build_rule("product", q, nK, False)
     objective = Objective(Integration("product", nK).likelihood(design))

@@ -16,7 +16,7 @@ import numpy as np
 
 from lqreg._core import sums
 from lqreg._core.arrays import hinges
-from lqreg._design.linalg import independent_columns
+from lqreg._design.linalg import clear_cholesky, independent_columns, upper_gram
 from lqreg._loss import interpolated_quantiles, typical_size
 from lqreg._solvers.stepwise import stepwise_fit
 from lqreg._storage import stored
@@ -26,6 +26,7 @@ _BENDS = np.array([0.25, 0.6, 0.9])  # quantiles of the prediction
 _ROWS_A_BEND = 20  # beyond the quantile, for bends to be tried
 _CONSTANT = 1e-7  # of the misses' size: any feature but a covariate that varies less is constant
 _ROUNDING = 1e-13  # of a covariate's mean: one that varies less is constant
+_CLEARLY_DISTINCT = 1e-8  # a share of a covariate's variance that rounding cannot make up
 
 
 class HeldOut(NamedTuple):
@@ -53,7 +54,7 @@ class Adjustment:
 
     def at(self, X: Floats, predicted: Floats, history: Floats) -> Floats:
         """What to add to these predictions. ``history`` may be empty unless it is needed."""
-        bounded = _bounded_features(predicted, self.bends, history)
+        bounded = np.concatenate([hinges(predicted, self.bends), history])
         low, high = self.limits[:, : len(bounded), None]
         clipped = np.minimum(np.maximum(bounded, low), high)
 
@@ -61,11 +62,6 @@ class Adjustment:
         features = [*X.T, predicted, *clipped]
         used = np.array([features[k] for k in self.used]).reshape(len(self.used), len(X))
         return np.asarray(self.intercept + self.slopes @ (used - self.centers[:, None]))
-
-
-def _bounded_features(predicted: Floats, bends: Floats, history: Floats) -> Floats:
-    """Each max(predicted - bend, 0), and then the history: (features, rows)."""
-    return np.concatenate([hinges(predicted, bends), history])
 
 
 def learn_adjustment(
@@ -93,14 +89,15 @@ def learn_adjustment(
     has_tail_rows = n_rows * min(tau, 1 - tau) >= _ROWS_A_BEND * len(_BENDS)
     if has_tail_rows and np.ptp(predicted) > least_variation:
         bends = interpolated_quantiles(predicted, _BENDS)
-    bounded = _bounded_features(predicted, bends, history)
 
     # The kernels need each feature in one piece, whatever the layout of X.
-    features = np.empty((n_covariates + 1 + len(bounded), n_rows))
-    np.concatenate([X.T, predicted[None], bounded], out=features)
+    features = np.empty((n_covariates + 1 + len(bends) + len(history), n_rows))
+    np.concatenate([X.T, predicted[None], hinges(predicted, bends), history], out=features)
+    bounded = features[n_covariates + 1 :]
+    limits = np.array([bounded.min(axis=1), bounded.max(axis=1)])
     centers, stds = _standardise(features, weights, n_covariates, least_variation)
 
-    given = independent_columns(features[:n_covariates].T).tolist() if are_new else []
+    given = _distinct(features[:n_covariates]) if are_new else []
     coefs = _clustered_fit(
         features, n_covariates, given, misses / miss_size, weights, clusters, tau
     )
@@ -112,7 +109,7 @@ def learn_adjustment(
     first_of_history = len(features) - len(history)
     return Adjustment(
         bends=bends,
-        limits=np.array([bounded.min(axis=1), bounded.max(axis=1)]),
+        limits=limits,
         used=used,
         centers=centers[used],
         intercept=miss_size * coefs[0],
@@ -130,18 +127,16 @@ def _standardise(
     features: Floats, weights: Floats | None, n_covariates: int, least_variation: float
 ) -> FeatureScales:
     """Give each feature the weighted mean 0 and the mean square 1, in place."""
-    n_rows = features.shape[1]
-    totals, *_ = sums.powers(features, weights)
-    centers = totals / (n_rows if weights is None else weights.sum())
-    features -= centers[:, None]
+    of_covariates = sums.standardise(features[:n_covariates], weights, 0.0, _ROUNDING)
+    of_others = sums.standardise(features[n_covariates:], weights, least_variation, 0.0)
+    return FeatureScales(*np.hstack([of_covariates, of_others]))
 
-    _, squares, *_ = sums.powers(features, None)
-    stds = np.sqrt(squares / n_rows)
-    floors = np.full(len(features), least_variation)
-    floors[:n_covariates] = _ROUNDING * np.abs(centers[:n_covariates])
-    stds[stds <= floors] = np.inf
-    features *= 1 / stds[:, None]
-    return FeatureScales(centers, stds)
+
+def _distinct(covariates: Floats) -> list[int]:
+    """The standardised covariates that add something to those before them."""
+    if clear_cholesky(upper_gram(covariates), _CLEARLY_DISTINCT) is not None:
+        return list(range(len(covariates)))
+    return list(independent_columns(covariates.T).tolist())
 
 
 def _clustered_fit(

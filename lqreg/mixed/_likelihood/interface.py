@@ -94,7 +94,7 @@ class MarginalLikelihood(ABC):
         """Unless ``precise``, the error may be a small share of the change since the last call."""
 
     def total(self, x: Floats) -> GridTotal:
-        """The value and gradient at (β, θ, log σ), sooner than by ``evaluate``, if ``has_total``."""
+        """The value and gradient at (β, θ, log σ), quicker than ``evaluate``, if ``has_total``."""
         raise NotImplementedError
 
     def newton_terms(self, parameters: MixedParameters) -> NewtonTerms:
