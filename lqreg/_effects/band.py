@@ -35,10 +35,11 @@ class MixedBand(Band):
         # The gradient in β is x - z G. A group that the summary did not see has G = 0.
         gradient = fixed.gradient
         positions = self.fit.positions(sample)
+        growths = self.fit.growths(sample)
         for k, fitted in enumerate(self.fit.terms):
             groups_in_summary = locate(fitted.groups, self.labels[k])
             in_summary = np.where(positions[k] >= 0, groups_in_summary[positions[k]], -1)
-            Z = sample.columns(fitted.term.columns) * (in_summary >= 0)
+            Z = sample.columns(fitted.term.columns) * growths * (in_summary >= 0)
             gradient -= np.einsum("kn,nkp->np", Z, self.effect_gradients[k][in_summary])
 
         effects = self.fit.row_effects(sample, positions)

@@ -174,13 +174,14 @@ class RandomEffectsFit(GroupedFit):
         # Of each term's variance, the share that the terms inside it leave.
         shares_left: list[Floats | float] = [1.0] * len(self.terms)
 
+        growths = self.growths(sample)
         inner_first = sorted(range(len(self.terms)), key=lambda k: -len(self.terms[k].inside))
         for k in inner_first:
             fitted = self.terms[k]
             is_known = positions[k] >= 0
             known |= is_known << k
 
-            Z = sample.columns(fitted.term.columns)
+            Z = sample.columns(fitted.term.columns) * growths
             predicted = np.einsum("kn,nk->n", Z, fitted.effects[positions[k]])
             means += np.where(is_known, predicted, 0)
 
@@ -249,7 +250,8 @@ class RandomEffectsFit(GroupedFit):
             other_effects = self.row_effects(sample, positions).means
         for k, fitted in enumerate(self.terms):
             if k != term:
-                prior = prior_variances(sample.columns(fitted.term.columns), fitted.cov_factor)
+                Z = sample.columns(fitted.term.columns) * self.growths(sample)
+                prior = prior_variances(Z, fitted.cov_factor)
                 new_variances += fitted.term.spread * prior * (positions[k] < 0)
         return ModelParts(
             positions=of_series,

@@ -94,6 +94,7 @@ def adjusted(
     order: Indices | None,
     *,
     uses_history: bool = True,
+    effects_grow: bool = False,
 ) -> Fit:
     """The fit with its adjustments, from the design's held-out rows for each pattern of labels."""
     n_levels = [len(fitted.groups) for fitted in fit.terms]
@@ -119,6 +120,7 @@ def adjusted(
             clusters=clusters[rows],
             tau=fit.tau,
             are_new=pattern == 0,
+            effects_grow=effects_grow,
         )
         if adjustment is not None:
             adjustments[pattern] = adjustment

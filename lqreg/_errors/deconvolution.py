@@ -13,16 +13,17 @@ Only the last step depends on τ.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from lqreg._effects.design import MixedDesign
 from lqreg._effects.starts import independent_fit
 from lqreg._errors.clipping import ClippedErrors
+from lqreg._errors.growth import FirstStep, Growth
 from lqreg._errors.mixture import SHAPE_SLOPES, NoisyErrors
 from lqreg._errors.mixture_fit import fit_mixture
-from lqreg._errors.normal_model import NormalModel, NormalParameters, NormalState, fit_normal_model
+from lqreg._errors.normal_model import NormalModel, NormalParameters, NormalState
 from lqreg._errors.quantile import RowLaws, minimise_expected_loss
 from lqreg._errors.shape import shape_prior_std, shape_varies
 from lqreg._process import cached_property
@@ -74,6 +75,7 @@ class Deconvolution:
     state: NormalState  # the normal model at that point
     clipped: ClippedErrors
     components: Floats
+    growth: Growth | None = field(default=None, kw_only=True)  # if step 1 has just chosen one
 
     @classmethod
     def from_estimates(
@@ -154,11 +156,9 @@ class Deconvolution:
         )
 
 
-def deconvolve(
-    normal: NormalModel, start: Floats, n_components: int, tol: float, max_iter: int
-) -> Result[Deconvolution]:
-    """Steps 1 and 2. ``start`` and ``max_iter`` are those of step 1."""
-    step_1 = fit_normal_model(normal, start, tol, max_iter)
+def deconvolve(first_step: FirstStep, n_components: int, tol: float) -> Result[Deconvolution]:
+    """Step 2. The result counts the iterations of both steps, and the failure of either."""
+    normal, step_1, growth = first_step
     point = step_1.estimate
     clipped = clipped_errors(normal.state(point), normal.unpack(point).scale)
     design = normal.given_design
@@ -175,5 +175,6 @@ def deconvolve(
     status = step_1.status
     if step_1.converged and step_2.status is not Status.STALLED:
         status = step_2.status
-    deconvolution = Deconvolution(normal, point, normal.state(point), clipped, step_2.estimate)
+    state = normal.state(point)
+    deconvolution = Deconvolution(normal, point, state, clipped, step_2.estimate, growth=growth)
     return Result(deconvolution, step_1.value, step_1.n_iter + step_2.n_iter, status)

@@ -51,8 +51,8 @@ class ErrorLawFit(RandomEffectsFit):
     ) -> EffectMoments:
         """The effects' normal posterior, given the rows that are not wild.
 
-        The design's y holds the residuals about ``centre``.
+        The design's y holds the residuals about ``centre``, divided by ``growths``.
         """
-        stds = in_order(self.stds(sample), order)
-        tamed = leave_out_wild_rows(normal_effects(design), design.y, stds, cov_factor)
+        divided_stds = in_order(self.stds(sample) / self.growths(sample), order)
+        tamed = leave_out_wild_rows(normal_effects(design), design.y, divided_stds, cov_factor)
         return tamed.posterior.of_levels

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lqreg._errors.mixture import noisy_mixtures, with_shape_slopes
+from lqreg._errors.scale import relative_scale
 from lqreg._storage import stored
 from lqreg._typing import Floats
 
@@ -20,6 +21,8 @@ class ErrorLaw:
     scale: float  # σ
     components: Floats  # of the errors in units of s(x): a, d, log b and log π in each row
     shape_slopes: Floats | None = None  # of each component's mean on x - center, if it has any
+    growth: float = 0.0  # the power of r(η) by which the effects grow
+    growth_slopes: Floats | None = None  # of that η, if the power is not 0
 
     def linear_mean(self, X: Floats) -> Floats:
         """x γ, for X of (rows, columns) without the intercept's."""
@@ -28,6 +31,12 @@ class ErrorLaw:
     def predictor(self, X: Floats) -> Floats:
         """The linear predictor η of s(x)."""
         return np.asarray(1 + (X - self.center) @ self.scale_slopes)
+
+    def growths(self, X: Floats) -> Floats:
+        """g, which multiplies each row's effects."""
+        if self.growth_slopes is None:
+            return np.ones(len(X))
+        return relative_scale(1 + (X - self.center) @ self.growth_slopes) ** self.growth
 
     @property
     def components_with_slopes(self) -> Floats:

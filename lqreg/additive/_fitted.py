@@ -97,17 +97,9 @@ class AdditiveFit(SmoothFit):
 
     def growths(self, sample: Sample) -> Floats:
         """g, which multiplies each row's effects."""
-        return np.asarray(np.exp(self.law.growth * self._log_relative(sample)))
-
-    def row_effects(self, sample: Sample, positions: Sequence[Indices]) -> RowEffects:
-        """With their growth g."""
-        effects = super().row_effects(sample, positions)
         if not self.law.growth:
-            return effects
-        growths = self.growths(sample)
-        return effects._replace(
-            means=growths * effects.means, variances=growths**2 * effects.variances
-        )
+            return super().growths(sample)
+        return np.asarray(np.exp(self.law.growth * self._log_relative(sample)))
 
     def offsets(self, sample: Sample, effects: RowEffects) -> Floats:
         """From the fixed part plus the effects, to what the rules predict."""

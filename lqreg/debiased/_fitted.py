@@ -38,6 +38,7 @@ class DebiasedFit(ErrorLawFit, CensoredResponseFit):
     intercept includes x̄ λ, where λ holds the means' slopes at this quantile.
     """
 
+    growth_: float = 0.0
     group_mean_coef_: dict[str, float] = field(default_factory=dict)
     group_means: GroupMeans = field(default_factory=GroupMeans.none)
     mean_slopes: Floats = field(default_factory=lambda: np.empty(0))  # λ
@@ -57,6 +58,10 @@ class DebiasedFit(ErrorLawFit, CensoredResponseFit):
         predictor = self.law.predictor(self.group_means.after_X(sample))
         return self.law.scale * relative_scale(predictor)
 
+    def growths(self, sample: Sample) -> Floats:
+        """g = r(η)^γ. A model with group means has none, so X is all that it needs."""
+        return self.law.growths(sample.X)
+
     def centre(self, sample: Sample) -> Floats:
         """The mean, less the x̄ λ that counts as a part of the effects."""
         X = self.group_means.after_X(sample)
@@ -74,13 +79,14 @@ class DebiasedFit(ErrorLawFit, CensoredResponseFit):
             return super().posteriors(sample, design, order, cov_factor)
         X = in_order(self.group_means.after_X(sample), order)
         stds = in_order(self.stds(sample), order)
+        divided_stds = stds / in_order(self.growths(sample), order)
         effects = normal_effects(design)
-        tamed = leave_out_wild_rows(effects, design.y, stds, cov_factor)
+        tamed = leave_out_wild_rows(effects, design.y, divided_stds, cov_factor)
 
         rows = MixtureRows(
             residuals=np.where(tamed.kept, design.y - tamed.excess, 0),
             kept=tamed.kept,
-            stds=stds,
+            stds=divided_stds,
             mean_columns=self.law.mean_columns(X, stds),
             components=self.law.components_with_slopes,
         )
@@ -155,19 +161,22 @@ class DebiasedFit(ErrorLawFit, CensoredResponseFit):
             residuals = residuals - shifts[grouping.codes]
             starts.append((part.position, grouping.labels, shifts))
 
-        terms = super()._terms_given(history, residuals)
+        # Divided by g, the residuals have constant effects.
+        terms = super()._terms_given(history, residuals / self.growths(history))
         for k, labels, shifts in starts:
             terms[k] = shift_intercepts(terms[k], labels, shifts)
         return terms
 
     def spreads_given(self, history: Sample) -> Floats:
         """ρ for the history's groups, from its rows alone."""
-        residuals = history.y - self.law.linear_mean(self.group_means.after_X(history))
+        growths = self.growths(history)
+        means = self.law.linear_mean(self.group_means.after_X(history))
+        residuals = (history.y - means) / growths
         k = self.history_term
         with numerics():
             arranged = self.arrange(history)
             design = arranged.residual_design(residuals, self.tau, history.reader.n_threads)
-            stds = in_order(self.stds(history), arranged.order)
+            stds = in_order(self.stds(history) / growths, arranged.order)
             tamed = leave_out_wild_rows(normal_effects(design), design.y, stds, self.cov_factor)
             # A row that was left out has a residual of 0 in the posterior.
             errors = tamed.posterior.left_out + np.where(tamed.kept, 0, design.y)

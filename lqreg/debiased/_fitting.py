@@ -28,9 +28,10 @@ from lqreg._errors.effects import (
     beats_least_squares,
     mixture_posterior,
 )
+from lqreg._errors.growth import FirstStep, choose_growth
 from lqreg._errors.law import ErrorLaw
 from lqreg._errors.mixture import SHAPE_SLOPES
-from lqreg._errors.normal_model import NormalModel, start_from_median
+from lqreg._errors.normal_model import NormalModel, fit_normal_model, start_from_median
 from lqreg._errors.offsets import Predicted, fit_offset_multipliers
 from lqreg._errors.preparation import FAILURES, PERFECT, standardise
 from lqreg._errors.scale import relative_scale
@@ -100,8 +101,11 @@ def fit_debiased(
         design = with_censoring(design, sample, sign_of(options.side), units.order)
         mean_names = [f"mean({name})" for name in means.names(sample.encoding, options.terms)]
         check_measured(design, units, [*sample.encoding.fixed.names, *mean_names])
-        first_steps = fit_first_steps(design, options, grouped=grouped)
+        # Correlated effects are the economists' shifts of a whole group, and so do not grow.
+        may_grow = not options.correlated_effects
+        first_steps = fit_first_steps(design, options, grouped=grouped, may_grow=may_grow)
         deconvolution = first_steps.estimate
+        design = deconvolution.design
         state = deconvolution.state
         if grouped and first_steps.converged:
             identifiability.warn_if_saturated(design, state.posterior.of_levels)
@@ -157,14 +161,19 @@ def fit_debiased(
             fit = DebiasedFit(**fields, levels=calibration.multipliers)
             if grouped:
                 fit = adjusted(
-                    fit, sample, calibration.held_out, units.order, uses_history=not n_censored
+                    fit,
+                    sample,
+                    calibration.held_out,
+                    units.order,
+                    uses_history=not n_censored,
+                    effects_grow=bool(law.growth),
                 )
             fits.append(fit)
     return fits
 
 
 def fit_first_steps(
-    design: MixedDesign, options: DebiasedOptions, *, grouped: bool
+    design: MixedDesign, options: DebiasedOptions, *, grouped: bool, may_grow: bool = False
 ) -> Result[Deconvolution]:
     """Steps 1 and 2. Without groups, or without errors, there are no effects to take out."""
     median = independent_fit(design).estimate
@@ -180,7 +189,10 @@ def fit_first_steps(
         return deconvolve_censored(censored, start, options.n_components, tol, max_iter)
     normal = NormalModel(design)
     start = start_from_median(normal, median)
-    return deconvolve(normal, start, options.n_components, tol, max_iter)
+    first_step = FirstStep(normal, fit_normal_model(normal, start, tol, max_iter), growth=None)
+    if may_grow:
+        first_step = choose_growth(first_step, start, tol, max_iter)
+    return deconvolve(first_step, options.n_components, tol)
 
 
 def _without_effects(normal: NormalModel, median: MixedParameters) -> Deconvolution:
@@ -310,7 +322,7 @@ def _error_law(deconvolution: Deconvolution, units: Standardisation) -> ErrorLaw
     shape_slopes = None
     if deconvolution.errors.shape_columns is not None:
         shape_slopes = shape_prior_std(len(to_user)) * components[:, SHAPE_SLOPES] @ to_user
-    return ErrorLaw(
+    law = ErrorLaw(
         mean_coefs=units.coefs(parameters.gamma),
         center=center,
         scale_slopes=parameters.scale_slopes @ to_user,
@@ -318,6 +330,10 @@ def _error_law(deconvolution: Deconvolution, units: Standardisation) -> ErrorLaw
         components=np.delete(components, SHAPE_SLOPES, axis=1),
         shape_slopes=shape_slopes,
     )
+    growth = deconvolution.growth
+    if growth is None:
+        return law
+    return replace(law, growth=growth.power, growth_slopes=growth.scale_slopes @ to_user)
 
 
 def _shared_fields(
@@ -341,7 +357,7 @@ def _shared_fields(
         effects.of_levels,
         residual_std,
     )
-    return {**fields, "n_components_": len(law.components), "law": law}
+    return {**fields, "n_components_": len(law.components), "growth_": law.growth, "law": law}
 
 
 def _group_mean_fields(

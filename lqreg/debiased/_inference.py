@@ -25,6 +25,7 @@ from lqreg._errors.censored.deconvolution import CensoredDeconvolution, fit_seco
 from lqreg._errors.censored.design import CensoredDesign
 from lqreg._errors.censored.normal_model import CensoredNormalModel
 from lqreg._errors.deconvolution import Deconvolution, default_tolerance, shape_columns
+from lqreg._errors.growth import grown
 from lqreg._errors.mixture import with_shape_slopes
 from lqreg._errors.normal_model import NormalModel
 from lqreg._errors.preparation import PERFECT, standardise
@@ -71,6 +72,8 @@ class SharedSteps:
 
         design, units = standardise(self.sample, adapter.scaling, fit.chosen)
         design, self.units = self.group_means.appended(design, units, self.sample)
+        if fit.growth_:
+            design = grown(design, in_order(fit.growths(self.sample), units.order))
         self.design = replace(design, n_threads=1)
         # A perfect fit, which passes through its limits too, took them for the values.
         if np.abs(self.sample.y - means).max() > PERFECT * units.y_scale:
@@ -230,6 +233,11 @@ class DebiasedAdapter(RandomEffectsAdapter):
         facts = super().facts() | effects_facts(
             fit, self.shared.design, "any distribution", method, fit.residual_std_
         )
+        if fit.growth_:
+            facts["Growth"] = (
+                f"the effects grow with the errors' spread to the power {fit.growth_:g}; their "
+                "deviations are those at the mean of the covariates"
+            )
         if fit.group_mean_coef_:
             facts["Correlated effects"] = self._describe_correlated_effects()
         if fit.n_censored_:

@@ -25,6 +25,9 @@ class DebiasedQuantileMixedRegressor(FlaggedEstimator):
     that prediction is deconvolved away. The fit has three steps: a normal mixed model, the errors'
     distribution, and the quantile's coefficients.
 
+    Where the errors' spread varies fivefold or more, the effects may grow with it, if that
+    predicts the rows better. ``growth_`` says whether they do.
+
     Weights are sampling weights: only their ratios count. A row's own weight does not change how
     much it says about its group's effects.
 
@@ -111,6 +114,10 @@ class DebiasedQuantileMixedRegressor(FlaggedEstimator):
         Whether a covariance is on the boundary, with a zero variance or a perfect correlation.
     residual_std_ : float
         The errors' standard deviation, as a root mean square over the rows of the fit.
+    growth_ : float
+        The power of the errors' relative spread that multiplies ``z @ u``: 0, 0.5 or 1. Unless it
+        is 0, the effects and their covariance are those of a row at the mean of the covariates. It
+        is always 0 with ``correlated_effects`` or censored rows.
     n_components_ : int
         The number of normal components that was used.
     n_iter_ : int

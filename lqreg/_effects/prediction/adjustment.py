@@ -5,7 +5,8 @@ the covariates, on the prediction itself with a few bends, and for a known group
 Where no feature is clearly needed, there is no adjustment at all.
 
 For new groups the covariates are always in. A model's slopes compare rows within groups, and those
-between groups may be quite different, which a few groups are too few to show.
+between groups may be quite different, which a few groups are too few to show. Likewise the
+prediction is always in where the effects grow, since a few large groups then make up its score.
 See docs/methods/calibration.md.
 """
 
@@ -74,10 +75,12 @@ def learn_adjustment(
     tau: float,
     *,
     are_new: bool = False,
+    effects_grow: bool = False,
 ) -> Adjustment | None:
     """From held-out predictions and their misses. ``history`` may have no features.
 
-    ``are_new`` says that the rows were predicted as of new groups.
+    ``are_new`` says that the rows were predicted as of new groups, and ``effects_grow`` that the
+    model's effects grow with its errors' spread.
     """
     miss_size = typical_size(misses)
     if not misses.any() or not np.isfinite(miss_size):
@@ -87,7 +90,8 @@ def learn_adjustment(
 
     bends: Floats = np.empty(0)
     has_tail_rows = n_rows * min(tau, 1 - tau) >= _ROWS_A_BEND * len(_BENDS)
-    if has_tail_rows and np.ptp(predicted) > least_variation:
+    can_follow_prediction = has_tail_rows and np.ptp(predicted) > least_variation
+    if can_follow_prediction:
         bends = interpolated_quantiles(predicted, _BENDS)
 
     # The kernels need each feature in one piece, whatever the layout of X.
@@ -97,7 +101,11 @@ def learn_adjustment(
     limits = np.array([bounded.min(axis=1), bounded.max(axis=1)])
     centers, stds = _standardise(features, weights, n_covariates, least_variation)
 
-    given = _distinct(features[:n_covariates]) if are_new else []
+    given: list[int] = []
+    if are_new:
+        given = _distinct(features[:n_covariates])
+    elif effects_grow and can_follow_prediction:
+        given = [n_covariates]  # the prediction's place among the features
     coefs = _clustered_fit(
         features, n_covariates, given, misses / miss_size, weights, clusters, tau
     )

@@ -1,0 +1,112 @@
+"""Effects that grow with the errors' spread: y = x + s(x) e + g(x) u, where s is linear in x."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from lqreg import DebiasedQuantileMixedRegressor
+
+FORMULA = "y ~ x + (1 | id)"
+WIDENING = 9.0  # the slope of s, which so grows tenfold
+
+
+def panel(power, n_groups=400, size=8, *, skewed=False, seed=0):
+    """g is the relative spread to this power. The column ``effect`` has g u."""
+    rng = np.random.default_rng(seed)
+    ids = np.repeat(np.arange(n_groups), size)
+    x = rng.random(len(ids))
+    spreads = 1 + WIDENING * x
+    effects = (spreads / spreads.mean()) ** power * 8 * rng.normal(size=n_groups)[ids]
+    errors = rng.exponential(size=len(ids)) - 1 if skewed else rng.normal(size=len(ids))
+    y = x + spreads * errors + effects
+    return pd.DataFrame({"x": x, "id": ids, "y": y, "effect": effects})
+
+
+@pytest.mark.parametrize("power", [0.0, 1.0])
+def test_the_growth_and_the_effects_are_found(power):
+    data = panel(power)
+    model = DebiasedQuantileMixedRegressor(formula=FORMULA).fit(data)
+    assert model.growth_ == power
+
+    # Eight rows leave about a quarter of the effects' deviation unknown, at the most.
+    predicted = model.predict(data, kind="conditional") - model.predict(data, kind="fixed")
+    assert np.std(predicted - data["effect"]) < 0.3 * np.std(data["effect"])
+
+
+def test_the_slope_is_that_of_a_typical_group():
+    data = panel(1.0, n_groups=2000)
+    model = DebiasedQuantileMixedRegressor(0.9, formula=FORMULA).fit(data)
+    summary = model.summary(data)
+    slope = summary.table.loc["x"]
+    true_slope = 1 + WIDENING * stats.norm.ppf(0.9)
+    assert abs(slope["estimate"] - true_slope) < 3 * slope["std_error"]
+    assert "grow with the errors' spread" in str(summary)
+
+
+def test_the_sandwich_agrees_with_the_bootstrap():
+    data = panel(1.0, n_groups=200)
+    model = DebiasedQuantileMixedRegressor(0.75, formula=FORMULA).fit(data)
+    sandwich = model.summary(data).table["std_error"]
+    bootstrap = model.summary(data, method="bootstrap", n_resamples=150, random_state=0)
+    np.testing.assert_allclose(sandwich[:2], bootstrap.table["std_error"][:2], rtol=0.2)
+
+
+@pytest.mark.parametrize("skewed", [False, True])
+def test_conditioning_on_the_same_rows_changes_nothing(skewed):
+    data = panel(1.0, n_groups=150, skewed=skewed)
+    model = DebiasedQuantileMixedRegressor(0.8, formula=FORMULA).fit(data)
+    assert model.growth_ > 0
+    predicted = model.predict(data)
+    np.testing.assert_allclose(model.condition_on(data).predict(data), predicted, atol=1e-6)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(data), predicted)
+
+
+def test_held_out_rows_are_covered_whatever_their_spread():
+    data = panel(1.0, n_groups=1500)
+    is_held_out = np.arange(len(data)) % 4 == 0
+    model = DebiasedQuantileMixedRegressor(0.9, formula=FORMULA).fit(data[~is_held_out])
+    held_out = data[is_held_out]
+    is_below = held_out["y"] < model.predict(held_out)
+    # A third has 1,000 rows, which measure 0.9 to about 0.01.
+    by_third = is_below.groupby(pd.qcut(held_out["x"], 3), observed=True).mean()
+    np.testing.assert_allclose(by_third, 0.9, atol=0.03)
+
+
+def counts_of_firms(seed):
+    """Counts in proportion to very unequal sizes. A tenth of all are 0, whatever the size."""
+    rng = np.random.default_rng(seed)
+    ids = np.repeat(np.arange(200), 8)
+    x = rng.lognormal(sigma=1.5, size=200)[ids] * rng.uniform(0.8, 1.2, len(ids))
+    rates = rng.lognormal(sigma=1.5, size=200)[ids] * rng.uniform(0.7, 1.3, len(ids))
+    y = np.floor(x * rates) * (rng.random(len(ids)) > 0.1)
+    return pd.DataFrame({"x": x, "id": ids, "y": y})
+
+
+def test_a_tail_on_a_floor_does_not_follow_the_effects():
+    """Every row's 0.05 quantile is 0."""
+    errors = []
+    for seed in range(5):
+        data = counts_of_firms(seed)
+        model = DebiasedQuantileMixedRegressor(0.05, formula=FORMULA).fit(data)
+        errors.append(np.abs(model.predict(data)).mean() / data["y"].mean())
+    assert np.median(errors) < 0.05
+
+
+def test_correlated_effects_do_not_grow():
+    model = DebiasedQuantileMixedRegressor(formula=FORMULA, correlated_effects=True)
+    assert model.fit(panel(1.0)).growth_ == 0
+
+
+def test_the_effects_of_nested_factors_grow_together():
+    data = panel(1.0, n_groups=200)
+    data["site"] = data["id"] // 10
+    site_effects = np.random.default_rng(1).normal(size=20)[data["site"]]
+    data["y"] += (1 + WIDENING * data["x"]) * site_effects
+    model = DebiasedQuantileMixedRegressor(0.8, formula="y ~ x + (1 | site/id)").fit(data)
+    assert model.growth_ == 1
+
+    conditioned = model.condition_on(data)
+    np.testing.assert_allclose(conditioned.predict(data), model.predict(data), atol=1e-6)
