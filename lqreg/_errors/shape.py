@@ -21,6 +21,7 @@ _FREQUENCY = 1.5  # t, over the deviation of w: one period spans the bulk of the
 _FALSE_ALARMS = 0.05  # the chance of fitting slopes that are not needed, which costs only variance
 _SHAPE_CHANGE = 0.6  # the prior deviation of a component's mean over the rows, in units of s(x)
 _MOST_SLOPES = 150  # the work of step 2 grows with the square of their number
+_FEWEST_ROWS = 300  # with fewer, the slopes add as much error as they remove, even if they are real
 
 
 def shape_prior_std(n_columns: int) -> float:
@@ -35,6 +36,8 @@ def shape_varies(
     n_slopes = len(components) * normal.basis.n_columns
     if len(components) == 1 or not 0 < n_slopes <= _MOST_SLOPES:
         # The mean of a lone component is no shape.
+        return False
+    if len(errors.w) < _FEWEST_ROWS:
         return False
 
     n_threads = normal.design.n_threads
