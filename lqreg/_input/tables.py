@@ -17,6 +17,7 @@ from lqreg._input.frame import Frame
 from lqreg._input.interchange import from_narwhals, from_pandas
 from lqreg._input.messages import unknown_name
 from lqreg._limits import check_design_size, is_worth_keeping_sparse
+from lqreg._process import cached_property
 from lqreg._typing import Data, Floats
 from lqreg._warnings import warn
 
@@ -43,7 +44,7 @@ class Table:
     wall_clock: bool = False  # see `from_narwhals`
     keys: list[Any] = field(default_factory=list)  # a frame's labels, which it is slow to list
 
-    @property
+    @cached_property
     def n_rows(self) -> int:
         return len(self.values)
 
@@ -138,7 +139,7 @@ def as_table(X: Data, keep_sparse: bool = False) -> Table:
         X = _from_other_library(X)
     if isinstance(X, pd.DataFrame):
         values = X
-        labels = X.columns.tolist()
+        labels = np.asarray(X.columns, dtype=object).tolist()  # pandas lists text one by one
     elif isinstance(X, nw.DataFrame):
         values = X
         labels = X.columns
