@@ -1,9 +1,8 @@
 """From a sample and the user's options to fitted debiased models, one for each quantile."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,36 +13,18 @@ from lqreg._effects.design import MixedDesign, MixedParameters, Standardisation
 from lqreg._effects.fingerprint import fingerprint
 from lqreg._effects.fitted_term import FittedTerm
 from lqreg._effects.fitting import adjusted, effects_fields
-from lqreg._effects.posterior.variances import prior_variances
-from lqreg._effects.prediction.calibration import calibration_rows
 from lqreg._effects.starts import independent_fit
 from lqreg._effects.terms import Term
 from lqreg._errors.censored.deconvolution import CensoredDeconvolution, deconvolve_censored
 from lqreg._errors.censored.design import CensoredDesign
 from lqreg._errors.censored.normal_model import CensoredNormalModel
 from lqreg._errors.deconvolution import Deconvolution, deconvolve, default_tolerance
-from lqreg._errors.effects import (
-    MixtureRows,
-    PredictedEffects,
-    beats_least_squares,
-    mixture_posterior,
-)
 from lqreg._errors.growth import FirstStep, choose_growth
 from lqreg._errors.law import ErrorLaw
 from lqreg._errors.mixture import SHAPE_SLOPES
 from lqreg._errors.normal_model import NormalModel, fit_normal_model, start_from_median
-from lqreg._errors.offsets import Predicted, fit_offset_multipliers
 from lqreg._errors.preparation import FAILURES, PERFECT, standardise
-from lqreg._errors.scale import relative_scale
 from lqreg._errors.shape import shape_prior_std
-from lqreg._errors.spreads import (
-    FARTHEST,
-    GroupSquares,
-    choose_prior_rows,
-    finest_factor,
-    group_squares,
-    scored_rows,
-)
 from lqreg._input.sample import Sample
 from lqreg._loss import LEAST_SCALE
 from lqreg._model.censored import sign_of
@@ -51,7 +32,7 @@ from lqreg._model.fitted import common_fields
 from lqreg._model.grouped import has_groups
 from lqreg._process import numerics
 from lqreg._solvers.result import Result, Status
-from lqreg._typing import Floats, Indices
+from lqreg._typing import Floats
 from lqreg.debiased._censoring import (
     check_censoring,
     check_measured,
@@ -66,6 +47,7 @@ from lqreg.debiased._group_means import (
     choose_group_means,
     shift_intercepts,
 )
+from lqreg.debiased._predictors import Predictors
 
 _DEFAULT_MAX_ITER = 1_000
 
@@ -105,32 +87,20 @@ def fit_debiased(
         may_grow = not options.correlated_effects
         first_steps = fit_first_steps(design, options, grouped=grouped, may_grow=may_grow)
         deconvolution = first_steps.estimate
-        design = deconvolution.design
-        state = deconvolution.state
         if grouped and first_steps.converged:
-            identifiability.warn_if_saturated(design, state.posterior.of_levels)
+            posteriors = deconvolution.state.posterior.of_levels
+            identifiability.warn_if_saturated(deconvolution.design, posteriors)
 
         law = _error_law(deconvolution, units)
-        n_censored = count_censored(sample)
-        spreads = _find_spreads(deconvolution, grouped=grouped)
-        by_mixture = not n_censored and beats_least_squares(
-            design, deconvolution.components, deconvolution.errors, spreads.prior_rows
-        )
-        effects = _predict_effects(deconvolution, by_mixture=by_mixture)
-        shared_fields = _shared_fields(sample, options.terms, deconvolution, effects, units, law)
-        shared_fields["effects_by_mixture"] = by_mixture
+        predictors = Predictors.of(deconvolution, law, grouped=grouped)
+        shared_fields = _shared_fields(sample, options, predictors, units, law)
         shared_fields["fingerprint"] = fingerprint(
             sample, law.linear_mean(means.after_X(sample)), law.scale, grouped=grouped
         )
-        had_flag = sample.observed is not None
-        shared_fields |= {"n_censored_": n_censored, "had_flag": had_flag, "side": options.side}
-
-        # The calibration works in the design's units, and needs a value in every row.
-        standardised_law = replace(law, scale=deconvolution.parameters.scale)
         if isinstance(deconvolution, CensoredDeconvolution):
-            design = replace(design, y=deconvolution.completed_y())
-            completed_y = units.y_center + units.y_scale * unsorted(design.y, units.order)
-            sample = replace(sample, y=completed_y)
+            # The adjustments need a value in every row.
+            completed_y = unsorted(predictors.design.y, units.order)
+            sample = replace(sample, y=units.y_center + units.y_scale * completed_y)
 
         fits = []
         for tau in quantiles:
@@ -145,17 +115,11 @@ def fit_debiased(
             fields |= _group_mean_fields(sample, fields["terms"], means, mean_slopes)
 
             means_variance = sum(fields["mean_variances"].values()) / units.y_scale**2
-            at_tau = replace(design, tau=tau)
-            rows = calibration_rows(at_tau).rows
-            calibration = fit_offset_multipliers(
-                standardised_law,
-                at_tau,
-                rows,
-                _predict_as_new(deconvolution, rows, beta, means.count, means_variance),
-                _predict_as_known(deconvolution, rows, beta, effects, spreads),
-                units.y_scale,
+            calibration = predictors.calibrate(
+                tau, beta, means.count, means_variance, units.y_scale
             )
             if calibration.uses_spreads:
+                spreads = predictors.spreads
                 fields |= {"prior_rows": spreads.prior_rows, "spreads": spreads.of_groups}
             # Pickles fix the name of the offset's κ.
             fit = DebiasedFit(**fields, levels=calibration.multipliers)
@@ -165,7 +129,7 @@ def fit_debiased(
                     sample,
                     calibration.held_out,
                     units.order,
-                    uses_history=not n_censored,
+                    uses_history=not fit.n_censored_,
                     effects_grow=bool(law.growth),
                 )
             fits.append(fit)
@@ -205,106 +169,6 @@ def _without_effects(normal: NormalModel, median: MixedParameters) -> Deconvolut
     return Deconvolution.from_estimates(normal, point, normal.state(point), standard_normal)
 
 
-class Spreads(NamedTuple):
-    """The spreads ρ of the finest factor's groups."""
-
-    prior_rows: float  # ν, which is infinite if they do not differ
-    squares: GroupSquares | None  # None in that case
-
-    @property
-    def of_groups(self) -> Floats | None:
-        return None if self.squares is None else self.squares.of_groups.spreads(self.prior_rows)
-
-    def without(self, rows: Indices) -> Floats:
-        """For each of these rows, ρ from the others of its group."""
-        if self.squares is None:
-            return np.ones(len(rows))
-        return self.squares.without(rows).spreads(self.prior_rows)
-
-
-def _find_spreads(deconvolution: Deconvolution, *, grouped: bool) -> Spreads:
-    design = deconvolution.design
-    state = deconvolution.state
-    equal = Spreads(math.inf, None)
-    if not grouped or np.abs(state.errors).max() <= PERFECT:
-        return equal
-    if isinstance(design, CensoredDesign):
-        # Limits do not show how far a group's rows spread.
-        return equal
-
-    kept = deconvolution.normal.kept
-    squares = group_squares(
-        design, finest_factor(design), state.posterior, state.errors, state.stds, kept
-    )
-    rows = scored_rows(len(design.y))
-    total_stds = np.sqrt(state.stds[rows] ** 2 + state.posterior.variances[rows])
-    sizes = np.minimum(np.abs(state.errors[rows]) / total_stds, FARTHEST)
-    weights = np.ascontiguousarray(deconvolution.weights[rows])
-    prior_rows = choose_prior_rows(sizes, squares.without(rows), weights)
-    return equal if math.isinf(prior_rows) else Spreads(prior_rows, squares)
-
-
-def _predict_effects(deconvolution: Deconvolution, *, by_mixture: bool) -> PredictedEffects:
-    """Those of step 1, or their posterior under the mixture of step 2."""
-    state = deconvolution.state
-    if not by_mixture:
-        return PredictedEffects.by_least_squares(state.posterior)
-    normal = deconvolution.normal
-    parameters = deconvolution.parameters
-    rows = MixtureRows(
-        residuals=normal.row_moments(parameters).residuals,
-        kept=normal.kept,
-        stds=state.stds,
-        mean_columns=deconvolution.errors.mean_columns(),
-        components=deconvolution.components,
-    )
-    return mixture_posterior(normal.effects, state.posterior, rows, parameters.cov_factor)
-
-
-def _predict_as_known(
-    deconvolution: Deconvolution,
-    rows: Indices,
-    beta: Floats,
-    effects: PredictedEffects,
-    spreads: Spreads,
-) -> Predicted:
-    """Each of these rows from the other rows, which give c for its z u."""
-    design = deconvolution.design
-    state = deconvolution.state
-    means = state.means[rows]
-    predicted_effects = design.y[rows] - means - state.errors[rows]  # the errors are y - x γ - c
-    predicted_effects += effects.moves[rows]
-    return Predicted(
-        means=means + predicted_effects,
-        quantiles=beta @ design.X.take(rows, axis=1) + predicted_effects,
-        variances=state.posterior.variances[rows],
-        stds=state.stds[rows],
-        spreads=spreads.without(rows),
-    )
-
-
-def _predict_as_new(
-    deconvolution: Deconvolution, rows: Indices, beta: Floats, n_means: int, means_variance: float
-) -> Predicted:
-    """These rows as if their groups were new: z u is 0, ρ is 1, any means are at their centre."""
-    design = deconvolution.design
-    parameters = deconvolution.parameters
-    X = design.X.take(rows, axis=1)
-    Z = design.Z.take(rows, axis=1)
-    stds = deconvolution.state.stds[rows]
-    if n_means:
-        X[-n_means:] = 0
-        predictor = 1 + parameters.scale_slopes @ deconvolution.normal.basis.columns(X)
-        stds = parameters.scale * relative_scale(predictor)
-    return Predicted(
-        means=parameters.gamma @ X,
-        quantiles=beta @ X,
-        variances=prior_variances(Z, parameters.cov_factor) + means_variance,
-        stds=stds,
-        spreads=np.ones(len(stds)),
-    )
-
-
 def _error_law(deconvolution: Deconvolution, units: Standardisation) -> ErrorLaw:
     """The estimates of steps 1 and 2, in the user's units and columns."""
     parameters = deconvolution.parameters
@@ -338,26 +202,34 @@ def _error_law(deconvolution: Deconvolution, units: Standardisation) -> ErrorLaw
 
 def _shared_fields(
     sample: Sample,
-    terms: list[Term],
-    deconvolution: Deconvolution,
-    effects: PredictedEffects,
+    options: DebiasedOptions,
+    predictors: Predictors,
     units: Standardisation,
     law: ErrorLaw,
 ) -> dict[str, Any]:
     """The fields that describe the effects and the errors, which are the same at all quantiles."""
+    deconvolution = predictors.deconvolution
     state = deconvolution.state
     mean_variance = float(np.average(state.stds**2, weights=deconvolution.weights))
     residual_std = mean_variance**0.5
     fields = effects_fields(
         sample,
-        terms,
+        options.terms,
         deconvolution.design,
         units,
         deconvolution.parameters.without_slopes,
-        effects.of_levels,
+        predictors.effects.of_levels,
         residual_std,
     )
-    return {**fields, "n_components_": len(law.components), "growth_": law.growth, "law": law}
+    return fields | {
+        "law": law,
+        "n_components_": len(law.components),
+        "growth_": law.growth,
+        "effects_by_mixture": predictors.by_mixture,
+        "n_censored_": count_censored(sample),
+        "had_flag": sample.observed is not None,
+        "side": options.side,
+    }
 
 
 def _group_mean_fields(
