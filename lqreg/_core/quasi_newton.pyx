@@ -96,6 +96,7 @@ cdef class Ascent:
         cdef double[::1] trial
         cdef const double[::1] gradient
         cdef const double[::1] best_gradient = self._gradient
+        cdef const double[::1] moved = self._x
         best_x = None
 
         # The length sought lies between one that met (2) but not (3), and one that failed (2).
@@ -104,15 +105,17 @@ cdef class Ascent:
         cdef double length = min(1.0, longest)
         for _ in range(N_TRIALS):
             # Each trial is a new array, since the objective may keep it.
-            trial = np.empty(self.n)
+            trial_x = np.empty(self.n)
+            trial = trial_x
             copy(&trial[0], &self._x[0], self.n)
             add_scaled(&trial[0], length, &self._step[0], self.n)
-            value, given_gradient = self.objective(trial.base)
+            value, given_gradient = self.objective(trial_x)
             gain = value - self.value
             if gains_enough(gain, length * self.slope, self.value):
                 gradient = np.ascontiguousarray(given_gradient, dtype=float)
                 too_short = length
-                best_x = trial.base
+                best_x = trial_x
+                moved = trial
                 best_value = value
                 best_gradient = gradient
                 if dot(&gradient[0], &self._step[0], self.n) <= FLATTENING * self.slope:  # (3)
@@ -134,7 +137,6 @@ cdef class Ascent:
         if best_x is None:
             return False
 
-        cdef const double[::1] moved = best_x
         for k in range(self.n):
             self._s[k] = moved[k] - self._x[k]
             self._y[k] = self._gradient[k] - best_gradient[k]

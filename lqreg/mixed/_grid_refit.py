@@ -18,7 +18,7 @@ from lqreg._typing import Floats
 from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._global_search import ROUGH_TOLERANCES, SMALL_DATA, true_maximum
 from lqreg.mixed._likelihood.integration import default_likelihood
-from lqreg.mixed._local_search import Maximum, Settings, local_maximum
+from lqreg.mixed._local_search import Maximum, Settings, search_from
 from lqreg.mixed._objective import Objective
 from lqreg.mixed._starts import scattered
 
@@ -33,7 +33,7 @@ _CLEAR_GAIN = 20.0  # over the model without effects: resamples can hardly prefe
 class GridStarts:
     """Where the searches of every resample begin."""
 
-    points: list[MixedParameters]
+    points: list[Floats]  # each is (β, θ, log σ)
     inverse_hessian: Floats
 
     @staticmethod
@@ -43,15 +43,14 @@ class GridStarts:
 
     def search(self, design: LikelihoodDesign, settings: Settings) -> Maximum:
         """Search a resample roughly from each start, and to the end from the best."""
+        objective = Objective(settings.integration.likelihood(design))
         tol = settings.tolerance(design)
         rough = replace(settings, tol=ROUGH_TOLERANCES * tol)
-        fits = [
-            local_maximum(design, rough, start, np.inf, self.inverse_hessian)
-            for start in self.points
-        ]
+        fits = [search_from(objective, x, rough, np.inf, self.inverse_hessian) for x in self.points]
         best = max(fits, key=by_value)
         final = replace(settings, tol=_FINAL_TOLERANCES * tol)
-        return local_maximum(design, final, best.estimate, np.inf, best.inverse_hessian)
+        fit = search_from(objective, best.estimate, final, np.inf, best.inverse_hessian)
+        return fit.with_estimate(objective.vector.unpack(fit.estimate))
 
 
 def grid_starts(
@@ -82,4 +81,5 @@ def grid_starts(
 
     # The fit takes the place of the first start, which is the centre itself.
     _, *around_centre = scattered(design, centre.estimate, _STARTS)
-    return GridStarts([fitted, *around_centre], positive_inverse(-hessian))
+    points = [objective.vector.pack(start) for start in (fitted, *around_centre)]
+    return GridStarts(points, positive_inverse(-hessian))

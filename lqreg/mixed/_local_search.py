@@ -91,6 +91,18 @@ def local_maximum(
     """Search from ``start``. ``without_effects`` is the maximum at Ψ = 0, or infinity."""
     objective = Objective(settings.integration.likelihood(design))
     x = objective.vector.pack(start)
+    result = search_from(objective, x, settings, without_effects, inverse_hessian)
+    return result.with_estimate(objective.vector.unpack(result.estimate))
+
+
+def search_from(
+    objective: Objective,
+    x: Floats,
+    settings: Settings,
+    without_effects: float,
+    inverse_hessian: Floats | None,
+) -> Result[Floats]:
+    """``local_maximum`` in the objective's own vector, so that several searches can share that."""
     bounds = _bounds(objective.vector, without_effects)
     if settings.solver == "auto":
         result = _newton_then_bfgs(objective, x, settings, bounds, inverse_hessian)
@@ -98,8 +110,8 @@ def local_maximum(
         result = _alternate(objective, x, settings, bounds)
 
     if objective.exhausted or not np.isfinite(result.value):
-        result = result._replace(status=Status.FAILED)
-    return result.with_estimate(objective.vector.unpack(result.estimate))
+        return result._replace(status=Status.FAILED)
+    return result
 
 
 def _bounds(vector: ParameterVector, without_effects: float) -> Bounds:
