@@ -7,6 +7,7 @@ rows after the last bound have no entry in B.
 import numpy as np
 
 from lqreg._core.indices import as_indices
+from lqreg._core.records import NormalEquations
 
 from lqreg._core.vector cimport (
     add_combination,
@@ -169,7 +170,7 @@ cdef class BlockDesign:
         return sums.base
 
     def normal_equations(self, const double[::1] weights):
-        """D = B'WB, C = R'WB, and the lower half of R'WR - C D⁻¹ C'."""
+        """D = B'WB, C = R'WB, and the Schur complement R'WR - C D⁻¹ C'."""
         cdef const Parts* d = &self.parts
         cdef Index n_block_rows = d.bounds[d.n_block]
         cdef double[::1] diagonal = np.empty(d.n_block)
@@ -186,7 +187,7 @@ cdef class BlockDesign:
                 for g in range(d.n_block):  # none is empty, so they are no more than the rows
                     work[g] = -1 / diagonal[g]
                 _add_gram(&cross[0, 0], d.n_rest, d.n_block, &work[0], &complement[0, 0])
-        return diagonal.base, cross.base, complement.base
+        return NormalEquations(diagonal.base, cross.base, complement.base)
 
     def solve(
         self,
@@ -195,7 +196,7 @@ cdef class BlockDesign:
         const double[::1, :] root,
         const double[::1] right_side,
     ):
-        """Solve those equations, given the lower Cholesky factor of their last part."""
+        """Solve those equations, given the lower Cholesky factor of the complement."""
         cdef const Parts* d = &self.parts
         cdef double[::1] theta = np.empty(d.n_rest + d.n_block)
         cdef const double* D = start_or_null(diagonal)

@@ -1,6 +1,6 @@
 """What the kernels return, where that is several values."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -199,3 +199,19 @@ class Smoothed(NamedTuple):
 
     means: Floats
     variances: Floats
+
+
+class CompressedRows(NamedTuple):
+    """A sparse matrix, in the order in which scipy takes its parts."""
+
+    values: Floats
+    columns: Indices
+    bounds: Indices  # of each row's entries
+
+
+class NormalEquations(NamedTuple):
+    """X'WX for X = [R B], with the diagonal block B eliminated. See _design/sparse.py."""
+
+    diagonal: Floats  # D = B'WB
+    cross: Any  # C = R'WB, dense or sparse
+    complement: Floats  # at least the lower half of R'WR - C D⁻¹ C'

@@ -1,3 +1,4 @@
+from lqreg._core.records import CompressedRows
 from lqreg._typing import Floats, Indices
 
 def standardise(bounds: Indices, values: Floats, center: Floats) -> Floats: ...
@@ -8,4 +9,4 @@ def as_rows(
     chosen: Indices,
     order: Indices,
     intercept: bool,
-) -> tuple[Floats, Indices, Indices]: ...
+) -> CompressedRows: ...

@@ -6,6 +6,7 @@ Column j has ``values[a]`` in ``rows[a]``, for a from ``bounds[j]`` up to ``boun
 import numpy as np
 
 from lqreg._core.indices import as_indices
+from lqreg._core.records import CompressedRows
 
 from libc.math cimport fabs
 
@@ -38,7 +39,7 @@ def standardise(bounds, double[::1] values, const double[::1] center):
 
 
 def as_rows(bounds, rows, const double[::1] values, chosen, order, bint intercept):
-    """The values, columns and bounds of compressed rows, which are sorted and hold no zeros.
+    """Compressed rows, which are sorted and hold no zeros.
 
     They have a column of ones if there is an ``intercept``, and then the ``chosen`` columns.
     ``order`` lists all the rows, in the order that they get.
@@ -74,4 +75,4 @@ def as_rows(bounds, rows, const double[::1] values, chosen, order, bint intercep
                     next_place[row_of[entry]] = place + 1
                     row_values[place] = values[entry]
                     column_of[place] = intercept + k
-    return row_values.base, column_of.base, row_bounds.base
+    return CompressedRows(row_values.base, column_of.base, row_bounds.base)

@@ -66,7 +66,10 @@ def clear_cholesky(gram: Floats, least_share: float, *, lower: bool = False) -> 
     Only the upper half of ``gram`` is read, or with ``lower`` the lower one.
     """
     root, failed = lapack.dpotrf(gram, lower=lower)
-    if failed or not (root.diagonal() ** 2 > least_share * gram.diagonal()).all():
+    if failed:
+        return None
+    is_clear = root.diagonal() ** 2 > least_share * gram.diagonal()
+    if np.count_nonzero(is_clear) < len(gram):  # on a few columns, quicker than `all`
         return None
     return np.asarray(root)
 

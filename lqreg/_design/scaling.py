@@ -49,6 +49,8 @@ class Scaling:
 
     @property
     def aliased(self) -> Indices:
+        if len(self.columns) == len(self.scale):
+            return np.empty(0, np.intp)
         is_aliased = np.ones(len(self.scale), dtype=bool)
         is_aliased[self.columns] = False
         return np.flatnonzero(is_aliased)
@@ -119,7 +121,7 @@ def robust_center_and_scale(X: Floats, centred: bool) -> tuple[Floats, Floats]:
     Neither is moved by an outlier, and both leave a dummy's zeros and ones exact.
     """
     center, scale = medians_and_distances(X, subsample(len(X), _SAMPLE_ROWS), centred)
-    if not scale.all():
+    if np.count_nonzero(scale) < len(scale):
         # No sampled row differs, so the column is a rare dummy, a constant, or all zeros.
         for j in np.flatnonzero(scale == 0):
             largest_distance = np.abs(X[:, j] - center[j]).max()

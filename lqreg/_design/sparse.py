@@ -17,6 +17,7 @@ from scipy.linalg import lapack
 from lqreg import _limits
 from lqreg._core import sparse_columns, sparse_gram, sums
 from lqreg._core.block_design import BlockDesign
+from lqreg._core.records import NormalEquations
 from lqreg._design.blocks import Blocks, bounds_of
 from lqreg._design.linalg import NARROW, gram_root, upper_gram
 from lqreg._design.scaling import Scaling
@@ -40,14 +41,6 @@ class SparseRows(sparse.csr_array):
 
     def __len__(self) -> int:
         return int(self.shape[0])
-
-
-class NormalEquations(NamedTuple):
-    """The parts in (1)."""
-
-    diagonal: Floats  # D
-    cross: Any  # C, dense or sparse
-    complement: Floats  # at least its lower half
 
 
 class _Compressed(NamedTuple):
@@ -256,7 +249,7 @@ class SparseDesign:
         """(1)."""
         compiled = self.compiled()
         if compiled is not None:
-            return NormalEquations(*compiled.normal_equations(weights))
+            return compiled.normal_equations(weights)
 
         n_rows, n_rest = self.rest.shape
         n_block_rows = len(self.block_values)

@@ -269,7 +269,7 @@ class RandomEffectsFit(GroupedFit):
 
         predicted += self.offsets(sample, effects)
         for pattern, adjustment in self.adjustments.items():
-            rows = np.flatnonzero(effects.known == pattern)
+            (rows,) = (effects.known == pattern).nonzero()
             if not len(rows):
                 continue
             history: Floats = np.empty((0, len(rows)))

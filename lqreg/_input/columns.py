@@ -270,8 +270,9 @@ def level_codes(column: Any, known: KnownLevels, name: str) -> Indices:
     codes = find_levels(column, known)
     is_new = codes < 0
     if is_new.any():
+        new_levels = pd.Series(column[is_new]).unique()  # a series keeps dates as dates
         raise ValueError(
-            f"Column {name!r} has the level(s) {shortlist(pd.unique(column[is_new]))}, which fit "
+            f"Column {name!r} has the level(s) {shortlist(new_levels)}, which fit "
             f"did not see. The known levels are {shortlist(known.levels)}."
         )
     return codes

@@ -194,7 +194,7 @@ def _check_finite_sparse(values: SparseRows, subject_of: SubjectOf, may_drop: bo
 
 def _check_present(is_missing: Mask, subject_of: SubjectOf, may_drop: bool) -> Mask | None:
     """From (rows, columns) to the rows to drop, or None; without ``may_drop``, an error."""
-    if not is_missing.any():
+    if not np.count_nonzero(is_missing):  # on a few rows, quicker than `any`
         return None
     if may_drop:
         return np.asarray(is_missing.any(axis=1))

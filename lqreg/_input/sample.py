@@ -201,7 +201,8 @@ def _read_for_fit(
         reader.takes_wide,
         check_sizes=lambda outline: check_sizes(outline, rows.factors),
     )
-    encoding = replace(encoding, had_offset_argument="offset" in rows.vectors)
+    if "offset" in rows.vectors:
+        encoding = replace(encoding, had_offset_argument=True)
     return _as_sample(reader, encoding, designs, rows)
 
 

@@ -103,6 +103,8 @@ def _columns_like(
         probed = _dense(covariates[probes])
 
     is_equal = probed == values_at(probes)[:, None]
+    if not np.count_nonzero(is_equal):  # as in most data
+        return {}
     positions = np.flatnonzero(is_equal.all(axis=0))
     if isinstance(covariates, Frame):
         return {names[position]: np.asarray(covariates[names[position]]) for position in positions}

@@ -73,7 +73,8 @@ class Summary:
         are symmetric on the log or the logit scale, and so stay inside their ranges. Within one
         standard error of an end of the range, the plain interval is cut at that end instead.
     cov : DataFrame
-        The covariance of those estimates; NaN for an aliased column.
+        The covariance of those estimates; NaN for an aliased column. It is computed when it is
+        first read.
     replicates : DataFrame or None
         The bootstrap's estimates, a row for each resample that gave one. A coefficient whose
         column the resample lost is NaN there.

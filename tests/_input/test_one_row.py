@@ -73,3 +73,12 @@ def test_a_formula_cannot_write_into_the_data(data):
     original = data.copy()
     LaplaceQuantileRegressor(formula="y ~ np.abs(x, out=x)").fit(data)
     pd.testing.assert_frame_equal(data, original)
+
+
+def test_a_new_level_that_is_a_date_is_named_as_one(data):
+    """numpy would show a date in nanoseconds as an integer."""
+    days = pd.date_range("2020-01-01", periods=4, unit="ns")
+    X = data[["x"]].assign(day=pd.Categorical(days[data["id"] % 3]))
+    model = LaplaceQuantileRegressor().fit(X, data["y"])
+    with pytest.raises(ValueError, match=r"has the level\(s\) \[Timestamp\('2020-01-04"):
+        model.predict(X[:1].assign(day=days[3:]))
