@@ -9,6 +9,8 @@ from lqreg._errors.scale import relative_scale
 from lqreg._storage import stored
 from lqreg._typing import Floats
 
+_FEW_ROWS = 100  # for which one search costs no more with each row in it twice
+
 
 @stored("error law")
 @dataclass(frozen=True)
@@ -65,5 +67,10 @@ class ErrorLaw:
 
     def widening(self, stds: Floats, variances: Floats, tau: float, n_threads: int) -> Floats:
         """q(V) - q(0): how far that noise moves each row's τ-quantile."""
+        n_rows = len(stds)
+        if n_rows <= _FEW_ROWS:
+            with_and_without = np.concatenate([variances, np.zeros(n_rows)])
+            both = self.quantiles(np.concatenate([stds, stds]), with_and_without, tau, n_threads)
+            return both[:n_rows] - both[n_rows:]
         noisy = self.quantiles(stds, variances, tau, n_threads)
         return noisy - self.quantiles(stds, 0.0, tau, n_threads)

@@ -150,7 +150,8 @@ def locate(labels: Labels, known: Labels) -> Indices:
         lookups.indexes[as_objects] = _index(known, as_objects)
     index = lookups.indexes[as_objects]
 
-    if index.dtype == object and _is_little_text(labels):
+    are_few_integers = index.dtype.kind in "iu" and len(labels) <= _FEW_LABELS
+    if are_few_integers or (index.dtype == object and _is_little_text(labels)):
         wanted = labels
         matches = [index.get_loc(label) if label in index else -1 for label in labels]
     else:
