@@ -184,6 +184,38 @@ def by_segment(const double[:, ::1] values, const double[::1] factors, bounds):
     return sums.base
 
 
+def squares_by_segment(const double[:, ::1] values, bounds):
+    """For each row of ``values``, its sums of squares from each bound to the next."""
+    cdef const Py_ssize_t[::1] segment_bounds = as_indices(bounds)
+    cdef Py_ssize_t n_segments = segment_bounds.shape[0] - 1
+    cdef double[:, ::1] sums = np.empty((values.shape[0], n_segments))
+    cdef Py_ssize_t k, segment, i
+    cdef double running
+    with nogil:
+        for k in range(values.shape[0]):
+            for segment in range(n_segments):
+                running = 0
+                for i in range(segment_bounds[segment], segment_bounds[segment + 1]):
+                    running += values[k, i] * values[k, i]
+                sums[k, segment] = running
+    return sums.base
+
+
+def subtract_by_segment(
+    double[:, ::1] values, const double[:, ::1] coefs, const double[::1] factors, bounds
+):
+    """From each row of ``values``, take ``factors`` times that row's coefficient in each segment."""
+    cdef const Py_ssize_t[::1] segment_bounds = as_indices(bounds)
+    cdef Py_ssize_t k, segment, i
+    cdef double coef
+    with nogil:
+        for k in range(values.shape[0]):
+            for segment in range(segment_bounds.shape[0] - 1):
+                coef = coefs[k, segment]
+                for i in range(segment_bounds[segment], segment_bounds[segment + 1]):
+                    values[k, i] -= coef * factors[i]
+
+
 cdef vectorised _split(
     const double* values, const double* weights, double low, double high, Py_ssize_t n,
     unsigned char* inside, double* below,

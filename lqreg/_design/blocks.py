@@ -68,6 +68,14 @@ class Blocks:
         """``sum_rows(columns * factors)``, without the array of products."""
         return sums.by_segment(np.ascontiguousarray(columns), factors, self.offsets)
 
+    def sum_squares(self, columns: Floats) -> Floats:
+        """``sum_rows(columns**2)``, without the array of squares."""
+        return sums.squares_by_segment(np.ascontiguousarray(columns), self.offsets)
+
+    def subtract_multiples(self, columns: Floats, coefs: Floats, factors: Floats) -> None:
+        """In place, take from each column the factors, times its ``coefs`` (columns, groups)."""
+        sums.subtract_by_segment(columns, coefs, factors, self.offsets)
+
     def with_mean_weights(self) -> "Blocks":
         """The blocks in which each row has the mean weight of its group."""
         if self.weights is None or self.row_weights is None:

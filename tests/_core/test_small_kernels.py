@@ -257,3 +257,18 @@ def test_sum_of_log_precisions_survives_vast_products_and_rows_that_are_left_out
 
     kept = precisions > 0
     assert total == pytest.approx(-weights[kept] @ np.log(precisions[kept]), rel=1e-12)
+
+
+def test_squares_and_subtractions_keep_to_their_segments():
+    rng = np.random.default_rng(0)
+    sizes = np.array([3, 1, 0, 5])
+    bounds = np.r_[0, np.cumsum(sizes)]
+    values = rng.normal(size=(2, 9))
+    squares = [(part**2).sum(axis=1) for part in np.split(values, bounds[1:-1], axis=1)]
+    np.testing.assert_allclose(sums.squares_by_segment(values, bounds), np.transpose(squares))
+
+    coefs = rng.normal(size=(2, 4))
+    factors = rng.normal(size=9)
+    expected = values - np.repeat(coefs, sizes, axis=1) * factors
+    sums.subtract_by_segment(values, coefs, factors, bounds)
+    np.testing.assert_allclose(values, expected)

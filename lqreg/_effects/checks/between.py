@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lqreg._effects.checks.finding import Finding, Strongest, strongest
-from lqreg._effects.checks.rows import NEGLIGIBLE, CheckedRows, least_squares
+from lqreg._effects.checks.rows import NEGLIGIBLE, CheckedRows, inverse_gram
 from lqreg._typing import Floats, Mask
 
 _SPARE_GROUPS = 5  # beyond a regression's columns, so that a perfect fit is no accident
 _FARTHEST = 3.0  # standard deviations; no level or difference counts as larger
+_SPANNED = 1e-8  # of a sum of squares; normal equations cannot tell a smaller remainder from none
 
 
 class Omitted(NamedTuple):
@@ -30,32 +31,46 @@ class Regression:
         # Taking this share of a group's weighted mean from its rows leaves them uncorrelated.
         shares = 1 - 1 / np.sqrt(1 + rows.effect_variance * totals)
         self.shares_over_totals = shares / totals
-        self.root_weights = np.sqrt(rows.by_row(rows.group_weights) * self.precisions)
+        self.root_weights = np.sqrt(rows.row_weights * self.precisions)
 
         self.X = self.whitened(rows.X)
-        whitened_residuals = self.whitened(rows.residuals)
-        self.coefs = least_squares(self.X, self.X, whitened_residuals)
+        self.inverse_gram = inverse_gram(self.X, np.ones(rows.blocks.n_rows))
+        (whitened_residuals,) = self.whitened(rows.residuals[None])
+        self.coefs = self.inverse_gram @ (self.X @ whitened_residuals)
         self.errors = whitened_residuals - self.coefs @ self.X
+        self.scores = rows.blocks.sum_products(self.X, self.errors)  # (columns, groups)
 
-    def whitened(self, values: Floats) -> Floats:
-        totals = self.rows.blocks.sum_rows(values * self.precisions)
-        return self.root_weights * (values - self.rows.by_row(self.shares_over_totals * totals))
+    def whitened(self, columns: Floats) -> Floats:
+        blocks = self.rows.blocks
+        totals = blocks.sum_products(columns, self.precisions)
+        whitened = np.multiply(columns, self.root_weights, order="C")
+        blocks.subtract_multiples(whitened, self.shares_over_totals * totals, self.root_weights)
+        return whitened
 
-    def most_needed(self, columns: Floats) -> Omitted | None:
-        """By the score test of each column alone. None if X spans them all."""
-        whitened = self.whitened(columns)
-        on_X = least_squares(self.X, self.X, whitened)
-        remainders = whitened - on_X.T @ self.X
-        squares = (remainders**2).sum(axis=1)
-        tested = np.flatnonzero(squares > NEGLIGIBLE * (whitened**2).sum(axis=1))
+    def most_needed(self, by_group: Floats, by_row: Floats) -> Omitted | None:
+        """By the score test of each column alone. None if X spans them all.
+
+        Each column is a row of ``by_group`` times ``by_row``, so sums over groups give all of it.
+        """
+        blocks = self.rows.blocks
+        whitened = self.whitened(by_row[None])
+        (group_squares,) = blocks.sum_squares(whitened)
+        (group_scores,) = blocks.sum_products(whitened, self.errors)
+        products = by_group @ blocks.sum_products(self.X, whitened[0]).T
+
+        # Only what least squares on X leaves of a column is tested.
+        on_X = products @ self.inverse_gram
+        wholes = by_group**2 @ group_squares
+        squares = wholes - (on_X * products).sum(axis=1)
+        tested = np.flatnonzero(squares > _SPANNED * wholes)
         if not len(tested):
             return None
 
-        scores = self.rows.blocks.sum_rows(remainders[tested] * self.errors)
+        scores = by_group[tested] * group_scores - on_X[tested] @ self.scores
         test = strongest(scores, two_sided=True)
         column = tested[test.position]
         slope = scores[test.position].sum() / squares[column]
-        bias = slope * self.rows.reported @ on_X[:, column]
+        bias = slope * self.rows.reported @ on_X[column]
         return Omitted(test._replace(position=column), slope, bias)
 
 
@@ -79,12 +94,16 @@ def _varies(remainders: Floats, wholes: Floats) -> Mask:
 def _correlated_effects(rows: CheckedRows, regression: Regression) -> Finding | None:
     """Mundlak's test: a column's group mean should add nothing to the column itself."""
     X = rows.X[: len(rows.terms)]
+    sizes = rows.blocks.sizes
     means = rows.group_means(X)
-    centred_means = means - means.mean(axis=1, keepdims=True)
-    varies_within = _varies(X - means, X)
+    centred_means = means - (means @ sizes)[:, None] / rows.blocks.n_rows
+
+    wholes = np.einsum("kn,kn->k", X, X)
+    varies_within = wholes - means**2 @ sizes > NEGLIGIBLE * wholes
+    varies_between = centred_means**2 @ sizes > NEGLIGIBLE * wholes
     is_scheduled = _follows_schedule(rows, means, means[~varies_within])
-    columns = np.flatnonzero(varies_within & _varies(centred_means, X) & ~is_scheduled)
-    omitted = regression.most_needed(centred_means[columns])
+    columns = np.flatnonzero(varies_within & varies_between & ~is_scheduled)
+    omitted = regression.most_needed(centred_means[columns], np.ones(rows.blocks.n_rows))
     if omitted is None:
         return None
     term = rows.terms[columns[omitted.test.position]]
@@ -107,11 +126,11 @@ def _follows_schedule(rows: CheckedRows, means: Floats, of_groups: Floats) -> Ma
     effect of a treatment that causes it.
     """
     blocks = rows.blocks
-    first_rows = blocks.offsets[:-1][blocks.sizes == blocks.sizes.max()]
-    predictors = np.vstack([np.ones(len(first_rows)), of_groups[:, first_rows]])
-    if len(first_rows) < len(predictors) + _SPARE_GROUPS:
+    largest = np.flatnonzero(blocks.sizes == blocks.sizes.max())
+    predictors = np.vstack([np.ones(len(largest)), of_groups[:, largest]])
+    if len(largest) < len(predictors) + _SPARE_GROUPS:
         return np.zeros(len(means), dtype=bool)
-    complete_means = means[:, first_rows]
+    complete_means = means[:, largest]
     coefs, *_ = np.linalg.lstsq(predictors.T, complete_means.T, rcond=None)
     # The columns are standardised, so a remainder is judged beside a column of ones.
     return ~_varies(complete_means - coefs.T @ predictors, predictors[0])
@@ -124,7 +143,7 @@ def _informative_sizes(rows: CheckedRows, regression: Regression) -> Finding | N
         return None
     log_sizes = np.log(sizes)
     centred = log_sizes - np.average(log_sizes, weights=rows.group_weights)
-    omitted = regression.most_needed(rows.by_row(centred)[None])
+    omitted = regression.most_needed(centred[None], np.ones(rows.blocks.n_rows))
     if omitted is None:
         return None
     advice = (
@@ -144,15 +163,16 @@ def _informative_weights(rows: CheckedRows, regression: Regression) -> Finding |
     weights = rows.blocks.weights
     if weights is None:
         return None
-    relative = weights / rows.by_row(rows.group_weights)
+    relative = weights / rows.row_weights
     if not _varies(relative - 1, relative):
         return None
-    omitted = regression.most_needed((relative - 1)[None])
+    omitted = regression.most_needed(np.ones((1, rows.blocks.n_groups)), relative - 1)
     if omitted is None:
         return None
 
     # The effects are off by the difference between their rows' weighted and plain mean errors.
-    shifts = omitted.slope * rows.group_means(relative * (relative - 1))
+    (differences,) = rows.group_means(relative * (relative - 1)[None])
+    shifts = omitted.slope * rows.by_row(differences)
     advice = (
         "Within groups, the weights depend on the response, so each group's rows misplace its "
         "effects. Add the variables that decided the sampling as covariates, or fit the quantiles "
@@ -177,7 +197,7 @@ def _spread_with_level(rows: CheckedRows, residuals: Floats) -> Finding | None:
     weights = rows.group_weights[groups]
 
     differences = residuals[first] - residuals[second]
-    distances = np.abs(differences) / np.hypot(rows.stds[first], rows.stds[second])
+    distances = np.abs(differences) / np.sqrt(rows.stds[first] ** 2 + rows.stds[second] ** 2)
     others_totals = blocks.sum_rows(residuals)[groups] - residuals[first] - residuals[second]
     levels = others_totals / n_others[first]
     if not distances.any() or not np.ptp(levels):

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from lqreg._design.blocks import Blocks, sort_into_groups
-from lqreg._design.linalg import positive_inverse
+from lqreg._design.linalg import positive_inverse, weighted_gram
 from lqreg._design.scaling import Scaling
 from lqreg._effects.fitted import RandomEffectsFit
 from lqreg._effects.posterior.variances import prior_variances
 from lqreg._effects.starts import winsorised
 from lqreg._input.occasions import learn_span
 from lqreg._input.sample import Sample
+from lqreg._process import cached_property
 from lqreg._typing import Floats, Indices
 
 _CHECKED_ROWS = 30_000  # these show any failure that matters
@@ -40,9 +41,14 @@ class CheckedRows:
         """Each group's values at its rows, along the last axis."""
         return np.repeat(np.asarray(by_group, float), self.blocks.sizes, axis=-1)
 
-    def group_means(self, values: Floats) -> Floats:
-        """At each row, the means over its group."""
-        return self.by_row(self.blocks.sum_rows(values) / self.blocks.sizes)
+    @cached_property
+    def row_weights(self) -> Floats:
+        """At each row, the weight of its group."""
+        return self.by_row(self.group_weights)
+
+    def group_means(self, columns: Floats) -> Floats:
+        """(columns, groups)."""
+        return self.blocks.sum_products(columns, np.ones(self.blocks.n_rows)) / self.blocks.sizes
 
     def has_next(self) -> Floats:
         """For each row but the last, 1 if the next row is in its group, and otherwise 0."""
@@ -51,15 +57,18 @@ class CheckedRows:
 
     def bias_from(self, shifts: Floats) -> Floats:
         """How far the reported coefficients move if the rows' fitted quantiles move by these."""
-        weighted_X = self.X * self.by_row(self.group_weights)
-        return np.asarray(self.reported @ least_squares(self.X, weighted_X, shifts))
+        return np.asarray(self._bias_of_sums @ (self.X @ (self.row_weights * shifts)))
+
+    @cached_property
+    def _bias_of_sums(self) -> Floats:
+        return self.reported @ inverse_gram(self.X, self.row_weights)
 
 
-def least_squares(X: Floats, weighted_X: Floats, values: Floats) -> Floats:
-    """The coefficients of ``values`` on X: (columns,), or (columns, responses) for several."""
+def inverse_gram(X: Floats, weights: Floats) -> Floats:
+    """(X W X')⁻¹, which takes the weighted sums of x times a response to its least squares."""
     if not len(X):
-        return np.zeros((0, *values.shape[:-1]))
-    return np.asarray(positive_inverse(weighted_X @ X.T) @ (weighted_X @ values.T))
+        return np.empty((0, 0))
+    return positive_inverse(weighted_gram(X, weights))
 
 
 def checked_rows(
@@ -91,12 +100,15 @@ def checked_rows(
     term_of_column = {k: term for term, columns in coding.terms.items() for k in columns}
     terms = [""] * scaling.intercept + [str(term_of_column[k]) for k in scaling.columns]
 
+    X = scaling.design(sample.X)
+    if means.size:
+        X = np.vstack([X, means[rows].T])
     Z = sample.columns(fitted.term.columns) * fit.growths(sample)
     return CheckedRows(
         blocks=blocks,
         group_weights=group_weights,
         factor=fitted.term.factor,
-        X=np.vstack([scaling.design(sample.X), means[rows].T]),
+        X=np.ascontiguousarray(X),
         terms=terms,
         plain_terms=set(fit.encoding.inputs) - set(coding.levels),
         reported=np.pad(scaling.reported_map(), [(0, 0), (0, means.shape[1])]),

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqreg._design.blocks import Blocks
 from lqreg._effects.checks.finding import Finding, strongest
-from lqreg._effects.checks.rows import NEGLIGIBLE, CheckedRows, least_squares
+from lqreg._effects.checks.rows import NEGLIGIBLE, CheckedRows, inverse_gram
 from lqreg._typing import Floats, Indices
 
 _MOST_CORRELATION = 0.95  # the estimate is a single step from zero, and may overshoot
@@ -22,7 +23,8 @@ class Within(NamedTuple):
     basis: Floats  # b: in each group, orthonormal columns that span Z / s, or zeros
     df: Floats  # f, each group's rows less its effects; 0 if it can show no pattern
     errors: Floats  # ẽ, of length 1 in each group
-    columns: Floats  # x̃, likewise, or 0 in a group where the column does not vary
+    columns: Floats  # x̃, before they are scaled to length 1
+    inverse_lengths: Floats  # by which they are, or 0 in a group where the column does not vary
     varying: Indices  # the columns of the design that those are
 
 
@@ -37,49 +39,63 @@ def within_findings(rows: CheckedRows) -> list[Finding]:
     return findings
 
 
-def _without(rows: CheckedRows, basis: Floats, values: Floats) -> Floats:
-    """The values less their projection on the basis, in each group."""
+class Remainders(NamedTuple):
+    """Columns in units of s(x), less their projection on a basis in each group."""
+
+    values: Floats
+    wholes: Floats  # each group's sum of squares before the projection: (columns, groups)
+
+    def inverse_lengths(self, blocks: Blocks) -> Floats:
+        """What scales each group's values to length 1, or 0 if they are the wholes' rounding."""
+        squares = blocks.sum_squares(self.values)
+        is_real = squares > NEGLIGIBLE * self.wholes
+        return np.asarray(1 / np.sqrt(np.where(is_real, squares, np.inf)))
+
+
+def _without(rows: CheckedRows, basis: Floats, columns: Floats) -> Remainders:
+    blocks = rows.blocks
+    values = np.divide(columns, rows.stds, order="C")
+    wholes = blocks.sum_squares(values)
     for b in basis:
-        values = values - b * rows.by_row(rows.blocks.sum_rows(values * b))
-    return values
-
-
-def _unit_length(rows: CheckedRows, remainders: Floats, wholes: Floats) -> Floats:
-    """In each group, the remainders scaled to length 1, or 0 if they are the wholes' rounding."""
-    squares = rows.blocks.sum_rows(remainders**2)
-    is_real = squares > NEGLIGIBLE * rows.blocks.sum_rows(wholes**2)
-    lengths = np.sqrt(np.where(is_real, squares, np.inf))
-    return np.asarray(remainders / rows.by_row(lengths))
+        blocks.subtract_multiples(values, blocks.sum_products(values, b), b)
+    return Remainders(values, wholes)
 
 
 def _within(rows: CheckedRows) -> Within:
-    # Gram and Schmidt's process, in all groups at once.
-    basis = np.zeros_like(rows.Z)
-    for k, z in enumerate(rows.Z / rows.stds):
-        basis[k] = _unit_length(rows, _without(rows, basis[:k], z), z)
-    ranks = rows.blocks.sum_rows((basis**2).sum(axis=0)).round()
+    blocks = rows.blocks
 
-    scaled_X = rows.X[: len(rows.terms)] / rows.stds
-    X = _without(rows, basis, scaled_X)
-    columns = _unit_length(rows, X, scaled_X)
-    varying = np.flatnonzero(columns.any(axis=1))
-    X = X[varying]
+    # Gram and Schmidt's process, in all groups at once.
+    basis = np.zeros(rows.Z.shape)
+    ranks = np.zeros(blocks.n_groups)
+    for k, z in enumerate(rows.Z):
+        remainder = _without(rows, basis[:k], z[None])
+        (inverse_lengths,) = remainder.inverse_lengths(blocks)
+        basis[k] = remainder.values * rows.by_row(inverse_lengths)
+        ranks += inverse_lengths > 0
+
+    design = _without(rows, basis, rows.X[: len(rows.terms)])
+    inverse_lengths = design.inverse_lengths(blocks)
+    varying = np.flatnonzero(inverse_lengths.any(axis=1))
+    X = design.values[varying]
 
     # The slopes are fitted again within groups, so that a bias in them leaves no pattern.
-    scaled_residuals = rows.residuals / rows.stds
-    errors = _without(rows, basis, scaled_residuals)
-    errors -= least_squares(X, X * rows.by_row(rows.group_weights), errors) @ X
-    errors = _unit_length(rows, errors, scaled_residuals)
+    residuals = _without(rows, basis, rows.residuals[None])
+    (errors,) = residuals.values
+    slopes = inverse_gram(X, rows.row_weights) @ (X @ (rows.row_weights * errors))
+    errors -= slopes @ X
+    (to_unit_errors,) = residuals.inverse_lengths(blocks)
+    errors *= rows.by_row(to_unit_errors)
 
-    df = rows.blocks.sizes - ranks
-    shows_pattern = (df >= 2) & (rows.blocks.sum_rows(errors**2) > 0)
-    return Within(basis, df * shows_pattern, errors, columns[varying], varying)
+    df = blocks.sizes - ranks
+    shows_pattern = (df >= 2) & (to_unit_errors > 0)
+    return Within(basis, df * shows_pattern, errors, X, inverse_lengths[varying], varying)
 
 
 def _varying_slope(rows: CheckedRows, within: Within) -> Finding:
     """Without a slope of its own, the squared cosine of a group's ẽ and x̃ has the mean 1 / f."""
-    squared_cosines = rows.blocks.sum_rows(within.columns * within.errors) ** 2
-    varies = rows.blocks.sum_rows(within.columns**2) > 0
+    products = rows.blocks.sum_products(within.columns, within.errors)
+    squared_cosines = (products * within.inverse_lengths) ** 2
+    varies = within.inverse_lengths > 0
     weights = rows.group_weights * (within.df > 0) * varies
     scores = weights * (within.df * squared_cosines - 1)
     test = strongest(scores, two_sided=False)
@@ -90,7 +106,8 @@ def _varying_slope(rows: CheckedRows, within: Within) -> Finding:
     excess_stds = rows.stds * (1 - math.sqrt(1 - share))
     # Unless slopes and levels are uncorrelated, the excess grows along the column. It is taken to
     # double in one standard deviation, which is 1 / √n of x̃.
-    excess_stds *= 1 + within.columns[test.position] * np.sqrt(rows.by_row(rows.blocks.sizes))
+    to_deviations = within.inverse_lengths[test.position] * np.sqrt(rows.blocks.sizes)
+    excess_stds *= 1 + within.columns[test.position] * rows.by_row(to_deviations)
 
     term = rows.terms[within.varying[test.position]]
     advice = (
