@@ -1,4 +1,4 @@
-"""Effects that grow with the errors' spread: a row gains g(x) z u, where g = r(η)^γ.
+"""Effects that grow with the errors' spread: a row gains g(x) z u, where g = r(η)^ω.
 
 Where the large rows are also the noisy ones, as with the sizes of firms, constant effects are
 learnt from the small rows alone, and say little of the large ones. Here η is that of a first fit
@@ -14,19 +14,20 @@ from lqreg._design.subsample import subsample
 from lqreg._effects.design import MixedDesign
 from lqreg._errors.normal_model import NormalModel, fit_normal_model
 from lqreg._loss import interpolated_quantiles
-from lqreg._solvers.result import Result
+from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats
 
-_POWERS = (0.5, 1.0)  # the values of γ to try, beside 0
+_POWERS = (0.5, 1.0)  # the values of ω to try, beside 0
 _SPAN_QUANTILES = [0.05, 0.95]  # of s(x), whose ratio is its span
 _PROBED_ROWS = 2_000  # enough to tell that span
 # With a smaller span, growth gains little. It may then stand in for effects whose variance differs
 # between groups, which biases the slopes within them.
 _LEAST_SPAN = 5.0
+_LEAST_GAIN = 0.02  # of the left-out errors; chance gives constant effects a smaller one
 
 
 class Growth(NamedTuple):
-    power: float  # γ
+    power: float  # ω
     scale_slopes: Floats  # the α of η = 1 + x̃ α
 
 
@@ -55,10 +56,13 @@ def choose_growth(constant: FirstStep, start: Floats, tol: float, max_iter: int)
     parameters = normal.unpack(point)
     relative_scales = stds / parameters.scale  # r(η)
     best = constant
-    least_error = _mean_left_out_error(constant)
+    least_error = (1 - _LEAST_GAIN) * _mean_left_out_error(constant)
     for power in _POWERS:
         growing = NormalModel(grown(normal.given_design, relative_scales**power))
         result = fit_normal_model(growing, start, tol, max_iter)
+        if result.status is Status.OUT_OF_ITERATIONS:
+            # More iterations might change the choice, so the user must hear of it.
+            return best._replace(result=best.result._replace(status=result.status))
         if not result.converged:
             continue
         candidate = FirstStep(growing, result, Growth(power, parameters.scale_slopes))

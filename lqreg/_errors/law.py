@@ -23,7 +23,7 @@ class ErrorLaw:
     scale: float  # σ
     components: Floats  # of the errors in units of s(x): a, d, log b and log π in each row
     shape_slopes: Floats | None = None  # of each component's mean on x - center, if it has any
-    growth: float = 0.0  # the power of r(η) by which the effects grow
+    growth: float = 0.0  # ω, the power of r(η) by which the effects grow
     growth_slopes: Floats | None = None  # of that η, if the power is not 0
 
     def linear_mean(self, X: Floats) -> Floats:

@@ -25,6 +25,8 @@ GROUP_MEANS = "Slopes of the intercepts on group means"
 LOG_ODDS = "Log odds against class 0"
 TRANSITION_LOG_ODDS = "Log odds of a move against staying"
 
+GROWTH = "Growth"  # the report's line on effects that grow with the spread
+
 NOT_CONVERGED = "the fit did not converge"
 
 TIE = 1e-9  # of the response's scale: a residual this small is zero

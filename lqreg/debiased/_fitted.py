@@ -59,7 +59,7 @@ class DebiasedFit(ErrorLawFit, CensoredResponseFit):
         return self.law.scale * relative_scale(predictor)
 
     def growths(self, sample: Sample) -> Floats:
-        """g = r(η)^γ. A model with group means has none, so X is all that it needs."""
+        """g = r(η)^ω. A model with group means has none, so X is all that it needs."""
         return self.law.growths(sample.X)
 
     def centre(self, sample: Sample) -> Floats:

@@ -33,6 +33,7 @@ from lqreg._input.messages import shortlist
 from lqreg._input.sample import Sample
 from lqreg._model.adapter import (
     GROUP_MEANS,
+    GROWTH,
     NOT_CONVERGED,
     Check,
     CovarianceRoot,
@@ -234,7 +235,7 @@ class DebiasedAdapter(RandomEffectsAdapter):
             fit, self.shared.design, "any distribution", method, fit.residual_std_
         )
         if fit.growth_:
-            facts["Growth"] = (
+            facts[GROWTH] = (
                 f"the effects grow with the errors' spread to the power {fit.growth_:g}; their "
                 "deviations are those at the mean of the covariates"
             )

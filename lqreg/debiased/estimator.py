@@ -26,7 +26,7 @@ class DebiasedQuantileMixedRegressor(FlaggedEstimator):
     distribution, and the quantile's coefficients.
 
     Where the errors' spread varies fivefold or more, the effects may grow with it, if that
-    predicts the rows better. ``growth_`` says whether they do.
+    predicts the rows clearly better. ``growth_`` says whether they do.
 
     Weights are sampling weights: only their ratios count. A row's own weight does not change how
     much it says about its group's effects.

@@ -12,6 +12,7 @@ from scipy.optimize import linear_sum_assignment
 from lqreg import _storage
 from lqreg._design.linalg import triangular_root
 from lqreg._input.messages import shortlist
+from lqreg._model.adapter import GROWTH
 from lqreg._model.bands import Band, Linearised
 from lqreg._process import uses_pandas
 from lqreg._typing import Data, Floats
@@ -70,6 +71,8 @@ class PooledSummary(Summary):
             for versions in zip(*(member._parameters for member in summaries), strict=True)
         ]
         self._facts = {name: fact for name, fact in first._facts.items() if name in _SHARED_FACTS}
+        if GROWTH in first._facts and _share_growth(summaries):
+            self._facts[GROWTH] = first._facts[GROWTH]
         self._facts["Pooled"] = f"{m} imputations, by Rubin's rules"
         self._facts["Intervals"] = _report.describe_intervals(self.confidence, self._interval)
 
@@ -187,7 +190,17 @@ def pool(summaries: Iterable[Summary]) -> PooledSummary:
             "bands and marginal effects are not affected.",
             DataWarning,
         )
+    if not _share_growth(members):
+        warn(
+            "The fits differ in growth_, so their random effects' variances do not mean the same. "
+            "Read only the pooled coefficients, or model the logarithm of the response.",
+            DataWarning,
+        )
     return PooledSummary(members)
+
+
+def _share_growth(summaries: list[Summary]) -> bool:
+    return len({summary._facts.get(GROWTH) for summary in summaries}) == 1
 
 
 def _traits(summary: Summary) -> dict[str, list[Any]]:

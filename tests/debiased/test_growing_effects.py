@@ -1,6 +1,7 @@
 """Effects that grow with the errors' spread: y = x + s(x) e + g(x) u, where s is linear in x."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ import pytest
 from scipy import stats
 
 from lqreg import DebiasedQuantileMixedRegressor
+from lqreg.exceptions import ConvergenceWarning, DataWarning
+from lqreg.inference import pool
 
 FORMULA = "y ~ x + (1 | id)"
 WIDENING = 9.0  # the slope of s, which so grows tenfold
@@ -110,3 +113,36 @@ def test_the_effects_of_nested_factors_grow_together():
 
     conditioned = model.condition_on(data)
     np.testing.assert_allclose(conditioned.predict(data), model.predict(data), atol=1e-6)
+
+
+def test_chance_does_not_make_constant_effects_grow():
+    """With x constant in each group, growth changes the left-out errors very little either way."""
+    ids = np.repeat(np.arange(100), 10)
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        x = rng.random(100)[ids]
+        y = x + (1 + WIDENING * x) * rng.normal(size=len(ids)) + 8 * rng.normal(size=100)[ids]
+        data = pd.DataFrame({"x": x, "id": ids, "y": y})
+        assert DebiasedQuantileMixedRegressor(formula=FORMULA).fit(data).growth_ == 0
+
+
+def test_a_limit_on_the_iterations_never_changes_the_growth_in_silence():
+    data = panel(1.0, n_groups=100, seed=6)
+    growths = set()
+    for max_iter in range(5, 25):
+        model = DebiasedQuantileMixedRegressor(formula=FORMULA, max_iter=max_iter)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            model.fit(data)
+        if model.converged_:
+            growths.add(model.growth_)
+    assert growths == {1.0}
+
+
+def test_pooling_reports_a_shared_growth_and_warns_of_different_ones():
+    def summary_of(data):
+        return DebiasedQuantileMixedRegressor(formula=FORMULA).fit(data).summary(data)
+
+    growing = [summary_of(panel(1.0, n_groups=100, seed=seed)) for seed in (0, 1)]
+    assert "grow with the errors' spread" in str(pool(growing))
+    with pytest.warns(DataWarning, match="differ in growth_"):
+        pool([*growing, summary_of(panel(0.0, n_groups=100))])
