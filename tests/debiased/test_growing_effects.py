@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from lqreg import DebiasedQuantileMixedRegressor
+from lqreg import DebiasedQuantileMixedRegressor, LaplaceQuantileRegressor
 from lqreg.exceptions import ConvergenceWarning, DataWarning
 from lqreg.inference import pool
 
@@ -146,3 +146,15 @@ def test_pooling_reports_a_shared_growth_and_warns_of_different_ones():
     assert "grow with the errors' spread" in str(pool(growing))
     with pytest.warns(DataWarning, match="differ in growth_"):
         pool([*growing, summary_of(panel(0.0, n_groups=100))])
+
+
+def test_a_few_groups_predict_a_new_one_as_a_plain_regression_does():
+    """Five groups cannot show how growing intercepts and slopes bend the quantile of all."""
+    data = panel(1.0, n_groups=5, size=40)
+    slopes = np.random.default_rng(1).normal(size=5)[data["id"]]
+    data["y"] += (1 + WIDENING * data["x"]) * data["x"] * 3 * slopes
+    model = DebiasedQuantileMixedRegressor(0.12, formula="y ~ x + (x | id)").fit(data)
+    assert model.growth_ > 0
+
+    plain = LaplaceQuantileRegressor(0.12, formula="y ~ x").fit(data)
+    np.testing.assert_allclose(model.predict(data, kind="new_group"), plain.predict(data), atol=0.1)

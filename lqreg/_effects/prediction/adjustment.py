@@ -5,8 +5,8 @@ the covariates, on the prediction itself with a few bends, and for a known group
 Where no feature is clearly needed, there is no adjustment at all.
 
 For new groups the covariates are always in. A model's slopes compare rows within groups, and those
-between groups may be quite different, which a few groups are too few to show. Likewise the
-prediction is always in where the effects grow, since a few large groups then make up its score.
+between groups may be quite different, which a few groups are too few to show. Where the effects
+grow, a known group's prediction is always in, since a few large groups then make up its score.
 See docs/methods/calibration.md.
 """
 
@@ -106,14 +106,22 @@ def learn_adjustment(
         given = _distinct(features[:n_covariates])
     elif effects_grow and can_follow_prediction:
         given = [n_covariates]  # the prediction's place among the features
+
+    # With growing effects, a new group's prediction is far from linear, so the covariates cannot
+    # undo it. It is taken out whole, and comes back only as a feature.
+    undone = np.zeros(len(features))
+    targets = misses
+    if are_new and effects_grow:
+        undone[n_covariates] = 1
+        targets = misses + (predicted - centers[n_covariates])
+
     coefs = _clustered_fit(
-        features, n_covariates, given, misses / miss_size, weights, clusters, tau
+        features, n_covariates, given, targets / miss_size, weights, clusters, tau
     )
     if coefs is None:
         return None
-    standard_slopes = coefs[1:]
-    slopes = miss_size * standard_slopes / stds
-    used = np.flatnonzero(standard_slopes)
+    slopes = miss_size * coefs[1:] / stds - undone
+    used = np.flatnonzero(slopes)
     first_of_history = len(features) - len(history)
     return Adjustment(
         bends=bends,
