@@ -162,7 +162,7 @@ def test_states_that_are_seen_give_logistic_regressions():
     data["state"] = data["y"] > 30
     data["last_state"] = data.groupby("id")["state"].shift()
     for a, rows in data.groupby("last_state"):
-        peer = LogisticRegression(C=np.inf, tol=1e-10)
+        peer = LogisticRegression(C=1e12, tol=1e-10)
         peer.fit(np.c_[rows["dose"], rows["arm"] == "b"], rows["state"] != a)
         assert_allclose(model.transition_coef_[int(a), 1 - a], peer.coef_[0], atol=1e-4)
         assert_allclose(model.transition_intercept_[int(a), 1 - a], peer.intercept_[0], atol=1e-4)
