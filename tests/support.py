@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, optimize, special, stats
+from sklearn.linear_model import LogisticRegression
 
 import lqreg
 from lqreg import datasets
@@ -256,3 +257,11 @@ def inverted_cdf(values, weights, tau):
     order = np.argsort(values)
     shares = np.cumsum(weights[order]) / weights.sum()
     return values[order][np.searchsorted(shares, tau)]
+
+
+def unpenalised_logistic(**options):
+    """scikit-learn's, with next to no penalty. From its version 1.10, that is alpha and not C."""
+    peer = LogisticRegression(tol=1e-10, **options)
+    if "alpha" in peer.get_params():
+        return peer.set_params(alpha=1e-12)
+    return peer.set_params(C=1e12)

@@ -10,8 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
-from sklearn.linear_model import LogisticRegression
-from support import enumerate_paths, loss
+from support import enumerate_paths, loss, unpenalised_logistic
 
 from lqreg import QuantileMixtureRegressor, plot
 from lqreg.datasets._workloads import predicted_classes as panel
@@ -94,8 +93,7 @@ def test_the_m_step_is_a_weighted_logistic_regression():
     for _ in range(5):
         logit = _logit.improve(design, counts, logit)
 
-    # The penalty is nil in effect. scikit-learn 1.8 would warn of C=inf.
-    peer = LogisticRegression(C=1e12, fit_intercept=False, tol=1e-10)
+    peer = unpenalised_logistic(fit_intercept=False)
     peer.fit(np.repeat(design, 3, axis=0), np.tile([0, 1, 2], 300), counts.ravel())
     assert_allclose(logit - logit[0], peer.coef_ - peer.coef_[0], atol=1e-4)
 

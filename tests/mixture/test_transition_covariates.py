@@ -11,8 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
-from sklearn.linear_model import LogisticRegression
-from support import load, log_density, loss, normalised
+from support import load, log_density, loss, normalised, unpenalised_logistic
 
 from lqreg import QuantileMixtureRegressor, plot
 from lqreg.datasets._workloads import predicted_moves as panel
@@ -162,7 +161,7 @@ def test_states_that_are_seen_give_logistic_regressions():
     data["state"] = data["y"] > 30
     data["last_state"] = data.groupby("id")["state"].shift()
     for a, rows in data.groupby("last_state"):
-        peer = LogisticRegression(C=1e12, tol=1e-10)
+        peer = unpenalised_logistic()
         peer.fit(np.c_[rows["dose"], rows["arm"] == "b"], rows["state"] != a)
         assert_allclose(model.transition_coef_[int(a), 1 - a], peer.coef_[0], atol=1e-4)
         assert_allclose(model.transition_intercept_[int(a), 1 - a], peer.intercept_[0], atol=1e-4)
