@@ -26,6 +26,15 @@ from libc.math cimport isnan, sqrt
 from lqreg._core.indices import as_indices
 from lqreg._core.records import Innovations, Smoothed
 
+cdef enum:
+    USUAL_SIZE = 3  # of the state: a constant's effect, a trend's, and a
+
+cdef struct Rows:  # the arrays of `innovations`
+    const double* values
+    const double* loadings
+    const double* correlations
+    double* errors
+    double* variances
 
 cdef struct Process:
     Py_ssize_t size  # of the state, whose last entry is a
@@ -103,6 +112,32 @@ cdef inline void _add(
         total[j] += multiple * vector[j]
 
 
+cdef inline void _filter(
+    Process process, Rows rows, Py_ssize_t n_columns, Py_ssize_t start, Py_ssize_t stop,
+    double* m, double* P, double* Ph,
+) noexcept nogil:
+    """(1) and (2) over one group's rows. ``m`` has a state's mean for each column."""
+    cdef Py_ssize_t size = process.size
+    cdef Py_ssize_t i, column
+    cdef const double* h
+    cdef double* mean
+    cdef double F, w, inverse_std
+    _start(process, P)
+    _fill(n_columns * size, m, 0)
+    for i in range(start, stop):
+        h = rows.loadings + i * size
+        F = _advance(process, rows.correlations[i], h, P, Ph)
+        rows.variances[i] = F
+        inverse_std = 1 / sqrt(F)
+        for column in range(n_columns):
+            mean = m + column * size
+            mean[size - 1] *= rows.correlations[i]
+            w = rows.values[i * n_columns + column] - _dot(size, h, mean)
+            rows.errors[i * n_columns + column] = w * inverse_std
+            _add(size, w / F, Ph, mean)
+        _observe(size, Ph, F, P)
+
+
 def innovations(
     const double[:, ::1] values,
     const double[:, ::1] loadings,
@@ -123,25 +158,26 @@ def innovations(
 
     cdef double[:, ::1] errors = np.empty((values.shape[0], n_columns))
     cdef double[::1] variances = np.empty(values.shape[0])
-    cdef double[:, ::1] m = np.empty((n_columns, size))
+    cdef double[::1] m = np.empty(n_columns * size)
     cdef double[::1] P = np.empty(size * size)
     cdef double[::1] Ph = np.empty(size)
-    cdef Py_ssize_t group, i, column
-    cdef double F, w, inverse_std
+    cdef double usual_m[USUAL_SIZE]
+    cdef double usual_P[USUAL_SIZE * USUAL_SIZE]
+    cdef double usual_Ph[USUAL_SIZE]
+    cdef Process usual = Process(USUAL_SIZE, serial_variance, noise_variance)
+    cdef Rows rows = Rows(
+        &values[0, 0], &loadings[0, 0], &correlations[0], &errors[0, 0], &variances[0]
+    )
+    cdef Py_ssize_t group, start, stop
     with nogil:
         for group in range(bounds.shape[0] - 1):
-            _start(process, &P[0])
-            _fill(n_columns * size, &m[0, 0], 0)
-            for i in range(bounds[group], bounds[group + 1]):
-                F = _advance(process, correlations[i], &loadings[i, 0], &P[0], &Ph[0])
-                variances[i] = F
-                inverse_std = 1 / sqrt(F)
-                for column in range(n_columns):
-                    m[column, size - 1] *= correlations[i]
-                    w = values[i, column] - _dot(size, &loadings[i, 0], &m[column, 0])
-                    errors[i, column] = w * inverse_std
-                    _add(size, w / F, &Ph[0], &m[column, 0])
-                _observe(size, &Ph[0], F, &P[0])
+            start = bounds[group]
+            stop = bounds[group + 1]
+            if size == USUAL_SIZE and n_columns == 1:
+                # A search comes here hundreds of times. Literal sizes keep the state in registers.
+                _filter(usual, rows, 1, start, stop, usual_m, usual_P, usual_Ph)
+            else:
+                _filter(process, rows, n_columns, start, stop, &m[0], &P[0], &Ph[0])
     return Innovations(errors.base, variances.base)
 
 

@@ -85,12 +85,11 @@ def with_forecasters(fits: Sequence[Fit], sample: Sample) -> list[Fit]:
             f"{sample.subject('time')} orders the rows of each group, but there are no groups. "
             "Pass groups= or set group_col, or leave out the time."
         )
-    coding = _learn_coding(fits[0], sample)
-    n_groups = len(fits[0].terms[coding.term].groups)
-
     layered = []
     dynamics = None
     with numerics():
+        coding = _learn_coding(fits[0], sample)
+        n_groups = len(fits[0].terms[coding.term].groups)
         for fit in fits:
             parts = fit.model_parts(sample, coding.term)
             if dynamics is None or not np.array_equal(dynamics.base, parts.base):
