@@ -204,7 +204,7 @@ def squares_by_segment(const double[:, ::1] values, bounds):
 def subtract_by_segment(
     double[:, ::1] values, const double[:, ::1] coefs, const double[::1] factors, bounds
 ):
-    """From each row of ``values``, take ``factors`` times that row's coefficient in each segment."""
+    """From each row of ``values``, take ``factors`` times its coefficient in each segment."""
     cdef const Py_ssize_t[::1] segment_bounds = as_indices(bounds)
     cdef Py_ssize_t k, segment, i
     cdef double coef
