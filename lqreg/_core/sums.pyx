@@ -167,20 +167,28 @@ def weighted_gram(const double[:, ::1] rows, const double[::1] weights):
     return sums.base
 
 
+cdef inline void _segment_dots(
+    const double* a, const double* b, const Py_ssize_t[::1] bounds, double* sums
+) noexcept nogil:
+    """Σ a b, from each bound to the next."""
+    cdef Py_ssize_t segment, i
+    cdef double running
+    for segment in range(bounds.shape[0] - 1):
+        running = 0
+        for i in range(bounds[segment], bounds[segment + 1]):
+            running += a[i] * b[i]
+        sums[segment] = running
+
+
 def by_segment(const double[:, ::1] values, const double[::1] factors, bounds):
     """For each row of ``values``, the sums of values times factors from each bound to the next."""
     cdef const Py_ssize_t[::1] segment_bounds = as_indices(bounds)
     cdef Py_ssize_t n_segments = segment_bounds.shape[0] - 1
     cdef double[:, ::1] sums = np.empty((values.shape[0], n_segments))
-    cdef Py_ssize_t k, segment, i
-    cdef double running
+    cdef Py_ssize_t k
     with nogil:
         for k in range(values.shape[0]):
-            for segment in range(n_segments):
-                running = 0
-                for i in range(segment_bounds[segment], segment_bounds[segment + 1]):
-                    running += values[k, i] * factors[i]
-                sums[k, segment] = running
+            _segment_dots(&values[k, 0], &factors[0], segment_bounds, &sums[k, 0])
     return sums.base
 
 
@@ -189,15 +197,10 @@ def squares_by_segment(const double[:, ::1] values, bounds):
     cdef const Py_ssize_t[::1] segment_bounds = as_indices(bounds)
     cdef Py_ssize_t n_segments = segment_bounds.shape[0] - 1
     cdef double[:, ::1] sums = np.empty((values.shape[0], n_segments))
-    cdef Py_ssize_t k, segment, i
-    cdef double running
+    cdef Py_ssize_t k
     with nogil:
         for k in range(values.shape[0]):
-            for segment in range(n_segments):
-                running = 0
-                for i in range(segment_bounds[segment], segment_bounds[segment + 1]):
-                    running += values[k, i] * values[k, i]
-                sums[k, segment] = running
+            _segment_dots(&values[k, 0], &values[k, 0], segment_bounds, &sums[k, 0])
     return sums.base
 
 

@@ -16,6 +16,7 @@ from lqreg._effects.fitting import effects_fields
 from lqreg._effects.starts import independent_fit
 from lqreg._effects.terms import Term
 from lqreg._errors.effects import PredictedEffects, beats_least_squares
+from lqreg._errors.growth import grown
 from lqreg._errors.preparation import FAILURES, PERFECT
 from lqreg._input.sample import Sample
 from lqreg._model.fitted import common_fields
@@ -270,12 +271,18 @@ class _Fitter:
             of_levels = effects.of_levels
 
         # The effects' share of the variance counts their growth.
-        grown = replace(design, term=replace(design.term, Z=design.Z * covariance.growths))
+        grown_design = grown(design, covariance.growths)
         cov_factor, scale, _ = covariance.parameters
         parameters = MixedParameters(self.problem.median, cov_factor, scale)
         residual_std = math.sqrt(np.average(covariance.stds**2, weights=design.blocks.row_weights))
         fields = effects_fields(
-            self.sample, self.options.terms, grown, units, parameters, of_levels, residual_std
+            self.sample,
+            self.options.terms,
+            grown_design,
+            units,
+            parameters,
+            of_levels,
+            residual_std,
         )
         user_means = units.y_center + units.y_scale * unsorted(means, units.order)
         return {

@@ -53,10 +53,10 @@ class Regression:
         Each column is a row of ``by_group`` times ``by_row``, so sums over groups give all of it.
         """
         blocks = self.rows.blocks
-        whitened = self.whitened(by_row[None])
-        (group_squares,) = blocks.sum_squares(whitened)
-        (group_scores,) = blocks.sum_products(whitened, self.errors)
-        products = by_group @ blocks.sum_products(self.X, whitened[0]).T
+        (whitened,) = self.whitened(by_row[None])
+        (group_squares,) = blocks.sum_squares(whitened[None])
+        (group_scores,) = blocks.sum_products(whitened[None], self.errors)
+        products = by_group @ blocks.sum_products(self.X, whitened).T
 
         # Only what least squares on X leaves of a column is tested.
         on_X = products @ self.inverse_gram
