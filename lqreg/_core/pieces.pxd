@@ -16,7 +16,7 @@ from lqreg._core.vector cimport (
 
 cdef extern from *:
     const double FAR "1e100"  # the knot of padding, and of a row that the effect cannot move
-    const double LONGEST_TAIL "1e30"  # a cap on ξ and Δ, under which their squares stay finite
+    const double LONGEST_TAIL "1e24"  # a cap on ξ and Δ, under which `normal_tail` takes their sum
     const double SERIES_BELOW "0.5"  # the ξ Δ under which a Laplace piece's closed form cancels
 
 cdef enum:

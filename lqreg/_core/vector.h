@@ -55,16 +55,29 @@ LQREG_INLINE void lqreg_prefetch(const void *start, ptrdiff_t n_bytes) {
 #endif
 }
 
+/* Each addition to a sum waits on the last. So the sums below take two terms at a time, one from
+   each half of the array. A last entry that has no partner is where they start. */
+LQREG_INLINE double lqreg_paired_products(const double *a, const double *b, ptrdiff_t i,
+                                          ptrdiff_t half) {
+    return a[i] * b[i] + a[half + i] * b[half + i];
+}
+
+LQREG_INLINE double lqreg_unpaired_product(const double *a, const double *b, ptrdiff_t n) {
+    return n % 2 ? a[n - 1] * b[n - 1] : 0.0;
+}
+
 LQREG_INLINE double lqreg_dot(const double *a, const double *b, ptrdiff_t n) {
-    double total = 0.0;
+    const ptrdiff_t half = n / 2;
+    double total = lqreg_unpaired_product(a, b, n);
     LQREG_REDUCE(+ : total)
-    for (ptrdiff_t i = 0; i < n; i++) total += a[i] * b[i];
+    for (ptrdiff_t i = 0; i < half; i++) total += lqreg_paired_products(a, b, i, half);
     return total;
 }
 
-/* out[k] += dot(a, columns + k * stride). Four at a time, since one sum alone waits on itself. */
+/* out[k] += dot(a, columns + k * stride), four at a time. */
 LQREG_INLINE void lqreg_add_dots(double *out, const double *a, const double *columns,
                                  ptrdiff_t stride, ptrdiff_t count, ptrdiff_t n) {
+    const ptrdiff_t half = n / 2;
     for (ptrdiff_t k = 0; k < count; k += 4) {
         /* Past the last column, the first of the four stands in, and its sum is thrown away. */
         const ptrdiff_t last = count - 1 - k;
@@ -72,13 +85,16 @@ LQREG_INLINE void lqreg_add_dots(double *out, const double *a, const double *col
         const double *b1 = b0 + (last < 1 ? 0 : stride);
         const double *b2 = b0 + (last < 2 ? 0 : 2 * stride);
         const double *b3 = b0 + (last < 3 ? 0 : 3 * stride);
-        double s0 = 0.0, s1 = 0.0, s2 = 0.0, s3 = 0.0;
+        double s0 = lqreg_unpaired_product(a, b0, n);
+        double s1 = lqreg_unpaired_product(a, b1, n);
+        double s2 = lqreg_unpaired_product(a, b2, n);
+        double s3 = lqreg_unpaired_product(a, b3, n);
         LQREG_REDUCE(+ : s0, s1, s2, s3)
-        for (ptrdiff_t i = 0; i < n; i++) {
-            s0 += a[i] * b0[i];
-            s1 += a[i] * b1[i];
-            s2 += a[i] * b2[i];
-            s3 += a[i] * b3[i];
+        for (ptrdiff_t i = 0; i < half; i++) {
+            s0 += lqreg_paired_products(a, b0, i, half);
+            s1 += lqreg_paired_products(a, b1, i, half);
+            s2 += lqreg_paired_products(a, b2, i, half);
+            s3 += lqreg_paired_products(a, b3, i, half);
         }
         out[k] += s0;
         if (last >= 1) out[k + 1] += s1;
@@ -88,9 +104,10 @@ LQREG_INLINE void lqreg_add_dots(double *out, const double *a, const double *col
 }
 
 LQREG_INLINE double lqreg_sum(const double *a, ptrdiff_t n) {
-    double total = 0.0;
+    const ptrdiff_t half = n / 2;
+    double total = n % 2 ? a[n - 1] : 0.0;
     LQREG_REDUCE(+ : total)
-    for (ptrdiff_t i = 0; i < n; i++) total += a[i];
+    for (ptrdiff_t i = 0; i < half; i++) total += a[i] + a[half + i];
     return total;
 }
 
@@ -99,6 +116,18 @@ LQREG_INLINE double lqreg_max(const double *a, ptrdiff_t n) {
     LQREG_REDUCE(max : top)
     for (ptrdiff_t i = 0; i < n; i++) top = a[i] > top ? a[i] : top;
     return top;
+}
+
+/* The polynomial with n >= 2 coefficients, the lowest power first. It is Horner's rule on the even
+   and the odd powers apart, so that neither waits on the other. */
+LQREG_INLINE double lqreg_polynomial(const double *coefficients, int n, double x) {
+    const double square = x * x;
+    double by_parity[2];
+    by_parity[(n - 1) % 2] = coefficients[n - 1];
+    by_parity[(n - 2) % 2] = coefficients[n - 2];
+    LQREG_UNROLL
+    for (int i = n - 3; i >= 0; i--) by_parity[i % 2] = by_parity[i % 2] * square + coefficients[i];
+    return by_parity[0] + x * by_parity[1];
 }
 
 /* exp(x) for x <= 700. It is 0 below -300, so that products of results stay normal numbers.
@@ -122,10 +151,7 @@ LQREG_INLINE double lqreg_exp(double x) {
     double shifted = clamped * inverse_log_2 + rounder;
     double k = shifted - rounder;
     double r = (clamped - k * log_2_high) - k * log_2_low;
-
-    double series = taylor[12];
-    LQREG_UNROLL
-    for (int i = 11; i >= 0; i--) series = series * r + taylor[i];
+    double series = lqreg_polynomial(taylor, 13, r);
 
     /* 2^k is the number that has k in its exponent's bits. */
     uint64_t bits;
@@ -140,40 +166,30 @@ LQREG_INLINE double lqreg_exp(double x) {
 typedef struct { double m0, m1, m2; } lqreg_tail_moments;
 
 /* The three moments for x >= 0. Going up from m_0 by m_1 = 1 - x m_0 cancels for large x, so this
-   goes down from the ratio m_2 / m_1. The table is the Chebyshev interpolant of (x + 4) m_2 / m_1 in
-   t = (x - 4) / (x + 4), as powers of t; its error is below 1e-14. tools/normal_tail.py makes it. */
+   goes down from the ratio m_2 / m_1. That is P / Q to within 1e-14, for two polynomials that
+   tools/normal_tail.py makes. Their coefficients are all positive, so nothing cancels. */
 LQREG_INLINE lqreg_tail_moments lqreg_normal_tail(double x) {
-    static const double table[28] = {
-        3.4598699349849493, -1.8535921784840332, 0.14950199498752437,
-        0.44574305574217044, -0.158686764360186, -0.13000728137661677,
-        0.08245714849668899, 0.041927799121952006, -0.03849636326566045,
-        -0.014672884463110917, 0.017242599901845585, 0.005569406123582557,
-        -0.0075081524188856386, -0.0022776315621367118, 0.0031786554216616104,
-        0.000980209935411698, -0.0012991823479945159, -0.0004272313756957101,
-        0.000502732626826107, 0.0001792484901083081, -0.00017582918227199704,
-        -6.749193689197467e-05, 5.076174440407136e-05, 2.0590539265937953e-05,
-        -1.0329340651234487e-05, -4.344304745207944e-06, 1.0673827524931863e-06,
-        4.5891974006319834e-07,
+    static const double numerator[10] = {
+        3741451.0932268905, 4306784.425078022, 2544116.4986031405, 984102.1222896421,
+        271131.128235254, 54829.66545397951, 8126.500757843181, 853.8068585627713,
+        58.20556647515106, 1.9999999999999931,
     };
-    double inverse = 1.0 / (x + 4.0);
-    double t = (x - 4.0) * inverse;
-    double t2 = t * t;
+    static const double denominator[11] = {
+        2985246.0622847383, 4458629.192838129, 3345446.6095218603, 1633133.5764543267,
+        569280.9256807532, 147406.07632305103, 28683.54311174514, 4150.5587276219485,
+        429.90342928678376, 29.102783237564623, 1.0,
+    };
+    const double farthest = 1e25; /* whose twelfth power is still finite */
+    x = x > farthest ? farthest : x;
 
-    /* Horner's rule, on the even and the odd powers apart, so that neither waits on the other. */
-    double even = table[26];
-    double odd = table[27];
-    LQREG_UNROLL
-    for (int i = 24; i >= 0; i -= 2) {
-        even = even * t2 + table[i];
-        odd = odd * t2 + table[i + 1];
-    }
-    double ratio = (even + t * odd) * inverse; /* R = m_2 / m_1 */
+    /* These three are the moments times a common factor. By parts, m_0 = x m_1 + m_2. */
+    double m2 = lqreg_polynomial(numerator, 10, x);
+    double m1 = lqreg_polynomial(denominator, 11, x);
+    double m0 = x * m1 + m2;
 
-    /* By parts, m_1 = 1 - x m_0 and m_2 = m_0 - x m_1. With m_2 = R m_1, these give all three. */
-    lqreg_tail_moments tail;
-    tail.m1 = 1.0 / (x * (x + ratio) + 1.0);
-    tail.m0 = (x + ratio) * tail.m1;
-    tail.m2 = ratio * tail.m1;
+    /* By parts again, x m_0 + m_1 = 1, which gives that factor. */
+    double inverse_factor = 1.0 / (x * m0 + m1);
+    lqreg_tail_moments tail = {m0 * inverse_factor, m1 * inverse_factor, m2 * inverse_factor};
     return tail;
 }
 
