@@ -106,6 +106,18 @@ def standardised_columns(
     return result
 
 
+def gathered_columns(const double[:, :] X, rows):
+    """``X[rows].T``, with each column of X in one piece. No row may be negative or out of range."""
+    cdef const Py_ssize_t[::1] chosen = as_indices(rows)
+    cdef double[:, ::1] out = np.empty((X.shape[1], chosen.shape[0]))
+    cdef Py_ssize_t i, j
+    with nogil:
+        for j in range(X.shape[1]):
+            for i in range(chosen.shape[0]):
+                out[j, i] = X[chosen[i], j]
+    return out.base
+
+
 cdef inline double _hinge(double x, double knot) noexcept nogil:
     return 0 if x < knot else x - knot
 

@@ -21,7 +21,7 @@ from lqreg._core.pieces cimport (
 )
 from lqreg._core.vector cimport (
     CACHE_LINE, add_combination, add_dots, add_product, add_scaled, aligned, copy, fill, multiply,
-    output, scale_by, start_or_null, total, vectorised, weight_at,
+    output, scale_by, start_or_null, take, total, vectorised, weight_at,
 )
 
 cdef extern from *:
@@ -33,6 +33,11 @@ cdef enum:
     FULL_BATCH = 16
 
 LANES = FULL_BATCH
+
+cdef struct Totals:  # over the groups of a task, with their weights
+    double* value
+    double* gradient
+    double* hessian  # its lower triangle
 
 
 cdef inline void _add_loss_at_mode(
@@ -145,8 +150,9 @@ cdef inline void _average_scores(const Model* m, Batch* b) noexcept nogil:
         add_scaled(b.lane_scores + k * lanes, 1, b.leftmost_score, lanes)
 
 
-cdef inline void _store(const Model* m, Batch* b, double* hessian) noexcept nogil:
-    """Write the groups' results, and add the Hessian's last term, the matrix of G."""
+cdef inline void _store(const Model* m, Batch* b, Totals totals) noexcept nogil:
+    """Write the groups' results, and total them. The Hessian gets its last term, the matrix of G."""
+    cdef double* hessian = totals.hessian
     cdef Py_ssize_t n_parameters = m.p + 2
     cdef Py_ssize_t log_psi = m.p  # the positions of the last two parameters
     cdef Py_ssize_t log_sigma = m.p + 1
@@ -175,6 +181,9 @@ cdef inline void _store(const Model* m, Batch* b, double* hessian) noexcept nogi
             hessian[log_sigma * n_parameters + k] -= group_weight * gradient[k]
         hessian[log_psi * n_parameters + log_psi] += group_weight * gradient[log_psi]
         gradient[log_sigma] -= total_weight
+
+        totals.value[0] += group_weight * m.values[group]
+        add_scaled(totals.gradient, group_weight, gradient, n_parameters)
 
 
 cdef inline void _weigh_spikes(
@@ -247,7 +256,7 @@ cdef inline Py_ssize_t _count_knots(const Model* m, Py_ssize_t group) noexcept n
 
 
 cdef inline void _integrate_lanes(
-    const Model* m, const Py_ssize_t* groups, Py_ssize_t lanes, double* memory, double* hessian
+    const Model* m, const Py_ssize_t* groups, Py_ssize_t lanes, double* memory, Totals totals
 ) noexcept nogil:
     cdef Batch b
     cdef Py_ssize_t later
@@ -266,19 +275,24 @@ cdef inline void _integrate_lanes(
     integrate_pieces(m, &b)
     _sum_pieces(m, &b)
     _average_scores(m, &b)
-    _store(m, &b, hessian)
+    _store(m, &b, totals)
     _normalise(&b)
-    _add_curvature(m, &b, hessian)
+    _add_curvature(m, &b, totals.hessian)
 
 
 cdef vectorised _integrate_batch(
-    const Model* m, const Py_ssize_t* groups, Py_ssize_t lanes, double* memory, double* hessian
+    const Model* m, const Py_ssize_t* groups, Py_ssize_t lanes, double* memory, double* sums
 ) noexcept nogil:
+    """``sums`` has the task's value, then its gradient, and then its Hessian."""
+    cdef Totals totals
+    totals.value = take(&sums, 1)
+    totals.gradient = take(&sums, m.p + 2)
+    totals.hessian = sums
     # For full batches, a literal number of lanes turns each loop over them into straight code.
     if lanes == FULL_BATCH:
-        _integrate_lanes(m, groups, FULL_BATCH, memory, hessian)
+        _integrate_lanes(m, groups, FULL_BATCH, memory, totals)
     else:
-        _integrate_lanes(m, groups, lanes, memory, hessian)
+        _integrate_lanes(m, groups, lanes, memory, totals)
 
 
 cdef vectorised _find_knots(
@@ -315,11 +329,10 @@ def integrate(
     bint laplace,
     int n_threads,
 ):
-    """Return each group's log-likelihood, score and posterior mean of v, and the summed Hessian.
+    """Return each group's log-likelihood, score and posterior mean of v, and the totals.
 
     X is (coefficients, rows). ``order`` lists the groups by falling size, ``batches`` bounds the
-    runs of it that go side by side, and ``tasks`` the runs of batches. Only the Hessian has the
-    group weights in it.
+    runs of it that go side by side, and ``tasks`` the runs of batches.
     """
     cdef const Py_ssize_t[::1] group_bounds = as_indices(offsets)
     cdef const Py_ssize_t[::1] groups = as_indices(order)
@@ -338,8 +351,8 @@ def integrate(
     cdef double[::1] values = np.empty(n_groups)
     cdef double[::1] means = np.empty(n_groups)
     cdef double[:, ::1] scores = np.empty((n_groups, n_parameters))
-    cdef Py_ssize_t n_cells = n_parameters * n_parameters
-    cdef double[:, ::1] task_hessians = np.zeros((n_tasks, n_cells + CACHE_LINE))
+    cdef Py_ssize_t n_sums = 1 + n_parameters + n_parameters * n_parameters
+    cdef double[:, ::1] task_sums = np.zeros((n_tasks, n_sums + CACHE_LINE))
 
     cdef Model m
     m.n = n
@@ -377,10 +390,12 @@ def integrate(
             first = batch_bounds[batch]
             lanes = batch_bounds[batch + 1] - first
             _integrate_batch(
-                &m, &groups[first], lanes, aligned(&memory[threadid(), 0]), &task_hessians[task, 0]
+                &m, &groups[first], lanes, aligned(&memory[threadid(), 0]), &task_sums[task, 0]
             )
 
-    summed = task_hessians.base.sum(axis=0)
-    lower = summed[:n_cells].reshape(n_parameters, n_parameters)
+    sums = task_sums.base.sum(axis=0)
+    value = float(sums[0])
+    gradient = sums[1 : 1 + n_parameters]
+    lower = sums[1 + n_parameters : n_sums].reshape(n_parameters, n_parameters)
     hessian = lower + lower.T - np.diag(lower.diagonal())
-    return ExactIntegral(values.base, scores.base, means.base, hessian)
+    return ExactIntegral(values.base, scores.base, means.base, value, gradient, hessian)

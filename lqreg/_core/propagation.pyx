@@ -320,9 +320,10 @@ cdef inline void _project(Batch* b, Row row) noexcept nogil:
         for c in range(1, b.q):
             add_product(b.cov_a + k * lanes, _cov(b, k, c), row.a + c * lanes, lanes)
     copy(b.e, row.residual, lanes)
-    fill(b.variance, 0, lanes)
     for k in range(b.q):
         subtract_product(b.e, row.a + k * lanes, b.mean + k * lanes, lanes)
+    multiply(b.variance, row.a, b.cov_a, lanes)
+    for k in range(1, b.q):
         add_product(b.variance, row.a + k * lanes, b.cov_a + k * lanes, lanes)
 
 
@@ -333,20 +334,23 @@ cdef inline void _update_sites(
 ) noexcept nogil:
     """Move one row's site in each lane, and find the steps that m and C must take with it."""
     cdef Py_ssize_t i
-    cdef double d_precision, d_shift, inverse_eta, squared_steps
+    cdef double inverse_eta, squared_steps
+    cdef double d_precision[RUN]
+    cdef double d_shift[RUN]
     cdef Cavities cavities
     cdef Site matched
     find_cavities(&cavities, e, variance, rate, precision, shift, tau, lanes)
     for i in range(lanes):
         matched = matching_site(&cavities, i, rate[i], tau)
-        d_precision = damping[i] * (matched.precision - precision[i])  # Δp = δ (p* - p)
-        d_shift = damping[i] * (matched.shift - shift[i])  # Δh = δ (h* - h)
-        precision[i] += d_precision
-        shift[i] += d_shift
+        d_precision[i] = damping[i] * (matched.precision - precision[i])  # Δp = δ (p* - p)
+        d_shift[i] = damping[i] * (matched.shift - shift[i])  # Δh = δ (h* - h)
 
-        inverse_eta = 1 / max(1 + d_precision * variance[i], LEAST_SHARE)  # η = 1 + s² Δp
-        cov_step[i] = -d_precision * inverse_eta
-        mean_step[i] = (d_shift + d_precision * e[i]) * inverse_eta
+    for i in range(lanes):
+        precision[i] += d_precision[i]
+        shift[i] += d_shift[i]
+        inverse_eta = 1 / max(1 + d_precision[i] * variance[i], LEAST_SHARE)  # η = 1 + s² Δp
+        cov_step[i] = -d_precision[i] * inverse_eta
+        mean_step[i] = (d_shift[i] + d_precision[i] * e[i]) * inverse_eta
 
         # The mean of f moves by s² mean_step, and its variance by s⁴ cov_step. Their squares are
         # added, in units of s² and s⁴.

@@ -74,7 +74,10 @@ class ExactIntegral(NamedTuple):
     values: Floats  # each group's log-likelihood
     scores: Floats  # their gradients: (groups, p + 2)
     means: Floats  # each group's posterior mean of v
-    hessian: Floats  # of the values' sum; only this has the groups' weights in it
+    # Only these have the groups' weights in them.
+    value: float  # the sum of the values
+    gradient: Floats
+    hessian: Floats
 
 
 class GridIntegral(NamedTuple):

@@ -54,10 +54,14 @@ class Blocks:
     def total_group_weight(self) -> float:
         return float(self.n_groups if self.group_weights is None else self.group_weights.sum())
 
+    @cached_property
+    def _group_weights_or_ones(self) -> Floats:
+        return np.ones(self.n_groups) if self.group_weights is None else self.group_weights
+
     def total(self, by_group: Floats) -> Floats:
         """The weighted sum over groups, which are the first axis."""
-        weights = np.ones(self.n_groups) if self.group_weights is None else self.group_weights
-        flat_total = weights @ by_group.reshape(self.n_groups, -1)
+        weights = self._group_weights_or_ones
+        flat_total = weights.dot(by_group.reshape(len(weights), -1))
         return np.asarray(flat_total).reshape(by_group.shape[1:])
 
     def sum_rows(self, by_row: Floats) -> Floats:

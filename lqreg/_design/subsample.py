@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lqreg._core.arrays import gathered_columns
 from lqreg._typing import Floats, Indices
 
 _GOLDEN_RATIO = 0.6180339887498949  # its multiples modulo 1 repeat no pattern
@@ -22,5 +23,5 @@ def subsample(n_rows: int, count: int) -> Indices:
 def rows_of(X: Floats, rows: Indices) -> Floats:
     """``X[rows]``, but several times as quick where X is stored by column, as a frame's is."""
     if isinstance(X, np.ndarray) and X.flags.f_contiguous:
-        return X.T.take(rows, axis=1).T
+        return gathered_columns(X, rows).T
     return X[rows]

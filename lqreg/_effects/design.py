@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from lqreg._core.arrays import gathered_columns
 from lqreg._design.blocks import Blocks
 from lqreg._design.scaling import Scaling
 from lqreg._design.terms import RandomTerm
@@ -73,7 +74,7 @@ class MixedDesign:
 
     def restrict(self, blocks: Blocks, rows: Indices) -> Self:
         """The design on these rows, which make up these blocks."""
-        X = self.X.take(rows, axis=1)
+        X = gathered_columns(self.X.T, rows)
         return replace(self, X=X, y=self.y[rows], term=self.term.on_rows(rows), blocks=blocks)
 
     def thinned(self, n_groups: int) -> Self:

@@ -117,10 +117,10 @@ def _check_effects(Z: Floats, names: list[str], structure: CovarianceStructure) 
         usable = independent_columns(triangular_root(_centred_slopes(Z).T))
     else:
         usable = np.flatnonzero(Z.any(axis=1))
-    unusable = np.setdiff1d(np.arange(len(names)), usable)
-    if len(unusable):
+    if len(usable) < len(names):
+        first_unusable = np.delete(np.arange(len(names)), usable)[0]
         raise ValueError(
-            f"The random effect {names[unusable[0]]!r} is zero, or repeats those before it, so its "
+            f"The random effect {names[first_unusable]!r} is zero, or repeats those before it, so its "
             "variance cannot be estimated. Drop it from random_effects, or from its term in the "
             "formula."
         )

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqreg._core import check_loss
-from lqreg._core.arrays import standardised_columns
+from lqreg._core.arrays import gathered_columns
 from lqreg._design.linalg import NARROW
 from lqreg._design.scaling import Scaling, response_center_and_scale
 from lqreg._design.subsample import subsample
@@ -173,28 +173,17 @@ class Problem:
 
     def thinned(self, ratio: int) -> "Problem":
         """The same problem on about one row in ``ratio``."""
-        n_rows, n_columns = self.X.shape
         index = self._thinned_rows(ratio)
 
         weights = None
         if self.weights is not None:
-            by_copy = self.weights.reshape(-1, n_rows)[:, index]
+            by_copy = self.weights.reshape(-1, len(self.y))[:, index]
             # A penalty and a tilt must shrink with the data, to leave the optimum where it is.
             first_penalty_row = len(index) - self.n_penalty_rows
             by_copy[:, first_penalty_row:] /= ratio
             weights = by_copy.ravel()
 
-        # With centres of 0 and scales of 1, the kernel only copies the rows.
-        columns = np.arange(n_columns, dtype=np.intp)
-        transposed = standardised_columns(
-            self.X,
-            index,
-            columns,
-            center=np.zeros(n_columns),
-            scale=np.ones(n_columns),
-            intercept=False,
-            n_threads=self.n_threads,
-        )
+        transposed = gathered_columns(self.X, index)
         thinned = replace(self, X=transposed.T, y=self.y[index], weights=weights)
         if self.tilt is None:
             return thinned

@@ -20,10 +20,10 @@ from lqreg._effects.design import MixedParameters
 from lqreg._effects.posterior.variances import effect_variances, prior_variances
 from lqreg._effects.prediction.adjustment import HeldOut
 from lqreg._effects.prediction.calibration import calibration_rows
-from lqreg._typing import Indices
+from lqreg._typing import Floats, Indices
 from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._factor_calibration import fit_factors_offset_spline
-from lqreg.mixed._likelihood.integration import default_likelihood
+from lqreg.mixed._likelihood.expectation_propagation import ExpectationPropagation
 from lqreg.mixed._offsets import (
     Calibrated,
     Errors,
@@ -43,7 +43,10 @@ _SEED = 0  # the same data always get the same calibration
 def choose_predictor_and_offset(
     design: LikelihoodDesign, parameters: MixedParameters, predictor: str
 ) -> Calibrated:
-    """Choose the predictor, if it is "auto", and learn its offset."""
+    """Choose the predictor, if it is "auto", and learn its offset.
+
+    Any sites that the design has must be those of these parameters.
+    """
     if not parameters.cov_factor.any():
         return _without_effects(design, predictor)
     if design.term.factors:
@@ -57,8 +60,7 @@ def choose_predictor_and_offset(
     # Known groups: each row from the other rows of its group.
     known = _linear_errors(design, parameters)
     if predictor == "auto":
-        cavity_means = default_likelihood(design).left_out_residuals(parameters)
-        predictor = better_predictor(known, cavity_means, tau)
+        predictor = better_predictor(known, _cavity_means(design, parameters), tau)
     errors_of = _linear_errors
     if predictor == "posterior_mean":
         errors_of = _posterior_errors
@@ -94,6 +96,14 @@ def _linear_errors(design: LikelihoodDesign, parameters: MixedParameters) -> Err
     posterior = best_linear(design, parameters, leave_out=True)
     std = error_std(posterior.variances, parameters.scale, design.tau)
     return Errors(posterior.left_out, std, design.blocks.row_weights)
+
+
+def _cavity_means(design: LikelihoodDesign, parameters: MixedParameters) -> Floats:
+    """Roughly, each row's residual from the posterior mean given its group's other rows."""
+    propagation = ExpectationPropagation(design)
+    if not design.last_sites:
+        propagation.evaluate(parameters, precise=False)
+    return propagation.posterior(parameters, leave_out=True).left_out
 
 
 def _posterior_errors(design: LikelihoodDesign, parameters: MixedParameters) -> Errors:
@@ -143,7 +153,7 @@ def _in_subgroups(design: LikelihoodDesign) -> LikelihoodDesign:
     """The groups cut into small subgroups at random. A group's last one has what is left."""
     blocks = design.blocks
     rows = _shuffled(design)
-    subgroup_sizes = np.resize(_SUBGROUP_SIZES, blocks.n_groups)
+    subgroup_sizes = _SUBGROUP_SIZES[np.arange(blocks.n_groups) % len(_SUBGROUP_SIZES)]
     n_subgroups = (blocks.sizes + subgroup_sizes - 1) // subgroup_sizes  # rounded up
 
     # In this layout each group has a row for each of its subgroups.

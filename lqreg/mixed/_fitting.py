@@ -79,10 +79,11 @@ def fit_mixed(sample: Sample, tau: float, options: MixedOptions) -> MixedFit:
         coefs, _, scale = units.to_user(estimate)
 
         # Effects are predicted from the residuals, in the units of y, by a model with no fixed
-        # part. EP goes on from the search's sites.
+        # part.
         residuals = units.y_scale * design.residuals(estimate.beta)
         residual_design = replace(design, X=design.X[:0], y=residuals)
-        residual_design.last_sites.extend(design.last_sites)
+        if options.settings.integration.is_iterative:  # it has left EP's sites at the estimate
+            residual_design.last_sites.extend(design.last_sites)
         dispersion = MixedParameters(np.empty(0), units.y_scale * estimate.cov_factor, scale)
         calibrated = choose_predictor_and_offset(residual_design, dispersion, options.predictor)
         posteriors = _predictors.predict_effects(residual_design, dispersion, calibrated.predictor)

@@ -17,6 +17,7 @@ from lqreg.mixed._starts import moment_start, off_boundary, scattered
 _PILOT_ROWS = 3_000  # data several times this size start from a fit to this many rows,
 _PILOT_SHARE = 30  # or to one group in this many,
 _PILOT_GROUPS_PER_PARAMETER = 20  # or to this many groups a parameter, whichever is most
+_NEWTON_PILOT_SHARE = 10  # from so near, Newton's method needs two passes over all groups
 _PILOT_TOL = 0.1  # of log-likelihood: far less than the pilot's sampling error
 _CLEAR_GAIN = 50.0  # a pilot this far above the model without effects rules that model out
 SMALL_DATA = 150  # groups; with fewer, a rich structure may have several maxima, and a grid many
@@ -102,9 +103,10 @@ def _from_scratch(
     """From a pilot if the data are large and that succeeds, or else from the moments."""
     blocks = design.blocks
     n_parameters = len(design.X) + design.term.structure.n_parameters + 1
+    share = _NEWTON_PILOT_SHARE if settings.integration.name == "exact" else _PILOT_SHARE
     n_pilot_groups = max(
         blocks.groups_for(_PILOT_ROWS),
-        blocks.n_groups // _PILOT_SHARE,
+        blocks.n_groups // share,
         _PILOT_GROUPS_PER_PARAMETER * n_parameters,
     )
     if _PILOT_SAVING * n_pilot_groups <= blocks.n_groups:

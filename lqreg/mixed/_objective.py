@@ -161,4 +161,4 @@ def _filled(vector: ParameterVector, location: float, log_scale: float) -> Float
 
 def _finite(values: Floats) -> Floats:
     """With zero for what EP failed to give."""
-    return np.asarray(np.nan_to_num(values, nan=0, posinf=0, neginf=0))
+    return np.where(np.isfinite(values), values, 0.0)

@@ -135,12 +135,14 @@ def _choose_knots(std: Floats, new_std: float, noise_std: float, rows_needed: fl
     extension = (least_std - noise_std) * cut_by_one_row
 
     knots = [0.0]
+    n_after_last = len(std)
     for knot in least_std + (new_std - least_std) * _KNOTS:
-        n_before = np.count_nonzero((std > knots[-1]) & (std <= knot))
-        n_after = np.count_nonzero(std > knot)
+        n_after = int(np.count_nonzero(std > knot))
+        n_before = n_after_last - n_after
         is_far_enough = knot - least_std >= _EXTENSIONS_A_PIECE * extension
         if is_far_enough and min(n_before, n_after) >= rows_needed:
             knots.append(knot)
+            n_after_last = n_after
     return np.array(knots)
 
 

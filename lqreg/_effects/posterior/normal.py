@@ -134,8 +134,11 @@ class GroupEffects(NormalEffects[GroupPosterior]):
         return -float(self.blocks.total(log_dets))
 
     def second_moments(self, posterior: GroupPosterior) -> Floats:
-        by_group = posterior.covs + _outer_products(posterior.means, posterior.means)
-        return self.blocks.total(by_group) / self.blocks.total_group_weight
+        means = posterior.means
+        group_weights = self.blocks.group_weights
+        weighted_means = means.T if group_weights is None else means.T * group_weights
+        total = self.blocks.total(posterior.covs) + weighted_means @ means
+        return np.asarray(total / self.blocks.total_group_weight)
 
     def _cross_products(self, precisions: Floats, columns: Floats) -> Floats:
         """Each group's Z' W X, where ``columns`` is X': (groups, effects, columns)."""

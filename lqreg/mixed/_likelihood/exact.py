@@ -6,7 +6,7 @@ from lqreg._core import exact_integral, records, schedule
 from lqreg._effects.design import MixedParameters
 from lqreg._typing import Floats
 from lqreg.mixed._design import LikelihoodDesign
-from lqreg.mixed._likelihood.expectation_propagation import ROWS_PER_TASK, ExpectationPropagation
+from lqreg.mixed._likelihood.expectation_propagation import ROWS_PER_TASK
 from lqreg.mixed._likelihood.interface import Evaluation, LikelihoodWithPosterior, NewtonTerms
 
 _BATCH_ROWS = 1 << 13  # so that a batch's arrays stay in the cache
@@ -66,16 +66,7 @@ class ExactIntegral(LikelihoodWithPosterior):
 
     def newton_terms(self, parameters: MixedParameters) -> NewtonTerms:
         integral = self._integrate(parameters)
-        blocks = self.design.blocks
-        return NewtonTerms(
-            value=float(blocks.total(integral.values)),
-            gradient=blocks.total(integral.scores),
-            hessian=integral.hessian,  # the kernel has applied the groups' weights
-        )
+        return NewtonTerms(integral.value, integral.gradient, integral.hessian)
 
     def posterior_means(self, parameters: MixedParameters) -> list[Floats]:
         return [self._integrate(parameters).means[:, None]]
-
-    def left_out_residuals(self, parameters: MixedParameters) -> Floats:
-        # The closed form would need an integral for each row.
-        return ExpectationPropagation(self.design).left_out_residuals(parameters)

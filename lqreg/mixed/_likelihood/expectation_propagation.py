@@ -16,7 +16,7 @@ from lqreg.mixed._likelihood.interface import Evaluation, LikelihoodWithPosterio
 ROWS_PER_TASK = 4_000  # less work than this does not pay for a thread
 _BATCH_ROWS = 1 << 17
 _TOLERANCE = 1e-8  # on a sweep's change, in posterior standard deviations
-_ROUGH_REDUCTION = 0.01  # inside a search, sweeps stop at this share of the first one's change
+_ROUGH_REDUCTION = 0.1  # inside a search, sweeps stop at this share of the first one's change
 _WIDEST_PRIOR = 1e9  # of the scale: past it, the cavities are rounding error
 ABOVE_PERFECT = 1  # a log-likelihood this far above a perfect fit's is no error of approximation
 
@@ -92,11 +92,6 @@ class ExpectationPropagation(LikelihoodWithPosterior):
     def posterior_means(self, parameters: MixedParameters) -> list[Floats]:
         self.evaluate(parameters)
         return [self.posterior(parameters).means]
-
-    def left_out_residuals(self, parameters: MixedParameters) -> Floats:
-        """The cavities stand in for refitting each group without each row."""
-        self.evaluate(parameters, precise=False)
-        return self.posterior(parameters, leave_out=True).left_out
 
 
 def _group_kernel(design: LikelihoodDesign) -> propagation.Groups:

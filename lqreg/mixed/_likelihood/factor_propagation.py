@@ -152,6 +152,7 @@ class FactorPropagation(LikelihoodWithPosterior):
         return self.propagate(parameters).posterior.of_levels.means
 
     def left_out_residuals(self, parameters: MixedParameters) -> Floats:
+        """Roughly, each row's residual from the posterior mean given the other rows."""
         cavity_means = self.propagate(parameters, precise=False).posterior.left_out
         return parameters.scale * cavity_means
 

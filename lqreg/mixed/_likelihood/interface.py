@@ -63,10 +63,9 @@ class Evaluation:
         """Each group's gradient."""
         beta_scores = self.beta_scores
         if beta_scores is None:
-            # Σ g x within each group, a column at a time, so that no copy of X is made.
-            beta_scores = np.empty((len(self.values), len(self.design.X)))
-            for k, column in enumerate(self.design.X):
-                beta_scores[:, k] = self.design.blocks.sum_rows(column * self.row_slopes)
+            # Σ g x within each group
+            row_slopes = np.asarray(self.row_slopes)
+            beta_scores = self.design.blocks.sum_products(self.design.X, row_slopes).T
         return Derivatives(beta_scores, self.cov_factor_scores, self.scale_scores)
 
 
@@ -112,7 +111,3 @@ class LikelihoodWithPosterior(MarginalLikelihood):
     @abstractmethod
     def posterior_means(self, parameters: MixedParameters) -> list[Floats]:
         """Of each level's v, for each grouping factor."""
-
-    @abstractmethod
-    def left_out_residuals(self, parameters: MixedParameters) -> Floats:
-        """Roughly, each row's residual from the posterior mean given its group's other rows."""
