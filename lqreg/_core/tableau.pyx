@@ -118,6 +118,8 @@ cdef inline Move _choose_edge(Tableau* t) noexcept nogil:
         forward = -t.rises[edge] - t.upper[t.held[edge]]
         backward = t.rises[edge] + t.lower[t.held[edge]]
         fall = max(forward, backward)
+        if fall * fabs(fall) <= best_steepness * best_steepness * (1 + t.squares[edge]):
+            continue  # most edges are ruled out without a square root
         length = sqrt(1 + t.squares[edge])
         gain = fall - noise * length
         if gain > best_steepness * length:
@@ -131,13 +133,14 @@ cdef inline Py_ssize_t _list_crossings(Tableau* t, Move move) noexcept nogil:
     cdef Py_ssize_t slot
     cdef Py_ssize_t count = 0
     cdef double approach, gap
+    cdef double least_approach = ZERO_PIVOT * move.length
     for slot in range(t.n_free):
         approach = -move.sign * t.sides[slot] * t.walked[slot]
-        # A term without a kink, such as an intercept's, has a slope of 0 and never stops a walk.
-        if approach > ZERO_PIVOT * move.length and t.slopes[slot] != 0:
-            gap = max(t.sides[slot] * t.values[slot], 0)
-            t.crossings[count] = Crossing(gap / approach, slot)
-            count += 1
+        gap = max(t.sides[slot] * t.values[slot], 0)
+        # An entry that does not count is overwritten by the next, which spares a branch. A term
+        # without a kink, such as an intercept's, has a slope of 0 and never stops a walk.
+        t.crossings[count] = Crossing(gap / approach, slot)
+        count += (approach > least_approach) & (t.slopes[slot] != 0)
     return count
 
 

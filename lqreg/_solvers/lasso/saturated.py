@@ -14,9 +14,10 @@ residual. If c is that slope's column, or that row's column of the identity, the
 
     Δθ = -B⁻¹ c_basic,   Δr_others = -c_others - N Δθ.                                  (3)
 
-Each round builds the edges of the basic rows and of the *candidates*, which are the columns of
-highest score, and _core/tableau.pyx pivots on them. Building them anew sheds the pivots' rounding
-errors. A pivot costs rows times edges, and no more as the fit comes to pass through every row.
+Each round builds the edges of the *candidates*, and _core/tableau.pyx pivots on them. They are the
+columns of highest score, and the basic rows whose dual values are not far inside their range.
+Building the edges anew sheds the pivots' rounding errors. A pivot costs rows times edges, and no
+more as the fit comes to pass through every row.
 """
 
 from typing import NamedTuple
@@ -33,7 +34,7 @@ from lqreg._typing import Floats, Indices
 _JITTER = 1e-11  # of the response's scale; it parts ties, so that pivots cannot cycle
 _LEAST_CANDIDATES = 100  # later, there are more
 _CANDIDATES_A_COLUMN = 1.5  # that is active
-_LEAST_SCORE = 0.5  # a column with less seldom becomes active within a round
+_LEAST_SCORE = 0.5  # an edge with less is seldom taken within a round
 _PIVOTS_AN_EDGE = 1  # in one round, by when other candidates are better
 _SINGULAR = 1e9  # an entry of B⁻¹ so large leaves too few digits to judge an edge by
 
@@ -41,6 +42,11 @@ _SINGULAR = 1e9  # an entry of B⁻¹ so large leaves too few digits to judge an
 class _Basis(NamedTuple):
     rows: Indices  # the basic ones
     columns: Indices  # of X: the active ones
+
+
+class _Candidates(NamedTuple):
+    rows: Indices  # among the basic ones
+    columns: Indices  # of X
 
 
 class _Vertex(NamedTuple):
@@ -119,41 +125,48 @@ def _inverse(matrix: Floats) -> Floats:
     return np.asarray(inverse)
 
 
-def _candidates(lasso: Lasso, vertex: _Vertex) -> Indices:
-    """The columns of highest score, among those that are not active."""
+def _candidates(lasso: Lasso, vertex: _Vertex) -> _Candidates:
+    """The edges that are worth building."""
     duals_of_others = lasso.weights[vertex.other_rows] * check_slopes(vertex.residuals, lasso.tau)
     unbalanced = vertex.penalties * np.sign(vertex.theta) - duals_of_others @ vertex.at_others
+    duals_of_basic = unbalanced @ vertex.inverse  # (2)
     duals = np.empty(len(lasso.y))
     duals[vertex.other_rows] = duals_of_others
-    duals[vertex.basis.rows] = unbalanced @ vertex.inverse  # (2)
+    duals[vertex.basis.rows] = duals_of_basic
+
+    # A row's score is its dual value over the limit on that side, which is w τ or w (τ - 1).
+    limits = lasso.weights[vertex.basis.rows] * check_slopes(duals_of_basic, lasso.tau)
+    rows = np.flatnonzero(np.abs(duals_of_basic) >= _LEAST_SCORE * np.abs(limits))
 
     scores = lasso.scores(duals)
     scores[vertex.basis.columns] = 0
-    candidates = np.flatnonzero(scores > _LEAST_SCORE)
+    columns = np.flatnonzero(scores > _LEAST_SCORE)
     most = max(_LEAST_CANDIDATES, int(_CANDIDATES_A_COLUMN * len(vertex.theta)))
-    if len(candidates) <= most:
-        return candidates
-    return candidates[np.argpartition(-scores[candidates], most)[:most]]
+    if len(columns) > most:
+        columns = columns[np.argpartition(-scores[columns], most)[:most]]
+    return _Candidates(rows, columns)
 
 
-def _edges(vertex: _Vertex, candidates: Columns) -> Floats:
-    """(3), with Δθ above Δr. The candidates' edges come first, and then the basic rows'."""
-    n_rows, n_candidates = candidates.values.shape
+def _edges(vertex: _Vertex, columns: Columns, rows: Indices) -> Floats:
+    """(3), with Δθ above Δr. The columns' edges come first, and then those of these basic rows."""
+    n_rows, n_columns = columns.values.shape
     n_active = len(vertex.theta)
-    rates = np.empty((n_rows, n_candidates + n_active))
+    rates = np.empty((n_rows, n_columns + len(rows)))
     of_theta = rates[:n_active]
     of_residuals = rates[n_active:]
-    np.matmul(-vertex.inverse, candidates.values[vertex.basis.rows], out=of_theta[:, :n_candidates])
-    of_theta[:, n_candidates:] = -vertex.inverse
+    np.matmul(-vertex.inverse, columns.values[vertex.basis.rows], out=of_theta[:, :n_columns])
+    of_theta[:, n_columns:] = -vertex.inverse[:, rows]
     np.matmul(-vertex.at_others, of_theta, out=of_residuals)
-    of_residuals[:, :n_candidates] -= candidates.values[vertex.other_rows]
+    of_residuals[:, :n_columns] -= columns.values[vertex.other_rows]
     return rates
 
 
-def _pivot(lasso: Lasso, vertex: _Vertex, candidates: Indices, max_pivots: int) -> Result[_Basis]:
-    """One round. It has converged if its basis is the best on these columns."""
-    columns = lasso.standardised(candidates)
-    rates = _edges(vertex, columns)
+def _pivot(
+    lasso: Lasso, vertex: _Vertex, candidates: _Candidates, max_pivots: int
+) -> Result[_Basis]:
+    """One round. It has converged if no candidate's edge leads downhill."""
+    columns = lasso.standardised(candidates.columns)
+    rates = _edges(vertex, columns, candidates.rows)
     n_rows, n_edges = rates.shape
 
     # The kernel's variables are the rows' residuals, then θ, and then the candidates' slopes.
@@ -163,7 +176,7 @@ def _pivot(lasso: Lasso, vertex: _Vertex, candidates: Indices, max_pivots: int) 
     end = tableau.minimise(
         rates,
         values=np.concatenate([vertex.theta, vertex.residuals]),
-        held=np.concatenate([coefficients[n_active:], vertex.basis.rows]),
+        held=np.concatenate([coefficients[n_active:], vertex.basis.rows[candidates.rows]]),
         free=np.concatenate([coefficients[:n_active], vertex.other_rows]),
         lower=np.concatenate([(lasso.tau - 1) * lasso.weights, -penalties]),
         upper=np.concatenate([lasso.tau * lasso.weights, penalties]),
@@ -171,9 +184,10 @@ def _pivot(lasso: Lasso, vertex: _Vertex, candidates: Indices, max_pivots: int) 
     )
 
     is_held = np.zeros(n_rows + len(penalties), dtype=bool)
+    is_held[np.delete(vertex.basis.rows, candidates.rows)] = True  # these had no edge
     is_held[end.held] = True
     first_slope = n_rows + int(lasso.intercept)
-    working = np.concatenate([vertex.basis.columns, candidates])
+    working = np.concatenate([vertex.basis.columns, candidates.columns])
     basis = _Basis(np.flatnonzero(is_held[:n_rows]), working[~is_held[first_slope:]])
     return Result(basis, np.nan, end.n_pivots, Status.of(end.optimal))
 
