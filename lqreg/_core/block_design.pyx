@@ -23,7 +23,7 @@ from lqreg._core.vector cimport (
 ctypedef Py_ssize_t Index
 
 cdef enum:
-    TILE = 1024  # rows
+    TILE = 256  # rows, so that all columns stay in the nearest cache
 
 cdef struct Parts:
     Index n_rows
