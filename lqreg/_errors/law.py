@@ -32,7 +32,7 @@ class ErrorLaw:
 
     def predictor(self, X: Floats) -> Floats:
         """The linear predictor η of s(x)."""
-        return np.asarray(1 + (X - self.center) @ self.scale_slopes)
+        return np.asarray(X @ self.scale_slopes + (1 - self.center @ self.scale_slopes))
 
     def growths(self, X: Floats) -> Floats:
         """g, which multiplies each row's effects."""

@@ -87,7 +87,8 @@ def minimise_expected_loss(
     pooled_q = _pooled_quantile(laws_of(start_rows).mixtures, weights[start_rows], tau)
     start = gamma + pooled_q * positive_inverse(gram) @ (X @ weights)
 
-    result = smooth.newton(negated_loss, start, smooth.UNBOUNDED, tol, _MOST_STEPS)
+    newton_tol = smooth.newton_tolerance(tol, len(weights))
+    result = smooth.newton(negated_loss, start, smooth.UNBOUNDED, newton_tol, _MOST_STEPS)
     if result.status is Status.STALLED:
         # The loss is convex, so a point from which no step gains is its minimum.
         return result._replace(status=Status.CONVERGED)

@@ -32,6 +32,8 @@ from lqreg._typing import Floats
 
 _NEWTON_GROWTH = 8  # after a shortened step, the next tries at most this many times its length
 _ERROR_SAFETY = 10  # on the estimated error of Newton's quadratic model
+_MANY_ROWS = 50_000  # from which one more pass over them is worth saving
+_ROUGHNESS = 1e3  # of the value that Newton's method then reports, in tolerances
 _PATIENCE = 5  # iterations, beyond one for each parameter, in which BFGS must gain the tolerance
 _NEGLIGIBLE_RESTART = 100  # tolerances: a fresh run that gains no more began at a maximum
 
@@ -44,6 +46,14 @@ class Bounds(NamedTuple):
 
 
 UNBOUNDED = Bounds(longest=lambda _point, _step: np.inf, abandon=lambda _point, _value: False)
+
+
+def newton_tolerance(tol: float, n_rows: int) -> float:
+    """The tolerance for ``newton`` on a sum over rows, where a gain of ``tol`` is negligible.
+
+    Its last step is taken on trust. That leaves far less to gain than the error in its value.
+    """
+    return _ROUGHNESS * tol if n_rows >= _MANY_ROWS else tol
 
 
 def newton(

@@ -47,11 +47,6 @@ _FACTORS_TOLERANCE = _Tolerance(least=1e-7, per_row=1e-9)
 _PUBLISHED_TOLERANCE = _Tolerance(least=1e-10, per_row=1e-9)
 _DEFAULT_TOLERANCE = _Tolerance(least=1e-10, per_row=1e-11)
 
-# Newton's last step is taken, so its tolerance bounds the error of the reported value, and leaves
-# far less to gain. Where a pass over the rows is dear, that value may be rougher.
-_MANY_ROWS = 50_000
-_NEWTON_ROUGHNESS = 1e3  # times the default tolerance
-
 
 @dataclass(frozen=True)
 class Settings:
@@ -80,12 +75,6 @@ class Settings:
         total_weight = design.blocks.total_weight
         mean_weight = total_weight / design.blocks.n_rows
         return max(tolerance.least * mean_weight, tolerance.per_row * total_weight)
-
-    def newton_tolerance(self, design: LikelihoodDesign) -> float:
-        """The error in the log-likelihood with which Newton's last step may go unchecked."""
-        if self.tol is None and design.blocks.n_rows >= _MANY_ROWS:
-            return _NEWTON_ROUGHNESS * self.tolerance(design)
-        return self.tolerance(design)
 
     def iteration_limit(self) -> int:
         default = _MOST_ITERATIONS if self.solver == "auto" else _MOST_PUBLISHED_ITERATIONS
@@ -161,7 +150,9 @@ def _newton_then_bfgs(
     result = smooth.not_started(x, inverse_hessian)
     # A row that the effect does not touch leaves a kink, which Newton's method cannot follow.
     if objective.likelihood.has_hessian and objective.design.Z.all():
-        newton_tol = settings.newton_tolerance(objective.design)
+        newton_tol = tol
+        if settings.tol is None:
+            newton_tol = smooth.newton_tolerance(tol, objective.design.blocks.n_rows)
         result = _newton(objective, x, bounds, newton_tol, min(limit, _NEWTON_STEPS))
         if result.status is Status.OUT_OF_ITERATIONS and result.n_iter < limit:
             result = result._replace(status=Status.STALLED)
