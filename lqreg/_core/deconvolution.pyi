@@ -10,9 +10,6 @@ def log_likelihood(
     by_row: bool,
     n_threads: int,
 ) -> MixtureLikelihood: ...
-def distribution(
-    q: Floats, shares: Floats, means: Floats, stds: Floats, n_threads: int
-) -> Floats: ...
 def posterior(
     w: Floats, v: Floats, columns: Floats, components: Floats, n_threads: int
 ) -> Floats: ...

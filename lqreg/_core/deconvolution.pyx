@@ -16,16 +16,15 @@ from lqreg._core.records import MixtureLikelihood
 from lqreg._core.threads import usable_threads
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport M_PI, fabs, log, sqrt
+from libc.math cimport M_PI, log, sqrt
 
 from lqreg._core.vector cimport (
-    CACHE_LINE, NORMAL_PEAK, Tail, add_dots, add_product, aligned, copy, count_runs, fill,
-    multiply, normal_tail, output, take, total as sum_of, vectorised, vexp,
+    CACHE_LINE, add_dots, add_product, aligned, copy, count_runs, fill, multiply, output, take,
+    total as sum_of, vectorised, vexp,
 )
 
 cdef extern from *:
     const double LEAST_EXPONENT "(-1e300)"  # finite, so that subtracting it gives no NaN
-    const double FARTHEST_Z "40.0"  # the normal density has underflowed there
 
 cdef enum:
     TILE = 128
@@ -451,71 +450,4 @@ def slopes(
     cdef double[:, ::1] out = np.zeros((2, n))
     for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
         _slopes_task(&rows, task, aligned(&memory[threadid(), 0]), &out[0, 0], &out[1, 0])
-    return out.base
-
-
-cdef inline void _add_component(
-    const double* q, const double* share, const double* mean, const double* std, Py_ssize_t n,
-    output below, output density, output excess,
-) noexcept nogil:
-    """Add the share times P(e ≤ q), the density at q, and E max(q - e, 0), for a normal e.
-
-    With the tail integrals M of ``normal_tail``, Φ(-|z|) = φ(z) M₀(|z|), and
-    E max(q - e, 0) = std φ(z) M₁(|z|) + max(q - mean, 0).
-    """
-    cdef Py_ssize_t i
-    cdef double z, height, inverse_std, hinge
-    cdef Tail tail
-    for i in range(n):
-        inverse_std = 1 / std[i]
-        z = (q[i] - mean[i]) * inverse_std
-        height = share[i] * NORMAL_PEAK * vexp(-0.5 * z * z)  # the share times φ(z)
-        tail = normal_tail(min(fabs(z), FARTHEST_Z))
-        below[i] += share[i] - height * tail.m0 if z > 0 else height * tail.m0
-        density[i] += height * inverse_std
-        # This is max(q - mean, 0) less max(-mean, 0), which does not depend on q. Without that
-        # constant, a vast mean leaves no rounding error in the sum over rows.
-        hinge = max(q[i], mean[i]) - max(mean[i], 0)
-        excess[i] += std[i] * height * tail.m1 + share[i] * hinge
-
-
-cdef vectorised _distribution_task(
-    const double* q, const double* shares, const double* means, const double* stds,
-    Py_ssize_t n_components, Py_ssize_t n, Py_ssize_t task, double* below, double* density,
-    double* excess,
-) noexcept nogil:
-    cdef Py_ssize_t start = task * TASK
-    cdef Py_ssize_t stop = min(n, start + TASK)
-    cdef Py_ssize_t k, at
-    while start < stop:
-        for k in range(n_components):
-            at = k * n + start
-            _add_component(
-                q + start, shares + at, means + at, stds + at, min(TILE, n - start), below + start,
-                density + start, excess + start,
-            )
-        start += TILE
-
-
-def distribution(
-    const double[::1] q,
-    const double[:, ::1] shares,
-    const double[:, ::1] means,
-    const double[:, ::1] stds,
-    int n_threads,
-):
-    """Each row's distribution function F at ``q``, its density, and an integral of F: (3, rows).
-
-    Each row has a normal mixture of its own: the other arguments are (components, rows).
-    """
-    cdef Py_ssize_t n = q.shape[0]
-    cdef Py_ssize_t n_tasks = count_runs(n, TASK)
-    cdef Py_ssize_t task
-    cdef double[:, ::1] out = np.zeros((3, n))
-    n_threads = min(usable_threads(n_threads), n_tasks)
-    for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
-        _distribution_task(
-            &q[0], &shares[0, 0], &means[0, 0], &stds[0, 0], shares.shape[0], n, task, &out[0, 0],
-            &out[1, 0], &out[2, 0],
-        )
     return out.base

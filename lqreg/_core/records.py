@@ -154,6 +154,14 @@ class RowScores(NamedTuple):
     in_predictor: Floats  # η
 
 
+class ExpectedLoss(NamedTuple):
+    """The expected check loss of rows whose responses are mixtures. All have the rows' weights."""
+
+    total: float
+    descents: Floats  # minus its derivative in each row's fitted value: τ - F(q)
+    curvatures: Floats  # its second derivative: F'(q) / s(x)
+
+
 class MixtureLikelihood(NamedTuple):
     """The log-likelihood of a normal mixture, with four parameters for each component."""
 

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from lqreg._core import deconvolution as kernel
+from lqreg._core import row_mixtures
 from lqreg._typing import Floats, Indices
 
 _MOST_STEPS = 200
@@ -88,7 +89,7 @@ class RowMixtures(NamedTuple):
 
     def distribution(self, values: Floats, n_threads: int) -> Distribution:
         """Each row's mixture at that row's value."""
-        cdf, density, cdf_integral = kernel.distribution(
+        cdf, density, cdf_integral = row_mixtures.distribution(
             values, self.shares, self.means, self.stds, n_threads
         )
         return Distribution(cdf, density, cdf_integral)

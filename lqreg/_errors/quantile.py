@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqreg._core import row_mixtures
 from lqreg._design.blocks import row_runs
 from lqreg._design.linalg import positive_inverse, weighted_gram
 from lqreg._errors.mixture import RowMixtures
@@ -74,11 +75,13 @@ def minimise_expected_loss(
         curvature = least_curvature.copy()
         for run in runs:
             laws = laws_of(run)
-            q = laws.standardised(beta @ X[:, run])
-            at_q = laws.mixtures.distribution(q, n_threads)
-            loss += float((weights[run] * laws.stds) @ (at_q.cdf_integral - tau * q))
-            gradient += X[:, run] @ (weights[run] * (tau - at_q.cdf))
-            curvature += weighted_gram(X[:, run], weights[run] * at_q.density / laws.stds)
+            fitted = beta @ X[:, run]
+            of_run = row_mixtures.expected_loss(
+                fitted, laws.means, laws.stds, weights[run], *laws.mixtures, tau, n_threads
+            )
+            loss += of_run.total
+            gradient += X[:, run] @ of_run.descents
+            curvature += weighted_gram(X[:, run], of_run.curvatures)
         return -loss / mean_std, gradient / mean_std, -curvature / mean_std
 
     # Start where all rows have about the same q, with x β = x γ + q s(x). The coefficients of s(x)

@@ -57,19 +57,16 @@ def _take_out_moments(misfits: Floats, errors: NoisyErrors, weights: Floats) -> 
 
     Step 1 has already fitted the first two moments to the columns.
     """
-
-    def powers_in(run: slice) -> Floats:
-        z = errors.w[run] / np.sqrt(1 + errors.v[run])
-        return np.array([np.ones(len(z)), z, z**2])
-
-    runs = row_runs(len(weights), CACHED_ROWS)
-    gram = np.zeros((3, 3))
-    products = np.zeros((len(misfits), 3))
+    z = errors.w / np.sqrt(1 + errors.v)
+    runs = row_runs(len(z), CACHED_ROWS)
+    n_powers = 3
+    n_columns = n_powers + len(misfits)
+    gram = np.zeros((n_columns, n_columns))
     for run in runs:
-        powers = powers_in(run)
-        gram += weighted_gram(powers, weights[run])
-        products += (misfits[:, run] * weights[run]) @ powers.T
+        columns = np.array([np.ones_like(z[run]), z[run], z[run] ** 2, *misfits[:, run]])
+        gram += weighted_gram(columns, weights[run])
 
-    coefs = products @ positive_inverse(gram)
-    for run in runs:
-        misfits[:, run] -= coefs @ powers_in(run)
+    coefs = gram[n_powers:, :n_powers] @ positive_inverse(gram[:n_powers, :n_powers])
+    for misfit, (constant, linear, quadratic) in zip(misfits, coefs, strict=True):
+        for run in runs:
+            misfit[run] -= constant + z[run] * (linear + quadratic * z[run])
