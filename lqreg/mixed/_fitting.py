@@ -124,8 +124,9 @@ def _maximise(design: LikelihoodDesign, units: Standardisation, options: MixedOp
     given = read_init(options.init, design, units, options.terms) if options.init else None
     result = _global_search.maximise(design, settings, given)
     failure = FAILURES[result.status]
-    if integration.is_iterative and result.estimate.cov_factor.any():
-        # The search stopped EP's sweeps early, so its value was rough.
+    # A search stops EP's sweeps early, and knows the value of Newton's last step only to `tol`.
+    is_rough = integration.is_iterative or settings.tol is not None
+    if is_rough and result.estimate.cov_factor.any():
         evaluation = integration.evaluate(design, result.estimate)
         failure = failure or integration.report(evaluation)
         if not evaluation.n_unconverged:

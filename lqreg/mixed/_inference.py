@@ -31,6 +31,7 @@ from lqreg._model.adapter import (
 )
 from lqreg._model.bands import Band
 from lqreg._process import numerics
+from lqreg._solvers.smooth import newton_tolerance
 from lqreg._typing import Floats
 from lqreg.inference._independent import SCALE
 from lqreg.mixed import _global_search
@@ -160,7 +161,10 @@ def _check_same_data(fit: MixedFit, sample: Sample) -> None:
     # After that, EP may not converge, and then gives no value twice.
     is_repeatable = not (is_iterative and search_failed)
     value = fit.log_likelihood(sample) if is_repeatable else fit.log_likelihood_
-    tolerance = _SAME_ITERATED_VALUE if is_iterative else _SAME_VALUE
+    tolerance = _SAME_ITERATED_VALUE
+    if not is_iterative:
+        # On many rows, the search reports a rougher value.
+        tolerance = newton_tolerance(_SAME_VALUE, len(sample.y))
     check_same_data(fit, sample, value, fit.log_likelihood_, fit.scale_, tolerance)
 
 
