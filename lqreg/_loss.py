@@ -50,6 +50,11 @@ def total_loss(residuals: Floats, weights: Floats | None, tau: float) -> float:
     return sums.check_loss(flat_residuals, weights, tau)
 
 
+def weighted_mean(values: Floats, weights: Floats) -> float:
+    """As ``np.average``, whose checks take longer than the sums do on a few thousand values."""
+    return float(weights.dot(values) / weights.sum())
+
+
 def typical_size(values: Floats) -> float:
     """The median size, or if that is 0 the mean one, or 1."""
     sizes = np.abs(values)

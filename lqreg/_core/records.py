@@ -154,6 +154,14 @@ class RowScores(NamedTuple):
     in_predictor: Floats  # η
 
 
+class SmoothingUpdate(NamedTuple):
+    """One of Fellner and Schall's updates. The arrays have an entry for each penalty."""
+
+    smoothing: Floats  # the next λ
+    edf: Floats  # at the λ that were given
+    edf_change: float  # the largest, since the update before
+
+
 class ExpectedLoss(NamedTuple):
     """The expected check loss of rows whose responses are mixtures. All have the rows' weights."""
 

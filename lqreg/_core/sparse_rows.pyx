@@ -44,16 +44,22 @@ cdef class Workspace:
     cdef double[::1] values
     cdef Runs runs
 
-    def __init__(self, row_bounds):
-        row_bounds = np.asarray(row_bounds)
-        batch_sizes = np.diff(row_bounds[::BATCH], append=row_bounds[len(row_bounds) - 1])
-        most_runs = max(batch_sizes.max(), 1)
+    def __init__(self, Py_ssize_t most_runs):
         self.bounds = np.empty(BATCH + 1, dtype=np.intp)
         self.firsts = np.empty(most_runs, dtype=np.intp)
         self.values = np.empty(RUN * most_runs)
         self.runs.bounds = &self.bounds[0]
         self.runs.firsts = &self.firsts[0]
         self.runs.values = &self.values[0]
+
+
+cdef Workspace workspace_for(const Index[::1] bounds):
+    cdef Py_ssize_t n_rows = bounds.shape[0] - 1
+    cdef Py_ssize_t most_entries = 1
+    cdef Py_ssize_t first
+    for first in range(0, n_rows, BATCH):
+        most_entries = max(most_entries, bounds[min(first + BATCH, n_rows)] - bounds[first])
+    return Workspace(most_entries)
 
 
 cdef void cut_into_runs(
@@ -129,7 +135,7 @@ def weighted_gram(
     cdef Py_ssize_t stride = n_columns + RUN  # a run may reach past the last column
     padded = np.zeros((stride, stride))
     cdef double[:, ::1] sums = padded
-    cdef Workspace workspace = Workspace(bounds)
+    cdef Workspace workspace = workspace_for(bounds)
     cdef Py_ssize_t batch
     with nogil:
         for batch in range(count_runs(weights.shape[0], BATCH)):
@@ -182,11 +188,13 @@ def quadratic_forms(
     const double[:, ::1] symmetric,
 ):
     """b' C b for each row b of B, where C is ``symmetric``."""
-    cdef const double[:, ::1] padded = np.pad(symmetric, (0, RUN))
-    cdef Py_ssize_t stride = padded.shape[1]
+    cdef Py_ssize_t n_columns = symmetric.shape[0]
+    cdef Py_ssize_t stride = n_columns + RUN  # a run may reach past the last column
+    cdef double[:, ::1] padded = np.zeros((stride, stride))
+    padded[:n_columns, :n_columns] = symmetric
     forms = np.zeros(bounds.shape[0] - 1)
     cdef double[::1] out = forms
-    cdef Workspace workspace = Workspace(bounds)
+    cdef Workspace workspace = workspace_for(bounds)
     cdef Py_ssize_t batch
     with nogil:
         for batch in range(count_runs(out.shape[0], BATCH)):

@@ -46,6 +46,21 @@ def triangular_root(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
+def block_diagonal(*blocks: Floats) -> Floats:
+    """Of some matrices. scipy's ``block_diag`` takes twenty times as long on small ones."""
+    n_rows = sum(len(block) for block in blocks)
+    n_columns = sum(block.shape[1] for block in blocks)
+    joined = np.zeros((n_rows, n_columns))
+    row = 0
+    column = 0
+    for block in blocks:
+        height, width = block.shape
+        joined[row : row + height, column : column + width] = block
+        row += height
+        column += width
+    return joined
+
+
 def upper_gram(design: Floats) -> Floats:
     """At least the upper half of ``design @ design.T``."""
     if len(design) <= NARROW and design.flags.c_contiguous:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ STRAIGHT = 2  # the order, and the size, of a basis that spans only lines
 _EVEN_SHARE = 0.1  # knots lie this far from the quantiles toward even spacing, so that none meet
 _REACH = 3.0  # times the range of the middle 90%; past that, the curve is already straight
 _FEW_VALUES = 20  # with no more, the middle 90% is taken as all but the two outer values
+
+_legendre_rule = cache(special.roots_legendre)  # its nodes and weights, which no caller changes
 
 
 class SplineRows(NamedTuple):
@@ -119,7 +122,7 @@ class SplineBasis:
 
     def grams(self) -> Grams:
         """By Gauss-Legendre quadrature between the knots, which is exact for these products."""
-        nodes, node_weights = special.roots_legendre(self.order)
+        nodes, node_weights = _legendre_rule(self.order)
         half_widths = np.diff(self.knots)[:, None] / 2
         points = (self.knots[:-1, None] + half_widths * (nodes + 1)).ravel()
         weights = (half_widths * node_weights).ravel()

@@ -120,9 +120,9 @@ def _check_effects(Z: Floats, names: list[str], structure: CovarianceStructure) 
     if len(usable) < len(names):
         first_unusable = np.delete(np.arange(len(names)), usable)[0]
         raise ValueError(
-            f"The random effect {names[first_unusable]!r} is zero, or repeats those before it, so its "
-            "variance cannot be estimated. Drop it from random_effects, or from its term in the "
-            "formula."
+            f"The random effect {names[first_unusable]!r} is zero, or repeats those before it, so "
+            "its variance cannot be estimated. Drop it from random_effects, or from its term in "
+            "the formula."
         )
 
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 
 from lqreg._core import sparse_rows
+from lqreg._design.linalg import block_diagonal
 from lqreg._errors.scale import ScaleBasis
 from lqreg._process import cached_property
 from lqreg._typing import Floats, Indices
@@ -57,7 +57,7 @@ class Basis:
             start = spans[-1].stop
 
         rows = sparse.hstack([_compressed(with_constant), *splines], format="csr")
-        return cls(rows, block_diag(*maps), block_diag(*penalties), n_linear, spans)
+        return cls(rows, block_diagonal(*maps), block_diagonal(*penalties), n_linear, spans)
 
     @property
     def size(self) -> int:
@@ -152,7 +152,7 @@ class Basis:
         to_raw = np.hstack([constant, slopes, self.to_raw[:, self.n_linear :]])
 
         on_slopes = np.r_[0.0, np.ones(n_slopes)]
-        penalties = block_diag(on_slopes, self.penalties[:, self.n_linear :])
+        penalties = block_diagonal(on_slopes[None], self.penalties[:, self.n_linear :])
         return Basis(self.rows, to_raw, penalties[penalties.any(axis=1)], 1 + n_slopes, [])
 
     def with_columns(self, columns: Floats, precisions: Floats) -> "Basis":
@@ -161,8 +161,8 @@ class Basis:
         return replace(
             self,
             rows=sparse.hstack([self.rows, _compressed(columns)], format="csr"),
-            to_raw=block_diag(self.to_raw, np.eye(n_added)),
-            penalties=np.pad(self.penalties, [(0, 0), (0, n_added)]),
+            to_raw=block_diagonal(self.to_raw, np.eye(n_added)),
+            penalties=block_diagonal(self.penalties, np.empty((0, n_added))),
             given_precisions=np.concatenate([np.zeros(self.size), precisions]),
         )
 

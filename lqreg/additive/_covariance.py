@@ -16,6 +16,7 @@ from scipy import sparse, special
 
 from lqreg._design.linalg import gram_root
 from lqreg._errors.mixture import RowMixtures
+from lqreg._loss import weighted_mean
 from lqreg._typing import Floats
 from lqreg.additive._basis import Basis
 from lqreg.additive._departure import Errors, Search
@@ -81,7 +82,7 @@ class _ConvexStep(NamedTuple):
 
         # ρ is the share of the quantile that a row's own value decides. Noise leaves the rest to
         # the fitted law, which is as uncertain as its e_τ s is.
-        data_share = np.average(psi**2, weights=rows.weights) / (tau * (1 - tau))
+        data_share = weighted_mean(psi**2, rows.weights) / (tau * (1 - tau))
         data_share = float(np.clip(data_share, _LEAST_DATA_SHARE, 1))
         v = noise / errors.stds**2
         response = _response(errors.mixtures, departure.bandwidth, q, v, rows.weights)
@@ -212,7 +213,7 @@ def _densities(mixtures: RowMixtures, q: Floats, weights: Floats, search: Search
     It is drawn toward their mean, since with few rows none of some kind may lie near the fit.
     """
     densities = mixtures.distribution(q, search.n_threads).density
-    pooled = max(float(np.average(densities, weights=weights)), _LEAST_DENSITY)
+    pooled = max(weighted_mean(densities, weights), _LEAST_DENSITY)
     rows_beyond = weights.sum() * search.tau * (1 - search.tau)
     pooled_share = _POOLED_ROWS / (rows_beyond + _POOLED_ROWS)
     return np.asarray(densities + pooled_share * (pooled - densities))

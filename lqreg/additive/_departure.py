@@ -19,7 +19,7 @@ from scipy import special
 
 from lqreg._errors.mixture import RowMixtures
 from lqreg._errors.quantile import RowLaws
-from lqreg._loss import weighted_quantiles
+from lqreg._loss import weighted_mean, weighted_quantiles
 from lqreg._solvers import smooth
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats
@@ -126,9 +126,9 @@ def fit_departure(
         at_q = laws.mixtures.distribution(q, search.n_threads)
         scores = tau - at_q.cdf
 
-        density = float(np.average(at_q.density, weights=weights))
+        density = weighted_mean(at_q.density, weights)
         density = max(density, _LEAST_DENSITY * tau * (1 - tau))
-        score_variance = float(np.average(scores**2, weights=weights))
+        score_variance = weighted_mean(scores**2, weights)
         score_variance = max(score_variance, _LEAST_SCORE_VARIANCE * tau * (1 - tau))
         omega = _TRUST * density / score_variance
         loss_weights = omega * weights

@@ -19,6 +19,7 @@ from lqreg._errors.effects import PredictedEffects, beats_least_squares
 from lqreg._errors.growth import grown
 from lqreg._errors.preparation import FAILURES, PERFECT
 from lqreg._input.sample import Sample
+from lqreg._loss import weighted_mean
 from lqreg._model.fitted import common_fields
 from lqreg._process import numerics
 from lqreg._solvers.result import Result
@@ -87,7 +88,7 @@ class _Fitter:
         residuals = design.y - means
 
         # The mean size of normal errors is their deviation times sqrt(2 / π).
-        mean_size = np.average(np.abs(residuals), weights=design.blocks.row_weights)
+        mean_size = weighted_mean(np.abs(residuals), design.blocks.row_weights)
         scale = max(math.sqrt(math.pi / 2) * float(mean_size), LEAST_SCALE)
         parameters = Variances(np.zeros((design.n_effects,) * 2), scale, growth=0.0)
         covariance = RowCovariance(design, problem.grouped, parameters, np.zeros(len(means)))

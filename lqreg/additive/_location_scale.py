@@ -14,6 +14,7 @@ import numpy as np
 from lqreg._design.blocks import Blocks
 from lqreg._effects.design import MixedDesign
 from lqreg._effects.starts import winsorised
+from lqreg._loss import weighted_mean
 from lqreg._solvers.result import Result
 from lqreg._typing import Floats, Indices
 from lqreg.additive._basis import Basis
@@ -204,7 +205,7 @@ def _with_effects(covariance: RowCovariance) -> RowCovariance:
 
 def _fit_variances(rows: Rows, state: _State, max_iter: int) -> Result[Variances]:
     """A residual has lost the share h of its variance to m, which is given back on average."""
-    mean_leverage = np.average(state.mean.leverages, weights=rows.block_weights)
+    mean_leverage = weighted_mean(state.mean.leverages, rows.block_weights)
     residuals = (state.response - state.mean.curve) / math.sqrt(1 - mean_leverage)
     return fit_variances(state.covariance, residuals, rows.block_weights, max_iter)
 
@@ -233,15 +234,15 @@ def _fit_scale(
 ) -> ScaleFit:
     """One Gauss-Newton step for log r, toward the same mean of log(size + offset) at every x."""
     weights = rows.block_weights * (1 - mean.leverages)
-    typical = float(np.average(sizes, weights=weights))
+    typical = weighted_mean(sizes, weights)
     sizes = sizes / typical if typical else np.ones(len(sizes))
     logs = np.log(sizes + offset)
-    logs -= np.average(logs, weights=weights)
+    logs -= weighted_mean(logs, weights)
     least_variance = (_LEAST_VARIATION / (1 + offset)) ** 2
-    log_variance = max(float(np.average(logs**2, weights=weights)), least_variance)
+    log_variance = max(weighted_mean(logs**2, weights), least_variance)
 
     # How fast such a log moves with log t, and log t with log r: t² is s² plus noise that has g².
-    in_log_t = np.average(sizes / (sizes + offset), weights=weights)
+    in_log_t = weighted_mean(sizes / (sizes + offset), weights)
     noise_shares = mean.left_out.noise / mean.left_out.variances
     in_log_r = 1 - (1 - covariance.parameters.growth) * noise_shares
     rates = in_log_t * np.maximum(in_log_r, _LEAST_RESPONSE)
@@ -251,8 +252,8 @@ def _fit_scale(
     basis = rows.scale_basis
     fit = fit_penalised(basis.gram(precisions), basis.sums(precisions * working), basis.penalties)
     curve = basis.curve(fit.coefs)
-    center = float(np.average(curve, weights=weights))
+    center = weighted_mean(curve, weights)
     log_relative = np.clip(curve - center, -_MOST_LOG_SCALE, _MOST_LOG_SCALE)
-    least = _LEAST_RELATIVE * np.average(np.exp(log_relative), weights=weights)
+    least = _LEAST_RELATIVE * weighted_mean(np.exp(log_relative), weights)
     log_relative = np.maximum(log_relative, math.log(least))
     return ScaleFit(fit, log_relative, center, precisions * (working - curve))

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize
 from scipy.linalg import lapack
 
+from lqreg._core import fellner_schall
 from lqreg._design.linalg import positive_root
 from lqreg._typing import Floats, Indices, Mask
 
@@ -44,7 +45,8 @@ def _inverse_root(information: Floats, precisions: Floats) -> Floats:
     if not len(information):
         return information
     curvature = information.copy()
-    np.fill_diagonal(curvature, information.diagonal() + precisions)
+    diagonal = curvature.reshape(-1)[:: len(curvature) + 1]  # a view
+    diagonal += precisions
     upper, failed = lapack.dpotrf(curvature.T, overwrite_a=True)  # LAPACK's order, without a copy
     if failed:
         return np.asarray(np.linalg.inv(positive_root(information + np.diag(precisions))).T)
@@ -78,29 +80,24 @@ def penalised_inverse(information: Floats, precisions: Floats) -> Floats:
 
 
 def fit_penalised(information: Floats, moments: Floats, penalties: Floats) -> PenalisedFit:
-    """The fit whose λ maximise the restricted likelihood. Row j of ``penalties`` is Dⱼ.
-
-    Fellner and Schall's update (Wood and Fasiolo 2017) is λⱼ = edfⱼ / β'Dⱼβ, where
-    edfⱼ = λⱼ tr((P⁻¹ - C) Dⱼ) is what the data take from that penalty.
-    """
+    """The fit whose λ maximise the restricted likelihood. Row j of ``penalties`` is Dⱼ."""
     signals = _divided(information.diagonal(), penalties).sum(axis=1)
     first = np.where(signals > _TINY, signals / _FIRST_SIGNAL, 1.0)
     least = _LEAST_SHARE * first
     most = _MOST_SHARE * first
 
     smoothing = first.copy()
-    last_edf: Floats = np.full(len(first), np.inf)
+    edf: Floats = np.full(len(first), np.inf)
     for _ in range(_MOST_UPDATES):
         precisions = smoothing @ penalties
         posterior = _Posterior.of(information, moments, precisions)
-        prior_variances = _divided(1.0, precisions)
-        edf = smoothing * (penalties @ (prior_variances - posterior.variances))
-        if (np.abs(edf - last_edf) < _STEADY_EDF).all():
+        update = fellner_schall.update(
+            penalties, smoothing, precisions, posterior.coefs, posterior.variances, least, most, edf
+        )
+        if update.edf_change < _STEADY_EDF:
             break
-        last_edf = edf
-        # With no degrees of freedom left, rounding decides the ratio, and λ belongs at its limit.
-        roughness = penalties @ posterior.coefs**2 + _TINY
-        smoothing = np.where(edf > 0, edf / roughness, most).clip(least, most)
+        smoothing = update.smoothing
+        edf = update.edf
 
     # The updates find the nearest maximum, which may be no better than no bend at all.
     is_dropped = _without_evidence(posterior, precisions, most[:, None] * penalties)
@@ -179,7 +176,7 @@ def _evidence(coefs: Floats, covariance: Floats, precisions: Floats, chosen: Ind
         return 0.0
     prior_stds = precisions[chosen] ** -0.5
     means = coefs[chosen] / prior_stds
-    relative = covariance[np.ix_(chosen, chosen)] / np.outer(prior_stds, prior_stds)
+    relative = covariance[chosen][:, chosen] / (prior_stds[:, None] * prior_stds)
     root, failed = lapack.dpotrf(relative, lower=True)
     if failed:  # the posterior is too narrow to factor, so the data are decisive
         return math.inf

@@ -12,7 +12,7 @@ import numpy as np
 
 from lqreg._design.subsample import subsample
 from lqreg._errors.effects import PredictedEffects
-from lqreg._loss import weighted_quantile
+from lqreg._loss import weighted_mean, weighted_quantile
 from lqreg._solvers.result import Result
 from lqreg._typing import Floats, Indices
 from lqreg.additive._departure import Constraints, Errors, Search, fit_departure
@@ -82,7 +82,7 @@ def fit_rule(rows: Rows, held_out: HeldOutRows, search: Search) -> Result[Rule]:
         held_out = HeldOutRows(*(values[kept] for values in held_out))
     centres, deviations, errors, weights = held_out
 
-    mean_centre = float(np.average(centres, weights=weights / deviations**2))
+    mean_centre = weighted_mean(centres, weights / deviations**2)
     added = np.array([centres - mean_centre, deviations])
     basis = basis.with_columns(added, precisions=np.array([_CENTRE_STD, _DEVIATION_STD]) ** -2.0)
 

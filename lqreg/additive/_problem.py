@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from lqreg._design.blocks import Blocks
+from lqreg._design.linalg import block_diagonal
 from lqreg._design.scaling import Scaling
 from lqreg._effects.design import MixedDesign, Standardisation
 from lqreg._effects.starts import independent_fit
@@ -81,7 +81,7 @@ class AdditiveProblem:
             constant = np.eye(len(linear), 1)
             linear = np.hstack([constant, linear])
         n_splines = sum(smooth.size for smooth in self.smooths)
-        return np.asarray(block_diag(linear, np.eye(n_splines)))
+        return block_diagonal(linear, np.eye(n_splines))
 
     @cached_property
     def working_to_user(self) -> Floats:

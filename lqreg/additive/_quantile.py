@@ -8,7 +8,7 @@ from lqreg._errors.clipping import ClippedErrors
 from lqreg._errors.mixture import NoisyErrors, RowMixtures
 from lqreg._errors.mixture_fit import count_components, fit_mixture
 from lqreg._errors.wild_rows import WILD
-from lqreg._loss import weighted_quantile
+from lqreg._loss import weighted_mean, weighted_quantile
 from lqreg._solvers.result import Result
 from lqreg._typing import Floats
 from lqreg.additive._departure import (
@@ -107,7 +107,7 @@ def fit_curve(
 
     # The loss counts a row by 1 / s, but by no more than a row of the mean s. A basis that cannot
     # follow the quantile would otherwise fit rows of tiny spread closely, and all others poorly.
-    mean_std = np.average(errors.stds, weights=target.weights)
+    mean_std = weighted_mean(errors.stds, target.weights)
     weights = target.weights * np.minimum(errors.stds / mean_std, 1)
 
     basis = rows.basis
@@ -134,7 +134,7 @@ def _error_quantile(errors: Errors, weights: Floats, tau: float) -> float:
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         below = mixtures.distribution(np.full(len(weights), middle), 1).cdf
-        if np.average(below, weights=weights) < tau:
+        if weighted_mean(below, weights) < tau:
             low = middle
         else:
             high = middle

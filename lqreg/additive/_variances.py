@@ -15,6 +15,7 @@ from scipy import optimize, sparse
 from lqreg._effects.design import MixedDesign, MixedParameters
 from lqreg._effects.posterior.normal import NormalEffects, normal_effects
 from lqreg._effects.starts import widened
+from lqreg._loss import weighted_mean
 from lqreg._process import cached_property
 from lqreg._solvers.result import Result, Status
 from lqreg._typing import Floats
@@ -141,7 +142,7 @@ def fit_variances(
 ) -> Result[Variances]:
     """Maximise the normal likelihood of the residuals in Ψ, σ, and γ from 0 to 1."""
     relative_squares = (residuals / start.stds) ** 2
-    whole_scale = start.parameters.scale * math.sqrt(np.average(relative_squares, weights=weights))
+    whole_scale = start.parameters.scale * math.sqrt(weighted_mean(relative_squares, weights))
     if not start.grouped or whole_scale <= LEAST_SCALE:
         without_effects = Variances(
             np.zeros_like(start.parameters.cov_factor), max(whole_scale, LEAST_SCALE), 0.0
@@ -193,7 +194,7 @@ class _Likelihood:
     def unpack(self, point: Floats) -> Variances:
         *theta, log_scale, growth = point
         cov_factor = self.structure.cov_factor(np.array(theta))
-        return Variances(cov_factor, math.exp(log_scale), float(np.clip(growth, 0, 1)))
+        return Variances(cov_factor, math.exp(log_scale), float(min(max(growth, 0), 1)))
 
     def _precisions(self, parameters: Variances) -> Floats:
         """(g / s)² = r^(2 γ - 2) / σ²."""
@@ -222,12 +223,12 @@ class _Likelihood:
         in_log_std = error_variances * (slopes**2 - inverse_diagonal)
         # γ divides the residual and its error's deviation by r, at the cost of log r.
         in_growth = self.log_relative * (squares - in_log_std - 1)
-        gradient = np.r_[
-            self.design.blocks.total(theta_scores),
+        gradient = [
+            *self.design.blocks.total(theta_scores),
             self.weights @ in_log_std,
             self.weights @ in_growth - _GROWTH_COST,
         ]
-        return float(value), gradient
+        return float(value), np.array(gradient)
 
     def standard_errors(self, point: Floats) -> Floats:
         """Roughly, from the diagonal of Fisher's information."""

@@ -18,12 +18,16 @@ def effect_variances(Z: Floats, cov_factor: Floats, covs: Floats, positions: Ind
     ``positions`` finds the group in ``covs``. It is -1 for a new group, whose C is the identity.
     """
     loadings = cov_factor.T @ Z
+    prior = (loadings**2).sum(axis=0)
+    is_known = positions >= 0
+    if not np.count_nonzero(is_known):
+        return np.asarray(prior)
+
     posterior = np.zeros(len(positions))
     # One row of C at a time, so that no row of the data needs a whole copy of its C.
     for k, loading in enumerate(loadings):
         posterior += loading * np.einsum("nc,cn->n", covs[positions, k], loadings)
-    prior = (loadings**2).sum(axis=0)
-    return np.where(positions >= 0, posterior, prior)
+    return np.where(is_known, posterior, prior)
 
 
 def mean_effect_variance(design: MixedDesign, cov_factor: Floats) -> float:

@@ -55,13 +55,14 @@ class Adjustment:
 
     def at(self, X: Floats, predicted: Floats, history: Floats) -> Floats:
         """What to add to these predictions. ``history`` may be empty unless it is needed."""
-        bounded = np.concatenate([hinges(predicted, self.bends), history])
-        low, high = self.limits[:, : len(bounded), None]
-        clipped = np.minimum(np.maximum(bounded, low), high)
-
         # A list of views, so that only the features that are used get copied.
-        features = [*X.T, predicted, *clipped]
-        used = np.array([features[k] for k in self.used]).reshape(len(self.used), len(X))
+        features = [*X.T, predicted]
+        positions = self.used.tolist()
+        if max(positions, default=0) >= len(features):
+            bounded = np.concatenate([hinges(predicted, self.bends), history])
+            low, high = self.limits[:, : len(bounded), None]
+            features.extend(np.minimum(np.maximum(bounded, low), high))
+        used = np.array([features[k] for k in positions]).reshape(len(positions), len(X))
         return np.asarray(self.intercept + self.slopes @ (used - self.centers[:, None]))
 
 
