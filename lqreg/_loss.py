@@ -50,8 +50,10 @@ def total_loss(residuals: Floats, weights: Floats | None, tau: float) -> float:
     return sums.check_loss(flat_residuals, weights, tau)
 
 
-def weighted_mean(values: Floats, weights: Floats) -> float:
+def weighted_mean(values: Floats, weights: Floats | None) -> float:
     """As ``np.average``, whose checks take longer than the sums do on a few thousand values."""
+    if weights is None:
+        return float(values.mean())
     return float(weights.dot(values) / weights.sum())
 
 

@@ -7,9 +7,11 @@ def log_likelihood(
     columns: Floats,
     weights: Floats,
     components: Floats,
-    by_row: bool,
     n_threads: int,
 ) -> MixtureLikelihood: ...
+def row_scores(
+    w: Floats, v: Floats, columns: Floats, components: Floats, n_threads: int
+) -> Floats: ...
 def posterior(
     w: Floats, v: Floats, columns: Floats, components: Floats, n_threads: int
 ) -> Floats: ...

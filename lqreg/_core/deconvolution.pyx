@@ -16,7 +16,7 @@ from lqreg._core.records import MixtureLikelihood
 from lqreg._core.threads import usable_threads
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport M_PI, log, sqrt
+from libc.math cimport M_PI, exp, log, sqrt
 
 from lqreg._core.vector cimport (
     CACHE_LINE, add_dots, add_product, aligned, copy, count_runs, fill, multiply, output, take,
@@ -45,7 +45,12 @@ cdef struct Rows:
     const double* columns  # (n_columns, n)
     const double* weights
     const double* components
-    const double* variances  # b², of the components
+
+cdef struct Gradient:
+    double in_mean  # g_μ = u P
+    double in_log_std  # g_b = R (u² P - 1)
+    double reliability  # R = b² / (b² + v)
+    double z2  # u² P
 
 cdef struct Tile:  # each array's last axis is TILE rows long
     double* score  # (components, width): the gradient of the row's log-likelihood
@@ -55,7 +60,7 @@ cdef struct Tile:  # each array's last axis is TILE rows long
     double* density  # (components): exp(l - top)
     double* top  # the largest exponent
     double* total  # the sum of the densities
-    double* in_mean  # this and the next three are the results of `_derivatives` for one component
+    double* in_mean  # this and the next three are the derivatives in one component
     double* mean_mean
     double* mean_std
     double* std_std
@@ -66,6 +71,23 @@ cdef struct Sums:  # over the rows, with their weights
     double* gradient
     double* curvatures  # (components, width, width): the lower half of Σ posterior (g g' + H)
     double* score_products  # the lower half of Σ score score'
+
+
+cdef Rows _point_at(
+    const double[::1] w, const double[::1] v, const double[:, ::1] columns,
+    const double[:, ::1] components,
+) noexcept:
+    """The rows, as yet without weights."""
+    cdef Py_ssize_t n_columns = columns.shape[0]
+    return Rows(
+        w.shape[0], components.shape[0], n_columns, n_columns + N_AFTER_MEAN, &w[0], &v[0],
+        &columns[0, 0], NULL, &components[0, 0],
+    )
+
+
+cdef inline double _variance(const Rows* rows, Py_ssize_t k) noexcept nogil:
+    """b², of component k."""
+    return exp(2 * rows.components[k * rows.width + rows.n_columns + LOG_STD])
 
 
 cdef inline Tile _carve_tile(double* memory, const Rows* rows) noexcept nogil:
@@ -132,34 +154,50 @@ cdef inline void _densities(
         total[i] += density[i]
 
 
-cdef inline void _derivatives(
-    const double* density, const double* total, const double* deviation, const double* precision,
-    const double* weights, double variance, Py_ssize_t n, output in_mean, output in_log_std,
-    output in_log_share, output mean_mean, output mean_std, output std_std,
-) noexcept nogil:
-    """For one component, whose l has the gradient g and the Hessian H.
+cdef inline Gradient _gradient(double deviation, double precision, double variance) noexcept nogil:
+    """g, the gradient of one component's l. In log π it is 1."""
+    cdef Gradient g
+    g.reliability = variance * precision
+    g.in_mean = deviation * precision
+    g.z2 = g.in_mean * deviation
+    g.in_log_std = g.reliability * (g.z2 - 1)
+    return g
 
-    The row's score is the component's posterior times g. Its terms of the curvature are its weight
-    times that posterior times g g' + H.
-    """
+
+cdef inline void _component_scores(
+    const double* density, const double* total, const double* deviation, const double* precision,
+    double variance, Py_ssize_t n, output in_mean, output in_log_std, output in_log_share,
+) noexcept nogil:
+    """A row's score in one component is that component's posterior times g."""
     cdef Py_ssize_t i
-    cdef double posterior, weighted, reliability, g_mean, g_std, z2
+    cdef double posterior
+    cdef Gradient g
     for i in range(n):
         posterior = density[i] / total[i]
-        reliability = variance * precision[i]  # R = b² / (b² + v)
-        g_mean = deviation[i] * precision[i]  # ∂l/∂μ = u P
-        z2 = g_mean * deviation[i]  # u² P
-        g_std = reliability * (z2 - 1)  # ∂l/∂log b
-        in_mean[i] = posterior * g_mean
-        in_log_std[i] = posterior * g_std
+        g = _gradient(deviation[i], precision[i], variance)
+        in_mean[i] = posterior * g.in_mean
+        in_log_std[i] = posterior * g.in_log_std
         in_log_share[i] = posterior
 
-        # H is -P in (μ, μ), -2 R g_mean in (μ, log b), and 2 g_std + 2 R² (1 - 2 u² P) in log b.
-        weighted = posterior * weights[i]
-        mean_mean[i] = weighted * (g_mean * g_mean - precision[i])
-        mean_std[i] = weighted * g_mean * (g_std - 2 * reliability)
+
+cdef inline void _component_curvatures(
+    const double* posterior, const double* deviation, const double* precision,
+    const double* weights, double variance, Py_ssize_t n, output mean_mean, output mean_std,
+    output std_std,
+) noexcept nogil:
+    """A row's weight times the component's posterior times g g' + H, for the Hessian H of l."""
+    cdef Py_ssize_t i
+    cdef double weighted, R
+    cdef Gradient g
+    for i in range(n):
+        g = _gradient(deviation[i], precision[i], variance)
+        R = g.reliability
+        # H is -P in (μ, μ), -2 R g_μ in (μ, log b), and 2 g_b + 2 R² (1 - 2 u² P) in log b.
+        weighted = posterior[i] * weights[i]
+        mean_mean[i] = weighted * (g.in_mean * g.in_mean - precision[i])
+        mean_std[i] = weighted * g.in_mean * (g.in_log_std - 2 * R)
         std_std[i] = weighted * (
-            g_std * g_std + 2 * g_std + 2 * reliability * reliability * (1 - 2 * z2)
+            g.in_log_std * g.in_log_std + 2 * g.in_log_std + 2 * R * R * (1 - 2 * g.z2)
         )
 
 
@@ -180,7 +218,7 @@ cdef inline void _find_densities(
                 rows.columns + j * rows.n + start, component[j], n, tile.deviation + at
             )
         _exponents(
-            tile.deviation + at, rows.v + start, rows.variances[k],
+            tile.deviation + at, rows.v + start, _variance(rows, k),
             component[rows.n_columns + LOG_SHARE], n, tile.precision + at, tile.exponent + at,
             tile.top,
         )
@@ -200,26 +238,43 @@ cdef inline void _add_value(
         sums.value[0] += rows.weights[start + i] * (tile.top[i] + log(tile.total[i]))
 
 
+cdef inline void _find_scores(
+    const Rows* rows, Py_ssize_t start, Py_ssize_t n, Tile tile
+) noexcept nogil:
+    """Fill the tile's ``score``, from its densities."""
+    cdef Py_ssize_t log_std = rows.n_columns + LOG_STD
+    cdef Py_ssize_t log_share = rows.n_columns + LOG_SHARE
+    cdef Py_ssize_t k, j, at
+    cdef double* score
+    for k in range(rows.n_components):
+        at = k * TILE
+        score = tile.score + rows.width * at
+        _component_scores(
+            tile.density + at, tile.total, tile.deviation + at, tile.precision + at,
+            _variance(rows, k), n, tile.in_mean, score + log_std * TILE, score + log_share * TILE,
+        )
+        # A derivative in a coefficient of the mean is its column times that in the mean.
+        for j in range(rows.n_columns):
+            multiply(score + j * TILE, tile.in_mean, rows.columns + j * rows.n + start, n)
+
+
 cdef inline void _add_curvatures(
     const Rows* rows, Py_ssize_t start, Py_ssize_t n, Py_ssize_t k, Tile tile, Sums sums
 ) noexcept nogil:
-    """Find the rows' scores in component k, and add to its sums of the curvature."""
+    """Add to component k's sums of the curvature, once the tile has its scores."""
     cdef Py_ssize_t at = k * TILE
     cdef Py_ssize_t width = rows.width
     cdef Py_ssize_t log_std = rows.n_columns + LOG_STD
     cdef Py_ssize_t log_share = rows.n_columns + LOG_SHARE
     cdef Py_ssize_t j
     cdef const double* columns = rows.columns + start
-    cdef double* score = tile.score + width * at
+    cdef const double* posterior = tile.score + width * at + log_share * TILE
     cdef double* curvatures = sums.curvatures + width * width * k
-    _derivatives(
-        tile.density + at, tile.total, tile.deviation + at, tile.precision + at,
-        rows.weights + start, rows.variances[k], n, tile.in_mean, score + log_std * TILE,
-        score + log_share * TILE, tile.mean_mean, tile.mean_std, tile.std_std,
+    _component_curvatures(
+        posterior, tile.deviation + at, tile.precision + at, rows.weights + start,
+        _variance(rows, k), n, tile.mean_mean, tile.mean_std, tile.std_std,
     )
-    # A derivative in a coefficient of the mean is its column times that in the mean.
     for j in range(rows.n_columns):
-        multiply(score + j * TILE, tile.in_mean, columns + j * rows.n, n)
         multiply(tile.scratch, tile.mean_mean, columns + j * rows.n, n)
         add_dots(curvatures + j * width, tile.scratch, columns, rows.n, j + 1, n)
     add_dots(curvatures + log_std * width, tile.mean_std, columns, rows.n, rows.n_columns, n)
@@ -227,9 +282,8 @@ cdef inline void _add_curvatures(
 
 
 cdef vectorised _likelihood_task(
-    const Rows* rows, Py_ssize_t task, double* memory, double* task_sums, double* scores
+    const Rows* rows, Py_ssize_t task, double* memory, double* task_sums
 ) noexcept nogil:
-    """``scores`` gets each row's, unless it is NULL."""
     cdef Tile tile = _carve_tile(memory, rows)
     cdef Sums sums = _carve_sums(task_sums, rows)
     cdef Py_ssize_t size = rows.width * rows.n_components
@@ -242,14 +296,13 @@ cdef vectorised _likelihood_task(
         weights = rows.weights + start
         _find_densities(rows, start, n, tile)
         _add_value(rows, start, n, tile, sums)
+        _find_scores(rows, start, n, tile)
         for k in range(rows.n_components):
             _add_curvatures(rows, start, n, k, tile, sums)
         add_dots(sums.gradient, weights, tile.score, TILE, size, n)
         for j in range(size):
             multiply(tile.scratch, weights, tile.score + j * TILE, n)
             add_dots(sums.score_products + j * size, tile.scratch, tile.score, TILE, j + 1, n)
-            if scores:
-                copy(scores + j * rows.n + start, tile.score + j * TILE, n)
         start += TILE
 
 
@@ -281,48 +334,71 @@ def log_likelihood(
     const double[::1] v,
     const double[:, ::1] columns,
     const double[::1] weights,
-    components,
-    bint by_row,
+    const double[:, ::1] components,
     int n_threads,
 ):
-    """The weighted log-likelihood, its gradient and Hessian, and if ``by_row`` each row's score.
+    """The weighted log-likelihood, with its gradient and Hessian.
 
     The shares are taken as they are, whatever their sum. A mixture's Hessian is the posterior mean
     of g g' + H over its components, less the product of the row's score with itself.
     """
-    cdef const double[:, ::1] table = components
-    cdef Py_ssize_t n_columns = columns.shape[0]
-    cdef Py_ssize_t width = n_columns + N_AFTER_MEAN
-    cdef const double[::1] variances = np.exp(2 * components[:, n_columns + LOG_STD])
-    cdef Py_ssize_t n = w.shape[0]
-    cdef Py_ssize_t n_components = table.shape[0]
-    cdef Py_ssize_t size = width * n_components
-    cdef Py_ssize_t n_tasks = count_runs(n, TASK)
+    cdef Rows rows = _point_at(w, v, columns, components)
+    rows.weights = &weights[0]
+    cdef Py_ssize_t size = rows.width * rows.n_components
+    cdef Py_ssize_t n_tasks = count_runs(rows.n, TASK)
     cdef Py_ssize_t task
-    cdef Rows rows = Rows(
-        n, n_components, n_columns, width, &w[0], &v[0], &columns[0, 0], &weights[0], &table[0, 0],
-        &variances[0],
-    )
     n_threads = min(usable_threads(n_threads), n_tasks)
 
-    cdef Py_ssize_t before_products = 1 + size + size * width  # in the Sums
+    cdef Py_ssize_t before_products = 1 + size + size * rows.width  # in the Sums
     cdef double[:, ::1] task_sums = np.zeros((n_tasks, before_products + size * size))
     cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(&rows) + CACHE_LINE))
-    cdef double[:, ::1] scores = np.empty((size, n if by_row else 0))
-    cdef double* scores_start = &scores[0, 0] if by_row else NULL
     for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
-        _likelihood_task(
-            &rows, task, aligned(&memory[threadid(), 0]), &task_sums[task, 0], scores_start
-        )
+        _likelihood_task(&rows, task, aligned(&memory[threadid(), 0]), &task_sums[task, 0])
 
     summed = task_sums.base.sum(axis=0)
     cdef double[::1] summed_view = summed
     cdef Sums sums = _carve_sums(&summed_view[0], &rows)
-    value = sums.value[0] - sum_of(rows.weights, n) * log(2 * M_PI) / 2
+    value = sums.value[0] - sum_of(rows.weights, rows.n) * log(2 * M_PI) / 2
     gradient = summed[1 : 1 + size]
     hessian = np.empty((size, size))
     _fill_hessian(hessian, &rows, sums)
-    return MixtureLikelihood(float(value), gradient, hessian, scores.base)
+    return MixtureLikelihood(float(value), gradient, hessian)
+
+
+cdef vectorised _scores_task(
+    const Rows* rows, Py_ssize_t task, double* memory, double* scores
+) noexcept nogil:
+    cdef Tile tile = _carve_tile(memory, rows)
+    cdef Py_ssize_t start = task * TASK
+    cdef Py_ssize_t stop = min(rows.n, start + TASK)
+    cdef Py_ssize_t n, j
+    while start < stop:
+        n = min(TILE, rows.n - start)
+        _find_densities(rows, start, n, tile)
+        _find_scores(rows, start, n, tile)
+        for j in range(rows.width * rows.n_components):
+            copy(scores + j * rows.n + start, tile.score + j * TILE, n)
+        start += TILE
+
+
+def row_scores(
+    const double[::1] w,
+    const double[::1] v,
+    const double[:, ::1] columns,
+    const double[:, ::1] components,
+    int n_threads,
+):
+    """The gradient of each row's log-likelihood: (parameters, rows)."""
+    cdef Rows rows = _point_at(w, v, columns, components)
+    cdef Py_ssize_t n_tasks = count_runs(rows.n, TASK)
+    cdef Py_ssize_t task
+    n_threads = min(usable_threads(n_threads), n_tasks)
+
+    cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(&rows) + CACHE_LINE))
+    cdef double[:, ::1] out = np.empty((rows.width * rows.n_components, rows.n))
+    for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
+        _scores_task(&rows, task, aligned(&memory[threadid(), 0]), &out[0, 0])
+    return out.base
 
 
 cdef inline void _posterior_component(
@@ -355,7 +431,7 @@ cdef vectorised _posterior_task(
             out = k * rows.n + start
             _posterior_component(
                 rows.w + start, rows.v + start, tile.deviation + at, tile.precision + at,
-                tile.density + at, tile.total, rows.variances[k], n, shares + out, means + out,
+                tile.density + at, tile.total, _variance(rows, k), n, shares + out, means + out,
                 stds + out,
             )
         start += TILE
@@ -365,24 +441,17 @@ def posterior(
     const double[::1] w,
     const double[::1] v,
     const double[:, ::1] columns,
-    components,
+    const double[:, ::1] components,
     int n_threads,
 ):
     """The shares, means and deviations of each row's e given its w: (3, components, rows)."""
-    cdef const double[:, ::1] table = components
-    cdef Py_ssize_t n_columns = columns.shape[0]
-    cdef const double[::1] variances = np.exp(2 * components[:, n_columns + LOG_STD])
-    cdef Py_ssize_t n = w.shape[0]
-    cdef Py_ssize_t n_tasks = count_runs(n, TASK)
+    cdef Rows rows = _point_at(w, v, columns, components)
+    cdef Py_ssize_t n_tasks = count_runs(rows.n, TASK)
     cdef Py_ssize_t task
-    cdef Rows rows = Rows(
-        n, table.shape[0], n_columns, n_columns + N_AFTER_MEAN, &w[0], &v[0], &columns[0, 0], NULL,
-        &table[0, 0], &variances[0],
-    )
     n_threads = min(usable_threads(n_threads), n_tasks)
 
     cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(&rows) + CACHE_LINE))
-    cdef double[:, :, ::1] out = np.empty((3, table.shape[0], n))
+    cdef double[:, :, ::1] out = np.empty((3, rows.n_components, rows.n))
     for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
         _posterior_task(
             &rows, task, aligned(&memory[threadid(), 0]), &out[0, 0, 0], &out[1, 0, 0],
@@ -430,24 +499,17 @@ def slopes(
     const double[::1] w,
     const double[::1] v,
     const double[:, ::1] columns,
-    components,
+    const double[:, ::1] components,
     int n_threads,
 ):
     """The first two derivatives in w of minus the log of each row's density f: (2, rows)."""
-    cdef const double[:, ::1] table = components
-    cdef Py_ssize_t n_columns = columns.shape[0]
-    cdef const double[::1] variances = np.exp(2 * components[:, n_columns + LOG_STD])
-    cdef Py_ssize_t n = w.shape[0]
-    cdef Py_ssize_t n_tasks = count_runs(n, TASK)
+    cdef Rows rows = _point_at(w, v, columns, components)
+    cdef Py_ssize_t n_tasks = count_runs(rows.n, TASK)
     cdef Py_ssize_t task
-    cdef Rows rows = Rows(
-        n, table.shape[0], n_columns, n_columns + N_AFTER_MEAN, &w[0], &v[0], &columns[0, 0], NULL,
-        &table[0, 0], &variances[0],
-    )
     n_threads = min(usable_threads(n_threads), n_tasks)
 
     cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(&rows) + CACHE_LINE))
-    cdef double[:, ::1] out = np.zeros((2, n))
+    cdef double[:, ::1] out = np.zeros((2, rows.n))
     for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
         _slopes_task(&rows, task, aligned(&memory[threadid(), 0]), &out[0, 0], &out[1, 0])
     return out.base

@@ -151,7 +151,7 @@ cdef inline void _average_scores(const Model* m, Batch* b) noexcept nogil:
 
 
 cdef inline void _store(const Model* m, Batch* b, Totals totals) noexcept nogil:
-    """Write the groups' results, and total them. The Hessian gets its last term, the matrix of G."""
+    """Write the groups' results, and total them. The Hessian gets its last term, that of G."""
     cdef double* hessian = totals.hessian
     cdef Py_ssize_t n_parameters = m.p + 2
     cdef Py_ssize_t log_psi = m.p  # the positions of the last two parameters

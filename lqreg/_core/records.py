@@ -176,7 +176,6 @@ class MixtureLikelihood(NamedTuple):
     value: float
     gradient: Floats
     hessian: Floats
-    scores: Floats  # unweighted: (parameters, rows), with no rows unless asked for
 
 
 class CensoredScores(NamedTuple):

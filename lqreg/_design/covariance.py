@@ -11,9 +11,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from lqreg._design.linalg import triangular_root
+from lqreg._design.linalg import block_diagonal, triangular_root
 from lqreg._process import cached_property
 from lqreg._typing import Floats
 
@@ -221,14 +220,14 @@ class BlockDiagonalStructure(CovarianceStructure):
             most_reduced = list(blocks)
             for k in reducible:
                 most_reduced[k] = reductions[k][0]
-            yield block_diag(*most_reduced)
+            yield block_diagonal(*most_reduced)
         for k in reducible:
             for reduction in reductions[k]:
-                yield block_diag(*blocks[:k], reduction, *blocks[k + 1 :])
+                yield block_diagonal(*blocks[:k], reduction, *blocks[k + 1 :])
 
     def z_map(self, Z: Floats) -> Floats:
         maps = [member.z_map(Z[span]) for member, span in self.diagonal_blocks]
-        return np.asarray(block_diag(*maps))
+        return block_diagonal(*maps)
 
 
 @dataclass(frozen=True)

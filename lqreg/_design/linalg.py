@@ -46,8 +46,9 @@ def triangular_root(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def block_diagonal(*blocks: Floats) -> Floats:
-    """Of some matrices. scipy's ``block_diag`` takes twenty times as long on small ones."""
+def block_diagonal(*parts: Floats | float) -> Floats:
+    """As scipy's ``block_diag``, which takes over ten times as long on small matrices."""
+    blocks = [np.atleast_2d(part) for part in parts]
     n_rows = sum(len(block) for block in blocks)
     n_columns = sum(block.shape[1] for block in blocks)
     joined = np.zeros((n_rows, n_columns))

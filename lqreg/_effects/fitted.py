@@ -7,8 +7,8 @@ from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from lqreg._design.linalg import block_diagonal
 from lqreg._effects import preparation
 from lqreg._effects.design import EffectMoments, MixedDesign
 from lqreg._effects.fitted_term import FittedTerm
@@ -117,7 +117,7 @@ class RandomEffectsFit(GroupedFit):
         """L for the effects of all terms."""
         if len(self.terms) == 1:
             return self.terms[0].cov_factor
-        return np.asarray(block_diag(*(fitted.cov_factor for fitted in self.terms)))
+        return block_diagonal(*(fitted.cov_factor for fitted in self.terms))
 
     @property
     def all_known(self) -> int:

@@ -40,7 +40,6 @@ class LogPosterior(NamedTuple):
     value: float
     gradient: Floats
     hessian: Floats
-    row_scores: Floats  # (parameters, rows), without weights or the prior; empty unless asked for
 
 
 def count_components(n_rows: int) -> int:
@@ -97,19 +96,15 @@ def log_posterior(
     point: Floats,
     n_threads: int,
     *,
-    by_row: bool = False,
     prior: Prior | None = None,
 ) -> LogPosterior:
-    """The objective at this point; with ``by_row``, each row's score too.
-
-    The prior is that of these rows, unless one is given.
-    """
+    """The objective at this point. The prior is that of these rows, unless one is given."""
     mean_columns = errors.mean_columns()
     width = len(mean_columns) + 2  # log b and log π follow the mean's coefficients
     components = point.reshape(-1, width)
     at_shares = slice(width - 1, None, width)
-    value, gradient, hessian, row_scores = kernel.log_likelihood(
-        errors.w, errors.v, mean_columns, weights, components, by_row, n_threads
+    value, gradient, hessian = kernel.log_likelihood(
+        errors.w, errors.v, mean_columns, weights, components, n_threads
     )
 
     # The kernel takes the shares as they are. Normalising them takes log Σ π from each row.
@@ -122,8 +117,6 @@ def log_posterior(
     hessian[at_shares, at_shares] += expected_rows[:, None] * shares
     diagonal = hessian.reshape(-1)[:: len(point) + 1]  # a view
     diagonal[at_shares] -= expected_rows
-    if by_row:
-        row_scores[at_shares] -= shares[:, None]
 
     # The log prior is -Σ precision (point - mean)² / 2.
     if prior is None:
@@ -133,7 +126,16 @@ def log_posterior(
     value -= 0.5 * (prior_slopes @ distances)
     gradient -= prior_slopes
     diagonal -= prior.precisions
-    return LogPosterior(value, gradient, hessian, row_scores)
+    return LogPosterior(value, gradient, hessian)
+
+
+def row_scores(errors: NoisyErrors, components: Floats, n_threads: int) -> Floats:
+    """Each row's gradient, without its weight or the prior: (parameters, rows)."""
+    scores = kernel.row_scores(errors.w, errors.v, errors.mean_columns(), components, n_threads)
+    # The shares are normalised, as in the objective.
+    width = components.shape[1]
+    scores[width - 1 :: width] -= special.softmax(components[:, -1:])
+    return scores
 
 
 def is_fitted_to_cells(errors: NoisyErrors) -> bool:

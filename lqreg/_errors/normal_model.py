@@ -12,12 +12,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from lqreg._core import normal_rows as kernel
 from lqreg._core.records import RowMoments, RowScores
 from lqreg._design.blocks import CACHED_ROWS, row_runs
-from lqreg._design.linalg import positive_inverse, weighted_gram
+from lqreg._design.linalg import block_diagonal, positive_inverse, weighted_gram
 from lqreg._effects.design import MixedDesign, MixedParameters
 from lqreg._effects.parameter_vector import ParameterVector
 from lqreg._effects.posterior.factors import FactorPosterior
@@ -262,7 +261,7 @@ class NormalModel:
         in_gamma = self.effects.information(state.posterior, precisions, cov_factor, self.design.X)
         in_theta = self.effects.theta_information(state.posterior, precisions, cov_factor)
         in_scale = self._scale_information(point, state)
-        return np.asarray(linalg.block_diag(in_gamma, np.diag(in_theta), in_scale))
+        return block_diagonal(in_gamma, np.diag(in_theta), in_scale)
 
     def _scale_information(self, point: Floats, state: NormalState) -> Floats:
         """The information on (log σ, α), without the terms between rows."""

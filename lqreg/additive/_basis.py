@@ -18,6 +18,7 @@ from lqreg._typing import Floats, Indices
 from lqreg.additive._smooths import Smooth
 
 _PANEL = 32  # columns of ``to_raw`` that are multiplied at once
+_DENSE_CELLS = 1 << 20  # of the blocks' sums, which then take 8 MB
 
 
 def raw_gram(rows: sparse.csr_array, weights: Floats) -> Floats:
@@ -93,6 +94,20 @@ class Basis:
             rows.indptr, rows.indices, rows.data, offsets, factors, rows.shape[1]
         )
 
+    def raw_block_gram(self, offsets: Indices, factors: Floats, weights: Floats) -> Floats:
+        """S' diag(weights) S, where S is ``raw_block_sums``. That is dense only if it is small."""
+        n_rows, n_raw = self.rows.shape
+        n_blocks = len(offsets) - 1
+        if n_blocks * n_raw <= min(self.rows.nnz, _DENSE_CELLS):
+            sums = self.raw_block_sums(offsets, factors)
+            return np.asarray((sums.T * weights) @ sums)
+
+        index_type = self.rows.indptr.dtype
+        entries = (factors, np.arange(n_rows, dtype=index_type), offsets.astype(index_type))
+        sparse_sums = sparse.csr_array(entries, shape=(n_blocks, n_rows)) @ self.rows
+        sparse_sums.sort_indices()
+        return raw_gram(sparse_sums, weights)
+
     def gram(self, weights: Floats) -> Floats:
         """B' diag(weights) B."""
         return self.from_raw(raw_gram(self.rows, weights))
@@ -152,7 +167,7 @@ class Basis:
         to_raw = np.hstack([constant, slopes, self.to_raw[:, self.n_linear :]])
 
         on_slopes = np.r_[0.0, np.ones(n_slopes)]
-        penalties = block_diagonal(on_slopes[None], self.penalties[:, self.n_linear :])
+        penalties = block_diagonal(on_slopes, self.penalties[:, self.n_linear :])
         return Basis(self.rows, to_raw, penalties[penalties.any(axis=1)], 1 + n_slopes, [])
 
     def with_columns(self, columns: Floats, precisions: Floats) -> "Basis":

@@ -275,7 +275,7 @@ class _Fitter:
         grown_design = grown(design, covariance.growths)
         cov_factor, scale, _ = covariance.parameters
         parameters = MixedParameters(self.problem.median, cov_factor, scale)
-        residual_std = math.sqrt(np.average(covariance.stds**2, weights=design.blocks.row_weights))
+        residual_std = math.sqrt(weighted_mean(covariance.stds**2, design.blocks.row_weights))
         fields = effects_fields(
             self.sample,
             self.options.terms,

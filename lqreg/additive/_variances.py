@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import optimize
 
 from lqreg._effects.design import MixedDesign, MixedParameters
 from lqreg._effects.posterior.normal import NormalEffects, normal_effects
@@ -101,10 +101,10 @@ class RowCovariance:
         gram = raw_gram(basis.rows, weights / self.stds**2)
         if self.grouped:
             (covs,) = left_out.posterior.of_levels.covs
-            gram -= self._absorbed(basis.rows, weights, covs)
+            gram -= self._absorbed(basis, weights, covs)
         return basis.from_raw(gram)
 
-    def _absorbed(self, rows: sparse.csr_array, weights: Floats, covs: Floats) -> Floats:
+    def _absorbed(self, basis: Basis, weights: Floats, covs: Floats) -> Floats:
         """What one factor's effects take from B' diag(s⁻²) B, by Woodbury's identity.
 
         A group takes S' C S, where S = Σ (g / s²) L'z b' over its rows, and C is the posterior
@@ -114,12 +114,12 @@ class RowCovariance:
         loadings = self.parameters.cov_factor.T @ self.design.Z * (self.growths / self.stds**2)
         eigenvalues, axes = _principal_axes(covs)
         group_weights = weights[blocks.offsets[:-1]]
-        absorbed = np.zeros((rows.shape[1], rows.shape[1]))
+        n_raw = basis.rows.shape[1]
+        absorbed = np.zeros((n_raw, n_raw))
         for k in range(len(loadings)):
             along_axis = np.einsum("an,na->n", loadings, axes[blocks.codes, :, k])
-            sums = _block_sums(rows, blocks.offsets, along_axis)
-            sums.sort_indices()
-            absorbed += raw_gram(sums, group_weights * eigenvalues[:, k])
+            axis_weights = group_weights * eigenvalues[:, k]
+            absorbed += basis.raw_block_gram(blocks.offsets, along_axis, axis_weights)
         return absorbed
 
 
@@ -128,13 +128,6 @@ def _principal_axes(covs: Floats) -> tuple[Floats, Floats]:
     if covs.shape[1] == 1:
         return covs[:, 0], np.ones(covs.shape)
     return np.linalg.eigh(covs)
-
-
-def _block_sums(rows: sparse.csr_array, offsets: Any, factors: Floats) -> sparse.csr_array:
-    """Σ factor × row, over the rows from each offset up to the next."""
-    index_type = rows.indptr.dtype
-    entries = (factors, np.arange(len(factors), dtype=index_type), offsets.astype(index_type))
-    return sparse.csr_array(entries, shape=(len(offsets) - 1, len(factors))) @ rows
 
 
 def fit_variances(

@@ -12,15 +12,20 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
-from lqreg._design.linalg import positive_inverse
+from lqreg._design.linalg import block_diagonal, positive_inverse
 from lqreg._effects.posterior.factors import FactorPosterior
-from lqreg._effects.sandwich import block_root, has_many_blocks, linearised_root, unit_sums
+from lqreg._effects.sandwich import (
+    block_root,
+    has_many_blocks,
+    linearised_root,
+    unit_products,
+)
 from lqreg._errors.cells import merge_into_cells
 from lqreg._errors.deconvolution import Deconvolution
 from lqreg._errors.mixture import ComponentColumns
-from lqreg._errors.mixture_fit import Prior, is_fitted_to_cells, log_posterior
+from lqreg._errors.mixture_fit import Prior, is_fitted_to_cells, log_posterior, row_scores
 from lqreg._model.adapter import CovarianceRoot
 from lqreg._typing import Floats
 from lqreg.inference._density import hall_sheather
@@ -136,7 +141,7 @@ class StackedSandwich(ABC):
 
         q = laws.standardised(beta @ X)
         cdf = laws.mixtures.distribution(q, design.n_threads).cdf
-        scores = unit_sums(design, weighted_X * (tau - cdf))
+        scores = unit_products(design, weighted_X, tau - cdf)
 
         # The score falls as F rises, so D₃₁ and D₃₂ are minus the coupling.
         slopes = self._cdf_slopes(q, tau, weighted_X)
@@ -208,15 +213,18 @@ def _linearise_normal_model(deconvolution: Deconvolution) -> FirstStep:
     # Between γ and the variances the expected bread is zero, and the observed one is noise.
     gamma = model.vector.beta
     in_variances = minus_hessian[gamma.stop :, gamma.stop :]
-    bread = linalg.block_diag(information[gamma, gamma], (in_variances + in_variances.T) / 2)
+    bread = block_diagonal(information[gamma, gamma], (in_variances + in_variances.T) / 2)
     scores = model.unit_scores(point, state)
     influence = (scores - scores.mean(axis=0)) @ positive_inverse(bread)
 
-    # The chain rule for w = error / s, v = variance / s² and h = log s - log σ.
+    # The chain rule for w = error / s, v = variance / s² and h = log s - log σ. It works in
+    # place, since these are the summary's largest arrays.
     errors = deconvolution.errors
-    of_log_std = of_stds / state.stds
-    of_w = of_errors / state.stds - errors.w * of_log_std
-    of_v = of_variances / state.stds**2 - 2 * errors.v * of_log_std
+    of_log_std = np.divide(of_stds, state.stds, out=of_stds)
+    of_w = np.divide(of_errors, state.stds, out=of_errors)
+    of_w -= errors.w * of_log_std
+    of_v = np.divide(of_variances, state.stds**2, out=of_variances)
+    of_v -= 2 * errors.v * of_log_std
     of_h = of_log_std.copy()
     of_h[model.vector.log_scale] = 0  # s is in proportion to σ, so σ cancels in h
     return FirstStep(influence, RowDerivatives(of_w, of_v, of_h, of_log_std))
@@ -226,10 +234,9 @@ def _influence_on_components(deconvolution: Deconvolution, step_1: FirstStep) ->
     """φ₂ = B₂⁻¹ (s₂ + D₂₁ φ₁), where B₂ is minus the Hessian of the log posterior."""
     errors = deconvolution.errors
     weights = np.where(deconvolution.is_tame, deconvolution.weights, 0.0)
-    point = deconvolution.components.ravel()
+    components = deconvolution.components
     n_threads = deconvolution.design.n_threads
-    prior = Prior.of(errors, weights, len(deconvolution.components))
-    fitted = log_posterior(errors, weights, point, n_threads, by_row=True, prior=prior)
+    fitted_scores = row_scores(errors, components, n_threads)
 
     # A row's score depends on its own w, v and h alone, so all rows can move at once.
     rows = step_1.row_derivatives
@@ -238,21 +245,21 @@ def _influence_on_components(deconvolution: Deconvolution, step_1: FirstStep) ->
         (errors._replace(v=errors.v + ROW_STEP), rows.v),
         (errors._replace(h=errors.h + ROW_STEP), rows.h),
     ]
-    coupling = np.zeros((len(deconvolution.point), len(point)))  # D₂₁, transposed
+    coupling = np.zeros((len(deconvolution.point), components.size))  # D₂₁, transposed
     for moved_errors, in_step_1 in moves:
-        moved = log_posterior(moved_errors, weights, point, n_threads, by_row=True, prior=prior)
-        score_changes = moved.row_scores - fitted.row_scores
+        score_changes = row_scores(moved_errors, components, n_threads)
+        score_changes -= fitted_scores
         coupling += (in_step_1 * weights) @ score_changes.T / ROW_STEP
 
-    scores = unit_sums(deconvolution.design, fitted.row_scores * weights)
+    scores = unit_products(deconvolution.design, fitted_scores, weights)
     total = scores - scores.mean(axis=0) + step_1.influence @ coupling
 
     # The data say little in some directions, so the Hessian must be that of the very sum that was
     # maximised. Any other may be singular there.
-    hessian = fitted.hessian
+    prior = Prior.of(errors, weights, len(components))
     if is_fitted_to_cells(errors):
-        cells = merge_into_cells(errors, weights)
-        hessian = log_posterior(cells.errors, cells.weights, point, n_threads, prior=prior).hessian
+        errors, weights = merge_into_cells(errors, weights)
+    hessian = log_posterior(errors, weights, components.ravel(), n_threads, prior=prior).hessian
     return total @ positive_inverse(-hessian)
 
 

@@ -4,11 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from lqreg import _options
 from lqreg._design.covariance import CovarianceStructure
-from lqreg._design.linalg import symmetric_root
+from lqreg._design.linalg import block_diagonal, symmetric_root
 from lqreg._effects.design import MixedParameters, Standardisation
 from lqreg._effects.starts import independent_fit
 from lqreg._effects.terms import Term
@@ -61,7 +60,7 @@ def _read_random_cov(given: Any, terms: Sequence[Term], structure: CovarianceStr
         shape = (part.structure.q, part.structure.q)
         covariance = _options.starting_value({"random_cov": given[name]}, "random_cov", shape)
         roots.append(_cov_factor_of(covariance, part.structure))
-    return np.asarray(block_diag(*roots))
+    return block_diagonal(*roots)
 
 
 def _cov_factor_of(covariance: Floats, structure: CovarianceStructure) -> Floats:

@@ -17,7 +17,9 @@ from lqreg.mixed._starts import moment_start, off_boundary, scattered
 _PILOT_ROWS = 3_000  # data several times this size start from a fit to this many rows,
 _PILOT_SHARE = 30  # or to one group in this many,
 _PILOT_GROUPS_PER_PARAMETER = 20  # or to this many groups a parameter, whichever is most
-_NEWTON_PILOT_SHARE = 10  # from so near, Newton's method needs two passes over all groups
+# From a pilot of one group in ten, up to so many, Newton's method needs two passes over all groups.
+_NEWTON_PILOT_SHARE = 10
+_NEWTON_PILOT_GROUPS = 2_000
 _PILOT_TOL = 0.1  # of log-likelihood: far less than the pilot's sampling error
 _CLEAR_GAIN = 50.0  # a pilot this far above the model without effects rules that model out
 SMALL_DATA = 150  # groups; with fewer, a rich structure may have several maxima, and a grid many
@@ -103,12 +105,14 @@ def _from_scratch(
     """From a pilot if the data are large and that succeeds, or else from the moments."""
     blocks = design.blocks
     n_parameters = len(design.X) + design.term.structure.n_parameters + 1
-    share = _NEWTON_PILOT_SHARE if settings.integration.name == "exact" else _PILOT_SHARE
     n_pilot_groups = max(
         blocks.groups_for(_PILOT_ROWS),
-        blocks.n_groups // share,
+        blocks.n_groups // _PILOT_SHARE,
         _PILOT_GROUPS_PER_PARAMETER * n_parameters,
     )
+    if settings.integration.name == "exact":
+        for_newton = min(blocks.n_groups // _NEWTON_PILOT_SHARE, _NEWTON_PILOT_GROUPS)
+        n_pilot_groups = max(n_pilot_groups, for_newton)
     if _PILOT_SAVING * n_pilot_groups <= blocks.n_groups:
         fit = _from_pilot(design, settings, design.thinned(n_pilot_groups))
         if fit is not None:

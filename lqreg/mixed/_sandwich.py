@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from lqreg._design.linalg import positive_inverse, positive_root
+from lqreg._design.linalg import block_diagonal, positive_inverse, positive_root
 from lqreg._effects.parameter_vector import ParameterVector
 from lqreg._model.adapter import CovarianceRoot
 from lqreg._typing import Floats
@@ -69,7 +68,7 @@ def score_sandwich(
 
     # The delta method takes the influences to the reported parameters.
     inflated = influence * small_sample_factor(blocks.n_groups, n_coefs)
-    root = inflated @ block_diag(reported.T, jacobian, 1.0)
+    root = inflated @ block_diagonal(reported.T, jacobian, 1.0)
     return CovarianceRoot(root, np.r_[coef_df, dispersion_df])
 
 

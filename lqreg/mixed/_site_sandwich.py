@@ -7,10 +7,9 @@ are in units of σ.
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from lqreg._design.factors import Levels
-from lqreg._design.linalg import positive_inverse, positive_root
+from lqreg._design.linalg import block_diagonal, positive_inverse, positive_root
 from lqreg._effects.design import MixedParameters
 from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._effects.sandwich import (
@@ -107,7 +106,7 @@ class _SiteSandwich:
         bounded = with_bounded_coupling(bread, self.vector, self.design.blocks.n_groups)
         inverse = positive_inverse(bounded)
 
-        influence = scores @ inverse @ block_diag(reported.T, jacobian, 1.0)
+        influence = scores @ inverse @ block_diagonal(reported.T, jacobian, 1.0)
         loadings = self._loadings(reported, inverse)
         return block_root(self.design, influence, self._curvature(loadings, within))
 
@@ -124,12 +123,12 @@ class _SiteSandwich:
         bread = self._bread(self.posterior.information(self.design.X))
         in_beta = bread[self.vector.beta, self.vector.beta]
         in_dispersion = bread[self.vector.dispersion, self.vector.dispersion]
-        inverse = block_diag(
+        inverse = block_diagonal(
             solve_bread(in_beta, np.eye(len(in_beta))),
             positive_inverse((in_dispersion + in_dispersion.T) / 2),
         )
 
-        influence = scores @ inverse @ block_diag(reported.T, jacobian, 1.0)
+        influence = scores @ inverse @ block_diagonal(reported.T, jacobian, 1.0)
         loadings = self._loadings(reported, inverse)
         curvature = self._curvature(loadings, within)
         return linearised_root(

@@ -44,6 +44,15 @@ def test_sums_equal_numpys(p, n, seed):
 
 
 @quickly
+@given(st.integers(0, 6), lengths, st.sampled_from("CF"), seeds)
+def test_gathered_columns_equal_numpys(p, n, layout, seed):
+    rng = np.random.default_rng(seed)
+    X = np.asarray(rng.normal(size=(n, p)), order=layout)
+    rows = rng.integers(n, size=seed)
+    assert_array_equal(arrays.gathered_columns(X, rows), X[rows].T)
+
+
+@quickly
 @given(lengths, seeds)
 def test_an_interval_includes_its_ends(n, seed):
     rng = np.random.default_rng(seed)

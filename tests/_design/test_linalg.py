@@ -5,9 +5,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
+from scipy import linalg, sparse
 
-from lqreg._design.linalg import null_space, positive_inverse, positive_root, positive_solve
+from lqreg._design.linalg import (
+    block_diagonal,
+    null_space,
+    positive_inverse,
+    positive_root,
+    positive_solve,
+)
 from lqreg._design.scaling import learn_scaling
 from lqreg._design.sparse import SparseDesign, SparseRows, dummies
 from lqreg._process import numerics
@@ -27,6 +33,11 @@ def test_a_coefficient_is_undetermined_if_dropping_it_keeps_the_rank(seed, n_lev
     X[:, 0] += shift
     assert_array_equal(learn_scaling(X, intercept=True).undetermined_by(X, rows), expected)
     assert_allclose(design @ null_space(design.T).directions, 0, atol=1e-12)
+
+
+def test_a_block_diagonal_matrix_is_scipys():
+    parts = [np.arange(6.0).reshape(2, 3), 7.0, np.empty((0, 2)), np.array([8.0, 9]), np.eye(2)]
+    assert_array_equal(block_diagonal(*parts), linalg.block_diag(*parts))
 
 
 def test_an_indefinite_matrix_gets_a_positive_inverse():

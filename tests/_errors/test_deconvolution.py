@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 from support import differences
 
 from lqreg._design.blocks import Blocks
@@ -18,10 +18,11 @@ from lqreg._errors.mixture import (
     posterior_mixtures,
     with_shape_slopes,
 )
-from lqreg._errors.mixture_fit import log_posterior
+from lqreg._errors.mixture_fit import log_posterior, row_scores
 from lqreg._errors.normal_model import NormalModel
 from lqreg._errors.quantile import RowLaws, minimise_expected_loss
 from lqreg._errors.scale import relative_scale
+from lqreg._errors.shape import _take_out_moments
 
 # A skewed mixture whose shape depends on h. The columns are a, d, log b and log π.
 COMPONENTS = np.array([[-0.8, 0.3, -0.7, 0.2], [0.1, -0.5, 0.1, 0.0], [1.5, 1.0, -0.2, -0.9]])
@@ -108,6 +109,31 @@ def test_the_mixtures_gradient_and_hessian_equal_differences(n_shape_columns):
     numerical_hessian = differences(lambda moved: objective(moved).gradient, point)
     assert_allclose(objective(point).gradient, numerical_gradient, atol=1e-5)
     assert_allclose(objective(point).hessian, numerical_hessian, atol=1e-5)
+
+
+def test_each_rows_score_equals_differences_of_its_log_density():
+    errors = noisy_errors(300)
+
+    def log_densities(point):
+        a, d, log_b, log_shares = point.reshape(COMPONENTS.shape).T[..., None]
+        stds = np.sqrt(np.exp(2 * log_b) + errors.v)
+        densities = stats.norm.pdf(errors.w, a + d * errors.h, stds)
+        return np.log((special.softmax(log_shares) * densities).sum(axis=0))
+
+    expected = differences(log_densities, COMPONENTS.ravel())
+    assert_allclose(row_scores(errors, COMPONENTS, n_threads=1), expected, atol=1e-7)
+
+
+def test_the_test_of_shape_sees_what_a_parabola_leaves():
+    """Over more rows than are taken at a time."""
+    errors = noisy_errors(20_000)
+    weights = np.linspace(0.5, 2, 20_000)
+    z = errors.w / np.sqrt(1 + errors.v)
+    misfits = np.array([np.sin(errors.w), np.cos(errors.w)])
+    parabolas = [np.polyfit(z, misfit, 2, w=np.sqrt(weights)) for misfit in misfits]
+    expected = misfits - [np.polyval(parabola, z) for parabola in parabolas]
+    _take_out_moments(misfits, errors, weights)
+    assert_allclose(misfits, expected, atol=1e-10)
 
 
 def test_a_rows_posterior_equals_bayes_rule():

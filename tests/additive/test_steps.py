@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 from scipy.linalg import block_diag
 
+from lqreg._core import fellner_schall
 from lqreg._design.blocks import Blocks
 from lqreg._design.terms import RandomTerm
 from lqreg._effects.design import MixedDesign
@@ -80,6 +81,44 @@ def test_the_compiled_passes_take_any_rows(density):
     assert_allclose(basis.raw_block_sums(offsets, weights), expected, atol=1e-9)
     assert_allclose(basis.gram(weights), B.T * weights @ B, atol=1e-9)
     assert_allclose(basis.variances(covariance), np.diag(B @ covariance @ B.T), atol=1e-9)
+
+
+@pytest.mark.parametrize("block_size", [2, 100])
+def test_the_gram_matrix_of_the_blocks_sums(block_size):
+    """The sums of many small blocks are kept sparse, and those of a few large ones are dense."""
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(600, 45)) * (rng.random((600, 45)) < 0.1)
+    basis = Basis(sparse.csr_array(values), np.eye(45), np.ones((1, 45)), 4, [])
+    offsets = np.arange(0, 601, block_size)
+    factors = rng.normal(size=600)
+    weights = rng.random(len(offsets) - 1)
+    sums = np.add.reduceat(factors[:, None] * values, offsets[:-1])
+    gram = basis.raw_block_gram(offsets, factors, weights)
+    assert_allclose(gram, sums.T @ np.diag(weights) @ sums, atol=1e-10)
+
+
+def test_the_update_of_the_smoothing_is_its_formula_in_matrices():
+    """Two penalties overlap, and one coefficient has neither."""
+    rng = np.random.default_rng(0)
+    penalties = np.array([[0, 1.0, 2, 3, 0], [0, 0, 0, 1, 4]])
+    smoothing = np.array([2.0, 0.5])
+    precisions = smoothing @ penalties
+    B = rng.normal(size=(20, 5))
+    covariance = np.linalg.inv(B.T @ B + np.diag(precisions))
+    coefs = rng.normal(size=5)
+    shrunk = np.linalg.pinv(np.diag(precisions)) - covariance
+    edf = smoothing * [np.trace(shrunk @ np.diag(penalty)) for penalty in penalties]
+    expected = edf / [coefs @ np.diag(penalty) @ coefs for penalty in penalties]
+
+    def update(least, most):
+        given = (penalties, smoothing, precisions, coefs, covariance.diagonal())
+        return fellner_schall.update(*given, least, most, np.zeros(2))
+
+    free = update(np.zeros(2), np.full(2, np.inf))
+    assert_allclose(free.smoothing, expected)
+    assert free.edf_change == pytest.approx(edf.max())
+    bounded = update(least=expected * [2, 0], most=expected * [3, 0.5])
+    assert_allclose(bounded.smoothing, expected * [2, 0.5])
 
 
 def test_a_large_inverse_with_dropped_terms_is_the_inverse():

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 from lqreg import DebiasedQuantileMixedRegressor, LaplaceQuantileRegressor
+from lqreg._model.estimator import fitted_model
 from lqreg.exceptions import ConvergenceWarning, DataWarning
 from lqreg.inference import pool
 
@@ -37,6 +38,29 @@ def test_the_growth_and_the_effects_are_found(power):
     # Eight rows leave about a quarter of the effects' deviation unknown, at the most.
     predicted = model.predict(data, kind="conditional") - model.predict(data, kind="fixed")
     assert np.std(predicted - data["effect"]) < 0.3 * np.std(data["effect"])
+
+
+def test_a_forecast_in_a_new_level_of_another_factor_has_its_grown_variance():
+    """The level's effect g u is unknown, so its variance is g² ψ². A known level adds none."""
+    data = panel(1.0)
+    data["site"] = data.index % 40
+    site_effects = 4 * np.random.default_rng(1).normal(size=40)
+    data["y"] += (1 + WIDENING * data["x"]) / 5 * site_effects[data["site"]]
+    model = DebiasedQuantileMixedRegressor(formula=f"{FORMULA} + (1 | site)").fit(data)
+    assert model.growth_ == 1
+
+    # A known site's predicted effect shows g at each row, up to a constant.
+    rows = pd.DataFrame({"x": [0.1, 0.9], "id": -1, "site": 0})
+    effects = model.predict(rows, kind="conditional") - model.predict(rows, kind="fixed")
+    growths = effects / model.random_terms_["site"].effects[0]
+
+    fit = fitted_model(model)
+    of_series = [term.factor for term in fit.chosen].index("id")
+    in_known_site = fit.model_parts(fit.read(rows), of_series)
+    in_new_site = fit.model_parts(fit.read(rows.assign(site=-1)), of_series)
+    assert not in_known_site.new_variances.any()
+    expected = growths**2 * model.random_terms_["site"].cov.item()
+    np.testing.assert_allclose(in_new_site.new_variances, expected)
 
 
 def test_the_slope_is_that_of_a_typical_group():

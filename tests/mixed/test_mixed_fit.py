@@ -215,6 +215,34 @@ def test_threads_change_nothing(options):
     assert_array_equal(one.random_effects_, two.random_effects_)
 
 
+@pytest.mark.parametrize("tol", [1e-2, 1.0])
+def test_a_loose_tolerance_reports_the_likelihood_of_its_estimates(tol):
+    """Newton's last step is not checked, and a summary recognises its data by this value."""
+    data = load("sleepstudy")
+    given = {"X": data[["Days"]], "y": data["Reaction"], "groups": data["Subject"]}
+    model = QuantileMixedRegressor(0.3, tol=tol).fit(**given)
+    assert model.log_likelihood_ == pytest.approx(model.log_likelihood(**given), abs=1e-9)
+    assert model.summary(**given).table["std_error"].notna().all()
+
+
+def test_a_fit_to_many_rows_is_as_near_its_maximum_as_the_manual_says():
+    """It is compared with a search that goes on to the limit of rounding."""
+    data = workloads.clustered(10_000, 10)
+    given = {"X": covariates(data), "y": data["y"], "groups": data["id"]}
+    model = fit_frame(data, 0.75)
+    thorough = fit_frame(data, 0.75, tol=1e-9)
+    assert model.n_iter_ < thorough.n_iter_
+    assert model.log_likelihood_ == pytest.approx(thorough.log_likelihood_, abs=1e-8 * len(data))
+
+    std_errors = model.summary(**given).table["std_error"].to_numpy()[:5]
+    assert (np.abs(coefs(model) - coefs(thorough)) < 1e-3 * std_errors).all()
+
+    # The summary still notices one value that has moved by the errors' deviation.
+    changed = given | {"y": data["y"] + (data.index == 0)}
+    with pytest.raises(ValueError, match="same data"):
+        model.summary(**changed)
+
+
 @pytest.mark.parametrize("shape", [(20, 1_000), (120_000, 10)])
 def test_sizes_that_break_lqmm(shape):
     """Very large groups, and very many, still give the true slopes of 1."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from lqreg._effects.checks.finding import Finding, Strongest, strongest
 from lqreg._effects.checks.rows import NEGLIGIBLE, CheckedRows, inverse_gram
+from lqreg._loss import weighted_mean
 from lqreg._typing import Floats, Mask
 
 _SPARE_GROUPS = 5  # beyond a regression's columns, so that a perfect fit is no accident
@@ -142,7 +143,7 @@ def _informative_sizes(rows: CheckedRows, regression: Regression) -> Finding | N
     if not np.ptp(sizes):
         return None
     log_sizes = np.log(sizes)
-    centred = log_sizes - np.average(log_sizes, weights=rows.group_weights)
+    centred = log_sizes - weighted_mean(log_sizes, rows.group_weights)
     omitted = regression.most_needed(centred[None], np.ones(rows.blocks.n_rows))
     if omitted is None:
         return None
@@ -203,12 +204,10 @@ def _spread_with_level(rows: CheckedRows, residuals: Floats) -> Finding | None:
     if not distances.any() or not np.ptp(levels):
         return None
 
-    distances = np.minimum(distances / np.average(distances, weights=weights), _FARTHEST)
-    distances -= np.average(distances, weights=weights)
-    levels -= np.average(levels, weights=weights)
-    levels = np.clip(
-        levels / np.sqrt(np.average(levels**2, weights=weights)), -_FARTHEST, _FARTHEST
-    )
+    distances = np.minimum(distances / weighted_mean(distances, weights), _FARTHEST)
+    distances -= weighted_mean(distances, weights)
+    levels -= weighted_mean(levels, weights)
+    levels = np.clip(levels / np.sqrt(weighted_mean(levels**2, weights)), -_FARTHEST, _FARTHEST)
     scores = np.bincount(groups, weights * distances * levels, blocks.n_groups)
     test = strongest(np.array([scores], float), two_sided=True)
 

@@ -4,9 +4,9 @@ The formulas are in docs/methods/expectation-propagation.md.
 """
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from lqreg._design.covariance import CovarianceStructure
+from lqreg._design.linalg import block_diagonal
 from lqreg._effects.design import EffectMoments, MixedDesign
 from lqreg._process import cached_property
 from lqreg._solvers.gaussian import Factorisation, Solution
@@ -113,7 +113,7 @@ class FactorPosterior:
             # L = Σ θₜ Bₜ, so the derivative in θₜ is the inner product with Bₜ.
             by_factor.append(weighted @ part.structure.basis.T)
         # A level bears only on its own factor's θ.
-        return np.asarray(block_diag(*by_factor))
+        return block_diagonal(*by_factor)
 
     def _level_weights(self, k: int) -> Floats:
         """For each level of factor k, the weight of its block."""
@@ -147,7 +147,7 @@ class FactorPosterior:
         by_factor = [
             self._factor_information(k, part.structure) for k, part in enumerate(self.parts)
         ]
-        return np.asarray(block_diag(*by_factor))
+        return block_diagonal(*by_factor)
 
     def _factor_information(self, k: int, structure: CovarianceStructure) -> Floats:
         """The sum over factor k's levels of tr(H ∂ₛΨ H ∂ₜΨ) / 2, where H = Z' V⁻¹ Z."""

@@ -4,10 +4,9 @@ from abc import ABC, abstractmethod
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from lqreg._core import normal_effects as kernel
-from lqreg._design.linalg import weighted_gram
+from lqreg._design.linalg import block_diagonal, weighted_gram
 from lqreg._effects.design import EffectMoments, MixedDesign
 from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._typing import Floats, Mask
@@ -219,7 +218,7 @@ class FactorEffects(NormalEffects[FactorPosterior]):
                 # Under a known covariance K, a level's v has the prior variance Kᵢᵢ, not 1.
                 second_moment /= (factor.root**2).sum() / factor.count
             by_factor.append(second_moment)
-        return np.asarray(block_diag(*by_factor))
+        return block_diagonal(*by_factor)
 
     def theta_scores(
         self, posterior: FactorPosterior, precisions: Floats, slopes: Floats, cov_factor: Floats

@@ -16,7 +16,11 @@ from lqreg.mixed._likelihood.interface import Evaluation, LikelihoodWithPosterio
 ROWS_PER_TASK = 4_000  # less work than this does not pay for a thread
 _BATCH_ROWS = 1 << 17
 _TOLERANCE = 1e-8  # on a sweep's change, in posterior standard deviations
-_ROUGH_REDUCTION = 0.1  # inside a search, sweeps stop at this share of the first one's change
+# Inside a search, sweeps stop at a share of the first one's change. On few rows, a further sweep
+# costs less than the call around it, and lets the estimates repeat to more digits.
+_ROUGH_REDUCTION = 0.1
+_REDUCTION_ON_FEW_ROWS = 0.01
+_FEW_ROWS = 5_000
 _WIDEST_PRIOR = 1e9  # of the scale: past it, the cavities are rounding error
 ABOVE_PERFECT = 1  # a log-likelihood this far above a perfect fit's is no error of approximation
 
@@ -28,6 +32,8 @@ class ExpectationPropagation(LikelihoodWithPosterior):
         super().__init__(design)
         blocks = design.blocks
         self._kernel = _group_kernel(design)
+        has_few_rows = blocks.n_rows < _FEW_ROWS
+        self._rough_reduction = _REDUCTION_ON_FEW_ROWS if has_few_rows else _ROUGH_REDUCTION
 
         # W, the total weight of each group's rows.
         self._total_weights: Floats | Indices = blocks.sizes
@@ -44,7 +50,7 @@ class ExpectationPropagation(LikelihoodWithPosterior):
     def evaluate(self, parameters: MixedParameters, *, precise: bool = True) -> Evaluation:
         design = self.design
         beta, cov_factor, scale = parameters
-        reduction = 0 if precise else _ROUGH_REDUCTION
+        reduction = 0 if precise else self._rough_reduction
         result = self._kernel.propagate(
             design.residuals(beta),
             np.ascontiguousarray(cov_factor),

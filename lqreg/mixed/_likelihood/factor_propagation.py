@@ -9,9 +9,9 @@ All work is in units of σ, in which a row's rate λ is its weight.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from lqreg._core import sites as kernel
+from lqreg._design.linalg import block_diagonal
 from lqreg._effects.design import MixedParameters
 from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._loss import laplace_log_likelihood, laplace_mean, laplace_std
@@ -144,9 +144,9 @@ class FactorPropagation(LikelihoodWithPosterior):
         floor = _LEAST_INFORMATION * tau * (1 - tau) / (1 + effects_variance)
         in_beta = posterior.information(design.X) + floor * np.eye(len(design.X))
 
-        in_location = block_diag(in_beta, posterior.theta_information()) / parameters.scale**2
+        in_location = block_diagonal(in_beta, posterior.theta_information()) / parameters.scale**2
         in_log_scale = _SCALE_INFORMATION * design.blocks.total_weight
-        return np.asarray(block_diag(in_location, in_log_scale))
+        return block_diagonal(in_location, in_log_scale)
 
     def posterior_means(self, parameters: MixedParameters) -> list[Floats]:
         return self.propagate(parameters).posterior.of_levels.means
