@@ -117,14 +117,14 @@ def weighted_quantile(values: Floats, weights: Floats | None, tau: float) -> flo
 
 def weighted_quantiles(values: Floats, weights: Floats | None, taus: Floats) -> Floats:
     """``weighted_quantile`` at each of several τ."""
-    are_few = len(values) > _SORTED_ROWS and len(taus) <= _MOST_BRACKETS
-    if weights is None and are_few:
+    is_sorting_slower = len(values) > _SORTED_ROWS and len(taus) <= _MOST_BRACKETS
+    if weights is None and is_sorting_slower:
         return np.array([weighted_quantile(values, None, tau) for tau in taus])
     if weights is None:
         counts = np.ceil(taus * len(values) - _RANK_ROUNDING).astype(np.intp)
         ranks = np.clip(counts, 1, len(values)) - 1
         return np.asarray(np.sort(values)[ranks])
-    if are_few:
+    if is_sorting_slower:
         return np.array([_bracketed_quantile(values, weights, tau) for tau in taus])
     order = np.argsort(values)
     running_weight = np.cumsum(weights[order])

@@ -106,16 +106,14 @@ def standardised_columns(
     return result
 
 
-def gathered_columns(const double[:, :] X, rows):
+def gathered_columns(X, rows, int n_threads=1):
     """``X[rows].T``, with each column of X in one piece. No row may be negative or out of range."""
-    cdef const Py_ssize_t[::1] chosen = as_indices(rows)
-    cdef double[:, ::1] out = np.empty((X.shape[1], chosen.shape[0]))
-    cdef Py_ssize_t i, j
-    with nogil:
-        for j in range(X.shape[1]):
-            for i in range(chosen.shape[0]):
-                out[j, i] = X[chosen[i], j]
-    return out.base
+    n_columns = X.shape[1]
+    columns = np.arange(n_columns, dtype=np.intp)
+    # With centres of 0 and scales of 1, the rows are only copied.
+    center = np.zeros(n_columns)
+    scale = np.ones(n_columns)
+    return standardised_columns(X, rows, columns, center, scale, False, n_threads)
 
 
 cdef inline double _hinge(double x, double knot) noexcept nogil:

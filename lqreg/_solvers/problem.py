@@ -183,7 +183,7 @@ class Problem:
             by_copy[:, first_penalty_row:] /= ratio
             weights = by_copy.ravel()
 
-        transposed = gathered_columns(self.X, index)
+        transposed = gathered_columns(self.X, index, self.n_threads)
         thinned = replace(self, X=transposed.T, y=self.y[index], weights=weights)
         if self.tilt is None:
             return thinned

@@ -16,12 +16,7 @@ from scipy import special
 
 from lqreg._design.linalg import block_diagonal, positive_inverse
 from lqreg._effects.posterior.factors import FactorPosterior
-from lqreg._effects.sandwich import (
-    block_root,
-    has_many_blocks,
-    linearised_root,
-    unit_products,
-)
+from lqreg._effects.sandwich import block_root, has_many_blocks, linearised_root, unit_products
 from lqreg._errors.cells import merge_into_cells
 from lqreg._errors.deconvolution import Deconvolution
 from lqreg._errors.mixture import ComponentColumns

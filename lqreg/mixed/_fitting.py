@@ -78,8 +78,7 @@ def fit_mixed(sample: Sample, tau: float, options: MixedOptions) -> MixedFit:
         estimate = result.estimate
         coefs, _, scale = units.to_user(estimate)
 
-        # Effects are predicted from the residuals, in the units of y, by a model with no fixed
-        # part.
+        # Effects are predicted from the residuals, in the units of y, without the fixed part.
         residuals = units.y_scale * design.residuals(estimate.beta)
         residual_design = replace(design, X=design.X[:0], y=residuals)
         if options.settings.integration.is_iterative:  # it has left EP's sites at the estimate
