@@ -398,12 +398,13 @@ def test_limits_are_refused_before_allocating(tmp_path):
 @pytest.mark.parametrize(
     ("name", "n_groups", "n_columns", "options"),
     [
-        ("linear", 1_000, 600, {}),
+        ("linear", 1_500, 1_400, {}),
         ("slopes", 3_000, 30, {"random_effects": range(30)}),
         ("mixture", 3_000, 30, {"G": 6, "m": 6, "n_init": 5, "max_iter": 50}),
     ],
 )
 def test_ctrl_c_stops_a_long_fit_and_leaves_no_trace(name, n_groups, n_columns, options):
+    """Each fit would take seconds, so that a quick machine cannot finish before the signal."""
     data = make_latent(n_groups, coef=np.ones(n_columns), random_state=0)
     X = covariates(data)
     kind = Model(name)
