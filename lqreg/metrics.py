@@ -22,6 +22,7 @@ from scipy import special, stats
 from lqreg._centiles.response_scale import ResponseScale
 from lqreg._centiles.rows import RowDistributions
 from lqreg._input.sample import Sample
+from lqreg._loss import weighted_mean
 from lqreg._model import routing
 from lqreg._model.fitted import FittedModel, LikelihoodFit
 from lqreg._model.wrappers import Unwrapped, response_values, unwrap
@@ -90,7 +91,7 @@ class _TestSet(NamedTuple):
         return zip(self.fits, predicted.T, strict=True)
 
     def weighted_mean(self, by_row: Floats) -> float:
-        return float(np.average(by_row, weights=self.sample.weights))
+        return weighted_mean(by_row, self.sample.weights)
 
 
 class _Scorer:

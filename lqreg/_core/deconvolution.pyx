@@ -35,6 +35,11 @@ cdef enum:  # the parameters of a component that follow the coefficients of its 
     LOG_SHARE
     N_AFTER_MEAN
 
+cdef enum Wanted:  # of each row
+    SCORES
+    POSTERIOR
+    SLOPES
+
 cdef struct Rows:
     Py_ssize_t n
     Py_ssize_t n_components
@@ -365,40 +370,16 @@ def log_likelihood(
     return MixtureLikelihood(float(value), gradient, hessian)
 
 
-cdef vectorised _scores_task(
-    const Rows* rows, Py_ssize_t task, double* memory, double* scores
+# Results for each row. A `_store` function writes those of one tile, once it has its densities.
+# Its `out` is (results, rows), and points at the tile's first row.
+
+cdef inline void _store_scores(
+    const Rows* rows, Py_ssize_t start, Py_ssize_t n, Tile tile, double* out
 ) noexcept nogil:
-    cdef Tile tile = _carve_tile(memory, rows)
-    cdef Py_ssize_t start = task * TASK
-    cdef Py_ssize_t stop = min(rows.n, start + TASK)
-    cdef Py_ssize_t n, j
-    while start < stop:
-        n = min(TILE, rows.n - start)
-        _find_densities(rows, start, n, tile)
-        _find_scores(rows, start, n, tile)
-        for j in range(rows.width * rows.n_components):
-            copy(scores + j * rows.n + start, tile.score + j * TILE, n)
-        start += TILE
-
-
-def row_scores(
-    const double[::1] w,
-    const double[::1] v,
-    const double[:, ::1] columns,
-    const double[:, ::1] components,
-    int n_threads,
-):
-    """The gradient of each row's log-likelihood: (parameters, rows)."""
-    cdef Rows rows = _point_at(w, v, columns, components)
-    cdef Py_ssize_t n_tasks = count_runs(rows.n, TASK)
-    cdef Py_ssize_t task
-    n_threads = min(usable_threads(n_threads), n_tasks)
-
-    cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(&rows) + CACHE_LINE))
-    cdef double[:, ::1] out = np.empty((rows.width * rows.n_components, rows.n))
-    for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
-        _scores_task(&rows, task, aligned(&memory[threadid(), 0]), &out[0, 0])
-    return out.base
+    cdef Py_ssize_t j
+    _find_scores(rows, start, n, tile)
+    for j in range(rows.width * rows.n_components):
+        copy(out + j * rows.n, tile.score + j * TILE, n)
 
 
 cdef inline void _posterior_component(
@@ -416,48 +397,20 @@ cdef inline void _posterior_component(
         std[i] = sqrt(kappa * variance)
 
 
-cdef vectorised _posterior_task(
-    const Rows* rows, Py_ssize_t task, double* memory, double* shares, double* means, double* stds
+cdef inline void _store_posterior(
+    const Rows* rows, Py_ssize_t start, Py_ssize_t n, Tile tile, double* out
 ) noexcept nogil:
-    cdef Tile tile = _carve_tile(memory, rows)
-    cdef Py_ssize_t start = task * TASK
-    cdef Py_ssize_t stop = min(rows.n, start + TASK)
-    cdef Py_ssize_t n, k, at, out
-    while start < stop:
-        n = min(TILE, rows.n - start)
-        _find_densities(rows, start, n, tile)
-        for k in range(rows.n_components):
-            at = k * TILE
-            out = k * rows.n + start
-            _posterior_component(
-                rows.w + start, rows.v + start, tile.deviation + at, tile.precision + at,
-                tile.density + at, tile.total, _variance(rows, k), n, shares + out, means + out,
-                stds + out,
-            )
-        start += TILE
-
-
-def posterior(
-    const double[::1] w,
-    const double[::1] v,
-    const double[:, ::1] columns,
-    const double[:, ::1] components,
-    int n_threads,
-):
-    """The shares, means and deviations of each row's e given its w: (3, components, rows)."""
-    cdef Rows rows = _point_at(w, v, columns, components)
-    cdef Py_ssize_t n_tasks = count_runs(rows.n, TASK)
-    cdef Py_ssize_t task
-    n_threads = min(usable_threads(n_threads), n_tasks)
-
-    cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(&rows) + CACHE_LINE))
-    cdef double[:, :, ::1] out = np.empty((3, rows.n_components, rows.n))
-    for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
-        _posterior_task(
-            &rows, task, aligned(&memory[threadid(), 0]), &out[0, 0, 0], &out[1, 0, 0],
-            &out[2, 0, 0],
+    cdef Py_ssize_t k, at
+    cdef double* shares = out
+    cdef double* means = shares + rows.n_components * rows.n
+    cdef double* stds = means + rows.n_components * rows.n
+    for k in range(rows.n_components):
+        at = k * TILE
+        _posterior_component(
+            rows.w + start, rows.v + start, tile.deviation + at, tile.precision + at,
+            tile.density + at, tile.total, _variance(rows, k), n, shares + k * rows.n,
+            means + k * rows.n, stds + k * rows.n,
         )
-    return out.base
 
 
 cdef inline void _add_slopes(
@@ -474,25 +427,79 @@ cdef inline void _add_slopes(
         second[i] += posterior * (precision[i] - slope * slope)
 
 
-cdef vectorised _slopes_task(
-    const Rows* rows, Py_ssize_t task, double* memory, double* first, double* second
+cdef inline void _store_slopes(
+    const Rows* rows, Py_ssize_t n, Tile tile, double* out
+) noexcept nogil:
+    cdef Py_ssize_t k, at
+    cdef double* first = out
+    cdef double* second = out + rows.n
+    fill(first, 0, n)
+    fill(second, 0, n)
+    for k in range(rows.n_components):
+        at = k * TILE
+        _add_slopes(
+            tile.deviation + at, tile.precision + at, tile.density + at, tile.total, n, first,
+            second,
+        )
+    # The sums are -f' / f and -f'' / f, and -(log f)'' is (f' / f)² - f'' / f.
+    add_product(second, first, first, n)
+
+
+cdef vectorised _by_row_task(
+    const Rows* rows, Wanted wanted, Py_ssize_t task, double* memory, double* out
 ) noexcept nogil:
     cdef Tile tile = _carve_tile(memory, rows)
     cdef Py_ssize_t start = task * TASK
     cdef Py_ssize_t stop = min(rows.n, start + TASK)
-    cdef Py_ssize_t n, k, at
+    cdef Py_ssize_t n
     while start < stop:
         n = min(TILE, rows.n - start)
         _find_densities(rows, start, n, tile)
-        for k in range(rows.n_components):
-            at = k * TILE
-            _add_slopes(
-                tile.deviation + at, tile.precision + at, tile.density + at, tile.total, n,
-                first + start, second + start,
-            )
-        # The sums are -f' / f and -f'' / f, and -(log f)'' is (f' / f)² - f'' / f.
-        add_product(second + start, first + start, first + start, n)
+        if wanted == SCORES:
+            _store_scores(rows, start, n, tile, out + start)
+        elif wanted == POSTERIOR:
+            _store_posterior(rows, start, n, tile, out + start)
+        else:
+            _store_slopes(rows, n, tile, out + start)
         start += TILE
+
+
+cdef _by_row(const Rows* rows, Wanted wanted, Py_ssize_t n_results, int n_threads):
+    """One pass over the rows, which gives (results, rows)."""
+    cdef Py_ssize_t n_tasks = count_runs(rows.n, TASK)
+    cdef Py_ssize_t task
+    n_threads = min(usable_threads(n_threads), n_tasks)
+
+    cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(rows) + CACHE_LINE))
+    cdef double[:, ::1] out = np.empty((n_results, rows.n))
+    for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
+        _by_row_task(rows, wanted, task, aligned(&memory[threadid(), 0]), &out[0, 0])
+    return out.base
+
+
+def row_scores(
+    const double[::1] w,
+    const double[::1] v,
+    const double[:, ::1] columns,
+    const double[:, ::1] components,
+    int n_threads,
+):
+    """The gradient of each row's log-likelihood: (parameters, rows)."""
+    cdef Rows rows = _point_at(w, v, columns, components)
+    return _by_row(&rows, SCORES, rows.width * rows.n_components, n_threads)
+
+
+def posterior(
+    const double[::1] w,
+    const double[::1] v,
+    const double[:, ::1] columns,
+    const double[:, ::1] components,
+    int n_threads,
+):
+    """The shares, means and deviations of each row's e given its w: (3, components, rows)."""
+    cdef Rows rows = _point_at(w, v, columns, components)
+    stacked = _by_row(&rows, POSTERIOR, 3 * rows.n_components, n_threads)
+    return stacked.reshape(3, rows.n_components, rows.n)
 
 
 def slopes(
@@ -504,12 +511,4 @@ def slopes(
 ):
     """The first two derivatives in w of minus the log of each row's density f: (2, rows)."""
     cdef Rows rows = _point_at(w, v, columns, components)
-    cdef Py_ssize_t n_tasks = count_runs(rows.n, TASK)
-    cdef Py_ssize_t task
-    n_threads = min(usable_threads(n_threads), n_tasks)
-
-    cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(&rows) + CACHE_LINE))
-    cdef double[:, ::1] out = np.zeros((2, rows.n))
-    for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
-        _slopes_task(&rows, task, aligned(&memory[threadid(), 0]), &out[0, 0], &out[1, 0])
-    return out.base
+    return _by_row(&rows, SLOPES, 2, n_threads)

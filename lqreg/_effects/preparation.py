@@ -118,7 +118,7 @@ def _check_effects(Z: Floats, names: list[str], structure: CovarianceStructure) 
     else:
         usable = np.flatnonzero(Z.any(axis=1))
     if len(usable) < len(names):
-        first_unusable = np.delete(np.arange(len(names)), usable)[0]
+        first_unusable = np.setdiff1d(np.arange(len(names)), usable).min()
         raise ValueError(
             f"The random effect {names[first_unusable]!r} is zero, or repeats those before it, so "
             "its variance cannot be estimated. Drop it from random_effects, or from its term in "

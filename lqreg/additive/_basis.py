@@ -177,7 +177,7 @@ class Basis:
             self,
             rows=sparse.hstack([self.rows, _compressed(columns)], format="csr"),
             to_raw=block_diagonal(self.to_raw, np.eye(n_added)),
-            penalties=block_diagonal(self.penalties, np.empty((0, n_added))),
+            penalties=np.hstack([self.penalties, np.zeros((len(self.penalties), n_added))]),
             given_precisions=np.concatenate([np.zeros(self.size), precisions]),
         )
 

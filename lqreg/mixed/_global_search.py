@@ -110,7 +110,7 @@ def _from_scratch(
         blocks.n_groups // _PILOT_SHARE,
         _PILOT_GROUPS_PER_PARAMETER * n_parameters,
     )
-    if settings.integration.name == "exact":
+    if settings.integration.is_exact:
         for_newton = min(blocks.n_groups // _NEWTON_PILOT_SHARE, _NEWTON_PILOT_GROUPS)
         n_pilot_groups = max(n_pilot_groups, for_newton)
     if _PILOT_SAVING * n_pilot_groups <= blocks.n_groups:

@@ -161,10 +161,10 @@ def _check_same_data(fit: MixedFit, sample: Sample) -> None:
     # After that, EP may not converge, and then gives no value twice.
     is_repeatable = not (is_iterative and search_failed)
     value = fit.log_likelihood(sample) if is_repeatable else fit.log_likelihood_
-    tolerance = _SAME_ITERATED_VALUE
-    if not is_iterative:
-        # On many rows, the search reports a rougher value.
-        tolerance = newton_tolerance(_SAME_VALUE, len(sample.y))
+    tolerance = _SAME_ITERATED_VALUE if is_iterative else _SAME_VALUE
+    if fit.integration.is_exact:
+        # On many rows, Newton's method reports a rougher value.
+        tolerance = newton_tolerance(tolerance, len(sample.y))
     check_same_data(fit, sample, value, fit.log_likelihood_, fit.scale_, tolerance)
 
 

@@ -56,6 +56,11 @@ class Integration:
         return self.nK is not None
 
     @property
+    def is_exact(self) -> bool:
+        """Only the closed form has a Hessian, and so is searched by Newton's method."""
+        return self.name == "exact"
+
+    @property
     def has_many_maxima(self) -> bool:
         return self.name == "product"
 
@@ -70,7 +75,7 @@ class Integration:
     def likelihood(self, design: LikelihoodDesign) -> MarginalLikelihood:
         if design.term.factors:
             return FactorPropagation(design)
-        if self.name == "exact":
+        if self.is_exact:
             return ExactIntegral(design)
         if self.nK is None:
             return ExpectationPropagation(design)
