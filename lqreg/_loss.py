@@ -122,7 +122,7 @@ def weighted_quantiles(values: Floats, weights: Floats | None, taus: Floats) -> 
         return np.array([weighted_quantile(values, None, tau) for tau in taus])
     if weights is None:
         counts = np.ceil(taus * len(values) - _RANK_ROUNDING).astype(np.intp)
-        ranks = np.clip(counts, 1, len(values)) - 1
+        ranks = np.minimum(np.maximum(counts, 1), len(values)) - 1
         return np.asarray(np.sort(values)[ranks])
     if is_sorting_slower:
         return np.array([_bracketed_quantile(values, weights, tau) for tau in taus])

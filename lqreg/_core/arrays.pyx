@@ -11,10 +11,12 @@ from libc.math cimport fabs
 
 from lqreg._core.selection cimport select
 from lqreg._core.sorting cimport rank_in_lanes
-from lqreg._core.vector cimport HAS_OPENMP, count_runs, dot, output, thread_limit, vectorised
+from lqreg._core.vector cimport (
+    HAS_OPENMP, add_combination, copy, count_runs, dot, output, thread_limit, vectorised,
+)
 
 cdef enum:
-    TILE = 1024  # rows that are standardised at a time
+    TILE = 1024  # rows at a time
     THREAD_CELLS = 32 * TILE  # fewer do not pay for threads
     RUN = 64 * TILE  # values whose squares one task sums
     THREAD_RUNS = 4  # fewer do not pay for threads either
@@ -116,6 +118,32 @@ def gathered_columns(X, rows, int n_threads=1):
     return standardised_columns(X, rows, columns, center, scale, False, n_threads)
 
 
+cdef vectorised _subtract_fits(
+    const double* y, const double* coefs, const double* columns, Py_ssize_t stride, Py_ssize_t p,
+    Py_ssize_t n, output out,
+) noexcept nogil:
+    copy(out, y, n)
+    add_combination(out, -1, coefs, columns, stride, p, n)
+
+
+def residuals(
+    const double[::1] y, const double[::1] coefs, const double[:, ::1] design, int n_threads
+):
+    """``y - coefs @ design``, for a design that has at least one column."""
+    cdef Py_ssize_t p = design.shape[0]
+    cdef Py_ssize_t n = design.shape[1]
+    cdef Py_ssize_t start
+    if y.shape[0] != n or coefs.shape[0] != p:
+        raise ValueError("There must be a response for each row, and a coefficient for each column.")
+    cdef double[::1] out = np.empty(n)
+    n_threads = usable_threads(n_threads) if n * p > THREAD_RUNS * RUN else 1
+    for start in prange(0, n, TILE, nogil=True, num_threads=n_threads, schedule="static"):
+        _subtract_fits(
+            &y[start], &coefs[0], &design[0, start], n, p, min(TILE, n - start), &out[start]
+        )
+    return out.base
+
+
 cdef inline double _hinge(double x, double knot) noexcept nogil:
     return 0 if x < knot else x - knot
 
@@ -134,16 +162,18 @@ cdef vectorised _add_hinge(
         out[i] += slope * _hinge(x[i], knot)
 
 
-def hinges(const double[::1] x, const double[:] knots):
-    """max(x - knot, 0), with a row for each knot."""
-    cdef double[:, ::1] out = np.empty((knots.shape[0], x.shape[0]))
+def hinges(const double[::1] x, const double[:] knots, out=None):
+    """max(x - knot, 0), with a row for each knot. They are written to any ``out``."""
+    if out is None:
+        out = np.empty((knots.shape[0], x.shape[0]))
+    cdef double[:, ::1] rows = out
     cdef Py_ssize_t k
     if x.shape[0] == 0:
-        return out.base
+        return out
     with nogil:
         for k in range(knots.shape[0]):
-            _set_hinge(&x[0], knots[k], x.shape[0], &out[k, 0])
-    return out.base
+            _set_hinge(&x[0], knots[k], x.shape[0], &rows[k, 0])
+    return out
 
 
 def linear_spline(const double[::1] x, const double[:] knots, const double[:] slopes):

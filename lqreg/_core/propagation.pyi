@@ -2,6 +2,7 @@ from lqreg._core.records import EffectsPosterior, Propagation
 from lqreg._typing import Floats, Indices
 
 LANES: int
+ABOVE_PERFECT: float
 
 class Groups:
     def __init__(

@@ -23,15 +23,15 @@ from lqreg._core.threads import usable_threads
 
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
-from libc.math cimport M_PI, M_SQRT2, fabs, isnan, log, sqrt
+from libc.math cimport M_PI, M_SQRT2, NAN, fabs, isnan, log, sqrt
 
 from lqreg._core.tilted cimport (
     LEAST_SHARE, RUN, Cavities, Site, Tilted, cavity_share, cavity_variance, find_cavities,
     matching_site, site_slope, tilt,
 )
 from lqreg._core.vector cimport (
-    CACHE_LINE, add_product, add_scaled, aligned, copy, fill, multiply, output, start_or_null,
-    subtract_product, take, vectorised, weight_at,
+    CACHE_LINE, add_product, add_scaled, aligned, copy, fill, multiply, output, scale_by,
+    start_or_null, subtract_product, take, vectorised,
 )
 
 cdef extern from *:
@@ -39,6 +39,8 @@ cdef extern from *:
     # Changes of the posterior in one sweep, in its standard deviations
     const double UNCONVERGED "1e-4"  # too large to accept
     const double ROUNDING_CHANGE "(1e-4 / 100)"  # rounding error, if it lasts for PATIENT_SWEEPS
+    # A log-likelihood this far above a perfect fit's is no error of approximation.
+    const double IMPOSSIBLE_GAIN "1.0"
     # The damping δ
     const double DAMPING_DECAY "0.8"  # its factor, whenever the change grows
     const double LEAST_DAMPING "0.2"  # to which that can bring it
@@ -58,11 +60,11 @@ cdef enum:
     PATIENT_SWEEPS = 50
     SWEEPS_PER_REBUILD = 8
     N_ROW_FIELDS = 4  # the arrays of a Row before its z and its a
-    N_LANE_ARRAYS = 15  # the arrays of a Batch that have one number a lane
-    PADDING = -1  # the site of a row that its lane's group does not have
+    N_LANE_ARRAYS = 18  # the arrays of a Batch that have one number a lane
     FULL_BATCH = RUN
 
 LANES = FULL_BATCH
+ABOVE_PERFECT = IMPOSSIBLE_GAIN
 
 cdef struct Model:
     Py_ssize_t n
@@ -91,6 +93,8 @@ cdef struct Batch:
     Py_ssize_t n_rows  # in each lane, with prior rows and padding
     Py_ssize_t stride  # from one row to the next
     const Py_ssize_t* groups
+    Py_ssize_t first_rows[FULL_BATCH]  # of each group, in the data
+    Py_ssize_t sizes[FULL_BATCH]  # with prior rows
     double* rows
     # The posterior of v
     double* mean  # m: (q, lanes)
@@ -113,6 +117,9 @@ cdef struct Batch:
     double* damping  # δ
     # Sums and products over the rows so far
     double* cov_factor_score  # (q, q, lanes)
+    double* total_weight  # W
+    double* total_loss
+    double* total_exponent
     double* mass_product
     # Their contents last for one step only.
     double* scratch
@@ -123,21 +130,24 @@ cdef struct Results:
     double* row_slopes
     double* cov_factor_scores
     double* scale_scores
-    unsigned char* unconverged
+    double* changes  # in each group's last sweep; NaN if it did not converge
 
 
-cdef inline Py_ssize_t _group_size(const Model* m, Py_ssize_t group) noexcept nogil:
-    return m.offsets[group + 1] - m.offsets[group]
+cdef inline Py_ssize_t _filled_lanes(const Batch* b, Py_ssize_t j) noexcept nogil:
+    """How many groups have a row j. They come first, and the lanes after them have padding."""
+    cdef Py_ssize_t n_filled = b.lanes
+    while b.sizes[n_filled - 1] <= j:
+        n_filled -= 1
+    return n_filled
 
 
-cdef inline Py_ssize_t _site_of(const Model* m, Py_ssize_t group, Py_ssize_t j) noexcept nogil:
-    """Where row j of a batch's group is in the sites, and for a row of data also in the data."""
+cdef inline Py_ssize_t _site_of(
+    const Model* m, const Batch* b, Py_ssize_t lane, Py_ssize_t j
+) noexcept nogil:
+    """Where row j of a lane's group is in the sites, and for a row of data also in the data."""
     if j < m.n_prior_rows:
-        return m.n + group * m.n_prior_rows + j
-    j -= m.n_prior_rows
-    if j < _group_size(m, group):
-        return m.offsets[group] + j
-    return PADDING
+        return m.n + b.groups[lane] * m.n_prior_rows + j
+    return b.first_rows[lane] + (j - m.n_prior_rows)
 
 
 cdef inline double _tau_of(const Model* m, Py_ssize_t j) noexcept nogil:
@@ -180,6 +190,9 @@ cdef inline void _carve(Batch* b, double* memory) noexcept nogil:
     b.loss = take(&memory, b.lanes)
     b.exponent = take(&memory, b.lanes)
     b.mass = take(&memory, b.lanes)
+    b.total_weight = take(&memory, b.lanes)
+    b.total_loss = take(&memory, b.lanes)
+    b.total_exponent = take(&memory, b.lanes)
     b.mass_product = take(&memory, b.lanes)
     b.scratch = take(&memory, b.lanes)
     b.more_scratch = take(&memory, b.lanes)
@@ -203,10 +216,8 @@ cdef inline void _load_row(const Model* m, Batch* b, Py_ssize_t j) noexcept nogi
     fill(b.rows + j * b.stride, 0, b.stride)
     # At the median, the rate 2 √2 gives exp(-√2 |v|), the Laplace density of variance 1.
     fill(row.rate, 2 * M_SQRT2 if is_prior else inverse_unit, lanes)
-    for lane in range(lanes):
-        at = _site_of(m, b.groups[lane], j)
-        if at == PADDING:
-            break  # the later groups are no larger
+    for lane in range(_filled_lanes(b, j)):
+        at = _site_of(m, b, lane, j)
         row.precision[lane] = m.sites[at].precision * inverse_unit * inverse_unit
         row.shift[lane] = m.sites[at].shift * inverse_unit
         if is_prior:
@@ -228,12 +239,15 @@ cdef inline void _load_row(const Model* m, Batch* b, Py_ssize_t j) noexcept nogi
 cdef inline void _load(
     const Model* m, Batch* b, const Py_ssize_t* groups, Py_ssize_t lanes, double* memory
 ) noexcept nogil:
-    cdef Py_ssize_t j
+    cdef Py_ssize_t j, lane
     b.q = m.q
     b.lanes = lanes
     b.groups = groups
     b.stride = (N_ROW_FIELDS + 2 * m.q) * lanes
-    b.n_rows = m.n_prior_rows + _group_size(m, groups[0])  # the first group is the largest
+    for lane in range(lanes):
+        b.first_rows[lane] = m.offsets[groups[lane]]
+        b.sizes[lane] = m.n_prior_rows + m.offsets[groups[lane] + 1] - b.first_rows[lane]
+    b.n_rows = b.sizes[0]  # the first group is the largest
     _carve(b, memory)
     for j in range(b.n_rows):
         _load_row(m, b, j)
@@ -429,12 +443,12 @@ cdef inline double _sweep_until(
 
 
 cdef inline void _converge(
-    const Model* m, Batch* b, double tol, double reduction, unsigned char* unconverged
+    const Model* m, Batch* b, double tol, double reduction, double* changes
 ) noexcept nogil:
     """A group that does not converge starts again, with more damping each time."""
-    cdef Py_ssize_t attempt, lane, group
+    cdef Py_ssize_t attempt, lane
     cdef double acceptable, next_damping
-    cdef bint any_restarted
+    cdef bint has_converged, any_restarted
     cdef Row first_row = _row(b, 0)
     fill(b.damping, 1, b.lanes)
     for lane in range(b.lanes):
@@ -446,9 +460,9 @@ cdef inline void _converge(
         next_damping = SECOND_DAMPING if attempt == 0 else THIRD_DAMPING
         any_restarted = False
         for lane in range(b.lanes):
-            group = b.groups[lane]
-            unconverged[group] = not b.last_change[lane] < acceptable  # NaN too
-            if unconverged[group] and attempt + 1 < N_ATTEMPTS:
+            has_converged = b.last_change[lane] < acceptable  # which NaN is not
+            changes[b.groups[lane]] = b.last_change[lane] if has_converged else NAN
+            if not has_converged and attempt + 1 < N_ATTEMPTS:
                 _start_afresh(m, b, lane, next_damping)
                 any_restarted = True
         if not any_restarted:
@@ -491,46 +505,68 @@ cdef inline void _add_cov_factor_score(Batch* b, Row row) noexcept nogil:
 
 
 cdef inline void _store_row(
-    const Model* m, Batch* b, Py_ssize_t j, double log_constant, Results* out
+    const Model* m, Batch* b, Py_ssize_t j, double* row_slopes
 ) noexcept nogil:
     """Keep the sites of the current row, which is row j, and add its terms to its groups'."""
-    cdef Py_ssize_t lane, group, at
+    cdef Py_ssize_t lane, at
+    cdef Py_ssize_t n_filled = _filled_lanes(b, j)
     cdef Row row = _row(b, j)
     cdef bint is_prior = j < m.n_prior_rows
     cdef double unit = 1 if is_prior else m.sigma
-    cdef double weight
-    for lane in range(b.lanes):
-        group = b.groups[lane]
-        at = _site_of(m, group, j)
-        if at == PADDING:
-            break
-        m.sites[at].precision = row.precision[lane] * unit * unit
-        m.sites[at].shift = row.shift[lane] * unit
+    for lane in range(n_filled):
+        at = _site_of(m, b, lane, j)
+        m.sites[at] = Site(row.precision[lane] * unit * unit, row.shift[lane] * unit)
+        if not is_prior:
+            row_slopes[at] = b.slope[lane]
+    if not is_prior:
+        add_scaled(b.total_weight, m.sigma, row.rate, n_filled)  # w = σ λ
+        add_scaled(b.total_loss, 1, b.loss, n_filled)
 
-        # Multiplying the masses saves a logarithm for each row.
-        out.values[group] += b.exponent[lane]
-        b.mass_product[lane] *= b.mass[lane]
+    # Multiplying the masses saves a logarithm for each row.
+    add_scaled(b.total_exponent, 1, b.exponent, n_filled)
+    scale_by(b.mass_product, b.mass, n_filled)
+    for lane in range(n_filled):
         if not LEAST_PRODUCT < b.mass_product[lane] < GREATEST_PRODUCT:
-            out.values[group] += log(b.mass_product[lane])
+            b.total_exponent[lane] += log(b.mass_product[lane])
             b.mass_product[lane] = 1
 
-        if not is_prior:
-            weight = weight_at(m.weights, at)
-            out.values[group] += weight * log_constant
-            out.scale_scores[group] += b.loss[lane] - weight
-            out.row_slopes[at] = b.slope[lane]
+
+cdef inline void _store_group(
+    const Model* m, const Batch* b, Py_ssize_t lane, double log_constant, Results* out
+) noexcept nogil:
+    """The log-likelihood is a perfect fit's, W log(τ (1 - τ) / σ), plus a part that is negative."""
+    cdef Py_ssize_t q = b.q
+    cdef Py_ssize_t group = b.groups[lane]
+    cdef Py_ssize_t k
+    cdef double mean
+
+    # That part is the rows' terms, plus (log |C| - m' m) / 2. A Laplace prior has the constant
+    # 1 / √2, and does not cancel the Gaussian integral's √(2π), so each such effect adds log √π.
+    cdef double over_perfect = b.total_exponent[lane] + log(b.mass_product[lane])
+    over_perfect += (b.log_det[lane] + m.n_prior_rows * log(M_PI)) / 2
+    for k in range(q):
+        mean = b.mean[k * b.lanes + lane]
+        over_perfect -= _prior_precision(m) / 2 * mean * mean
+
+    # A search must not be drawn to a value that cannot be right.
+    if not over_perfect < IMPOSSIBLE_GAIN:
+        over_perfect = NAN
+        out.changes[group] = NAN
+    out.values[group] = b.total_weight[lane] * log_constant + over_perfect
+    out.scale_scores[group] = b.total_loss[lane] - b.total_weight[lane]
+    for k in range(q * q):
+        out.cov_factor_scores[group * q * q + k] = b.cov_factor_score[k * b.lanes + lane]
 
 
 cdef inline void _score(const Model* m, Batch* b, Results* out) noexcept nogil:
     """The log-likelihood and its gradient. At the fixed point, the sites can be held still."""
-    cdef Py_ssize_t q = b.q
     cdef Py_ssize_t lanes = b.lanes
-    cdef Py_ssize_t j, k, lane, group
-    cdef double log_constant = log(m.tau * (1 - m.tau) / m.sigma)
-    cdef double prior_precision = _prior_precision(m)
-    cdef double log_volume, mean
+    cdef Py_ssize_t j, lane
     cdef Row row
-    fill(b.cov_factor_score, 0, q * q * lanes)
+    fill(b.cov_factor_score, 0, b.q * b.q * lanes)
+    fill(b.total_weight, 0, lanes)
+    fill(b.total_loss, 0, lanes)
+    fill(b.total_exponent, 0, lanes)
     fill(b.mass_product, 1, lanes)
     for j in range(b.n_rows):
         row = _row(b, j)
@@ -540,19 +576,11 @@ cdef inline void _score(const Model* m, Batch* b, Results* out) noexcept nogil:
             b.loss, b.exponent, b.mass,
         )
         _add_cov_factor_score(b, row)
-        _store_row(m, b, j, log_constant, out)
+        _store_row(m, b, j, out.row_slopes)
 
-    # Add (log |C| - m' m) / 2. A Laplace prior has the constant 1 / √2, and does not cancel the
-    # Gaussian integral's √(2π), so each such effect also adds log √π.
+    cdef double log_constant = log(m.tau * (1 - m.tau) / m.sigma)
     for lane in range(lanes):
-        group = b.groups[lane]
-        log_volume = (b.log_det[lane] + m.n_prior_rows * log(M_PI)) / 2
-        out.values[group] += log(b.mass_product[lane]) + log_volume
-        for k in range(q):
-            mean = b.mean[k * lanes + lane]
-            out.values[group] -= prior_precision / 2 * mean * mean
-        for k in range(q * q):
-            out.cov_factor_scores[group * q * q + k] = b.cov_factor_score[k * lanes + lane]
+        _store_group(m, b, lane, log_constant, out)
 
 
 cdef inline void _propagate_lanes(
@@ -561,7 +589,7 @@ cdef inline void _propagate_lanes(
 ) noexcept nogil:
     cdef Batch b
     _load(m, &b, groups, lanes, memory)
-    _converge(m, &b, tol, reduction, out.unconverged)
+    _converge(m, &b, tol, reduction, out.changes)
     _score(m, &b, out)
 
 
@@ -599,10 +627,8 @@ cdef vectorised _summarise_batch(
     for j in range(m.n_prior_rows, b.n_rows):
         row = _row(&b, j)
         _project(&b, row)
-        for lane in range(lanes):
-            at = _site_of(m, groups[lane], j)
-            if at == PADDING:
-                break
+        for lane in range(_filled_lanes(&b, j)):
+            at = _site_of(m, &b, lane, j)
             e = b.e[lane]
             precision = row.precision[lane]
             v = cavity_variance(b.variance[lane], precision, row.rate[lane])
@@ -671,19 +697,18 @@ cdef class Groups:
         """Update ``sites`` in place; those of a group that has none yet are NaN.
 
         Returns each group's log-likelihood; its derivative in each row's fit, in L and in
-        log sigma; and which groups did not converge, even with damping.
+        log sigma; and how far the groups converged.
         """
         cdef Model m = self._model(residuals, cov_factor, sigma, sites)
         cdef Py_ssize_t n_groups = self.order.shape[0]
-        cdef double[::1] values = np.zeros(n_groups)
+        cdef double[::1] values = np.empty(n_groups)
         cdef double[::1] row_slopes = np.empty(m.n)
         cdef double[:, :, ::1] cov_factor_scores = np.empty((n_groups, m.q, m.q))
-        cdef double[::1] scale_scores = np.zeros(n_groups)
-        cdef unsigned char[::1] unconverged = np.empty(n_groups, dtype=np.uint8)
+        cdef double[::1] scale_scores = np.empty(n_groups)
+        cdef double[::1] changes = np.empty(n_groups)
         cdef double[:, ::1] memory = np.empty((self.n_threads, self.memory_size))
         cdef Results out = Results(
-            &values[0], &row_slopes[0], &cov_factor_scores[0, 0, 0], &scale_scores[0],
-            &unconverged[0],
+            &values[0], &row_slopes[0], &cov_factor_scores[0, 0, 0], &scale_scores[0], &changes[0]
         )
 
         # Large data go in instalments of batches, which leave room for Ctrl-C.
@@ -703,9 +728,16 @@ cdef class Groups:
                     &out,
                 )
             PyErr_CheckSignals()
+
+        cdef Py_ssize_t group
+        cdef Py_ssize_t n_unconverged = 0
+        cdef Py_ssize_t n_settled = 0
+        for group in range(n_groups):
+            n_unconverged += isnan(changes[group]) != 0
+            n_settled += changes[group] < UNCONVERGED
         return Propagation(
-            values.base, row_slopes.base, cov_factor_scores.base, scale_scores.base,
-            unconverged.base,
+            values.base, row_slopes.base, cov_factor_scores.base, scale_scores.base, n_unconverged,
+            n_settled == n_groups,
         )
 
     def summarise(self, residuals, cov_factor, sigma, sites, bint leave_out):

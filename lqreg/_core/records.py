@@ -2,9 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from lqreg._typing import Floats, Indices
 
 
@@ -103,7 +100,8 @@ class Propagation(NamedTuple):
     row_slopes: Floats  # in each row's fit
     cov_factor_scores: Floats  # in L: (groups, q, q)
     scale_scores: Floats  # in log σ
-    unconverged: NDArray[np.uint8]  # 1 for a group that did not converge, even with damping
+    n_unconverged: int  # groups, even with damping
+    is_settled: bool  # whether all groups passed the strict test, whatever was asked for
 
 
 class SiteUpdate(NamedTuple):

@@ -8,7 +8,7 @@ from lqreg._core.records import Bracketed
 from libc.math cimport INFINITY, fabs, sqrt
 
 from lqreg._core.vector cimport (
-    add_dots, check_slope, count_runs, dot, multiply, start_or_null, total, vectorised,
+    add_dots, check_slope, count_runs, dot, fill, multiply, start_or_null, total, vectorised,
     weighted_total,
 )
 
@@ -180,14 +180,36 @@ cdef inline void _segment_dots(
         sums[segment] = running
 
 
+cdef inline void _four_segment_dots(
+    const double* rows, Py_ssize_t n, const double* factors, const Py_ssize_t[::1] bounds,
+    double* sums,
+) noexcept nogil:
+    """The same for four rows of length n at once, so that no addition waits on the last."""
+    cdef Py_ssize_t n_segments = bounds.shape[0] - 1
+    cdef Py_ssize_t segment, i, k
+    cdef double running[4]
+    for segment in range(n_segments):
+        fill(running, 0, 4)
+        for i in range(bounds[segment], bounds[segment + 1]):
+            for k in range(4):
+                running[k] += rows[k * n + i] * factors[i]
+        for k in range(4):
+            sums[k * n_segments + segment] = running[k]
+
+
 def by_segment(const double[:, ::1] values, const double[::1] factors, bounds):
     """For each row of ``values``, the sums of values times factors from each bound to the next."""
     cdef const Py_ssize_t[::1] segment_bounds = as_indices(bounds)
     cdef Py_ssize_t n_segments = segment_bounds.shape[0] - 1
     cdef double[:, ::1] sums = np.empty((values.shape[0], n_segments))
+    cdef Py_ssize_t n_in_fours = values.shape[0] - values.shape[0] % 4
     cdef Py_ssize_t k
     with nogil:
-        for k in range(values.shape[0]):
+        for k in range(0, n_in_fours, 4):
+            _four_segment_dots(
+                &values[k, 0], values.shape[1], &factors[0], segment_bounds, &sums[k, 0]
+            )
+        for k in range(n_in_fours, values.shape[0]):
             _segment_dots(&values[k, 0], &factors[0], segment_bounds, &sums[k, 0])
     return sums.base
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lqreg._core import sums
+from lqreg._core import runs, sums
 from lqreg._design.subsample import subsample
 from lqreg._process import cached_property
 from lqreg._typing import Floats, Indices, Mask
@@ -31,7 +31,7 @@ class Blocks:
 
     @cached_property
     def sizes(self) -> Indices:
-        return np.diff(self.offsets)
+        return self.offsets[1:] - self.offsets[:-1]
 
     @cached_property
     def codes(self) -> Indices:
@@ -89,13 +89,10 @@ class Blocks:
     def select(self, groups: Indices) -> tuple["Blocks", Indices]:
         """Some of the groups, and their rows."""
         sizes = self.sizes[groups]
-        offsets = bounds_of(sizes)
-        # All rows of a group move by as much as its first does.
-        shifts = self.offsets[groups] - offsets[:-1]
-        rows = np.arange(offsets[-1], dtype=np.intp) + np.repeat(shifts, sizes)
+        rows = runs.rows_in(self.offsets[groups], sizes)
         weights = None if self.weights is None else self.weights[rows]
         group_weights = None if self.group_weights is None else self.group_weights[groups]
-        return Blocks(offsets, weights, group_weights), rows
+        return Blocks(bounds_of(sizes), weights, group_weights), rows
 
     def thinned(self, n_groups: int) -> tuple["Blocks", Indices]:
         """About this many of the groups, and their rows."""
@@ -137,6 +134,12 @@ def sort_into_groups(
 
     Within a group, rows go by ``within``, or stay in their order.
     """
+    if within is None:
+        offsets = runs.bounds_if_sorted(codes)
+        # A code without rows has no run, but it must have a block.
+        if offsets is not None and len(codes) and len(offsets) == codes[-1] + 2:
+            return Blocks(offsets, weights, group_weights), None
+
     offsets = bounds_of(np.bincount(codes))
     key: Any = codes
     if within is not None:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqreg._design.linalg import block_diagonal, triangular_root
+from lqreg._design.linalg import block_diagonal, singular_values, triangular_root
 from lqreg._process import cached_property
 from lqreg._typing import Floats
 
@@ -121,6 +121,8 @@ class CovarianceStructure:
 
     def reduced(self, cov_factor: Floats, scale: float) -> Iterator[Floats]:
         """L without its small principal deviations: all of them first, and then fewer."""
+        if min(singular_values(cov_factor)) >= _SMALL_DEVIATION * scale:
+            return
         axes, deviations, _ = np.linalg.svd(cov_factor)
         largest = deviations[0]
         is_small = deviations < _SMALL_DEVIATION * min(scale, largest)

@@ -126,6 +126,14 @@ def _spectrum(matrix: Floats) -> tuple[Floats, Floats]:
     return values, vectors
 
 
+def singular_values(square: Floats) -> list[float]:
+    """In any order. Those of a diagonal matrix are read off it, which spares a call of LAPACK."""
+    diagonal = square.diagonal()
+    if np.count_nonzero(square) == np.count_nonzero(diagonal):
+        return [abs(entry) for entry in diagonal.tolist()]
+    return list(np.linalg.svd(square, compute_uv=False).tolist())
+
+
 def symmetric_root(covariance: Floats) -> Floats:
     """V diag(√λ) V', where an eigenvalue that rounding has made negative counts as 0."""
     values, vectors = _spectrum(covariance)

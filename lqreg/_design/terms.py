@@ -37,12 +37,13 @@ class RandomTerm:
     def standardised(self, structure: CovarianceStructure | None = None) -> "RandomTerm":
         """The term in the coordinates that suit its structure, or another one."""
         structure = structure or self.structure
-        user_Z = self.Z
-        if not np.array_equal(self.z_map, np.eye(len(self.Z))):
-            user_Z = np.linalg.solve(self.z_map.T, self.Z)
-        z_map = structure.z_map(user_Z)
-        # With the old map M and the new one N, the new design is N' (M')⁻¹ Z = (M⁻¹ N)' Z.
-        old_to_new = np.linalg.solve(self.z_map, z_map)
+        if np.array_equal(self.z_map, np.eye(len(self.Z))):  # Z is the user's
+            z_map = structure.z_map(self.Z)
+            old_to_new = z_map
+        else:
+            z_map = structure.z_map(np.linalg.solve(self.z_map.T, self.Z))
+            # With the old map M and the new one N, the new design is N' (M')⁻¹ Z = (M⁻¹ N)' Z.
+            old_to_new = np.linalg.solve(self.z_map, z_map)
         return replace(self, Z=old_to_new.T @ self.Z, structure=structure, z_map=z_map)
 
     def on_rows(self, rows: Indices) -> "RandomTerm":

@@ -5,8 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lqreg._core.arrays import gathered_columns
+from lqreg._core import arrays
 from lqreg._design.blocks import Blocks
+from lqreg._design.linalg import singular_values
 from lqreg._design.scaling import Scaling
 from lqreg._design.terms import RandomTerm
 from lqreg._process import cached_property
@@ -25,8 +26,8 @@ class MixedParameters(NamedTuple):
     @property
     def is_singular(self) -> bool:
         """Whether some combination of the effects has no variance."""
-        deviations = np.linalg.svd(self.cov_factor, compute_uv=False)  # the largest is first
-        return bool(deviations[-1] <= _ROUNDING * deviations[0])
+        deviations = singular_values(self.cov_factor)
+        return min(deviations) <= _ROUNDING * max(deviations)
 
 
 class EffectMoments(NamedTuple):
@@ -70,11 +71,13 @@ class MixedDesign:
 
     def residuals(self, beta: Floats) -> Floats:
         """y - X β. Without columns, that is y itself and not a copy."""
-        return self.y - beta @ self.X if len(beta) else self.y
+        if not len(beta):
+            return self.y
+        return arrays.residuals(self.y, beta, self.X, self.n_threads)
 
     def restrict(self, blocks: Blocks, rows: Indices) -> Self:
         """The design on these rows, which make up these blocks."""
-        X = gathered_columns(self.X.T, rows)
+        X = arrays.gathered_columns(self.X.T, rows)
         return replace(self, X=X, y=self.y[rows], term=self.term.on_rows(rows), blocks=blocks)
 
     def thinned(self, n_groups: int) -> Self:

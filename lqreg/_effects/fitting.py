@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from lqreg._design.subsample import rows_of
 from lqreg._effects.design import EffectMoments, MixedDesign, MixedParameters, Standardisation
 from lqreg._effects.fitted import RandomEffectsFit
 from lqreg._effects.fitted_term import FittedTerm
@@ -96,28 +95,33 @@ def adjusted(
     uses_history: bool = True,
     effects_grow: bool = False,
 ) -> Fit:
-    """The fit with its adjustments, from the design's held-out rows for each pattern of labels."""
+    """The fit with its adjustments, from the design's held-out rows for each pattern of labels.
+
+    If the design's blocks are the groups of a lone factor, those rows must be whole groups.
+    """
     n_levels = [len(fitted.groups) for fitted in fit.terms]
     finest = n_levels.index(max(n_levels))
-    fit = replace(fit, history_term=finest)
-    groupings = fit.term_groupings(sample)
-    weights = sample.row_weights
+    if finest != fit.history_term:
+        fit = replace(fit, history_term=finest)
 
+    history_scale = fit.history_scale
     adjustments: dict[int, Adjustment] = {}
+    taken_rows = None
     for pattern, (design_rows, misses) in held_out.items():
-        rows = design_rows if order is None else order[design_rows]
+        if design_rows is not taken_rows:  # patterns mostly share their rows
+            taken_rows = design_rows
+            rows = design_rows if order is None else order[design_rows]
+            held = sample.take(rows)
         history: Floats = np.empty((0, len(rows)))
         if uses_history and pattern == fit.all_known:
-            history_scale, history = _held_out_histories(fit, sample, groupings[finest], rows)
-            fit = replace(fit, history_scale=history_scale)
-        clusters = _clusters(groupings, pattern, finest)
+            history_scale, history = _held_out_histories(fit, sample, held, rows)
         adjustment = learn_adjustment(
-            X=rows_of(sample.X, rows),
-            predicted=sample.y[rows] - misses,
+            X=held.X,
+            predicted=held.y - misses,
             history=history,
             misses=misses,
-            weights=None if weights is None else weights[rows],
-            clusters=clusters[rows],
+            weights=held.row_weights,
+            clusters=_clusters(fit.term_groupings(held), pattern, finest),
             tau=fit.tau,
             are_new=pattern == 0,
             effects_grow=effects_grow,
@@ -125,7 +129,7 @@ def adjusted(
         if adjustment is not None:
             adjustments[pattern] = adjustment
 
-    fit = replace(fit, adjustments=adjustments)
+    fit = replace(fit, adjustments=adjustments, history_scale=history_scale)
     if any(adjustment.needs_history for adjustment in adjustments.values()):
         return fit.with_histories(sample)
     return fit
@@ -137,24 +141,24 @@ class HeldOutHistories(NamedTuple):
 
 
 def _held_out_histories(
-    fit: RandomEffectsFit, sample: Sample, grouping: Grouping, rows: Indices
+    fit: RandomEffectsFit, sample: Sample, held: Sample, rows: Indices
 ) -> HeldOutHistories:
-    """For each of these rows, the features of its group's other rows."""
-    # A history needs all of its group's rows, of which only some may be held out.
-    has_held_out_row = np.zeros(len(grouping.labels), dtype=bool)
-    has_held_out_row[grouping.codes[rows]] = True
-    needed_rows = np.flatnonzero(has_held_out_row.take(grouping.codes))
-    if len(needed_rows) < len(grouping.codes):
-        sample = sample.take(needed_rows)
+    """For each held-out row, the features of its group's other rows. ``held`` has those rows."""
+    whole_groups = held
+    places: slice | Indices = slice(None)  # of the held-out rows among those of the whole groups
+    if len(fit.terms) > 1 or fit.terms[0].term.between is not None:
+        # A history needs all of its group's rows, of which only some may be held out.
+        codes, labels = fit.term_groupings(sample)[fit.history_term]
+        has_held_out_row = np.zeros(len(labels), dtype=bool)
+        has_held_out_row[codes[rows]] = True
+        needed_rows = np.flatnonzero(has_held_out_row[codes])
+        whole_groups = sample.take(needed_rows)
+        places = np.searchsorted(needed_rows, rows)
 
-    history_rows = fit.history_inputs(sample).rows
+    history_rows = fit.history_inputs(whole_groups).rows
     scale = HistoryScale.of(history_rows)
     sums = scale.sums(history_rows)
     scale = scale.pooled(sums.by_group)
-
-    places: slice | Indices = slice(None)  # of the held-out rows among the needed ones
-    if not np.array_equal(needed_rows, rows):
-        places = np.searchsorted(needed_rows, rows)
     features = scale.features(sums.by_row[:, places], history_rows.stds[places])
     return HeldOutHistories(scale, features)
 

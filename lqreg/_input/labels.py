@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from lqreg._core import runs
 from lqreg._input.columns import by_folded_form, warn_of_lookalikes
 from lqreg._input.dates import as_timestamps
 from lqreg._process import uses_pandas
@@ -64,17 +65,17 @@ def encode_groups(values: Any) -> Encoded:
         distinct = sorted(set(labels))
         codes = np.array([distinct.index(label) for label in labels], dtype=np.intp)
         return Encoded(codes, np.array(distinct, dtype=object))
-    if labels.dtype.kind in "iu" and (labels[1:] >= labels[:-1]).all():
-        return _encode_sorted(labels)
+    if labels.dtype.kind in "iu" and np.can_cast(labels.dtype, np.intp):
+        bounds = runs.bounds_if_sorted(labels)
+        if bounds is not None:
+            return _encode_runs(labels, bounds)
     return _encode_by_hashing(labels)
 
 
-def _encode_sorted(labels: Labels) -> Encoded:
+def _encode_runs(labels: Labels, bounds: Indices) -> Encoded:
     """In sorted labels, each group is one run of rows."""
-    starts_run = np.concatenate([[True], labels[1:] != labels[:-1]])
-    starts = np.flatnonzero(starts_run)
-    sizes = np.diff(starts, append=len(labels))
-    codes = np.repeat(np.arange(len(starts), dtype=np.intp), sizes)
+    starts = bounds[:-1]
+    codes = np.repeat(np.arange(len(starts), dtype=np.intp), bounds[1:] - starts)
     return Encoded(codes, labels[starts])
 
 

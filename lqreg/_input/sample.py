@@ -96,6 +96,8 @@ class Sample:
 
     def take(self, rows: Indices) -> "Sample":
         """Some of the rows, with all the labels."""
+        if len(rows) == len(self.X) and (rows[1:] > rows[:-1]).all():
+            return self
         return replace(
             self,
             X=rows_of(self.X, rows),

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqreg._core import check_loss
+from lqreg._core import check_loss, runs
 from lqreg._core.arrays import gathered_columns
 from lqreg._design.linalg import NARROW
 from lqreg._design.scaling import Scaling, response_center_and_scale
@@ -45,8 +45,7 @@ class Gathered(NamedTuple):
 
 def identity_maps(n_parameters: int) -> Floats:
     """A problem's ``maps`` where θ holds the slopes on X themselves, and no intercept is added."""
-    no_intercept = np.zeros((1, n_parameters))
-    return np.vstack([no_intercept, np.eye(n_parameters)])[None]
+    return np.eye(1 + n_parameters, n_parameters, k=-1)[None]  # the intercept's row is zero
 
 
 @dataclass(frozen=True)
@@ -196,9 +195,9 @@ class Problem:
         run_length = min(max(n_wanted // _LEAST_RUNS, 1), _LONGEST_RUN)
         n_runs = n_data_rows // run_length
         starts = run_length * subsample(n_runs, max(1, n_runs // ratio))
-        data_rows = starts[:, None] + np.arange(run_length, dtype=np.intp)
+        data_rows = runs.rows_in(starts, np.full(len(starts), run_length))
         penalty_rows = np.arange(n_data_rows, len(self.y), dtype=np.intp)
-        return np.concatenate([data_rows.ravel(), penalty_rows])
+        return np.concatenate([data_rows, penalty_rows])
 
 
 class Passes:
@@ -209,7 +208,8 @@ class Passes:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._first, self._second = np.empty((2, problem.size))
+        self._first = np.empty(problem.size)
+        self._second = np.empty(problem.size)
 
     def at(self, theta: Floats, keeping: Point | None = None) -> Point:
         """This overwrites the residuals of any earlier point but ``keeping``."""

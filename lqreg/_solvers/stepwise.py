@@ -50,7 +50,7 @@ _TAIL_ROWS = 4  # beyond the quantile, for each coefficient
 _UNEXPLAINED = 1e-6  # of a feature's variance; with less left, it repeats those already in
 _INDEPENDENT_SHARE = 0.25  # κ in (3)
 _ON_THE_FIT = 1e-9  # a smaller residual is on neither side, and has ψ = 0
-_DECIMALS = 6  # statistics that agree to these are those of one feature, given twice
+_TIE = 1e-6  # statistics that differ by less are those of one feature, given twice
 
 
 class _Entry(NamedTuple):
@@ -131,7 +131,7 @@ def stepwise_fit(
         shrinkage = 1 - (len(chosen) - len(given)) / evidence  # (4)
         coefs = coefs + (fit.slopes - first.slopes) * shrinkage
     intercept = weighted_quantile(y - coefs @ features, weights, tau)
-    return np.r_[intercept, coefs]
+    return np.concatenate([[intercept], coefs])
 
 
 def _regression(
@@ -141,7 +141,10 @@ def _regression(
     slopes = np.zeros(len(features))
     if not chosen:
         return _Regression(slopes, y - weighted_quantile(y, weights, tau))
-    design = np.vstack([np.ones(len(y)), *(features[k] for k in chosen)])
+    design = np.empty((1 + len(chosen), len(y)))
+    design[0] = 1
+    for row, k in enumerate(chosen, start=1):
+        design[row] = features[k]
     problem = Problem.standardised(design, y, weights, tau, n_threads=1)
     fit = exact.solve(problem, start=np.zeros(len(design))).estimate
     slopes[chosen] = fit.theta[1:]
@@ -167,23 +170,24 @@ def _next_entry(
     scores, gram = unexplained
     squares = gram.diagonal()
     is_usable = squares > _UNEXPLAINED * n_rows
-    if room < 1 or not is_usable.any():
+    n_usable = np.count_nonzero(is_usable)
+    if room < 1 or not n_usable:
         return None
 
     totals = scores.sum(axis=1)
-    robust_variances = np.einsum("kc,kc->k", scores, scores)
+    robust_covariance = scores @ scores.T
     independent_variances = tau * (1 - tau) * squares
-    variances = np.maximum(robust_variances, independent_variances)
+    variances = np.maximum(robust_covariance.diagonal(), independent_variances)
     statistics = np.where(is_usable, totals**2 / variances, 0)  # (2)
-    best = int(np.argmax(np.round(statistics, _DECIMALS)))  # the first of any that tie
+    best = int((statistics >= statistics.max() - _TIE).argmax())  # the first of any that tie
     single = _Entry([best], float(statistics[best]))
-    single_surplus = single.statistic - 2 * math.log(is_usable.sum()) - _MARGIN
+    single_surplus = single.statistic - 2 * math.log(n_usable) - _MARGIN
 
-    joint = np.flatnonzero(is_usable[:n_joint])
+    (joint,) = is_usable[:n_joint].nonzero()
     if 1 < len(joint) <= room:
-        independent_part = _INDEPENDENT_SHARE * tau * (1 - tau) * gram[np.ix_(joint, joint)]
-        covariance = scores[joint] @ scores[joint].T + independent_part
-        statistic = float(totals[joint] @ positive_inverse(covariance) @ totals[joint])  # (3)
+        covariance = robust_covariance + _INDEPENDENT_SHARE * tau * (1 - tau) * gram
+        precision = positive_inverse(covariance[joint[:, None], joint])
+        statistic = float(totals[joint] @ precision @ totals[joint])  # (3)
         joint_surplus = statistic - 2 * len(joint) - _MARGIN
         if joint_surplus > max(single_surplus, 0):
             return _Entry(joint.tolist(), statistic)

@@ -5,6 +5,7 @@ labels are known, with one bit for each factor.
 """
 
 from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -159,7 +160,8 @@ def _fit_slopes(parts: list[Errors], knots: Floats, tau: float) -> Floats:
     # The solver sees the errors and the centred hinges in units of the mean s.
     basis = hinges(std, knots)
     centres = basis.mean(axis=1)
-    maps = np.diag(np.r_[1, np.full(len(knots), 1 / mean_std)])[None]
+    maps = np.eye(1 + len(knots))[None] / mean_std
+    maps[0, 0, 0] = 1  # the intercept's
     problem = Problem(basis.T, centres, residuals, 0.0, mean_std, maps, weights, tau, 1)
     hinge_slopes = exact.solve(problem).estimate.theta[1:] / mean_std
 
@@ -167,5 +169,5 @@ def _fit_slopes(parts: list[Errors], knots: Floats, tau: float) -> Floats:
     bound = abs(special.ndtri(tau)) + _SLOPE_MARGIN
     if len(knots) > 1:
         bound *= _SPLINE_FREEDOM
-    piece_slopes = np.clip(np.cumsum(hinge_slopes), -bound, bound)
-    return np.diff(piece_slopes, prepend=0)
+    piece_slopes = [min(max(slope, -bound), bound) for slope in accumulate(hinge_slopes.tolist())]
+    return np.array([after - before for before, after in pairwise([0.0, *piece_slopes])])

@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqreg._core import sums
+from lqreg._core import runs, sums
 from lqreg._core.arrays import hinges
+from lqreg._design.blocks import bounds_of
 from lqreg._design.linalg import clear_cholesky, independent_columns, upper_gram
 from lqreg._loss import interpolated_quantiles, typical_size
 from lqreg._solvers.stepwise import stepwise_fit
@@ -97,8 +98,11 @@ def learn_adjustment(
 
     # The kernels need each feature in one piece, whatever the layout of X.
     features = np.empty((n_covariates + 1 + len(bends) + len(history), n_rows))
-    np.concatenate([X.T, predicted[None], hinges(predicted, bends), history], out=features)
+    features[:n_covariates] = X.T
+    features[n_covariates] = predicted
     bounded = features[n_covariates + 1 :]
+    hinges(predicted, bends, out=bounded[: len(bends)])
+    bounded[len(bends) :] = history
     limits = np.array([bounded.min(axis=1), bounded.max(axis=1)])
     centers, stds = _standardise(features, weights, n_covariates, least_variation)
 
@@ -146,7 +150,7 @@ def _standardise(
     """Give each feature the weighted mean 0 and the mean square 1, in place."""
     of_covariates = sums.standardise(features[:n_covariates], weights, 0.0, _ROUNDING)
     of_others = sums.standardise(features[n_covariates:], weights, least_variation, 0.0)
-    return FeatureScales(*np.hstack([of_covariates, of_others]))
+    return FeatureScales(*np.concatenate([of_covariates, of_others], axis=1))
 
 
 def _distinct(covariates: Floats) -> list[int]:
@@ -166,14 +170,13 @@ def _clustered_fit(
     tau: float,
 ) -> Floats | None:
     """``stepwise_fit``, on rows in any order."""
-    is_sorted = (clusters[1:] >= clusters[:-1]).all()
-    if not is_sorted:
+    bounds = runs.bounds_if_sorted(clusters)
+    if bounds is None:
         order = np.argsort(clusters, kind="stable")
         features = features.take(order, axis=1)
         y = y[order]
-        clusters = clusters[order]
         if weights is not None:
             weights = weights[order]
-    starts_anew = clusters[1:] != clusters[:-1]
-    bounds = np.flatnonzero(np.concatenate([[True], starts_anew, [True]]))
+        sizes = np.bincount(clusters)
+        bounds = bounds_of(sizes[sizes > 0])
     return stepwise_fit(features, n_covariates, y, weights, bounds, tau, given)

@@ -8,9 +8,8 @@ import numpy as np
 from lqreg._core import propagation, schedule
 from lqreg._core.records import EffectsPosterior
 from lqreg._effects.design import MixedParameters
-from lqreg._loss import laplace_log_likelihood
-from lqreg._typing import Floats, Indices
-from lqreg.mixed._design import LikelihoodDesign
+from lqreg._typing import Floats
+from lqreg.mixed._design import LikelihoodDesign, Settled
 from lqreg.mixed._likelihood.interface import Evaluation, LikelihoodWithPosterior
 
 ROWS_PER_TASK = 4_000  # less work than this does not pay for a thread
@@ -22,7 +21,6 @@ _ROUGH_REDUCTION = 0.1
 _REDUCTION_ON_FEW_ROWS = 0.01
 _FEW_ROWS = 5_000
 _WIDEST_PRIOR = 1e9  # of the scale: past it, the cavities are rounding error
-ABOVE_PERFECT = 1  # a log-likelihood this far above a perfect fit's is no error of approximation
 
 
 class ExpectationPropagation(LikelihoodWithPosterior):
@@ -34,11 +32,6 @@ class ExpectationPropagation(LikelihoodWithPosterior):
         self._kernel = _group_kernel(design)
         has_few_rows = blocks.n_rows < _FEW_ROWS
         self._rough_reduction = _REDUCTION_ON_FEW_ROWS if has_few_rows else _ROUGH_REDUCTION
-
-        # W, the total weight of each group's rows.
-        self._total_weights: Floats | Indices = blocks.sizes
-        if blocks.weights is not None:
-            self._total_weights = blocks.sum_rows(blocks.weights)
 
         if design.last_sites:
             self._sites = design.last_sites[0].copy()
@@ -60,21 +53,13 @@ class ExpectationPropagation(LikelihoodWithPosterior):
             reduction,
         )
 
-        # No likelihood exceeds a perfect fit's, W log(τ (1 - τ) / σ). A search must not be drawn to
-        # a value that does.
-        perfect = self._total_weights * laplace_log_likelihood(0, 1, scale, design.tau)
-        impossible = ~(result.values < perfect + ABOVE_PERFECT)
-        result.values[impossible] = np.nan
-        result.unconverged[impossible] = True
-        if precise:
+        n_unconverged = result.n_unconverged
+        if precise or result.is_settled:
             largest_loading = np.abs(cov_factor.T @ design.Z).max()  # of a = z L
             if largest_loading > _WIDEST_PRIOR * scale:
-                result.unconverged[:] = True
+                n_unconverged = design.blocks.n_groups
 
-        # Only sites that converged are a start for others.
-        n_unconverged = int(np.count_nonzero(result.unconverged))
-        design.last_sites[:] = [] if n_unconverged else [self._sites]
-        return Evaluation(
+        evaluation = Evaluation(
             design=design,
             values=result.values,
             row_slopes=result.row_slopes,
@@ -82,6 +67,12 @@ class ExpectationPropagation(LikelihoodWithPosterior):
             scale_scores=result.scale_scores,
             n_unconverged=n_unconverged,
         )
+        # Only sites that converged are a start for others.
+        design.last_sites[:] = [] if n_unconverged else [self._sites]
+        design.last_settled.clear()
+        if result.is_settled and not n_unconverged:
+            design.last_settled.append(Settled(parameters, evaluation.value))
+        return evaluation
 
     def posterior(
         self, parameters: MixedParameters, *, leave_out: bool = False

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lqreg._core import sites as kernel
+from lqreg._core.propagation import ABOVE_PERFECT
 from lqreg._design.linalg import block_diagonal
 from lqreg._effects.design import MixedParameters
 from lqreg._effects.posterior.factors import FactorPosterior
 from lqreg._loss import laplace_log_likelihood, laplace_mean, laplace_std
 from lqreg._typing import Floats
 from lqreg.mixed._design import LikelihoodDesign
-from lqreg.mixed._likelihood.expectation_propagation import ABOVE_PERFECT
 from lqreg.mixed._likelihood.interface import Evaluation, LikelihoodWithPosterior
 
 _DAMPING = 0.8  # δ at the start, and at most
