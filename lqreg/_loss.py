@@ -117,14 +117,14 @@ def weighted_quantile(values: Floats, weights: Floats | None, tau: float) -> flo
 
 def weighted_quantiles(values: Floats, weights: Floats | None, taus: Floats) -> Floats:
     """``weighted_quantile`` at each of several τ."""
-    is_sorting_slower = len(values) > _SORTED_ROWS and len(taus) <= _MOST_BRACKETS
-    if weights is None and is_sorting_slower:
+    are_few = len(taus) <= _MOST_BRACKETS
+    if weights is None and are_few:
         return np.array([weighted_quantile(values, None, tau) for tau in taus])
     if weights is None:
         counts = np.ceil(taus * len(values) - _RANK_ROUNDING).astype(np.intp)
         ranks = np.minimum(np.maximum(counts, 1), len(values)) - 1
         return np.asarray(np.sort(values)[ranks])
-    if is_sorting_slower:
+    if are_few and len(values) > _SORTED_ROWS:
         return np.array([_bracketed_quantile(values, weights, tau) for tau in taus])
     order = np.argsort(values)
     running_weight = np.cumsum(weights[order])

@@ -7,15 +7,20 @@ from lqreg._core.records import Medians
 from lqreg._core.threads import usable_threads
 
 from cython.parallel cimport prange
-from libc.math cimport fabs
+from libc.math cimport fabs, sqrt
 
 from lqreg._core.selection cimport select
 from lqreg._core.sorting cimport rank_in_lanes
 from lqreg._core.vector cimport (
-    HAS_OPENMP, add_combination, copy, count_runs, dot, output, thread_limit, vectorised,
+    HAS_OPENMP, add_combination, clip, copy, count_runs, dot, output, thread_limit, vectorised,
 )
 
+cdef extern from *:
+    const double STEEPEST "1e100"  # a tangent whose angle is a right one, and whose square is finite
+
 cdef enum:
+    N_HALVINGS = 3  # of an angle, which leave a tangent of at most 0.2
+    N_ARCTAN_TERMS = 11  # of its series; the next is below 2e-17 of the sum
     TILE = 1024  # rows at a time
     THREAD_CELLS = 32 * TILE  # fewer do not pay for threads
     RUN = 64 * TILE  # values whose squares one task sums
@@ -185,6 +190,43 @@ def linear_spline(const double[::1] x, const double[:] knots, const double[:] sl
     with nogil:
         for k in range(knots.shape[0]):
             _add_hinge(&x[0], knots[k], slopes[k], x.shape[0], &out[0])
+    return out.base
+
+
+cdef inline double _arctan(double x) noexcept nogil:
+    """Halve the angle until its series is short. libm's function would not vectorise."""
+    cdef Py_ssize_t k
+    # The point (a, b) at the distance r has twice the angle of (a + r, b), whose squared distance
+    # is 2 r (a + r).
+    cdef double opposite = clip(x, -STEEPEST, STEEPEST)
+    cdef double adjacent = 1
+    cdef double squared_distance = 1 + opposite * opposite
+    cdef double distance
+    for k in range(N_HALVINGS):
+        distance = sqrt(squared_distance)
+        adjacent += distance
+        squared_distance = 2 * distance * adjacent
+
+    # arctan t = t (1 - t² / 3 + t⁴ / 5 - ...)
+    cdef double t = opposite / adjacent
+    cdef double series = 0
+    for k in range(N_ARCTAN_TERMS - 1, -1, -1):
+        series = 1.0 / (2 * k + 1) - t * t * series
+    return (1 << N_HALVINGS) * t * series
+
+
+cdef vectorised _set_arctans(const double* x, Py_ssize_t n, output out) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = _arctan(x[i])
+
+
+def arctan(const double[::1] x):
+    """As numpy's, which is several times slower on most processors."""
+    cdef double[::1] out = np.empty(x.shape[0])
+    if x.shape[0]:
+        with nogil:
+            _set_arctans(&x[0], x.shape[0], &out[0])
     return out.base
 
 

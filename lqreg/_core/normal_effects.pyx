@@ -22,7 +22,7 @@ cdef extern from *:
 
 cdef enum:
     GROUPS_PER_TASK = 64
-    N_VECTORS = 4  # of length q in the workspace, which also has one q by q matrix
+    N_VECTORS = 2  # of length q in the workspace, which also has one q by q matrix
     THREAD_CELLS = 30_000  # fewer rows times effects do not pay for a thread
 
 cdef struct Model:
@@ -41,12 +41,15 @@ cdef struct Model:
     double* variances
 
 
-cdef inline void _loadings(const Model* m, Py_ssize_t row, Py_ssize_t q, output a) noexcept nogil:
-    """a = z L."""
-    cdef Py_ssize_t k
-    fill(a, 0, q)
-    for k in range(q):
-        add_scaled(a, m.Z[k * m.n + row], m.cov_factor + k * q, q)
+cdef inline void _loadings(
+    const double* z, Py_ssize_t stride, const double* cov_factor, Py_ssize_t q, output a
+) noexcept nogil:
+    """a = z L, where the entries of z lie ``stride`` apart."""
+    cdef Py_ssize_t k, c
+    for c in range(q):
+        a[c] = z[0] * cov_factor[c]
+    for k in range(1, q):
+        add_scaled(a, z[k * stride], cov_factor + k * q, q)
 
 
 cdef inline double _inner(const double* a, const double* b, Py_ssize_t q) noexcept nogil:
@@ -84,55 +87,80 @@ cdef inline void _invert(double* matrix, Py_ssize_t q) noexcept nogil:
                 add_scaled(matrix + i * q, factor, matrix + k * q, q)
 
 
-cdef inline void _one_group(
-    const Model* m, Py_ssize_t group, Py_ssize_t q, output a, output natural, output cov_a,
-    output mean, output cov,
+cdef inline void _sum_group(
+    const Model* m, Py_ssize_t group, Py_ssize_t q, output a, output natural, output precision
 ) noexcept nogil:
-    """Set the group's m and C, and its rows' left-out values. The other outputs are workspace."""
-    cdef Py_ssize_t first = m.offsets[group]
-    cdef Py_ssize_t stop = m.offsets[group + 1]
+    """C⁻¹ m = Σ p r a, and C⁻¹ = I + Σ p a a'. ``a`` is workspace."""
     cdef Py_ssize_t row, k
-    cdef double precision, variance, growth
-
-    # C⁻¹ m = Σ p r a, and C⁻¹ = I + Σ p a a'
+    cdef double p
     fill(natural, 0, q)
-    fill(cov, 0, q * q)
-    for row in range(first, stop):
-        precision = m.precisions[row * m.precision_stride]
-        _loadings(m, row, q, a)
-        add_scaled(natural, precision * m.residuals[row], a, q)
+    fill(precision, 0, q * q)
+    for row in range(m.offsets[group], m.offsets[group + 1]):
+        p = m.precisions[row * m.precision_stride]
+        _loadings(m.Z + row, m.n, m.cov_factor, q, a)
+        add_scaled(natural, p * m.residuals[row], a, q)
         for k in range(q):
-            add_scaled(cov + k * q, precision * a[k], a, q)
+            add_scaled(precision + k * q, p * a[k], a, q)
     for k in range(q):
-        cov[k * q + k] += 1
-    _invert(cov, q)
-    _symmetric_times(cov, natural, q, mean)
-    if not m.left_out:
-        return
+        precision[k * q + k] += 1
 
-    for row in range(first, stop):
-        precision = m.precisions[row * m.precision_stride]
-        _loadings(m, row, q, a)
+
+cdef inline void _fit_rows(
+    const Model* m, Py_ssize_t group, Py_ssize_t q, output a, output cov_a, output errors,
+    output variances,
+) noexcept nogil:
+    """The r - a m and a C a' of the group's rows. ``a`` and ``cov_a`` are workspace."""
+    cdef const double* mean = m.means + group * q
+    cdef const double* cov = m.covs + group * q * q
+    cdef Py_ssize_t row
+    for row in range(m.offsets[group], m.offsets[group + 1]):
+        _loadings(m.Z + row, m.n, m.cov_factor, q, a)
         _symmetric_times(cov, a, q, cov_a)
-        variance = max(_inner(a, cov_a, q), 0)  # a' C a
-        growth = 1 / max(1 - precision * variance, LEAST_SHARE)
-        m.left_out[row] = (m.residuals[row] - _inner(a, mean, q)) * growth
-        m.variances[row] = variance * growth
+        errors[row] = m.residuals[row] - _inner(a, mean, q)
+        variances[row] = _inner(a, cov_a, q)
+
+
+cdef inline void _leave_out(
+    const double* precisions, Py_ssize_t stride, Py_ssize_t first, Py_ssize_t stop, output errors,
+    output variances,
+) noexcept nogil:
+    """Turn those into what they are without the row itself."""
+    cdef Py_ssize_t row
+    cdef double variance, growth
+    for row in range(first, stop):
+        variance = max(variances[row], 0)
+        growth = 1 / max(1 - precisions[row * stride] * variance, LEAST_SHARE)
+        errors[row] *= growth
+        variances[row] = variance * growth
 
 
 cdef inline void _run_of_groups(
     const Model* m, Py_ssize_t first, Py_ssize_t q, double* work
 ) noexcept nogil:
+    """Each step has a loop of its own, so that the processor can overlap the groups."""
+    cdef Py_ssize_t stop = min(first + GROUPS_PER_TASK, m.n_groups)
     cdef Py_ssize_t group
     cdef double* a = take(&work, q)
-    cdef double* natural = take(&work, q)
-    cdef double* cov_a = take(&work, q)
-    cdef double* mean = take(&work, q)
-    cdef double* cov = take(&work, q * q)
-    for group in range(first, min(first + GROUPS_PER_TASK, m.n_groups)):
-        _one_group(m, group, q, a, natural, cov_a, mean, cov)
-        copy(m.means + group * q, mean, q)
-        copy(m.covs + group * q * q, cov, q * q)
+    cdef double* vector = take(&work, q)
+    cdef double* matrix = take(&work, q * q)
+    for group in range(first, stop):
+        _sum_group(m, group, q, a, vector, matrix)
+        copy(m.means + group * q, vector, q)
+        copy(m.covs + group * q * q, matrix, q * q)
+    for group in range(first, stop):
+        copy(vector, m.means + group * q, q)
+        copy(matrix, m.covs + group * q * q, q * q)
+        _invert(matrix, q)
+        _symmetric_times(matrix, vector, q, m.means + group * q)
+        copy(m.covs + group * q * q, matrix, q * q)
+    if not m.left_out:
+        return
+
+    for group in range(first, stop):
+        _fit_rows(m, group, q, a, vector, m.left_out, m.variances)
+    _leave_out(
+        m.precisions, m.precision_stride, m.offsets[first], m.offsets[stop], m.left_out, m.variances
+    )
 
 
 cdef vectorised _task(const Model* m, Py_ssize_t first, Py_ssize_t q, double* work) noexcept nogil:

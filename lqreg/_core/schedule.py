@@ -28,7 +28,10 @@ def task_bounds(offsets: Indices, rows_per_task: int) -> Indices:
         return np.array([0, n_groups], dtype=np.intp)
     n_tasks += n_tasks % 2  # so that two threads get equal shares
     first_rows = np.arange(n_tasks + 1, dtype=np.intp) * n_rows // n_tasks
-    return np.unique(np.searchsorted(offsets, first_rows))
+    bounds = offsets.searchsorted(first_rows)
+    # A large group may hold the first rows of several tasks.
+    is_distinct = np.concatenate([[True], bounds[1:] > bounds[:-1]])
+    return bounds[is_distinct]
 
 
 def lane_batches(sizes: Indices, lanes: int, most_rows: int) -> LaneBatches:

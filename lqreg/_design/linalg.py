@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from lqreg._core import sums
+from lqreg._core.small_matrices import clear_inverse
 from lqreg._typing import Floats, Indices, Mask
 
 ALIASED = 1e-7  # of a column's norm, which earlier ones must leave unexplained; as in R's lm
@@ -19,7 +20,7 @@ NARROW = 16  # coefficients, up to which our kernels multiply faster than BLAS d
 _CLEARLY_INDEPENDENT = 1e-8  # an unexplained share at which a Cholesky factor vouches for the rank
 _WELL_APART = 1e-4  # an unexplained share at which squaring a matrix costs no digits that matter
 _LEAST_EIGENVALUE = 1e-13  # of a matrix with a unit diagonal; smaller ones are rounding error
-_SMALL_MATRIX = 16  # rows; its spectrum takes no longer than the calls around it
+_SMALL_MATRIX = 100  # rows, up to which our kernel inverts it quicker than LAPACK does
 _LEAST_SCALE = 1e-100  # dividing twice by a smaller one could overflow
 _TALL = 10  # rows a column, from which a Cholesky factor is worth trying before a QR decomposition
 _PROBE_ROWS = 2_000  # enough to show the full rank of most designs
@@ -118,7 +119,7 @@ def gram_root(gram: Floats, squared_norms: Floats | None = None) -> Floats:
     return np.asarray(unpivoted * norms)
 
 
-def _spectrum(matrix: Floats) -> tuple[Floats, Floats]:
+def spectrum(matrix: Floats) -> tuple[Floats, Floats]:
     """As ``np.linalg.eigh``, whose checks take longer than LAPACK does on a small matrix."""
     values, vectors, failed = lapack.dsyevd(matrix, lower=True)
     if failed:
@@ -136,7 +137,7 @@ def singular_values(square: Floats) -> list[float]:
 
 def symmetric_root(covariance: Floats) -> Floats:
     """V diag(√λ) V', where an eigenvalue that rounding has made negative counts as 0."""
-    values, vectors = _spectrum(covariance)
+    values, vectors = spectrum(covariance)
     roots = np.sqrt(np.maximum(values, 0))
     return np.asarray((vectors * roots) @ vectors.T)
 
@@ -145,22 +146,26 @@ def _scaled_spectrum(curvature: Floats) -> _ScaledSpectrum:
     scales = np.sqrt(np.abs(curvature.diagonal()))
     # A parameter without curvature gets the largest scale, and so the shortest steps.
     scales = np.where(scales > _LEAST_SCALE, scales, scales.max(initial=1))
-    values, vectors = _spectrum(curvature / scales / scales[:, None])
+    values, vectors = spectrum(curvature / scales / scales[:, None])
     sizes = np.maximum(np.abs(values), _LEAST_EIGENVALUE)
     return _ScaledSpectrum(scales[:, None], vectors, sizes)
 
 
 def positive_inverse(curvature: Floats) -> Floats:
     """The inverse, with each eigenvalue replaced by its size, so that Newton steps go uphill."""
-    spectrum = _scaled_spectrum(curvature)
+    if len(curvature) <= _SMALL_MATRIX:
+        inverse = clear_inverse(curvature, _LEAST_SCALE**2, _WELL_APART)
+        if inverse is not None:
+            return inverse
+    scaled = _scaled_spectrum(curvature)
     # D⁻¹ V diag(1 / |λ|) V' D⁻¹
-    axes = spectrum.vectors / spectrum.scales
-    return np.asarray((axes / spectrum.sizes) @ axes.T)
+    axes = scaled.vectors / scaled.scales
+    return np.asarray((axes / scaled.sizes) @ axes.T)
 
 
 def positive_solve(curvature: Floats, gradient: Floats) -> Floats:
     """``positive_inverse(curvature) @ gradient``, by a Cholesky factor if that is safe."""
-    if len(curvature) > _SMALL_MATRIX:
+    if len(curvature) > NARROW:
         lower = clear_cholesky(curvature, _CLEARLY_INDEPENDENT, lower=True)
         if lower is not None:
             solution, _ = lapack.dpotrs(lower, gradient, lower=True)
@@ -170,9 +175,9 @@ def positive_solve(curvature: Floats, gradient: Floats) -> Floats:
 
 def positive_root(curvature: Floats) -> Floats:
     """L for which ``L @ L.T`` is the inverse of ``positive_inverse(curvature)``."""
-    spectrum = _scaled_spectrum(curvature)
+    scaled = _scaled_spectrum(curvature)
     # D V diag(√|λ|)
-    return np.asarray(spectrum.scales * spectrum.vectors * np.sqrt(spectrum.sizes))
+    return np.asarray(scaled.scales * scaled.vectors * np.sqrt(scaled.sizes))
 
 
 def independent_columns(matrix: Floats) -> Indices:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lqreg._core.arrays import arctan
 from lqreg._input.sample import Sample
 from lqreg._typing import Floats
 
@@ -9,7 +10,7 @@ from lqreg._typing import Floats
 def fingerprint(sample: Sample, centre: Floats, scale: float, grouped: bool) -> float:
     """A sum that changes with the values, flags, weights and groups, but not with their order."""
     # The terms are bounded, so that one vast residual cannot hide a change in the others.
-    terms = np.arctan((sample.y - centre) / scale)
+    terms = arctan((sample.y - centre) / scale)
     if sample.observed is not None:
         terms += ~sample.observed
     if grouped:

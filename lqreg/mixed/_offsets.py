@@ -157,9 +157,9 @@ def _fit_slopes(parts: list[Errors], knots: Floats, tau: float) -> Floats:
     if np.ptp(std) < _CONSTANT_STD * mean_std:
         return np.zeros(len(knots))
 
-    # The solver sees the errors and the centred hinges in units of the mean s.
+    # The solver sees the errors, and the hinges less their values at the mean s, in units of that.
     basis = hinges(std, knots)
-    centres = basis.mean(axis=1)
+    centres = np.maximum(mean_std - knots, 0)
     maps = np.eye(1 + len(knots))[None] / mean_std
     maps[0, 0, 0] = 1  # the intercept's
     problem = Problem(basis.T, centres, residuals, 0.0, mean_std, maps, weights, tau, 1)

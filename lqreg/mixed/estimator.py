@@ -6,6 +6,7 @@ from typing import Any
 
 from lqreg import _options
 from lqreg._effects.estimator import RandomEffectsEstimator
+from lqreg._effects.forecasting import with_forecasters
 from lqreg._effects.terms import Term
 from lqreg._input.encoding import Outline
 from lqreg._input.factors import Grouping
@@ -326,10 +327,11 @@ class QuantileMixedRegressor(RandomEffectsEstimator[MixedFit]):
         return fit_mixed(sample, tau, options)
 
     def _completed(self, fits: list[MixedFit], sample: Sample) -> list[MixedFit]:
-        if len(fits) > 1 and sample.codes is not None:
-            lowest, *_, highest = sorted(fits, key=lambda fit: fit.tau)
-            spread_coefs = width_line(lowest, highest, sample)
-            fits = [replace(fit, spread_coefs=spread_coefs) for fit in fits]
+        if len(fits) == 1 or sample.codes is None:
+            return with_forecasters(fits, sample)  # the spread is constant, and needs no guard
+        lowest, *_, highest = sorted(fits, key=lambda fit: fit.tau)
+        spread_coefs = width_line(lowest, highest, sample)
+        fits = [replace(fit, spread_coefs=spread_coefs) for fit in fits]
         return super()._completed(fits, sample)
 
     def _adapter(self, fit: MixedFit, sample: Sample) -> InferenceAdapter:

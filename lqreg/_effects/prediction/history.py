@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqreg._core.arrays import arctan
 from lqreg._design.blocks import in_order, sort_into_groups, unsorted
+from lqreg._design.linalg import spectrum, upper_gram
 from lqreg._design.terms import RandomTerm
 from lqreg._effects.design import MixedDesign
 from lqreg._effects.posterior.normal import GroupEffects
@@ -61,10 +63,12 @@ class HistoryScale:
             # Most residuals are tied, or all.
             spread = np.abs(rows.residuals - center).mean() or 1.0
 
-        # The loadings may repeat the intercept, so their directions are counted without it.
-        centred = (rows.loadings - rows.loadings.mean(axis=1, keepdims=True)) / spread
-        variances = np.linalg.eigvalsh(centred @ centred.T / len(rows.residuals))
-        n_slopes = int((variances > _NO_VARIANCE).sum())
+        n_slopes = 0
+        if len(rows.loadings):
+            # The loadings may repeat the intercept, so their directions are counted without it.
+            centred = (rows.loadings - rows.loadings.mean(axis=1, keepdims=True)) / spread
+            variances, _ = spectrum(upper_gram(centred).T / len(rows.residuals))
+            n_slopes = int(np.count_nonzero(variances > _NO_VARIANCE))
         return cls(float(center), float(spread), n_effects=1 + n_slopes)
 
     def sums(self, rows: HistoryRows) -> HistorySums:
@@ -85,12 +89,14 @@ class HistoryScale:
 
         # R = t' V⁻¹ t. A row's entry of V⁻¹ t is its left-out residual e over the variance of e.
         slopes = line.left_out / (error_variances + line.variances)
-        row_parts = np.array([np.ones(n_rows), t, np.arctan(t), t * slopes])
-        by_group = blocks.sum_rows(row_parts)
+        ones = np.ones(n_rows)
+        row_parts = np.array([ones, t, arctan(t), t * slopes])
+        by_group = blocks.sum_products(row_parts, ones)
 
         # Without a row, the line moves too, and R falls by e² over the variance of e.
         row_parts[-1] = line.left_out * slopes
-        by_row = np.repeat(by_group, blocks.sizes, axis=1) - row_parts
+        by_row = by_group.repeat(blocks.sizes, axis=1)
+        by_row -= row_parts
         return HistorySums(by_group, unsorted(by_row.T, order).T)
 
     def _degrees_of_freedom(self, counts: Floats) -> Floats:

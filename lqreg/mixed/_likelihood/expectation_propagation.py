@@ -8,6 +8,7 @@ import numpy as np
 from lqreg._core import propagation, schedule
 from lqreg._core.records import EffectsPosterior
 from lqreg._effects.design import MixedParameters
+from lqreg._process import cached_property
 from lqreg._typing import Floats
 from lqreg.mixed._design import LikelihoodDesign, Settled
 from lqreg.mixed._likelihood.interface import Evaluation, LikelihoodWithPosterior
@@ -20,7 +21,7 @@ _TOLERANCE = 1e-8  # on a sweep's change, in posterior standard deviations
 _ROUGH_REDUCTION = 0.1
 _REDUCTION_ON_FEW_ROWS = 0.01
 _FEW_ROWS = 5_000
-_WIDEST_PRIOR = 1e9  # of the scale: past it, the cavities are rounding error
+_WIDEST_PRIOR = 1e9  # of the scale
 
 
 class ExpectationPropagation(LikelihoodWithPosterior):
@@ -54,10 +55,8 @@ class ExpectationPropagation(LikelihoodWithPosterior):
         )
 
         n_unconverged = result.n_unconverged
-        if precise or result.is_settled:
-            largest_loading = np.abs(cov_factor.T @ design.Z).max()  # of a = z L
-            if largest_loading > _WIDEST_PRIOR * scale:
-                n_unconverged = design.blocks.n_groups
+        if (precise or result.is_settled) and self._is_too_wide(parameters):
+            n_unconverged = design.blocks.n_groups
 
         evaluation = Evaluation(
             design=design,
@@ -73,6 +72,15 @@ class ExpectationPropagation(LikelihoodWithPosterior):
         if result.is_settled and not n_unconverged:
             design.last_settled.append(Settled(parameters, evaluation.value))
         return evaluation
+
+    def _is_too_wide(self, parameters: MixedParameters) -> bool:
+        """Whether some row's a = z L may be so large that its cavity is rounding error."""
+        largest_loadings = self._largest_z @ np.abs(parameters.cov_factor)
+        return bool(largest_loadings.max() > _WIDEST_PRIOR * parameters.scale)
+
+    @cached_property
+    def _largest_z(self) -> Floats:
+        return np.asarray(np.abs(self.design.Z).max(axis=1))
 
     def posterior(
         self, parameters: MixedParameters, *, leave_out: bool = False

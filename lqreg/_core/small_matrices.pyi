@@ -1,0 +1,3 @@
+from lqreg._typing import Floats
+
+def clear_inverse(matrix: Floats, least_diagonal: float, least_share: float) -> Floats | None: ...
