@@ -113,14 +113,18 @@ def standardised_columns(
     return result
 
 
-def gathered_columns(X, rows, int n_threads=1):
+def gathered_columns(const double[:, :] X, rows, int n_threads=1):
     """``X[rows].T``, with each column of X in one piece. No row may be negative or out of range."""
-    n_columns = X.shape[1]
-    columns = np.arange(n_columns, dtype=np.intp)
-    # With centres of 0 and scales of 1, the rows are only copied.
-    center = np.zeros(n_columns)
-    scale = np.ones(n_columns)
-    return standardised_columns(X, rows, columns, center, scale, False, n_threads)
+    cdef const Py_ssize_t[::1] chosen = as_indices(rows)
+    cdef Py_ssize_t n = chosen.shape[0]
+    cdef Py_ssize_t start, i, j
+    cdef double[:, ::1] out = np.empty((X.shape[1], n))
+    n_threads = usable_threads(n_threads) if X.shape[1] * n > THREAD_CELLS else 1
+    for start in prange(0, n, TILE, nogil=True, num_threads=n_threads):
+        for j in range(X.shape[1]):
+            for i in range(start, min(n, start + TILE)):
+                out[j, i] = X[chosen[i], j]
+    return out.base
 
 
 cdef vectorised _subtract_fits(
@@ -134,12 +138,14 @@ cdef vectorised _subtract_fits(
 def residuals(
     const double[::1] y, const double[::1] coefs, const double[:, ::1] design, int n_threads
 ):
-    """``y - coefs @ design``, for a design that has at least one column."""
+    """``y - coefs @ design``."""
     cdef Py_ssize_t p = design.shape[0]
     cdef Py_ssize_t n = design.shape[1]
     cdef Py_ssize_t start
     if y.shape[0] != n or coefs.shape[0] != p:
         raise ValueError("There must be a response for each row, and a coefficient for each column.")
+    if p == 0:
+        return np.array(y)
     cdef double[::1] out = np.empty(n)
     n_threads = usable_threads(n_threads) if n * p > THREAD_RUNS * RUN else 1
     for start in prange(0, n, TILE, nogil=True, num_threads=n_threads, schedule="static"):

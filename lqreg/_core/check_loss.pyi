@@ -1,23 +1,26 @@
 from lqreg._core.records import LossEvaluation
 from lqreg._typing import Floats, Indices
 
-def evaluate(
-    X: Floats,
-    center: Floats,
-    y: Floats,
-    y_center: float,
-    weights: Floats | None,
-    maps: Floats,
-    theta: Floats,
-    tau: float,
-    smoothing: float,
-    n_threads: int,
-    out: Floats | None = None,
-) -> LossEvaluation: ...
+class StackedRows:
+    def __init__(
+        self,
+        X: Floats,
+        center: Floats,
+        y: Floats,
+        y_center: float,
+        weights: Floats | None,
+        maps: Floats,
+        tau: float,
+        n_threads: int,
+    ) -> None: ...
+    def evaluate(
+        self, theta: Floats, smoothing: float, out: Floats | None = None
+    ) -> LossEvaluation: ...
+    def gather(self, index: Indices) -> Floats: ...
+
 def weighted_fits(
     X: Floats, center: Floats, coefs: Floats, weights: Floats, n_threads: int
 ) -> Floats: ...
-def gather(X: Floats, center: Floats, maps: Floats, index: Indices, n_threads: int) -> Floats: ...
 def near(residuals: Floats, reach: float, n_threads: int) -> Indices: ...
 def crossed(
     before: Floats, after: Floats, slack: float, exempt: Indices, n_threads: int

@@ -16,7 +16,8 @@ from libc.math cimport fabs
 
 from lqreg._core.vector cimport (
     CACHE_LINE, add_combination, add_dots, add_scaled, aligned, check_slope, clip, count_runs, dot,
-    fill, multiply, output, prefetch, scale_by, start_or_null, total, vectorised, weighted_total,
+    fill, multiply, output, prefetch, scale_by, start_or_null, take, total, vectorised,
+    weighted_total,
 )
 
 cdef enum:
@@ -139,70 +140,6 @@ cdef vectorised _evaluate_task(
         start += n
 
 
-def evaluate(
-    const double[:, :] X,
-    const double[::1] center,
-    const double[::1] y,
-    double y_center,
-    const double[::1] weights,
-    const double[:, :, ::1] maps,
-    const double[:] theta,
-    double tau,
-    double smoothing,
-    int n_threads,
-    out=None,
-):
-    """The loss, minus its gradient in ``theta``, and the residuals, which go to any ``out``.
-
-    ``maps[k] @ theta`` is copy k's intercept, and then its coefficient for each centred column.
-    With ``smoothing`` h, a parabola replaces the kink over [(tau - 1) h, tau h].
-    """
-    cdef Rows rows
-    _point_at(&rows, X, center)
-    rows.n_copies = maps.shape[0]
-    rows.y = &y[0]
-    rows.y_center = y_center
-    rows.weights = start_or_null(weights)
-    rows.tau = tau
-    rows.smoothing = smoothing
-
-    cdef Py_ssize_t n_tasks = count_runs(rows.n_rows, TASK)
-    cdef Py_ssize_t n_parameters = theta.shape[0]
-    cdef Py_ssize_t n_coefs = maps.shape[0] * maps.shape[1]
-    cdef Py_ssize_t task, j, a
-    if n_tasks * rows.n_copies > THREAD_TASKS:
-        n_threads = min(usable_threads(n_threads), n_tasks)
-    else:
-        n_threads = 1
-    if out is None:
-        out = np.empty(rows.n_copies * rows.n_rows)
-    cdef double[::1] residuals = out
-    if residuals.shape[0] != rows.n_copies * rows.n_rows:
-        raise ValueError("There must be room for one residual for each stacked row.")
-    cdef double[::1] descent = np.zeros(n_parameters)
-    cdef double[::1] coefs = np.zeros(n_coefs)
-    cdef double[:, ::1] sums = np.zeros((n_tasks, 1 + n_coefs + CACHE_LINE))
-    cdef double[:, ::1] tiles = np.empty((n_threads, TILE * rows.n_columns + CACHE_LINE))
-    cdef const double* flat_maps = &maps[0, 0, 0] if n_parameters else NULL
-    rows.coefs = &coefs[0]
-    with nogil:
-        # coefs = maps @ theta
-        for j in range(n_coefs):
-            for a in range(n_parameters):
-                coefs[j] += flat_maps[j * n_parameters + a] * theta[a]
-        for task in prange(n_tasks, num_threads=n_threads, schedule="static"):
-            _evaluate_task(
-                &rows, task, aligned(&tiles[threadid(), 0]), &residuals[0], &sums[task, 0]
-            )
-        for task in range(1, n_tasks):
-            add_scaled(&sums[0, 0], 1, &sums[task, 0], 1 + n_coefs)
-        # By the chain rule, the descent in theta is that in the coefficients times the maps.
-        if n_parameters:
-            for j in range(n_coefs):
-                add_scaled(&descent[0], sums[0, 1 + j], flat_maps + j * n_parameters, n_parameters)
-    return LossEvaluation(sums[0, 0], descent.base, out)
-
-
 cdef vectorised _weighted_fits_tile(
     const Rows* rows, Py_ssize_t start, double* tile, double* out
 ) noexcept nogil:
@@ -241,20 +178,25 @@ def weighted_fits(
     return out.base
 
 
-cdef void _list_entries(
-    const double[:, :, ::1] maps, Entry* entries, Py_ssize_t[::1] bounds
+cdef Py_ssize_t _list_entries(
+    const double[:, :, ::1] maps, Entry* entries, Py_ssize_t* bounds
 ) noexcept:
-    """List the maps' entries that are not zero, with ``bounds`` on those of each copy."""
+    """Count the maps' entries that are not zero. Unless ``entries`` is NULL, also list them.
+
+    ``bounds`` then gets the bounds on those of each copy.
+    """
     cdef Py_ssize_t k, coef, parameter
     cdef Py_ssize_t count = 0
-    bounds[0] = 0
     for k in range(maps.shape[0]):
         for coef in range(maps.shape[1]):
             for parameter in range(maps.shape[2]):
                 if maps[k, coef, parameter] != 0:
-                    entries[count] = Entry(coef, parameter, maps[k, coef, parameter])
+                    if entries:
+                        entries[count] = Entry(coef, parameter, maps[k, coef, parameter])
                     count += 1
-        bounds[k + 1] = count
+        if entries:
+            bounds[k + 1] = count
+    return count
 
 
 cdef inline void _add_entry(
@@ -287,47 +229,134 @@ cdef inline void _add_stacked_row(
         _add_entry(rows, entries[at], &row, 1, out + entries[at].parameter * out_stride)
 
 
-def gather(
-    const double[:, :] X,
-    const double[::1] center,
-    const double[:, :, ::1] maps,
-    index,
-    int n_threads,
-):
-    """The design of the stacked rows ``index``, transposed: (parameters, rows).
+cdef class StackedRows:
+    """The data of a regression, which all its passes read.
 
-    ``maps[k]`` turns the parameters into the coefficients of copy ``k``, and is mostly zeros.
+    ``maps[k] @ theta`` is copy k's intercept, and then its coefficient for each centred column.
+    The maps are mostly zeros. ``weights`` may be None.
     """
-    cdef const Py_ssize_t[::1] chosen = as_indices(index)
-    cdef Py_ssize_t n = chosen.shape[0]
-    cdef Py_ssize_t n_copies = maps.shape[0]
-    cdef Py_ssize_t n_entries = np.count_nonzero(maps)
-    result = np.zeros((maps.shape[2], n))
-    if n == 0 or n_entries == 0:
-        return result
 
+    cdef tuple arguments  # they keep alive what `rows` points to
     cdef Rows rows
-    _point_at(&rows, X, center)
-    cdef unsigned char[::1] memory = np.empty(n_entries * sizeof(Entry), dtype=np.uint8)
-    cdef Entry* entries = <Entry*> &memory[0]
-    cdef Py_ssize_t[::1] bounds = np.empty(n_copies + 1, dtype=np.intp)
-    _list_entries(maps, entries, bounds)
+    cdef Py_ssize_t n_parameters
+    cdef int n_threads
+    cdef unsigned char[::1] entry_memory
+    cdef Entry* entries
+    cdef Py_ssize_t[::1] bounds  # on each copy's entries
 
-    cdef double[:, ::1] out = result
-    cdef Py_ssize_t start, at, i
-    n_threads = usable_threads(n_threads) if n * n_entries > THREAD_TASKS * TASK * n_copies else 1
-    if n_copies == 1:
-        # A column at a time, which keeps wide rows from thrashing the cache.
-        for start in prange(0, n, TILE, nogil=True, num_threads=n_threads):
-            for at in range(n_entries):
-                _add_entry(
-                    &rows, entries[at], &chosen[start], min(TILE, n - start),
-                    &out[entries[at].parameter, start],
+    def __init__(self, X, center, y, y_center, weights, maps, tau, n_threads):
+        self.arguments = (X, center, y, y_center, weights, maps, tau, n_threads)
+        cdef const double[:, :, ::1] all_maps = maps
+        _point_at(&self.rows, X, center)
+        self.rows.n_copies = all_maps.shape[0]
+        self.rows.y = start_or_null(y)
+        self.rows.y_center = y_center
+        self.rows.weights = start_or_null(weights)
+        self.rows.tau = tau
+        self.n_parameters = all_maps.shape[2]
+        self.n_threads = n_threads
+
+        cdef Py_ssize_t n_entries = _list_entries(all_maps, NULL, NULL)
+        self.entry_memory = np.empty(max(n_entries, 1) * sizeof(Entry), dtype=np.uint8)
+        self.entries = <Entry*> &self.entry_memory[0]
+        self.bounds = np.zeros(self.rows.n_copies + 1, dtype=np.intp)
+        _list_entries(all_maps, self.entries, &self.bounds[0])
+
+    def __reduce__(self):
+        return StackedRows, self.arguments
+
+    cdef void _to_coefs(self, const double[:] theta, double* coefs) noexcept nogil:
+        """Add ``maps @ theta``."""
+        cdef Py_ssize_t k, at
+        cdef Entry entry
+        for k in range(self.rows.n_copies):
+            for at in range(self.bounds[k], self.bounds[k + 1]):
+                entry = self.entries[at]
+                coefs[entry.coef] += entry.factor * theta[entry.parameter]
+            coefs += 1 + self.rows.n_columns
+
+    cdef void _to_parameters(self, const double* in_coefs, double[::1] in_theta) noexcept nogil:
+        """By the chain rule, add a derivative in the coefficients times the maps."""
+        cdef Py_ssize_t k, at
+        cdef Entry entry
+        for k in range(self.rows.n_copies):
+            for at in range(self.bounds[k], self.bounds[k + 1]):
+                entry = self.entries[at]
+                in_theta[entry.parameter] += entry.factor * in_coefs[entry.coef]
+            in_coefs += 1 + self.rows.n_columns
+
+    def evaluate(self, const double[:] theta, double smoothing, out=None):
+        """The loss, minus its gradient in ``theta``, and the residuals, which go to any ``out``.
+
+        With ``smoothing`` h, a parabola replaces the kink over [(tau - 1) h, tau h].
+        """
+        cdef Rows rows = self.rows
+        if out is None:
+            out = np.empty(rows.n_copies * rows.n_rows)
+        cdef double[::1] residuals = out
+        if residuals.shape[0] != rows.n_copies * rows.n_rows or theta.shape[0] != self.n_parameters:
+            raise ValueError("There must be a residual for each stacked row, and a whole theta.")
+
+        cdef Py_ssize_t n_tasks = count_runs(rows.n_rows, TASK)
+        cdef int n_threads = 1
+        if n_tasks * rows.n_copies > THREAD_TASKS:
+            n_threads = min(usable_threads(self.n_threads), n_tasks)
+
+        # The workspace has the coefficients, each task's sums, and each thread's tile.
+        cdef Py_ssize_t n_coefs = rows.n_copies * (1 + rows.n_columns)
+        cdef Py_ssize_t sums_size = 1 + n_coefs + CACHE_LINE
+        cdef Py_ssize_t tile_size = TILE * rows.n_columns + CACHE_LINE
+        cdef double[::1] workspace = np.empty(n_coefs + n_tasks * sums_size + n_threads * tile_size)
+        cdef double* tiles = &workspace[0]
+        cdef double* coefs = take(&tiles, n_coefs)
+        cdef double* sums = take(&tiles, n_tasks * sums_size)
+        cdef double[::1] descent = np.zeros(self.n_parameters)
+        cdef Py_ssize_t task
+        rows.coefs = coefs
+        rows.smoothing = smoothing
+        with nogil:
+            fill(coefs, 0, n_coefs)
+            fill(sums, 0, n_tasks * sums_size)
+            self._to_coefs(theta, coefs)
+            for task in prange(n_tasks, num_threads=n_threads, schedule="static"):
+                _evaluate_task(
+                    &rows, task, aligned(tiles + threadid() * tile_size), &residuals[0],
+                    sums + task * sums_size,
                 )
-    else:
-        for i in prange(n, nogil=True, num_threads=n_threads):
-            _add_stacked_row(&rows, entries, &bounds[0], chosen[i], &out[0, i], n)
-    return result
+            for task in range(1, n_tasks):
+                add_scaled(sums, 1, sums + task * sums_size, 1 + n_coefs)
+            self._to_parameters(sums + 1, descent)
+        return LossEvaluation(sums[0], descent.base, out)
+
+    def gather(self, index):
+        """The design of the stacked rows ``index``, transposed: (parameters, rows)."""
+        cdef const Py_ssize_t[::1] chosen = as_indices(index)
+        cdef Py_ssize_t n = chosen.shape[0]
+        cdef const Rows* rows = &self.rows
+        cdef const Entry* entries = self.entries
+        cdef const Py_ssize_t* bounds = &self.bounds[0]
+        cdef Py_ssize_t n_entries = bounds[rows.n_copies]
+        result = np.zeros((self.n_parameters, n))
+        if n == 0 or n_entries == 0:
+            return result
+
+        cdef double[:, ::1] out = result
+        cdef Py_ssize_t start, at, i
+        cdef int n_threads = 1
+        if n * n_entries > THREAD_TASKS * TASK * rows.n_copies:
+            n_threads = usable_threads(self.n_threads)
+        if rows.n_copies == 1:
+            # A column at a time, which keeps wide rows from thrashing the cache.
+            for start in prange(0, n, TILE, nogil=True, num_threads=n_threads):
+                for at in range(n_entries):
+                    _add_entry(
+                        rows, entries[at], &chosen[start], min(TILE, n - start),
+                        &out[entries[at].parameter, start],
+                    )
+        else:
+            for i in prange(n, nogil=True, num_threads=n_threads):
+                _add_stacked_row(rows, entries, bounds, chosen[i], &out[0, i], n)
+        return result
 
 
 cdef vectorised _mark_near(

@@ -27,6 +27,13 @@ class LossEvaluation(NamedTuple):
     residuals: Floats
 
 
+class BandStep(NamedTuple):
+    """A Newton step of a quantile regression, from the rows near its fit."""
+
+    change: Floats  # of the parameters
+    movement: float  # the root mean square of its change to those rows' fits
+
+
 class SimplexResult(NamedTuple):
     """Where the simplex method stopped."""
 
@@ -118,6 +125,13 @@ class EffectsPosterior(NamedTuple):
     covs: Floats  # (groups, q, q)
     left_out: Floats  # each row's residual, given the other rows of its group
     left_out_variances: Floats  # the variance of its fit, given the same
+
+
+class HistorySums(NamedTuple):
+    """Both have the sums n, Σ t, Σ arctan t and R along their first axis."""
+
+    by_group: Floats
+    by_row: Floats  # its group's sums without the row itself
 
 
 class EliminatedTier(NamedTuple):

@@ -8,8 +8,8 @@ from lqreg._core.records import Bracketed
 from libc.math cimport INFINITY, fabs, sqrt
 
 from lqreg._core.vector cimport (
-    add_dots, check_slope, count_runs, dot, fill, multiply, start_or_null, total, vectorised,
-    weighted_total,
+    add_dots, check_slope, count_runs, dot, fill, multiply, output, scale_by, start_or_null, total,
+    vectorised, weighted_total,
 )
 
 cdef enum:
@@ -114,57 +114,66 @@ def standardise(
 
 
 cdef vectorised _add_products(
-    const double* rows, Py_ssize_t p, Py_ssize_t stride, Py_ssize_t n, double* sums
-) noexcept nogil:
-    cdef Py_ssize_t k
-    for k in range(p):
-        add_dots(sums + k * p, rows + k * stride, rows, stride, k + 1, n)
-
-
-def lower_gram(const double[:, ::1] rows):
-    """The lower half of ``rows @ rows.T``, for which BLAS is slow when there are few rows."""
-    cdef Py_ssize_t p = rows.shape[0]
-    cdef Py_ssize_t n = rows.shape[1]
-    cdef Py_ssize_t tile, start
-    cdef double[:, ::1] sums = np.zeros((p, p))
-    if p == 0:
-        return sums.base
-    with nogil:
-        for tile in range(count_runs(n, TILE)):
-            start = tile * TILE
-            _add_products(&rows[0, start], p, n, min(TILE, n - start), &sums[0, 0])
-    return sums.base
-
-
-cdef vectorised _add_weighted_products(
     const double* rows, const double* weights, Py_ssize_t p, Py_ssize_t stride, Py_ssize_t n,
     double* sums,
 ) noexcept nogil:
-    cdef double weighted[TILE]
+    """Add to the lower half. ``weights`` may be NULL, for weights of 1."""
+    cdef double products[TILE]
+    cdef const double* weighted
     cdef Py_ssize_t k
     for k in range(p):
-        multiply(weighted, rows + k * stride, weights, n)
+        weighted = rows + k * stride
+        if weights:
+            multiply(products, weighted, weights, n)
+            weighted = products
         add_dots(sums + k * p, weighted, rows, stride, k + 1, n)
 
 
 def weighted_gram(const double[:, ::1] rows, const double[::1] weights):
-    """``(rows * weights) @ rows.T``."""
+    """``(rows * weights) @ rows.T``, at which BLAS is slow for few rows. ``weights`` may be None."""
     cdef Py_ssize_t p = rows.shape[0]
     cdef Py_ssize_t n = rows.shape[1]
     cdef Py_ssize_t tile, start, k, j
+    cdef const double* given = start_or_null(weights)
     cdef double[:, ::1] sums = np.zeros((p, p))
     if p == 0:
         return sums.base
     with nogil:
         for tile in range(count_runs(n, TILE)):
             start = tile * TILE
-            _add_weighted_products(
-                &rows[0, start], &weights[start], p, n, min(TILE, n - start), &sums[0, 0]
+            _add_products(
+                &rows[0, start], given + start if given else NULL, p, n, min(TILE, n - start),
+                &sums[0, 0],
             )
         for k in range(p):
             for j in range(k):
                 sums[j, k] = sums[k, j]
     return sums.base
+
+
+cdef vectorised _set_centred_slopes(
+    const double* residuals, const double* weights, double tau, double tie, Py_ssize_t n,
+    output slopes,
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double slope
+    for i in range(n):
+        slope = check_slope(residuals[i], tau)
+        slopes[i] = 0 if fabs(residuals[i]) < tie else slope
+    cdef double mean = weighted_total(slopes, weights, n) / n
+    for i in range(n):
+        slopes[i] -= mean
+    if weights:
+        scale_by(slopes, weights, n)
+
+
+def centred_slopes(const double[::1] residuals, const double[::1] weights, double tau, double tie):
+    """w (ψ - Σ w ψ / n), where ψ = τ - [r < 0], or 0 if |r| < ``tie``. ``weights`` may be None."""
+    cdef const double* given = start_or_null(weights)
+    cdef double[::1] slopes = np.empty(residuals.shape[0])
+    with nogil:
+        _set_centred_slopes(&residuals[0], given, tau, tie, residuals.shape[0], &slopes[0])
+    return slopes.base
 
 
 cdef inline void _segment_dots(

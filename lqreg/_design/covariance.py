@@ -104,6 +104,8 @@ class CovarianceStructure:
         """θ for Ψ = F F', or for a near Ψ that has this structure. F is any (q, m) matrix."""
         if self.q == 1:
             return np.array([math.hypot(*cov_factor.ravel())])
+        if self.name == "diagonal":
+            return np.array([math.hypot(*row) for row in cov_factor.tolist()])
         if self.name == "full":
             # Cholesky's factor: a triangular root, with each column signed to make its pivot >= 0.
             lower = triangular_root(cov_factor.T).T

@@ -63,15 +63,17 @@ def block_diagonal(*parts: Floats | float) -> Floats:
     return joined
 
 
-def upper_gram(design: Floats) -> Floats:
-    """At least the upper half of ``design @ design.T``."""
+def gram_of(design: Floats) -> Floats:
+    """``design @ design.T``."""
     if len(design) <= NARROW and design.flags.c_contiguous:
-        return sums.lower_gram(design).T
+        return sums.weighted_gram(design, None)
     return design @ design.T
 
 
-def weighted_gram(design: Floats, weights: Floats) -> Floats:
-    """``(design * weights) @ design.T``."""
+def weighted_gram(design: Floats, weights: Floats | None) -> Floats:
+    """``(design * weights) @ design.T``. Without weights, all are 1."""
+    if weights is None:
+        return gram_of(design)
     if len(design) <= NARROW:
         return sums.weighted_gram(np.ascontiguousarray(design), weights)
     return np.asarray((design * weights) @ design.T)
@@ -95,7 +97,7 @@ def covariance_triangle(root: Floats) -> Floats:
     """``triangular_root``, by the quicker Cholesky factor where the columns are well apart."""
     n_rows, n_columns = root.shape
     if n_rows > _TALL * n_columns:
-        upper = clear_cholesky(upper_gram(root.T), _WELL_APART)
+        upper = clear_cholesky(gram_of(root.T), _WELL_APART)
         if upper is not None:
             return upper
     return triangular_root(root)

@@ -19,7 +19,7 @@ from lqreg._core import sparse_columns, sparse_gram, sums
 from lqreg._core.block_design import BlockDesign
 from lqreg._core.records import NormalEquations
 from lqreg._design.blocks import Blocks, bounds_of
-from lqreg._design.linalg import NARROW, gram_root, upper_gram
+from lqreg._design.linalg import NARROW, gram_of, gram_root
 from lqreg._design.scaling import Scaling
 from lqreg._loss import weighted_quantile
 from lqreg._process import cached_property
@@ -262,7 +262,7 @@ class SparseDesign:
         if full_rest is not None:
             cross = sums.by_segment(full_rest, weighted_block, bounds)
             # As a product with itself, it takes BLAS half the work.
-            rest_gram = upper_gram(full_rest * np.sqrt(weights))
+            rest_gram = gram_of(full_rest * np.sqrt(weights))
             return NormalEquations(diagonal, cross, rest_gram - (cross / diagonal) @ cross.T)
 
         compressed = (weighted_block[:n_block_rows], np.arange(n_block_rows), bounds)

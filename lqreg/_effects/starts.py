@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqreg._core import arrays
 from lqreg._design.blocks import Blocks
 from lqreg._design.covariance import CovarianceStructure
-from lqreg._design.linalg import positive_inverse, symmetric_root
+from lqreg._design.linalg import positive_inverse, symmetric_root, weighted_gram
 from lqreg._effects.design import MixedDesign, MixedParameters
 from lqreg._effects.posterior.normal import normal_effects
 from lqreg._loss import profile_likelihood, weighted_quantiles
@@ -61,7 +62,7 @@ def normal_moments(
     response = winsorised(residuals, design.blocks) if robust else residuals
 
     weighted_X = design.X if weights is None else design.X * weights
-    inverse_gram = positive_inverse(weighted_X @ design.X.T)
+    inverse_gram = positive_inverse(weighted_gram(design.X, weights))
 
     def least_squares(values: Floats) -> Floats:
         return np.asarray(inverse_gram @ (weighted_X @ values))
@@ -72,7 +73,7 @@ def normal_moments(
 
     # The effects start with all the variance, in equal parts.
     beta_change = least_squares(response)
-    centred = response - beta_change @ design.X
+    centred = arrays.residuals(response, beta_change, design.X, design.n_threads)
     total_std = root_mean_product(centred, centred) or independent.scale
     cov_factor: Floats = np.eye(design.n_effects) * total_std / math.sqrt(design.n_effects)
     std = total_std / _EFFECTS_TO_ERRORS
@@ -81,7 +82,7 @@ def normal_moments(
     for step in range(_EM_STEPS):
         # The E-step. With h a row's leverage, its predicted error is 1 - h times its left-out one.
         if step:
-            centred = response - beta_change @ design.X
+            centred = arrays.residuals(response, beta_change, design.X, design.n_threads)
         precisions = effects.precisions(std)
         posterior = effects.posterior(centred, precisions, cov_factor)
         errors = posterior.left_out / (1 + precisions * posterior.variances)
@@ -105,19 +106,19 @@ def normal_moments(
 def winsorised(residuals: Floats, blocks: Blocks) -> Floats:
     """The residuals, with any that lie far beyond the middle ones moved in to a bound."""
     # Each group counts the same, or one large group would make outliers of all the others.
-    is_balanced = np.ptp(blocks.sizes) == 0
+    is_balanced = blocks.sizes.max() * blocks.n_groups == blocks.n_rows
     shares = None if is_balanced else 1 / blocks.sizes[blocks.codes]
     low, high = weighted_quantiles(residuals, shares, _MIDDLE)
     reach = _OUTLIER * (high - low)
     if not reach:
         # Most residuals are tied, and clipping would leave no others.
         return residuals
-    return np.clip(residuals, low - reach, high + reach)
+    return residuals.clip(low - reach, high + reach)
 
 
 def widened(
     start: MixedParameters, structure: CovarianceStructure, least: float
 ) -> MixedParameters:
     """The start with Ψ + least² I, since the gradient in a variance of zero is zero."""
-    joined_roots = np.hstack([start.cov_factor, least * np.eye(structure.q)])
+    joined_roots = np.concatenate([start.cov_factor, least * np.eye(structure.q)], axis=1)
     return start._replace(cov_factor=structure.project(joined_roots))

@@ -25,10 +25,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from lqreg._core import check_loss
-from lqreg._design.linalg import clear_cholesky, upper_gram
+from lqreg._core.band import Curvature, size_at_rank
+from lqreg._core.records import BandStep
+from lqreg._design.linalg import gram_of
 from lqreg._loss import check_slopes
 from lqreg._solvers import vertex
 from lqreg._solvers.problem import Passes, Point, Problem
@@ -47,7 +48,6 @@ _BAND_FACTOR = 1.5  # on sqrt(n p)
 _REACH_ROWS = 40  # a sample that has this many rows in the band places its reach well enough
 _TIED_BAND = 8  # times the rows asked for: a band so full is made of ties
 _SAME_REACH = 1.5  # bands within this factor of each other see the same density
-_SINGULAR = 1e-12  # the share of a column's squared norm in the band that is rounding error
 
 # Newton's steps
 _MOST_NEWTON_STEPS = 20
@@ -77,17 +77,12 @@ class _Band(NamedTuple):
     reach: float
 
 
-class _Step(NamedTuple):
-    change: Floats  # d in (1)
-    movement: float  # m in (2)
-
-
 class _Approach(NamedTuple):
     """Where Newton's steps ended."""
 
     point: Point
     band: _Band  # around that point
-    next_step: _Step | None  # which stays well inside the band; None if the steps gave up
+    next_step: BandStep | None  # which stays well inside the band; None if the steps gave up
 
 
 def solve(
@@ -141,7 +136,7 @@ def _band_size(problem: Problem) -> int:
 
 def _is_small(problem: Problem) -> bool:
     """Whether an approach would save nothing, as when a band holds half of the rows."""
-    few_rows = problem.size <= max(_SMALL_PROBLEM, 2 * _band_size(problem))
+    few_rows = problem.size <= _SMALL_PROBLEM or problem.size <= 2 * _band_size(problem)
     # Many copies of a few rows have no subsample of two rows.
     cannot_thin = len(problem.y) < 2 * _THINNING
     return few_rows or cannot_thin
@@ -173,41 +168,19 @@ def _band(problem: Problem, residuals: Floats, count: int) -> _Band:
     stride = count // _REACH_ROWS
     if stride % 2 == 0:
         stride += 1
-    sizes = np.abs(residuals[::stride])
-    rank = min(count // stride, len(sizes) - 1)
-    sizes.partition(rank)
-    reach = max(float(sizes[rank]), _TIE * problem.y_scale)
+    reach = max(size_at_rank(residuals, stride, count // stride), _TIE * problem.y_scale)
     rows = check_loss.near(residuals, reach, problem.n_threads)
     return _Band(problem.weighted(rows), reach)
 
 
-class _Curvature(NamedTuple):
-    """H in (1), as its parts."""
-
-    gram: Floats  # the upper half of Σ_band w x x', which is 2h H
-    root: Floats | None  # its Cholesky factor, unless it is singular
-    weight: float  # Σ_band w
-    reach: float  # h
-
-    @classmethod
-    def of(cls, problem: Problem, band: _Band) -> "_Curvature":
-        design, weights = problem.rows(band.rows)
-        if problem.weights is not None:
-            design *= np.sqrt(weights)
-        gram = upper_gram(design)
-        return cls(gram, clear_cholesky(gram, _SINGULAR), float(weights.sum()), band.reach)
-
-    def step(self, descent: Floats) -> _Step:
-        """Newton's step. It takes none in a direction that the band says nothing of."""
-        if self.root is None:
-            symmetric = np.triu(self.gram) + np.triu(self.gram, 1).T
-            solved, *_ = np.linalg.lstsq(symmetric, descent, rcond=_SINGULAR)
-        else:
-            solved, _ = lapack.dpotrs(self.root, descent)
-        width = 2 * self.reach
-        change = width * solved  # (1)
-        sum_of_squares = max(width * float(change @ descent), 0)
-        return _Step(change, math.sqrt(sum_of_squares / self.weight))  # (2)
+def _curvature(problem: Problem, band: _Band) -> Curvature:
+    """H in (1)."""
+    design, weights = problem.rows(band.rows)
+    total_weight = float(len(weights))
+    if problem.weights is not None:
+        design *= np.sqrt(weights)
+        total_weight = float(weights.sum())
+    return Curvature(gram_of(design), total_weight, band.reach)
 
 
 def _approach(passes: Passes, start: Floats, safety: float) -> _Approach:
@@ -228,7 +201,7 @@ def _approach(passes: Passes, start: Floats, safety: float) -> _Approach:
             if safety * step.movement < band.reach:
                 return _Approach(point, band, step)
 
-        curvature = _Curvature.of(problem, band)
+        curvature = _curvature(problem, band)
         step = curvature.step(point.descent)
         if safety * step.movement < band.reach:
             return _Approach(point, band, step)

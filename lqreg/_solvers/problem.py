@@ -20,6 +20,7 @@ from lqreg._core.arrays import gathered_columns
 from lqreg._design.linalg import NARROW
 from lqreg._design.scaling import Scaling, response_center_and_scale
 from lqreg._design.subsample import subsample
+from lqreg._process import cached_property
 from lqreg._typing import Floats, Indices
 
 _LONGEST_RUN = 16  # neighbouring rows share cache lines, so a subsample takes this many together
@@ -114,24 +115,25 @@ class Problem:
     def total_weight(self) -> float:
         return float(self.size if self.weights is None else self.weights.sum())
 
-    def evaluate(self, theta: Floats, smoothing: float = 0.0, out: Floats | None = None) -> Point:
-        """One pass over the data, which writes the residuals to any ``out``.
-
-        With ``smoothing`` h, a parabola replaces the kink of ρ from (τ - 1) h to τ h.
-        """
-        loss, descent, residuals = check_loss.evaluate(
+    @cached_property
+    def _kernel(self) -> check_loss.StackedRows:
+        return check_loss.StackedRows(
             self.X,
             self.center,
             self.y,
             self.y_center,
             self.weights,
             self.maps,
-            theta,
             self.tau,
-            smoothing,
             self.n_threads,
-            out,
         )
+
+    def evaluate(self, theta: Floats, smoothing: float = 0.0, out: Floats | None = None) -> Point:
+        """One pass over the data, which writes the residuals to any ``out``.
+
+        With ``smoothing`` h, a parabola replaces the kink of ρ from (τ - 1) h to τ h.
+        """
+        loss, descent, residuals = self._kernel.evaluate(theta, smoothing, out)
         if self.tilt is not None:
             loss -= float(self.tilt @ theta)
             descent = descent + self.tilt
@@ -139,7 +141,7 @@ class Problem:
 
     def rows(self, index: Indices) -> Gathered:
         """The transposed design and the weights of some stacked rows."""
-        design = check_loss.gather(self.X, self.center, self.maps, index, self.n_threads)
+        design = self._kernel.gather(index)
         weights = np.ones(len(index)) if self.weights is None else self.weights[index]
         return Gathered(design, weights)
 

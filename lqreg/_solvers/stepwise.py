@@ -34,12 +34,13 @@ import numpy as np
 
 from lqreg._core import sums
 from lqreg._design.linalg import (
+    gram_of,
     independent_columns,
     positive_inverse,
     triangular_root,
     weighted_gram,
 )
-from lqreg._loss import check_slopes, weighted_quantile
+from lqreg._loss import weighted_quantile
 from lqreg._solvers import exact
 from lqreg._solvers.problem import Problem
 from lqreg._typing import Floats, Indices
@@ -70,7 +71,8 @@ class _Regression(NamedTuple):
 class _Unexplained(NamedTuple):
     """Sums of the parts f that the features which are in do not explain."""
 
-    scores: Floats  # (1), as (features, clusters)
+    totals: Floats  # Σ S_c, of the scores (1)
+    products: Floats  # Σ S_c S_c'
     gram: Floats  # Σ w² f f'
 
 
@@ -90,24 +92,24 @@ def stepwise_fit(
     prediction. The rows are sorted by cluster, which runs from one of ``bounds`` to the next.
     """
     n_rows = len(y)
-    w = np.ones(n_rows) if weights is None else weights / weights.mean()
-    effective_rows = n_rows**2 / (w @ w)  # Kish's (Σ w)² / Σ w²
+    w = None if weights is None else weights / weights.mean()
+    effective_rows = n_rows if w is None else n_rows**2 / (w @ w)  # Kish's (Σ w)² / Σ w²
     most_coefs = int(effective_rows * min(tau, 1 - tau) / _TAIL_ROWS)
 
     gram = weighted_gram(features, w)
-    squared_weights_gram = gram if weights is None else weighted_gram(features, w**2)
+    squared_weights_gram = gram if w is None else weighted_gram(features, w**2)
 
     chosen = list(given)
     evidence = 0.0
     first = _regression(features, chosen, y, weights, tau)
     fit = first
     for _ in range(_MOST_STEPS):
-        psi = check_slopes(fit.residuals, tau)
-        psi[np.abs(fit.residuals) < _ON_THE_FIT] = 0
-        psi -= w @ psi / n_rows
+        weighted_psi = sums.centred_slopes(fit.residuals, w, tau, _ON_THE_FIT)
+        scores = sums.by_segment(features, weighted_psi, bounds)  # (1), of the features themselves
         A = _to_unexplained(gram, chosen)
         unexplained = _Unexplained(
-            scores=A @ sums.by_segment(features, w * psi, bounds),
+            totals=A @ scores.sum(axis=1),
+            products=A @ gram_of(scores) @ A.T,
             gram=A @ squared_weights_gram @ A.T,
         )
 
@@ -118,7 +120,8 @@ def stepwise_fit(
         entering = entry.features
         if len(entering) > 1:
             # Features that enter together may repeat each other.
-            weighted = (A[entering] @ features) * w
+            parts = A[entering] @ features
+            weighted = parts if w is None else parts * w
             entering = [entering[k] for k in independent_columns(triangular_root(weighted.T))]
         chosen += entering
         evidence += entry.statistic
@@ -167,17 +170,15 @@ def _next_entry(
 
     At most ``room`` features may enter.
     """
-    scores, gram = unexplained
+    totals, products, gram = unexplained
     squares = gram.diagonal()
     is_usable = squares > _UNEXPLAINED * n_rows
     n_usable = np.count_nonzero(is_usable)
     if room < 1 or not n_usable:
         return None
 
-    totals = scores.sum(axis=1)
-    robust_covariance = scores @ scores.T
     independent_variances = tau * (1 - tau) * squares
-    variances = np.maximum(robust_covariance.diagonal(), independent_variances)
+    variances = np.maximum(products.diagonal(), independent_variances)
     statistics = np.where(is_usable, totals**2 / variances, 0)  # (2)
     best = int((statistics >= statistics.max() - _TIE).argmax())  # the first of any that tie
     single = _Entry([best], float(statistics[best]))
@@ -185,7 +186,7 @@ def _next_entry(
 
     (joint,) = is_usable[:n_joint].nonzero()
     if 1 < len(joint) <= room:
-        covariance = robust_covariance + _INDEPENDENT_SHARE * tau * (1 - tau) * gram
+        covariance = products + _INDEPENDENT_SHARE * tau * (1 - tau) * gram
         precision = positive_inverse(covariance[joint[:, None], joint])
         statistic = float(totals[joint] @ precision @ totals[joint])  # (3)
         joint_surplus = statistic - 2 * len(joint) - _MARGIN

@@ -35,7 +35,8 @@ def test_sums_equal_numpys(p, n, seed):
     assert_allclose(sums.powers(A, w), [A @ w, A**2 @ w, A**4 @ w])
     _, unweighted_squares, _ = sums.powers(A, None)
     assert_allclose(unweighted_squares, (A**2).sum(axis=1))
-    assert_allclose(sums.lower_gram(A), np.tril(A @ A.T))
+    assert_allclose(sums.weighted_gram(A, None), A @ A.T)
+    assert_allclose(sums.weighted_gram(A, w), A * w @ A.T)
 
     cuts = np.sort(rng.integers(n, size=4))
     segments = np.split(A * w, cuts, axis=1)
@@ -99,7 +100,8 @@ def test_gathered_rows_are_those_of_the_stacked_design(p, n, seed, n_copies):
     index = rng.integers(n_copies * n, size=300)
     design = np.column_stack([np.ones(n), X - center])
     stacked = np.vstack(design @ maps)
-    gathered = check_loss.gather(X, center, maps, index, n_threads=2)
+    rows = check_loss.StackedRows(X, center, np.zeros(n), 0.0, None, maps, 0.5, n_threads=2)
+    gathered = rows.gather(index)
     assert_allclose(gathered.T, stacked[index], atol=1e-12)
 
 

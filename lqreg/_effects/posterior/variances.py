@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lqreg._design.linalg import weighted_gram
 from lqreg._effects.design import MixedDesign
 from lqreg._typing import Floats, Indices
 
@@ -32,8 +33,6 @@ def effect_variances(Z: Floats, cov_factor: Floats, covs: Floats, positions: Ind
 
 def mean_effect_variance(design: MixedDesign, cov_factor: Floats) -> float:
     """The mean over the rows of z Ψ z', which is tr(L' Z'Z L) / n."""
-    weights = design.blocks.row_weights
-    weighted_Z = design.Z if weights is None else design.Z * weights
-    gram = np.einsum("kn,cn->kc", weighted_Z, design.Z)
-    total = float(np.trace(cov_factor.T @ gram @ cov_factor))
+    gram = weighted_gram(design.Z, design.blocks.row_weights)
+    total = float((cov_factor * (gram @ cov_factor)).sum())
     return total / design.blocks.total_weight

@@ -18,7 +18,7 @@ import numpy as np
 from lqreg._core import runs, sums
 from lqreg._core.arrays import hinges
 from lqreg._design.blocks import bounds_of
-from lqreg._design.linalg import clear_cholesky, independent_columns, upper_gram
+from lqreg._design.linalg import clear_cholesky, gram_of, independent_columns
 from lqreg._loss import interpolated_quantiles, typical_size
 from lqreg._solvers.stepwise import stepwise_fit
 from lqreg._storage import stored
@@ -155,7 +155,7 @@ def _standardise(
 
 def _distinct(covariates: Floats) -> list[int]:
     """The standardised covariates that add something to those before them."""
-    if clear_cholesky(upper_gram(covariates), _CLEARLY_DISTINCT) is not None:
+    if clear_cholesky(gram_of(covariates), _CLEARLY_DISTINCT) is not None:
         return list(range(len(covariates)))
     return list(independent_columns(covariates.T).tolist())
 

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqreg._core import histories
 from lqreg._core.arrays import arctan
+from lqreg._core.records import HistorySums
 from lqreg._design.blocks import in_order, sort_into_groups, unsorted
-from lqreg._design.linalg import spectrum, upper_gram
+from lqreg._design.linalg import gram_of, spectrum
 from lqreg._design.terms import RandomTerm
 from lqreg._effects.design import MixedDesign
 from lqreg._effects.posterior.normal import GroupEffects
@@ -23,7 +25,6 @@ from lqreg._typing import Floats, Indices
 N_SUMS = 4
 _ONE_DEVIATION = [0.16, 0.5, 0.84]  # a normal's median, and one standard deviation to either side
 _LOOSE = 5.0  # times the effects' deviation: a prior so wide leaves the squares to the errors
-_PRIOR_ROWS = 2.0  # that the typical spread counts for in a group's own
 _NO_VARIANCE = 1e-10  # of the spread squared: rounding error
 _FARTHEST = 1e3  # spreads; a residual counts as no larger
 
@@ -35,13 +36,6 @@ class HistoryRows(NamedTuple):
     residuals: Floats
     loadings: Floats  # (z L)', or no columns if the only effect is the intercept
     stds: Floats  # s(x)
-
-
-class HistorySums(NamedTuple):
-    """Both have the sums n, Σ t, Σ arctan t and R along their first axis."""
-
-    by_group: Floats
-    by_row: Floats  # its group's sums without the row itself
 
 
 @stored("history scale")
@@ -67,7 +61,7 @@ class HistoryScale:
         if len(rows.loadings):
             # The loadings may repeat the intercept, so their directions are counted without it.
             centred = (rows.loadings - rows.loadings.mean(axis=1, keepdims=True)) / spread
-            variances, _ = spectrum(upper_gram(centred).T / len(rows.residuals))
+            variances, _ = spectrum(gram_of(centred) / len(rows.residuals))
             n_slopes = int(np.count_nonzero(variances > _NO_VARIANCE))
         return cls(float(center), float(spread), n_effects=1 + n_slopes)
 
@@ -76,7 +70,7 @@ class HistoryScale:
         n_rows = len(rows.codes)
         blocks, order = sort_into_groups(rows.codes, None, None)
         t = (in_order(rows.residuals, order) - self.center) / self.spread
-        t = np.clip(t, -_FARTHEST, _FARTHEST)
+        t = np.minimum(np.maximum(t, -_FARTHEST), _FARTHEST)
         error_variances = (in_order(rows.stds, order) / self.spread) ** 2
 
         # A group's own line is its posterior mean under a loose prior, which exists even where
@@ -87,40 +81,21 @@ class HistoryScale:
         design = MixedDesign(Z[:0], t, term, blocks, tau=0.5, n_threads=1)
         line = GroupEffects(design).posterior(t, 1 / error_variances, _LOOSE * np.eye(len(Z)))
 
-        # R = t' V⁻¹ t. A row's entry of V⁻¹ t is its left-out residual e over the variance of e.
+        # A row's entry of V⁻¹ t is its left-out residual e over the variance of e.
         slopes = line.left_out / (error_variances + line.variances)
-        ones = np.ones(n_rows)
-        row_parts = np.array([ones, t, arctan(t), t * slopes])
-        by_group = blocks.sum_products(row_parts, ones)
-
-        # Without a row, the line moves too, and R falls by e² over the variance of e.
-        row_parts[-1] = line.left_out * slopes
-        by_row = by_group.repeat(blocks.sizes, axis=1)
-        by_row -= row_parts
+        by_group, by_row = histories.sums(t, arctan(t), line.left_out, slopes, blocks.offsets)
         return HistorySums(by_group, unsorted(by_row.T, order).T)
-
-    def _degrees_of_freedom(self, counts: Floats) -> Floats:
-        """f, the rows that a group's own line leaves."""
-        return np.maximum(counts - self.n_effects, 0)
 
     def pooled(self, by_group: Floats) -> "HistoryScale":
         """The scale with the typical variance Σ R / Σ f of these groups."""
         counts, _, _, squares = by_group
-        df = self._degrees_of_freedom(counts)
-        if not df.any():
+        df = np.maximum(counts - self.n_effects, 0)  # f, the rows that a group's own line leaves
+        total_df = df.sum()
+        if not total_df:
             return replace(self, variance=1.0)
         total_squares = np.maximum(squares, 0) @ (df > 0)
-        return replace(self, variance=float(total_squares / df.sum()))
+        return replace(self, variance=float(total_squares / total_df))
 
     def features(self, sums: Floats, stds: Floats) -> Floats:
         """The group's mean, its robust mean and its errors' deviation, each shrunk."""
-        counts, totals, arctan_totals, squares = sums
-        # The means are shrunk as if the group had one more row, at t = 0.
-        means = totals / (counts + 1)
-        robust_means = arctan_totals / (counts + 1)
-
-        df = self._degrees_of_freedom(counts)
-        squares = np.maximum(squares, 0) * (df > 0)
-        variances = (squares + _PRIOR_ROWS * self.variance) / (df + _PRIOR_ROWS)
-        excess_stds = (np.sqrt(variances) - self.variance**0.5) * stds
-        return np.array([means, robust_means, excess_stds])
+        return histories.features(np.ascontiguousarray(sums), stds, self.n_effects, self.variance)
