@@ -130,7 +130,7 @@ cdef struct Results:
     double* row_slopes
     double* cov_factor_scores
     double* scale_scores
-    double* changes  # in each group's last sweep; NaN if it did not converge
+    unsigned char* unconverged
 
 
 cdef inline Py_ssize_t _filled_lanes(const Batch* b, Py_ssize_t j) noexcept nogil:
@@ -443,12 +443,12 @@ cdef inline double _sweep_until(
 
 
 cdef inline void _converge(
-    const Model* m, Batch* b, double tol, double reduction, double* changes
+    const Model* m, Batch* b, double tol, double reduction, unsigned char* unconverged
 ) noexcept nogil:
     """A group that does not converge starts again, with more damping each time."""
-    cdef Py_ssize_t attempt, lane
+    cdef Py_ssize_t attempt, lane, group
     cdef double acceptable, next_damping
-    cdef bint has_converged, any_restarted
+    cdef bint any_restarted
     cdef Row first_row = _row(b, 0)
     fill(b.damping, 1, b.lanes)
     for lane in range(b.lanes):
@@ -460,9 +460,9 @@ cdef inline void _converge(
         next_damping = SECOND_DAMPING if attempt == 0 else THIRD_DAMPING
         any_restarted = False
         for lane in range(b.lanes):
-            has_converged = b.last_change[lane] < acceptable  # which NaN is not
-            changes[b.groups[lane]] = b.last_change[lane] if has_converged else NAN
-            if not has_converged and attempt + 1 < N_ATTEMPTS:
+            group = b.groups[lane]
+            unconverged[group] = not b.last_change[lane] < acceptable  # NaN too
+            if unconverged[group] and attempt + 1 < N_ATTEMPTS:
                 _start_afresh(m, b, lane, next_damping)
                 any_restarted = True
         if not any_restarted:
@@ -551,7 +551,7 @@ cdef inline void _store_group(
     # A search must not be drawn to a value that cannot be right.
     if not over_perfect < IMPOSSIBLE_GAIN:
         over_perfect = NAN
-        out.changes[group] = NAN
+        out.unconverged[group] = True
     out.values[group] = b.total_weight[lane] * log_constant + over_perfect
     out.scale_scores[group] = b.total_loss[lane] - b.total_weight[lane]
     for k in range(q * q):
@@ -589,7 +589,7 @@ cdef inline void _propagate_lanes(
 ) noexcept nogil:
     cdef Batch b
     _load(m, &b, groups, lanes, memory)
-    _converge(m, &b, tol, reduction, out.changes)
+    _converge(m, &b, tol, reduction, out.unconverged)
     _score(m, &b, out)
 
 
@@ -697,7 +697,7 @@ cdef class Groups:
         """Update ``sites`` in place; those of a group that has none yet are NaN.
 
         Returns each group's log-likelihood; its derivative in each row's fit, in L and in
-        log sigma; and how far the groups converged.
+        log sigma; and how many groups did not converge, even with damping.
         """
         cdef Model m = self._model(residuals, cov_factor, sigma, sites)
         cdef Py_ssize_t n_groups = self.order.shape[0]
@@ -705,10 +705,11 @@ cdef class Groups:
         cdef double[::1] row_slopes = np.empty(m.n)
         cdef double[:, :, ::1] cov_factor_scores = np.empty((n_groups, m.q, m.q))
         cdef double[::1] scale_scores = np.empty(n_groups)
-        cdef double[::1] changes = np.empty(n_groups)
+        cdef unsigned char[::1] unconverged = np.empty(n_groups, dtype=np.uint8)
         cdef double[:, ::1] memory = np.empty((self.n_threads, self.memory_size))
         cdef Results out = Results(
-            &values[0], &row_slopes[0], &cov_factor_scores[0, 0, 0], &scale_scores[0], &changes[0]
+            &values[0], &row_slopes[0], &cov_factor_scores[0, 0, 0], &scale_scores[0],
+            &unconverged[0],
         )
 
         # Large data go in instalments of batches, which leave room for Ctrl-C.
@@ -728,16 +729,9 @@ cdef class Groups:
                     &out,
                 )
             PyErr_CheckSignals()
-
-        cdef Py_ssize_t group
-        cdef Py_ssize_t n_unconverged = 0
-        cdef Py_ssize_t n_settled = 0
-        for group in range(n_groups):
-            n_unconverged += isnan(changes[group]) != 0
-            n_settled += changes[group] < UNCONVERGED
         return Propagation(
-            values.base, row_slopes.base, cov_factor_scores.base, scale_scores.base, n_unconverged,
-            n_settled == n_groups,
+            values.base, row_slopes.base, cov_factor_scores.base, scale_scores.base,
+            int(np.count_nonzero(unconverged.base)),
         )
 
     def summarise(self, residuals, cov_factor, sigma, sites, bint leave_out):

@@ -108,7 +108,6 @@ class Propagation(NamedTuple):
     cov_factor_scores: Floats  # in L: (groups, q, q)
     scale_scores: Floats  # in log σ
     n_unconverged: int  # groups, even with damping
-    is_settled: bool  # whether all groups passed the strict test, whatever was asked for
 
 
 class SiteUpdate(NamedTuple):

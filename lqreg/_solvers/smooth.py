@@ -35,6 +35,7 @@ _ERROR_SAFETY = 10  # on the estimated error of Newton's quadratic model
 _MANY_ROWS = 50_000  # from which one more pass over them is worth saving
 _ROUGHNESS = 1e3  # of the value that Newton's method then reports, in tolerances
 _PATIENCE = 5  # iterations, beyond one for each parameter, in which BFGS must gain the tolerance
+_MOST_TRUSTED = 100  # tolerances: the largest gain that BFGS takes on trust
 _NEGLIGIBLE_RESTART = 100  # tolerances: a fresh run that gains no more began at a maximum
 
 
@@ -112,11 +113,14 @@ def bfgs(
     bounds: Bounds,
     tol: float,
     max_iter: int,
+    *,
+    trusts_last_step: bool = False,
 ) -> Result[Floats]:
     """Maximise a function that ``objective`` gives the value and gradient of, from a first H.
 
     The line search asks for the weak Wolfe conditions only, with which BFGS also gets along
-    ridges that are kinks (Lewis and Overton 2013).
+    ridges that are kinks (Lewis and Overton 2013). A function without kinks may take its last step
+    on trust, as Newton's method does.
     """
     ascent = Ascent(objective, x, inverse_hessian)
 
@@ -125,10 +129,18 @@ def bfgs(
 
     values = [ascent.value]
     patience = _PATIENCE + len(x)
+    last_promised = 0.0
     for iteration in range(1, max_iter + 1):
         promised = ascent.slope / 2
         if 0 <= promised <= tol:
             return ended(iteration, Status.CONVERGED)
+
+        # If the promises go on falling as they just did, this step leaves promised² / last_promised.
+        is_last = 0 < promised <= _MOST_TRUSTED * tol and promised**2 <= tol * last_promised
+        if trusts_last_step and is_last:
+            trusted = ended(iteration, Status.CONVERGED)
+            return trusted._replace(estimate=ascent.x + ascent.step, value=ascent.value + promised)
+        last_promised = promised
 
         has_moved = ascent.search_line(bounds.longest(ascent.x, ascent.step), tol)
         if not has_moved:
@@ -158,6 +170,7 @@ def restarted_bfgs(
     max_iter: int,
     *,
     has_failed: Callable[[], bool] = lambda: False,
+    trusts_last_step: bool = False,
 ) -> Result[Floats]:
     """While a search stalls, run BFGS afresh from there, until that gains next to nothing.
 
@@ -173,7 +186,15 @@ def restarted_bfgs(
         if inverse_hessian is None:
             inverse_hessian = inverse_information(result.estimate)
         steps_left = max_iter - result.n_iter
-        run = bfgs(objective, result.estimate, inverse_hessian, bounds, tol, steps_left)
+        run = bfgs(
+            objective,
+            result.estimate,
+            inverse_hessian,
+            bounds,
+            tol,
+            steps_left,
+            trusts_last_step=trusts_last_step,
+        )
         inverse_hessian = None
 
         status = run.status

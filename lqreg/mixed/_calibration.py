@@ -45,7 +45,7 @@ def choose_predictor_and_offset(
 ) -> Calibrated:
     """Choose the predictor, if it is "auto", and learn its offset.
 
-    Any sites that the design has must be those of these parameters.
+    Any sites that the design has must be those of these parameters, or of a point beside them.
     """
     if not parameters.cov_factor.any():
         return _without_effects(design, predictor)

@@ -1,20 +1,11 @@
 """A design, with what only the mixed model's likelihoods need."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
-
-import numpy as np
+from typing import Self
 
 from lqreg._effects.design import MixedDesign, MixedParameters
 from lqreg._process import cached_property
 from lqreg._typing import Floats
-
-
-class Settled(NamedTuple):
-    """A point at which expectation propagation converged in full, and the log-likelihood there."""
-
-    parameters: MixedParameters
-    value: float
 
 
 @dataclass(frozen=True)
@@ -35,13 +26,6 @@ class LikelihoodDesign(MixedDesign):
         return []
 
     @cached_property
-    def last_settled(self) -> list[Settled]:
-        """Its last point, if it converged in full there. A search's short last step mostly does."""
+    def settled_at(self) -> list[MixedParameters]:
+        """A search's estimate, if those sites and the value that it reports need no more sweeps."""
         return []
-
-    def settled_value(self, parameters: MixedParameters) -> float | None:
-        """The log-likelihood, if this is that point."""
-        for settled in self.last_settled:
-            if all(map(np.array_equal, settled.parameters, parameters)):
-                return settled.value
-        return None

@@ -125,13 +125,10 @@ def _maximise(design: LikelihoodDesign, units: Standardisation, options: MixedOp
     failure = FAILURES[result.status]
     # A search stops EP's sweeps early, and knows the value of Newton's last step only to `tol`.
     is_rough = integration.is_iterative or settings.tol is not None
-    if not is_rough or not result.estimate.cov_factor.any():
-        return _Outcome(result, failure)
-
-    settled_value = design.settled_value(result.estimate)
-    if settled_value is not None and not integration.is_grid:
-        return _Outcome(result._replace(value=settled_value), failure)
-    evaluation = integration.evaluate(design, result.estimate)
-    if not evaluation.n_unconverged:
-        result = result._replace(value=evaluation.value)
-    return _Outcome(result, failure or integration.report(evaluation))
+    is_settled = any(point is result.estimate for point in design.settled_at)
+    if is_rough and not is_settled and result.estimate.cov_factor.any():
+        evaluation = integration.evaluate(design, result.estimate)
+        failure = failure or integration.report(evaluation)
+        if not evaluation.n_unconverged:
+            result = result._replace(value=evaluation.value)
+    return _Outcome(result, failure)

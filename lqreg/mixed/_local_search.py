@@ -15,6 +15,7 @@ from lqreg._solvers.result import Result, Status
 from lqreg._solvers.smooth import Bounds
 from lqreg._typing import Floats
 from lqreg.mixed._design import LikelihoodDesign
+from lqreg.mixed._likelihood.expectation_propagation import FEW_ROWS
 from lqreg.mixed._likelihood.integration import Integration
 from lqreg.mixed._objective import Objective, ValueAndGradient
 
@@ -76,6 +77,12 @@ class Settings:
         mean_weight = total_weight / design.blocks.n_rows
         return max(tolerance.least * mean_weight, tolerance.per_row * total_weight)
 
+    def trusts_last_step(self, design: LikelihoodDesign) -> bool:
+        """Whether to spare EP its last evaluations, which on many rows take much of a fit."""
+        is_default_search = self.solver == "auto" and self.tol is None
+        is_propagation = self.integration.name == "ep" and not design.term.factors
+        return is_default_search and is_propagation and design.blocks.n_rows >= FEW_ROWS
+
     def iteration_limit(self) -> int:
         default = _MOST_ITERATIONS if self.solver == "auto" else _MOST_PUBLISHED_ITERATIONS
         return self.max_iter or default
@@ -92,7 +99,11 @@ def local_maximum(
     objective = Objective(settings.integration.likelihood(design))
     x = objective.vector.pack(start)
     result = search_from(objective, x, settings, without_effects, inverse_hessian)
-    return result.with_estimate(objective.vector.unpack(result.estimate))
+    estimate = objective.vector.unpack(result.estimate)
+    # The last steps are so short that the rough sweeps after them leave next to no error.
+    if result.converged and design.last_sites and settings.trusts_last_step(design):
+        design.settled_at[:] = [estimate]
+    return result.with_estimate(estimate)
 
 
 def search_from(
@@ -164,6 +175,7 @@ def _newton_then_bfgs(
         tol,
         limit,
         has_failed=lambda: objective.exhausted,
+        trusts_last_step=settings.trusts_last_step(objective.design),
     )
 
 

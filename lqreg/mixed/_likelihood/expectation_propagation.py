@@ -10,7 +10,7 @@ from lqreg._core.records import EffectsPosterior
 from lqreg._effects.design import MixedParameters
 from lqreg._process import cached_property
 from lqreg._typing import Floats
-from lqreg.mixed._design import LikelihoodDesign, Settled
+from lqreg.mixed._design import LikelihoodDesign
 from lqreg.mixed._likelihood.interface import Evaluation, LikelihoodWithPosterior
 
 ROWS_PER_TASK = 4_000  # less work than this does not pay for a thread
@@ -20,8 +20,8 @@ _TOLERANCE = 1e-8  # on a sweep's change, in posterior standard deviations
 # costs less than the call around it, and lets the estimates repeat to more digits.
 _ROUGH_REDUCTION = 0.1
 _REDUCTION_ON_FEW_ROWS = 0.01
-_FEW_ROWS = 5_000
-_WIDEST_PRIOR = 1e9  # of the scale
+FEW_ROWS = 5_000
+_WIDEST_PRIOR = 1e9  # of the scale: past it, the cavities are rounding error
 
 
 class ExpectationPropagation(LikelihoodWithPosterior):
@@ -31,7 +31,7 @@ class ExpectationPropagation(LikelihoodWithPosterior):
         super().__init__(design)
         blocks = design.blocks
         self._kernel = _group_kernel(design)
-        has_few_rows = blocks.n_rows < _FEW_ROWS
+        has_few_rows = blocks.n_rows < FEW_ROWS
         self._rough_reduction = _REDUCTION_ON_FEW_ROWS if has_few_rows else _ROUGH_REDUCTION
 
         if design.last_sites:
@@ -55,10 +55,14 @@ class ExpectationPropagation(LikelihoodWithPosterior):
         )
 
         n_unconverged = result.n_unconverged
-        if (precise or result.is_settled) and self._is_too_wide(parameters):
+        largest_loadings = self._largest_z @ np.abs(cov_factor)  # a bound on each a = z L
+        if largest_loadings.max() > _WIDEST_PRIOR * scale:
             n_unconverged = design.blocks.n_groups
 
-        evaluation = Evaluation(
+        # Only sites that converged are a start for others.
+        design.last_sites[:] = [] if n_unconverged else [self._sites]
+        design.settled_at.clear()
+        return Evaluation(
             design=design,
             values=result.values,
             row_slopes=result.row_slopes,
@@ -66,17 +70,6 @@ class ExpectationPropagation(LikelihoodWithPosterior):
             scale_scores=result.scale_scores,
             n_unconverged=n_unconverged,
         )
-        # Only sites that converged are a start for others.
-        design.last_sites[:] = [] if n_unconverged else [self._sites]
-        design.last_settled.clear()
-        if result.is_settled and not n_unconverged:
-            design.last_settled.append(Settled(parameters, evaluation.value))
-        return evaluation
-
-    def _is_too_wide(self, parameters: MixedParameters) -> bool:
-        """Whether some row's a = z L may be so large that its cavity is rounding error."""
-        largest_loadings = self._largest_z @ np.abs(parameters.cov_factor)
-        return bool(largest_loadings.max() > _WIDEST_PRIOR * parameters.scale)
 
     @cached_property
     def _largest_z(self) -> Floats:
