@@ -19,8 +19,8 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport M_PI, exp, log, sqrt
 
 from lqreg._core.vector cimport (
-    CACHE_LINE, add_dots, add_product, aligned, copy, count_runs, fill, multiply, output, take,
-    total as sum_of, vectorised, vexp,
+    CACHE_LINE, add_dots, add_product, add_scaled, aligned, copy, count_runs, fill, multiply,
+    output, take, total as sum_of, vectorised, vexp,
 )
 
 cdef extern from *:
@@ -28,7 +28,8 @@ cdef extern from *:
 
 cdef enum:
     TILE = 128
-    TASK = 32 * TILE
+    TASK = 4 * TILE  # at least
+    MOST_TASKS = 64  # of the likelihood, since each has a Hessian of its own
 
 cdef enum:  # the parameters of a component that follow the coefficients of its mean
     LOG_STD
@@ -287,17 +288,15 @@ cdef inline void _add_curvatures(
 
 
 cdef vectorised _likelihood_task(
-    const Rows* rows, Py_ssize_t task, double* memory, double* task_sums
+    const Rows* rows, Py_ssize_t start, Py_ssize_t stop, double* memory, double* task_sums
 ) noexcept nogil:
     cdef Tile tile = _carve_tile(memory, rows)
     cdef Sums sums = _carve_sums(task_sums, rows)
     cdef Py_ssize_t size = rows.width * rows.n_components
-    cdef Py_ssize_t start = task * TASK
-    cdef Py_ssize_t stop = min(rows.n, start + TASK)
     cdef Py_ssize_t n, k, j
     cdef const double* weights
     while start < stop:
-        n = min(TILE, rows.n - start)
+        n = min(TILE, stop - start)
         weights = rows.weights + start
         _find_densities(rows, start, n, tile)
         _add_value(rows, start, n, tile, sums)
@@ -334,6 +333,35 @@ cdef void _fill_hessian(double[:, ::1] hessian, const Rows* rows, Sums sums) noe
         hessian[share, share] += sums.gradient[share]
 
 
+cdef inline Py_ssize_t _share_at(const Rows* rows, Py_ssize_t k) noexcept nogil:
+    """Where component k has its log π, among all the parameters."""
+    return k * rows.width + rows.n_columns + LOG_SHARE
+
+
+cdef void _normalise_shares(const Rows* rows, Sums sums, double[:, ::1] hessian) noexcept:
+    """Take log Σ π from each row. With s = π / Σ π, its derivatives are s and diag(s) - s s'."""
+    cdef Py_ssize_t k, c, at, other
+    cdef double top = LEAST_EXPONENT
+    cdef double relative_sum = 0
+    for k in range(rows.n_components):
+        top = max(top, rows.components[_share_at(rows, k)])
+    for k in range(rows.n_components):
+        relative_sum += exp(rows.components[_share_at(rows, k)] - top)
+    cdef double log_sum = top + log(relative_sum)
+
+    cdef double total_weight = sum_of(rows.weights, rows.n)
+    cdef double expected_rows
+    sums.value[0] -= total_weight * log_sum
+    for k in range(rows.n_components):
+        at = _share_at(rows, k)
+        expected_rows = total_weight * exp(rows.components[at] - log_sum)
+        sums.gradient[at] -= expected_rows
+        hessian[at, at] -= expected_rows
+        for c in range(rows.n_components):
+            other = _share_at(rows, c)
+            hessian[at, other] += expected_rows * exp(rows.components[other] - log_sum)
+
+
 def log_likelihood(
     const double[::1] w,
     const double[::1] v,
@@ -344,30 +372,36 @@ def log_likelihood(
 ):
     """The weighted log-likelihood, with its gradient and Hessian.
 
-    The shares are taken as they are, whatever their sum. A mixture's Hessian is the posterior mean
-    of g g' + H over its components, less the product of the row's score with itself.
+    The shares are divided by their sum. A mixture's Hessian is the posterior mean of g g' + H over
+    its components, less the product of the row's score with itself.
     """
     cdef Rows rows = _point_at(w, v, columns, components)
     rows.weights = &weights[0]
     cdef Py_ssize_t size = rows.width * rows.n_components
-    cdef Py_ssize_t n_tasks = count_runs(rows.n, TASK)
-    cdef Py_ssize_t task
+    cdef Py_ssize_t n_tasks = min(count_runs(rows.n, TASK), MOST_TASKS)
+    cdef Py_ssize_t task_rows = count_runs(rows.n, n_tasks)
+    cdef Py_ssize_t task, start
     n_threads = min(usable_threads(n_threads), n_tasks)
 
     cdef Py_ssize_t before_products = 1 + size + size * rows.width  # in the Sums
-    cdef double[:, ::1] task_sums = np.zeros((n_tasks, before_products + size * size))
+    cdef Py_ssize_t n_sums = before_products + size * size
+    cdef double[:, ::1] task_sums = np.zeros((n_tasks, n_sums + CACHE_LINE))
     cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(&rows) + CACHE_LINE))
     for task in prange(n_tasks, nogil=True, num_threads=n_threads, schedule="static"):
-        _likelihood_task(&rows, task, aligned(&memory[threadid(), 0]), &task_sums[task, 0])
+        start = task * task_rows
+        _likelihood_task(
+            &rows, start, min(start + task_rows, rows.n), aligned(&memory[threadid(), 0]),
+            &task_sums[task, 0],
+        )
+    for task in range(1, n_tasks):
+        add_scaled(&task_sums[0, 0], 1, &task_sums[task, 0], n_sums)
 
-    summed = task_sums.base.sum(axis=0)
-    cdef double[::1] summed_view = summed
-    cdef Sums sums = _carve_sums(&summed_view[0], &rows)
-    value = sums.value[0] - sum_of(rows.weights, rows.n) * log(2 * M_PI) / 2
-    gradient = summed[1 : 1 + size]
-    hessian = np.empty((size, size))
+    cdef Sums sums = _carve_sums(&task_sums[0, 0], &rows)
+    cdef double[:, ::1] hessian = np.empty((size, size))
     _fill_hessian(hessian, &rows, sums)
-    return MixtureLikelihood(float(value), gradient, hessian)
+    _normalise_shares(&rows, sums, hessian)
+    cdef double value = sums.value[0] - sum_of(rows.weights, rows.n) * log(2 * M_PI) / 2
+    return MixtureLikelihood(value, task_sums.base[0, 1 : 1 + size].copy(), hessian.base)
 
 
 # Results for each row. A `_store` function writes those of one tile, once it has its densities.

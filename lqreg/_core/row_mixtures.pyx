@@ -10,17 +10,20 @@ from lqreg._core.records import ExpectedLoss
 from lqreg._core.threads import usable_threads
 
 from cython.parallel cimport prange
-from libc.math cimport fabs
+from libc.math cimport INFINITY, fabs, sqrt
 
 from lqreg._core.vector cimport (
-    NORMAL_PEAK, Tail, count_runs, dot, fill, normal_tail, output, vectorised, vexp,
+    NORMAL_PEAK, Tail, clip, count_runs, dot, fill, normal_tail, output, vectorised, vexp,
 )
 
 cdef extern from *:
     const double FARTHEST_Z "40.0"  # the normal density has underflowed there
+    const double LAST_STEP "1e-5"  # of Newton's method for a quantile; its error is about the square
+    const double LEAST_DENSITY "1e-300"  # far from all components it is zero, and cannot divide
 
 cdef enum:
     TILE = 256
+    MOST_STEPS = 200
     THREAD_ROWS = 4_000  # fewer do not pay for a thread
 
 cdef struct Mixtures:
@@ -90,6 +93,93 @@ def distribution(const double[::1] q, shares, means, stds, int n_threads):
         _distribution_tile(
             &mixtures, at, min(TILE, n - at), &q[at], &out[0, at], &out[1, at], &out[2, at]
         )
+    return out.base
+
+
+cdef inline void _start_quantiles(
+    const Mixtures* mixtures, Py_ssize_t start, Py_ssize_t n, double z, output q, output low,
+    output high,
+) noexcept nogil:
+    """A mixture's quantile lies between those of its components, μ + z b.
+
+    The start is that of the normal which has the mixture's mean and variance.
+    """
+    cdef Py_ssize_t i, k, at
+    cdef double mean[TILE]
+    cdef double variance[TILE]
+    cdef double of_component, distance
+    fill(low, INFINITY, n)
+    fill(high, -INFINITY, n)
+    fill(mean, 0, n)
+    fill(variance, 0, n)
+    for k in range(mixtures.n_components):
+        at = k * mixtures.n_rows + start
+        for i in range(n):
+            of_component = mixtures.means[at + i] + z * mixtures.stds[at + i]
+            low[i] = min(low[i], of_component)
+            high[i] = max(high[i], of_component)
+            mean[i] += mixtures.shares[at + i] * mixtures.means[at + i]
+    for k in range(mixtures.n_components):
+        at = k * mixtures.n_rows + start
+        for i in range(n):
+            distance = mixtures.means[at + i] - mean[i]
+            variance[i] += mixtures.shares[at + i] * (distance**2 + mixtures.stds[at + i] ** 2)
+    for i in range(n):
+        q[i] = clip(mean[i] + z * sqrt(variance[i]), low[i], high[i])
+
+
+cdef inline bint _step_quantiles(
+    const double* below, const double* density, double tau, Py_ssize_t n, output q, output low,
+    output high,
+) noexcept nogil:
+    """Newton's step, or a bisection if that leaves the bracket. Returns whether all rows are done."""
+    cdef Py_ssize_t i
+    cdef Py_ssize_t n_unfinished = 0
+    cdef double step, proposal, value, lower, upper
+    cdef bint is_last_step, is_in_bracket
+    for i in range(n):
+        value = q[i]
+        lower = low[i]
+        upper = high[i]
+        lower = value if below[i] < tau else lower
+        upper = upper if below[i] < tau else value
+
+        step = (tau - below[i]) / max(density[i], LEAST_DENSITY)
+        proposal = value + step
+        is_last_step = fabs(step) < LAST_STEP
+        is_in_bracket = (lower < proposal) & (proposal < upper)
+        q[i] = proposal if is_last_step | is_in_bracket else (lower + upper) / 2
+        low[i] = lower
+        high[i] = upper
+        n_unfinished += (not is_last_step) & (upper - lower >= LAST_STEP * LAST_STEP)
+    return n_unfinished == 0
+
+
+cdef vectorised _quantiles_tile(
+    const Mixtures* mixtures, Py_ssize_t start, Py_ssize_t n, double tau, double z, double* q
+) noexcept nogil:
+    """For the n rows from ``start``, at which q begins."""
+    cdef double low[TILE]
+    cdef double high[TILE]
+    cdef double below[TILE]
+    cdef double density[TILE]
+    cdef double excess[TILE]
+    _start_quantiles(mixtures, start, n, z, q, low, high)
+    for _ in range(MOST_STEPS):
+        _distribution_tile(mixtures, start, n, q, below, density, excess)
+        if _step_quantiles(below, density, tau, n, q, low, high):
+            break
+
+
+def quantiles(shares, means, stds, double tau, double z, int n_threads):
+    """Solve each row's F(q) = τ. ``z`` is the τ-quantile of the standard normal."""
+    cdef Mixtures mixtures = _point_at(shares, means, stds)
+    cdef Py_ssize_t n = mixtures.n_rows
+    cdef Py_ssize_t at
+    cdef double[::1] out = np.empty(n)
+    n_threads = usable_threads(n_threads) if n > THREAD_ROWS else 1
+    for at in prange(0, n, TILE, nogil=True, num_threads=n_threads, schedule="static"):
+        _quantiles_tile(&mixtures, at, min(TILE, n - at), tau, z, &out[at])
     return out.base
 
 

@@ -18,9 +18,6 @@ from lqreg._core import deconvolution as kernel
 from lqreg._core import row_mixtures
 from lqreg._typing import Floats, Indices
 
-_MOST_STEPS = 200
-_LAST_STEP = 1e-5  # of Newton's method for a quantile, whose error is then about its square
-_LEAST_DENSITY = 1e-300  # far from all components the density is zero, and cannot divide
 SHAPE_SLOPES = slice(2, -2)  # where a component has its D
 
 
@@ -34,10 +31,13 @@ class NoisyErrors(NamedTuple):
 
     def mean_columns(self) -> Floats:
         """The columns in which each μ is linear: 1, h and any others."""
-        columns = [np.ones(len(self.h)), self.h]
-        if self.shape_columns is not None:
-            columns.extend(self.shape_columns)
-        return np.array(columns)
+        n_slopes = 0 if self.shape_columns is None else len(self.shape_columns)
+        columns = np.empty((2 + n_slopes, len(self.h)))
+        columns[0] = 1
+        columns[1] = self.h
+        if n_slopes:
+            columns[2:] = self.shape_columns
+        return columns
 
     def take(self, rows: Indices | slice) -> "NoisyErrors":
         shape_columns = None if self.shape_columns is None else self.shape_columns[:, rows]
@@ -95,33 +95,9 @@ class RowMixtures(NamedTuple):
         return Distribution(cdf, density, cdf_integral)
 
     def quantiles(self, tau: float, n_threads: int) -> Floats:
-        """Solve each row's F(q) = τ by Newton's method, or bisect if that leaves the bracket."""
-        # A mixture's quantile lies between those of its components.
-        component_quantiles = self.means + special.ndtri(tau) * self.stds
-        low = component_quantiles.min(axis=0)
-        high = component_quantiles.max(axis=0)
-
-        # Start at the quantile of the normal that has the mixture's mean and variance.
-        mean = np.einsum("kn,kn->n", self.shares, self.means)
-        variance = np.einsum("kn,kn->n", self.shares, (self.means - mean) ** 2 + self.stds**2)
-        values = np.clip(mean + special.ndtri(tau) * np.sqrt(variance), low, high)
-
-        for _ in range(_MOST_STEPS):
-            current = self.distribution(values, n_threads)
-            too_low = current.cdf < tau
-            low = np.where(too_low, values, low)
-            high = np.where(too_low, high, values)
-
-            steps = (tau - current.cdf) / np.maximum(current.density, _LEAST_DENSITY)
-            proposals = values + steps
-            is_last_step = np.abs(steps) < _LAST_STEP
-            in_bracket = (low < proposals) & (proposals < high)
-            values = np.where(is_last_step | in_bracket, proposals, (low + high) / 2)
-
-            bracket_closed = high - low < _LAST_STEP**2
-            if (is_last_step | bracket_closed).all():
-                break
-        return np.asarray(values)
+        """Each row's τ-quantile."""
+        z = special.ndtri(tau)
+        return row_mixtures.quantiles(self.shares, self.means, self.stds, tau, z, n_threads)
 
 
 def noisy_mixtures(components: Floats, v: Floats, h: Floats) -> RowMixtures:

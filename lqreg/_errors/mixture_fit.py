@@ -102,21 +102,9 @@ def log_posterior(
     mean_columns = errors.mean_columns()
     width = len(mean_columns) + 2  # log b and log π follow the mean's coefficients
     components = point.reshape(-1, width)
-    at_shares = slice(width - 1, None, width)
     value, gradient, hessian = kernel.log_likelihood(
         errors.w, errors.v, mean_columns, weights, components, n_threads
     )
-
-    # The kernel takes the shares as they are. Normalising them takes log Σ π from each row.
-    log_sum = np.logaddexp.reduce(point[at_shares])
-    shares = np.exp(point[at_shares] - log_sum)
-    total_weight = weights.sum()
-    expected_rows = total_weight * shares
-    value -= total_weight * log_sum
-    gradient[at_shares] -= expected_rows
-    hessian[at_shares, at_shares] += expected_rows[:, None] * shares
-    diagonal = hessian.reshape(-1)[:: len(point) + 1]  # a view
-    diagonal[at_shares] -= expected_rows
 
     # The log prior is -Σ precision (point - mean)² / 2.
     if prior is None:
@@ -125,6 +113,7 @@ def log_posterior(
     prior_slopes = prior.precisions * distances
     value -= 0.5 * (prior_slopes @ distances)
     gradient -= prior_slopes
+    diagonal = hessian.reshape(-1)[:: len(point) + 1]  # a view
     diagonal -= prior.precisions
     return LogPosterior(value, gradient, hessian)
 

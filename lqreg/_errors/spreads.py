@@ -110,5 +110,5 @@ def choose_prior_rows(sizes: Floats, without_row: Squares, weights: Floats) -> f
         mean_size = (weighted_sizes / spreads).sum() / total_weight
         return float(-weights @ np.log(spreads) - total_weight * np.log(mean_size))
 
-    best = max(_PRIOR_ROWS, key=score)
-    return best if score(best) > score(math.inf) + _LEAST_GAIN else math.inf
+    best_score, best = max((score(prior_rows), prior_rows) for prior_rows in _PRIOR_ROWS)
+    return best if best_score > score(math.inf) + _LEAST_GAIN else math.inf
