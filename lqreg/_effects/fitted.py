@@ -40,11 +40,20 @@ class RowEffects(NamedTuple):
     positions: Sequence[Indices]  # for each term, among its groups; -1 for a new one
 
 
+class RowScales(NamedTuple):
+    """``centre``, ``stds`` and ``growths`` of a fit, at each row."""
+
+    centres: Floats
+    stds: Floats
+    growths: Floats
+
+
 class HistoryInputs(NamedTuple):
     """A sample's rows, from which to sum the histories of its groups."""
 
     positions: Indices  # of those groups among the fit's; -1 collects the rows of no known group
     rows: HistoryRows
+    growths: Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,6 +103,10 @@ class RandomEffectsFit(GroupedFit):
     def growths(self, sample: Sample) -> Floats:
         """What multiplies each row's effects, in a model that lets them grow with the spread."""
         return np.ones(len(sample.X))
+
+    def row_scales(self, sample: Sample) -> RowScales:
+        """A model in which these three share their work overrides this."""
+        return RowScales(self.centre(sample), self.stds(sample), self.growths(sample))
 
     def interval_scales(self, sample: Sample) -> Floats:
         """What the width of each row's intervals follows."""
@@ -330,7 +343,8 @@ class RandomEffectsFit(GroupedFit):
         positions = self.positions(sample)
         row_positions = positions[self.history_term]
 
-        residuals = sample.y - self.centre(sample)
+        centres, stds, growths = self.row_scales(sample)
+        residuals = sample.y - centres
         if len(self.terms) > 1:
             positions[self.history_term] = np.full(n_rows, -1)
             residuals -= self.row_effects(sample, positions).means
@@ -344,7 +358,8 @@ class RandomEffectsFit(GroupedFit):
         codes = np.cumsum(has_rows)[row_positions + 1] - 1
         return HistoryInputs(
             positions=np.flatnonzero(has_rows) - 1,
-            rows=HistoryRows(codes, residuals, loadings, self.stds(sample)),
+            rows=HistoryRows(codes, residuals, loadings, stds),
+            growths=growths,
         )
 
     def with_histories(self, sample: Sample, before: Self | None = None) -> Self:

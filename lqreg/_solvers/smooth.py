@@ -135,7 +135,7 @@ def bfgs(
         if 0 <= promised <= tol:
             return ended(iteration, Status.CONVERGED)
 
-        # If the promises go on falling as they just did, this step leaves promised² / last_promised.
+        # If the promises keep falling at their last rate, the next is promised² / last_promised.
         is_last = 0 < promised <= _MOST_TRUSTED * tol and promised**2 <= tol * last_promised
         if trusts_last_step and is_last:
             trusted = ended(iteration, Status.CONVERGED)

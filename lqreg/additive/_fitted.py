@@ -8,7 +8,7 @@ import numpy as np
 
 from lqreg._design.blocks import in_order, unsorted
 from lqreg._effects.design import EffectMoments, MixedDesign
-from lqreg._effects.fitted import RowEffects
+from lqreg._effects.fitted import RowEffects, RowScales
 from lqreg._effects.posterior.normal import NormalPosterior
 from lqreg._errors.effects import MixtureRows, PredictedEffects, mixture_posterior
 from lqreg._errors.spreads import GroupSquares, Squares
@@ -100,6 +100,12 @@ class AdditiveFit(SmoothFit):
         if not self.law.growth:
             return super().growths(sample)
         return np.asarray(np.exp(self.law.growth * self._log_relative(sample)))
+
+    def row_scales(self, sample: Sample) -> RowScales:
+        law = self.law
+        means, log_relative = self.curves_at(sample, np.array([law.mean, law.log_relative]))
+        log_relative = np.clip(log_relative, *law.log_relative_limits)
+        return RowScales(means, law.scale * np.exp(log_relative), np.exp(law.growth * log_relative))
 
     def offsets(self, sample: Sample, effects: RowEffects) -> Floats:
         """From the fixed part plus the effects, to what the rules predict."""

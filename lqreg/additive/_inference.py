@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -28,19 +28,28 @@ from lqreg._model.adapter import (
     check_same_data,
 )
 from lqreg._model.bands import Band
-from lqreg._process import numerics
+from lqreg._process import cached_property, numerics
 from lqreg._typing import Floats
 from lqreg.additive._bands import AdditiveBand
 from lqreg.additive._covariance import ENOUGH_GROUPS, Influences
 from lqreg.additive._curves import SmoothFit
 from lqreg.additive._departure import Search
 from lqreg.additive._format2 import Format2Fit
+from lqreg.additive._location_scale import LocationScale
 from lqreg.additive._problem import AdditiveProblem
-from lqreg.additive._quantile import fit_curve, given_effects
+from lqreg.additive._quantile import Target, fit_curve, given_effects
 
 _FULL = 0.9  # of a basis's degrees of freedom
 _SMALL_BASIS = 15  # one with fewer functions has as many as its values allow, or as were asked for
 _FINGERPRINT_PRECISION = 1e-8
+
+
+class _SharedSteps(NamedTuple):
+    """The part of a fit that is the same at all quantiles."""
+
+    problem: AdditiveProblem
+    first_step: LocationScale
+    target: Target
 
 
 class AdditiveAdapter(RandomEffectsAdapter):
@@ -49,7 +58,11 @@ class AdditiveAdapter(RandomEffectsAdapter):
     joint_method = "sandwich"
     fit: SmoothFit
 
-    def __init__(self, fit: SmoothFit, sample: Sample, tol: float, max_iter: int) -> None:
+    def __init__(
+        self, fit: SmoothFit, sample: Sample, tol: float, max_iter: int, first: Self | None = None
+    ) -> None:
+        """``first`` is the adapter of another quantile of the same fit, which lends its step 1."""
+        self.first = first
         self.grouped = len(fit.groups_) > 0
         if self.grouped:
             check_has_groups(sample)
@@ -86,6 +99,14 @@ class AdditiveAdapter(RandomEffectsAdapter):
         problem = AdditiveProblem.of(self.sample, self.scaling, self.fit.chosen, self.fit.smooths)
         return replace(problem, design=replace(problem.design, n_threads=1))
 
+    @cached_property
+    def shared(self) -> _SharedSteps:
+        if self.first is not None:
+            return self.first.shared
+        problem = self._problem()
+        first_step = problem.first_step(self.search.max_iter).estimate
+        return _SharedSteps(problem, first_step, given_effects(problem.rows, first_step))
+
     def covariance_root(self, method: str) -> CovarianceRoot:
         if self.fit.is_plain:
             beta = independent_fit(self.design).estimate.beta
@@ -107,10 +128,8 @@ class AdditiveAdapter(RandomEffectsAdapter):
         The fit keeps nothing of single units, so its steps are taken again.
         """
         with numerics():
-            problem = self._problem()
+            problem, first_step, target = self.shared
             rows = problem.rows
-            first_step = problem.first_step(self.search.max_iter).estimate
-            target = given_effects(rows, first_step)
             curve = fit_curve(rows, first_step, target, problem.rises, self.search)
             influences = Influences.of(rows, first_step, target, curve.estimate, self.search)
             chunks = influences.chunks(combinations @ problem.working_to_user)

@@ -239,3 +239,10 @@ class AdditiveQuantileRegressor(RandomEffectsEstimator[SmoothFit]):
 
     def _adapter(self, fit: SmoothFit, sample: Sample) -> InferenceAdapter:
         return AdditiveAdapter(fit, sample, self._tol(), self._max_iter())
+
+    def _adapters(self, fits: Sequence[SmoothFit], sample: Sample) -> Sequence[InferenceAdapter]:
+        tol = self._tol()
+        max_iter = self._max_iter()
+        first = AdditiveAdapter(fits[0], sample, tol, max_iter)
+        rest = [AdditiveAdapter(fit, sample, tol, max_iter, first) for fit in fits[1:]]
+        return [first, *rest]

@@ -99,7 +99,8 @@ def profile(
     )
     swaps = _swapped_slopes(design, slopes, weights, anchor_weights, tau)
     anchor_means = _dummy_means(design, anchor_weights)
-    differences = design.rest[kernel.rows] - dummy_columns[kernel.rows] @ anchor_means
+    near_dummies = dummy_columns[kernel.rows]
+    differences = design.rest[kernel.rows] - near_dummies @ anchor_means
 
     # Row i has its slope in the row of its unit, so a product sums the scores within units.
     shape = (codes.max() + 1, n_rows)
@@ -111,7 +112,7 @@ def profile(
         means=_dummy_means(design, weights),
         near_rows=kernel.rows,
         rest_bread_root=_scaled_rows(differences, np.sqrt(kernel.values * swaps[kernel.rows])),
-        dummy_bread_root=_scaled_rows(dummy_columns[kernel.rows], np.sqrt(kernel.values)),
+        dummy_bread_root=_scaled_rows(near_dummies, np.sqrt(kernel.values)),
         codes=codes,
         inflation=_inflation(design, codes),
     )
@@ -145,41 +146,61 @@ def sandwich_with_dummies(
     diagonal, and that of γ is Powell's.
     """
     n_dummies, n_rest = parts.means.shape
-    # J takes (β, γ) to (β, α). So it also takes the scores of (β, α) to those of (β, γ).
-    jacobian = sparse.bmat(
-        [[sparse.identity(n_rest), None], [-parts.means, sparse.identity(n_dummies)]], format="csr"
-    )
-    jacobian = sparse.csr_array(jacobian)
-    scores = sparse.csr_array(sparse.hstack([parts.rest_scores, parts.dummy_scores])) @ jacobian
-    reported = _reported_map(design, scaling) @ jacobian
+    # The scores of β are S - D x̄, and those of γ are D.
+    rest_scores = parts.rest_scores - parts.dummy_scores @ parts.means
+    scores = side_by_side([rest_scores, parts.dummy_scores])
 
-    # l' B⁻¹, a block at a time.
+    # l' B⁻¹, a block at a time. With γ fixed, a change in β moves α by -x̄ times itself.
+    reported = _reported_map(design, scaling)
+    directions = np.zeros(reported.shape, order="F")  # as the products with sparse matrices read it
+    along_rest = reported @ np.vstack([np.eye(n_rest), -parts.means.toarray()])
     rest_bread = product(parts.rest_bread_root.T, parts.rest_bread_root)
-    dummy_bread = parts.dummy_bread_root.power(2).sum(axis=0)
-    rest_directions = solve_bread(rest_bread, reported[:, :n_rest].toarray())
-    dummy_directions = reported[:, n_rest:] * (1 / dummy_bread)
-    directions = side_by_side([rest_directions, dummy_directions]) * parts.inflation
-    directions = directions.toarray(order="F")  # as the products with sparse matrices read it
+    directions[:, :n_rest] = solve_bread(rest_bread, along_rest) * parts.inflation
 
-    bread_root = sparse.block_diag([parts.rest_bread_root, parts.dummy_bread_root])
+    root = parts.dummy_bread_root
+    dummy_bread = np.bincount(root.indices, root.data**2, minlength=n_dummies)
+    is_of_dummy = reported.col >= n_rest
+    rows = reported.row[is_of_dummy]
+    columns = reported.col[is_of_dummy]
+    along_dummies = reported.data[is_of_dummy]
+    directions[rows, columns] = along_dummies / dummy_bread[columns - n_rest] * parts.inflation
+
+    bread_root = _block_diagonal(parts.rest_bread_root, parts.dummy_bread_root)
     term_rows = np.tile(parts.near_rows, 2)
     df = sparse_df(scores, directions, bread_root, term_rows, parts.codes, n_threads)
     return SparseSandwich(scores, directions, df)
 
 
 def _reported_map(design: SparseDesign, scaling: Scaling) -> Any:
-    """The sparse map from the design's coefficients to the table's, which has aliased ones too."""
+    """The map from the design's coefficients to the table's, which has aliased ones too.
+
+    It is a list of entries, none of which is repeated.
+    """
     n_intercepts = int(scaling.intercept)
     # The design puts the dummies last, where its scaling has the columns in their own order.
-    columns = np.r_[design.rest_columns, design.block_columns]
-    positions = (scaling.columns[columns], n_intercepts + np.arange(len(columns)))
-    shape = (len(scaling.scale), n_intercepts + len(columns))
-    to_slopes = sparse.csr_array((1 / design.scale[columns], positions), shape)  # βⱼ = θⱼ / scaleⱼ
-    if not scaling.intercept:
-        return to_slopes
-    # β₀ = θ₀ - Σ centerⱼ βⱼ
-    to_intercept = np.r_[1, -design.center[columns] / design.scale[columns]]
-    return sparse.csr_array(sparse.vstack([sparse.csr_array(to_intercept[None]), to_slopes]))
+    in_design = np.concatenate([design.rest_columns, design.block_columns])
+    shape = (n_intercepts + len(scaling.scale), n_intercepts + len(in_design))
+
+    # βⱼ = θⱼ / scaleⱼ
+    rows = n_intercepts + scaling.columns[in_design]
+    columns = n_intercepts + np.arange(len(in_design))
+    values = 1 / design.scale[in_design]
+    if scaling.intercept:
+        # β₀ = θ₀ - Σ centerⱼ βⱼ
+        rows = np.concatenate([np.zeros(shape[1], np.intp), rows])
+        columns = np.concatenate([np.arange(shape[1]), columns])
+        values = np.concatenate([[1], -design.center[in_design] * values, values])
+    return sparse.coo_array((values, (rows, columns)), shape)
+
+
+def _block_diagonal(first: Any, second: Any) -> Any:
+    """Of two matrices of compressed rows. scipy's ``block_diag`` takes five times as long."""
+    height, width = first.shape
+    values = np.concatenate([first.data, second.data])
+    columns = np.concatenate([first.indices, second.indices + width])
+    bounds = np.concatenate([first.indptr, second.indptr[1:] + np.intp(first.nnz)])
+    shape = (height + second.shape[0], width + second.shape[1])
+    return sparse.csr_array((values, columns, bounds), shape)
 
 
 def _dummy_columns(design: SparseDesign) -> Any:
@@ -202,9 +223,9 @@ def _dummy_means(design: SparseDesign, weights: Floats) -> Any:
 
 
 def _scaled_rows(matrix: Any, factors: Floats) -> Any:
-    scaled = sparse.csr_array(matrix, copy=True)
-    scaled.data *= np.repeat(factors, np.diff(scaled.indptr))
-    return scaled
+    """Compressed rows times their factors, in place."""
+    matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
+    return matrix
 
 
 def _swapped_slopes(

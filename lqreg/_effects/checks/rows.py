@@ -90,7 +90,7 @@ def checked_rows(
     if order is not None:
         rows = order[rows]
     sample = sample.take(rows)
-    history = fit.history_inputs(sample).rows
+    _, history, growths = fit.history_inputs(sample)
 
     group_weights = np.ones(blocks.n_groups)
     if blocks.weights is not None:
@@ -103,7 +103,7 @@ def checked_rows(
     X = scaling.design(sample.X)
     if means.size:
         X = np.vstack([X, means[rows].T])
-    Z = sample.columns(fitted.term.columns) * fit.growths(sample)
+    Z = sample.columns(fitted.term.columns) * growths
     return CheckedRows(
         blocks=blocks,
         group_weights=group_weights,

@@ -27,7 +27,7 @@ from lqreg.inference import _sandwich
 from lqreg.linear._counts import jitter
 from lqreg.linear._counts.density import step_densities, weighted_densities
 from lqreg.linear._counts.fitted import CountFit, as_counts, log_scale_loss
-from lqreg.linear._counts.jitter import JitteredFit, JitterOptions
+from lqreg.linear._counts.jitter import JitterOptions
 from lqreg.linear._counts.refit import refit_dense, refit_sparse
 
 _LOG_ROUNDING = 1e-6  # a linear predictor this near to the log of the floor is on it
@@ -68,13 +68,6 @@ class CountBand(Band):
         return Linearised(estimate, gradient, np.zeros(len(estimate)))
 
 
-class _DrawSummary(NamedTuple):
-    """What inference needs to know of the fit's own draws."""
-
-    densities: Floats  # w f(Q) at each canonical row, averaged over the draws
-    reached_floor: bool  # whether any draw's fit sank to the floor at any row
-
-
 class _Scores(NamedTuple):
     of_units: Any  # (units, coefficients), averaged over the noise; sparse if X is
     noise_variances: Floats  # of each row's slope of the loss
@@ -100,7 +93,7 @@ class CountAdapter(ModelAdapter):
         but singular, and its inverse would swamp those of all the others.
         """
         quantiles = self._quantiles(self.fit.coefs)
-        covariance = self._sandwich_at(quantiles, self._draw_summary.densities)
+        covariance = self._sandwich_at(quantiles, self._densities)
         if self.fit.search:
             covariance = self._published_unless_swamped(covariance)
 
@@ -114,7 +107,7 @@ class CountAdapter(ModelAdapter):
     def influences(self) -> CovarianceRoot:
         """Of the units, and then of the noise that is left in each row."""
         quantiles = self._quantiles(self.fit.coefs)
-        bread = self._bread(quantiles, self._draw_summary.densities)
+        bread = self._bread(quantiles, self._densities)
         directions = _sandwich.solve_bread(bread, self.scaling.reported_map())
         scores = self._scores(quantiles)
         of_units = scores.of_units @ directions.T
@@ -128,9 +121,8 @@ class CountAdapter(ModelAdapter):
         """The mean of the draws' own sandwiches, as in R's lqm.counts, or else ``pooled``."""
         total = np.zeros_like(pooled)
         n_usable = 0
-        for result in self._fits(self.options):
-            quantiles = self._quantiles(result.estimate.coefs)
-            densities = step_densities(result.estimate.jittered, quantiles, self._weights)
+        for jittered, quantiles in self._draws():
+            densities = step_densities(jittered, quantiles, self._weights)
             # A draw with too few rows near its fit has no sandwich.
             with contextlib.suppress(ValueError):
                 total += self._sandwich_at(quantiles, densities)
@@ -192,7 +184,7 @@ class CountAdapter(ModelAdapter):
         Where a draw puts the share τ of some group's z at or below τ, that group's η has no lower
         bound but the log of the floor. A second fit with a lower floor shows what that decides.
         """
-        if not self._draw_summary.reached_floor:
+        if not self._reached_floor():
             return np.zeros(len(std_errors), dtype=bool)
         lowered = replace(self.options, floor=self.options.floor**2)
         refitted = jitter.average_fit(self._fits(lowered))
@@ -202,25 +194,33 @@ class CountAdapter(ModelAdapter):
         return beyond_error | (self.scaling.reported(log_changes) > _LARGE_LOG_CHANGE)
 
     @cached_property
-    def _draw_summary(self) -> _DrawSummary:
-        counts = self.canonical.counts
-        tau = self.fit.tau
-        total = np.zeros(len(counts.y))
-        lowest_predictor = math.inf
-        for result in self._fits(self.options):
-            draw = result.estimate
-            linear_predictor = counts.linear_predictor(draw.coefs)
-            quantiles = jitter.jittered_quantile(linear_predictor, tau)
-            total += weighted_densities(
-                draw.jittered, quantiles, self._weights, self.scaling.n_coefs, tau
-            )
-            lowest_predictor = min(lowest_predictor, linear_predictor.min())
-        return _DrawSummary(
-            densities=total / self.fit.n_jitters,
-            reached_floor=lowest_predictor < math.log(self.options.floor) + _LOG_ROUNDING,
-        )
+    def _coefs_of_draws(self) -> list[Floats]:
+        """The fit keeps only their mean, so they are solved for again."""
+        return [result.estimate for result in self._fits(self.options)]
 
-    def _fits(self, options: JitterOptions) -> Iterator[Result[JitteredFit]]:
+    def _draws(self) -> Iterator[tuple[Floats, Floats]]:
+        """Each draw's jittered counts z, and the quantiles Q of its own fit."""
+        all_jittered = jitter.jittered_counts(self.canonical.counts, self.options, self.fit.seed)
+        for jittered, coefs in zip(all_jittered, self._coefs_of_draws, strict=True):
+            yield jittered, self._quantiles(coefs)
+
+    @cached_property
+    def _densities(self) -> Floats:
+        """w f(Q) at each canonical row, averaged over the draws."""
+        total = np.zeros(len(self._weights))
+        for jittered, quantiles in self._draws():
+            total += weighted_densities(
+                jittered, quantiles, self._weights, self.scaling.n_coefs, self.fit.tau
+            )
+        return total / self.fit.n_jitters
+
+    def _reached_floor(self) -> bool:
+        """Whether any draw's fit sank to the floor at any row."""
+        counts = self.canonical.counts
+        lowest = min(counts.linear_predictor(coefs).min() for coefs in self._coefs_of_draws)
+        return bool(lowest < math.log(self.options.floor) + _LOG_ROUNDING)
+
+    def _fits(self, options: JitterOptions) -> Iterator[Result[Floats]]:
         """The regressions on the fit's own draws of the noise."""
         counts = self.canonical.counts
         if isinstance(counts.X, SparseRows):

@@ -79,11 +79,6 @@ def _can_be_repeats(weights: Floats) -> bool:
     return are_whole and bool(weights.sum() <= len(weights) + _MOST_REPEATS)
 
 
-class JitteredFit(NamedTuple):
-    jittered: Floats  # z, the counts plus one draw of the noise
-    coefs: Floats  # the intercept, or 0, and the slopes
-
-
 @dataclass(frozen=True)
 class JitterOptions:
     """What a fit, its sandwich and its resamples share."""
@@ -98,8 +93,8 @@ class JitterOptions:
 
 def dense_fits(
     counts: Counts, scaling: Scaling, options: JitterOptions, seed: int
-) -> Iterator[Result[JitteredFit]]:
-    """The regression for each draw of the noise, on a dense design."""
+) -> Iterator[Result[Floats]]:
+    """The intercept, or 0, and the slopes for each draw of the noise, on a dense design."""
     if options.search:
         return _searched_fits(counts, scaling, options, seed)
     return _exact_fits(counts, scaling, options, seed)
@@ -107,24 +102,21 @@ def dense_fits(
 
 def sparse_fits(
     counts: Counts, design: SparseDesign, options: JitterOptions, seed: int
-) -> Iterator[Result[JitteredFit]]:
-    """The regression for each draw of the noise, on a sparse design."""
-    for k, draw in enumerate(_draws(counts, options, seed)):
+) -> Iterator[Result[Floats]]:
+    """The same on a sparse design."""
+    for k, response in enumerate(_responses(counts, options, seed)):
         # Where the optimum is an interval, the solver takes one end of it. The mirror image of
         # the problem, -y at 1 - τ, takes the other, so every other draw is mirrored.
         is_mirrored = k % 2 == 1
         sign = -1 if is_mirrored else 1
         tau = 1 - options.tau if is_mirrored else options.tau
-        result = sparse.solve(
-            design, sign * draw.response, counts.weights, tau, 1.0, options.max_iter
-        )
-        yield result.with_estimate(JitteredFit(draw.jittered, sign * result.estimate))
+        result = sparse.solve(design, sign * response, counts.weights, tau, 1.0, options.max_iter)
+        yield result.with_estimate(sign * result.estimate)
 
 
-def average_fit(draws: Iterable[Result[JitteredFit]]) -> Result[Floats]:
+def average_fit(draws: Iterable[Result[Floats]]) -> Result[Floats]:
     """The mean of the draws' coefficients, and the total of their iterations."""
-    # Each draw's jittered counts are let go as soon as it is solved.
-    results = [draw.with_estimate(draw.estimate.coefs) for draw in draws]
+    results = list(draws)
     failures = [result.status for result in results if not result.converged]
     return Result(
         estimate=np.mean([result.estimate for result in results], axis=0),
@@ -146,17 +138,17 @@ def count_quantile(linear_predictor: Floats, tau: float) -> Floats:
     return np.asarray(np.abs(count))
 
 
-class _Draw(NamedTuple):
-    jittered: Floats  # z
-    response: Floats  # log(z - τ) less the offset
-
-
-def _draws(counts: Counts, options: JitterOptions, seed: int) -> Iterator[_Draw]:
+def jittered_counts(counts: Counts, options: JitterOptions, seed: int) -> Iterator[Floats]:
+    """z, the counts plus each draw of the noise."""
     rng = np.random.default_rng(seed)
     for _ in range(options.n_jitters):
-        jittered = counts.y + rng.random(len(counts.y))
-        response = np.log(np.maximum(jittered - options.tau, options.floor)) - counts.offset
-        yield _Draw(jittered, response)
+        yield counts.y + rng.random(len(counts.y))
+
+
+def _responses(counts: Counts, options: JitterOptions, seed: int) -> Iterator[Floats]:
+    """Each draw's log(z - τ), less the offset."""
+    for jittered in jittered_counts(counts, options, seed):
+        yield np.log(np.maximum(jittered - options.tau, options.floor)) - counts.offset
 
 
 def _log_scale_problem(counts: Counts, scaling: Scaling, options: JitterOptions) -> Problem:
@@ -171,24 +163,24 @@ def _log_scale_problem(counts: Counts, scaling: Scaling, options: JitterOptions)
 
 def _exact_fits(
     counts: Counts, scaling: Scaling, options: JitterOptions, seed: int
-) -> Iterator[Result[JitteredFit]]:
+) -> Iterator[Result[Floats]]:
     problem = _log_scale_problem(counts, scaling, options)
     start = None
-    for draw in _draws(counts, options, seed):
+    for response in _responses(counts, options, seed):
         # Where the optimum is an interval, the solver takes one end of it. Changing the signs of
         # the parameters from draw to draw takes both ends equally often.
-        problem = replace(problem, y=draw.response, maps=-problem.maps)
+        problem = replace(problem, y=response, maps=-problem.maps)
         result = exact.solve(problem, start, options.max_iter)
         theta = result.estimate.theta
         (coefs,) = problem.coefficients(theta)
-        yield result.with_estimate(JitteredFit(draw.jittered, coefs))
+        yield result.with_estimate(coefs)
         # The next draw starts from this fit, in its own signs.
         start = -theta
 
 
 def _searched_fits(
     counts: Counts, scaling: Scaling, options: JitterOptions, seed: int
-) -> Iterator[Result[JitteredFit]]:
+) -> Iterator[Result[Floats]]:
     """The published algorithm: each draw's search starts from one Poisson regression."""
     # Where the search stalls depends on its axes, and the published one does not centre dummies.
     is_far_from_zero = np.abs(scaling.center) > scaling.scale
@@ -196,11 +188,11 @@ def _searched_fits(
     problem = _log_scale_problem(counts, scaling, options)
     design = scaling.design(counts.X).T
     start = poisson_regression(design, counts.y, counts.offset + problem.y_center, counts.weights)
-    for draw in _draws(counts, options, seed):
-        problem = replace(problem, y=draw.response)
+    for response in _responses(counts, options, seed):
+        problem = replace(problem, y=response)
         result = _published_search(problem, start, options.max_iter)
         (coefs,) = problem.coefficients(result.estimate)
-        yield result.with_estimate(JitteredFit(draw.jittered, coefs))
+        yield result.with_estimate(coefs)
 
 
 def _published_search(problem: Problem, start: Floats, max_iter: int | None) -> Result[Floats]:

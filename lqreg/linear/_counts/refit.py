@@ -14,7 +14,7 @@ from lqreg._solvers.sparse import undetermined
 from lqreg._typing import Floats, Indices
 from lqreg.linear._counts import jitter
 from lqreg.linear._counts.fitted import CountFit, as_counts
-from lqreg.linear._counts.jitter import Counts, JitteredFit, JitterOptions
+from lqreg.linear._counts.jitter import Counts, JitterOptions
 from lqreg.linear._resample import WideResample
 
 
@@ -46,7 +46,7 @@ def refit_sparse(fit: CountFit, sample: Sample, times_drawn: Floats, seed: int) 
     return all_coefs if fit.encoding.intercept else all_coefs[1:]
 
 
-def _mean_coefs(draws: Iterable[Result[JitteredFit]]) -> Floats:
+def _mean_coefs(draws: Iterable[Result[Floats]]) -> Floats:
     result = jitter.average_fit(draws)
     if not result.converged:
         raise ResampleFailure(NOT_CONVERGED)
