@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from lqreg._core import unit_shares
 from lqreg._design.blocks import bounds_of
@@ -47,12 +46,12 @@ def sparse_df(
     n_units = scores.shape[0]
     unit_of_term = rows if codes is None else codes[rows]
     term_bounds = bounds_of(np.bincount(unit_of_term, minlength=n_units))
-    terms = sparse.csr_array(bread_root)[np.argsort(unit_of_term, kind="stable")]
+    terms = bread_root.tocsr()[np.argsort(unit_of_term, kind="stable")]
     # The result does not depend on their unit, and in this one the sums stay in range.
     terms.data /= np.abs(terms.data).max(initial=0)
 
     # No direction bears on another, so threads can share them out.
-    sums_of = partial(unit_shares.sums, sparse.csr_array(scores), terms, term_bounds)
+    sums_of = partial(unit_shares.sums, scores.tocsr(), terms, term_bounds)
     n_parts = n_threads if n_units * len(directions) > _THREAD_PAIRS else 1
     parts = thread_map(sums_of, np.array_split(directions, n_parts), n_threads)
     return np.concatenate([satterthwaite_df(unit_sums, n_units) for unit_sums in parts])

@@ -22,7 +22,7 @@ from scipy import sparse
 
 from lqreg._design.linalg import gram_root
 from lqreg._design.scaling import Scaling
-from lqreg._design.sparse import SparseDesign, product, side_by_side
+from lqreg._design.sparse import SparseDesign, product
 from lqreg._input.sample import Sample
 from lqreg._solvers.sparse import anchors
 from lqreg._typing import Floats, Indices
@@ -148,7 +148,7 @@ def sandwich_with_dummies(
     n_dummies, n_rest = parts.means.shape
     # The scores of β are S - D x̄, and those of γ are D.
     rest_scores = parts.rest_scores - parts.dummy_scores @ parts.means
-    scores = side_by_side([rest_scores, parts.dummy_scores])
+    scores = sparse.hstack([rest_scores, parts.dummy_scores], format="csr")
 
     # l' B⁻¹, a block at a time. With γ fixed, a change in β moves α by -x̄ times itself.
     reported = _reported_map(design, scaling)

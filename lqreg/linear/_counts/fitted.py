@@ -33,6 +33,7 @@ class CountFit(FittedModel):
     seed: int  # of the noise, which the sandwich draws again
     had_offset: bool
     loss: float  # see `log_scale_loss`
+    lowest_predictor: float = -np.inf  # a bound on every draw's η
 
     def linear_predictor(self, sample: Sample) -> Floats:
         """η = xβ + offset."""
@@ -70,7 +71,9 @@ def fit_counts(sample: Sample, options: JitterOptions, seed: int) -> CountFit:
             check_design_size(1, counts.X.shape[1], "X")
             scaling = learn_scaling(counts.X, intercept)
             draws = jitter.dense_fits(counts, scaling, options, seed)
-        result = jitter.average_fit(draws)
+        fits = list(draws)
+        result = jitter.average_fit(fits)
+        lowest = jitter.bound_on_predictors(counts, np.array([fit.estimate for fit in fits]))
         loss = log_scale_loss(given_counts, result.estimate, options.tau)
         if sample.offset is not None:
             check_offset_is_a_log(counts, result.estimate)
@@ -82,6 +85,7 @@ def fit_counts(sample: Sample, options: JitterOptions, seed: int) -> CountFit:
         seed=seed,
         had_offset=sample.offset is not None,
         loss=loss,
+        lowest_predictor=lowest,
     )
 
 

@@ -216,9 +216,12 @@ class CountAdapter(ModelAdapter):
 
     def _reached_floor(self) -> bool:
         """Whether any draw's fit sank to the floor at any row."""
+        on_floor = math.log(self.options.floor) + _LOG_ROUNDING
+        if self.fit.lowest_predictor >= on_floor:
+            return False
         counts = self.canonical.counts
         lowest = min(counts.linear_predictor(coefs).min() for coefs in self._coefs_of_draws)
-        return bool(lowest < math.log(self.options.floor) + _LOG_ROUNDING)
+        return bool(lowest < on_floor)
 
     def _fits(self, options: JitterOptions) -> Iterator[Result[Floats]]:
         """The regressions on the fit's own draws of the noise."""

@@ -126,6 +126,15 @@ def average_fit(draws: Iterable[Result[Floats]]) -> Result[Floats]:
     )
 
 
+def bound_on_predictors(counts: Counts, coefs_of_draws: Floats) -> float:
+    """A value below which no draw's η lies at any row. It spares a pass for each draw."""
+    mean_coefs = coefs_of_draws.mean(axis=0)
+    # A draw whose coefficients differ from the mean by δ moves η by at most Σ |δⱼ| |xⱼ|.
+    largest = np.abs(coefs_of_draws - mean_coefs).max(axis=0)
+    moves = largest[0] + abs(counts.X) @ largest[1:]
+    return float((counts.linear_predictor(mean_coefs) - moves).min())
+
+
 def jittered_quantile(linear_predictor: Floats, tau: float) -> Floats:
     """Q = τ + exp(η), the quantile of the jittered count."""
     return np.asarray(tau + np.exp(np.minimum(linear_predictor, _LARGEST_EXPONENT)))
