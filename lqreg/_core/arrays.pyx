@@ -113,17 +113,25 @@ def standardised_columns(
     return result
 
 
+cdef inline void _gather(
+    const double* column, Py_ssize_t stride, const Py_ssize_t* rows, Py_ssize_t n, output out
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = column[rows[i] * stride]
+
+
 def gathered_columns(const double[:, :] X, rows, int n_threads=1):
     """``X[rows].T``, with each column of X in one piece. No row may be negative or out of range."""
     cdef const Py_ssize_t[::1] chosen = as_indices(rows)
     cdef Py_ssize_t n = chosen.shape[0]
-    cdef Py_ssize_t start, i, j
+    cdef Py_ssize_t stride = X.strides[0] // <Py_ssize_t> sizeof(double)
+    cdef Py_ssize_t start, j
     cdef double[:, ::1] out = np.empty((X.shape[1], n))
     n_threads = usable_threads(n_threads) if X.shape[1] * n > THREAD_CELLS else 1
     for start in prange(0, n, TILE, nogil=True, num_threads=n_threads):
         for j in range(X.shape[1]):
-            for i in range(start, min(n, start + TILE)):
-                out[j, i] = X[chosen[i], j]
+            _gather(&X[0, j], stride, &chosen[start], min(TILE, n - start), &out[j, start])
     return out.base
 
 

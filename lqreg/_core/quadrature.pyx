@@ -95,11 +95,16 @@ cdef inline void _node_residuals(
         for k in range(q):
             loading += m.Z[k * m.n + row] * m.cov_factor[k * q + c]
         loadings[c] = loading
-        if c == 0:
-            for i in range(count):
-                residuals[i] = residual - loading * nodes[i]
-        else:
-            add_scaled(residuals, -loading, nodes + c * m.n_nodes, count)
+
+    # `add_combination` takes four effects in one pass, so it gets all of them if that is enough.
+    if q % 4 == 0:
+        fill(residuals, residual, count)
+        add_combination(residuals, -1, loadings, nodes, m.n_nodes, q, count)
+    else:
+        loading = loadings[0]
+        for i in range(count):
+            residuals[i] = residual - loading * nodes[i]
+        add_combination(residuals, -1, loadings + 1, nodes + m.n_nodes, m.n_nodes, q - 1, count)
 
 
 cdef inline void _add_losses(
@@ -112,7 +117,7 @@ cdef inline void _add_losses(
     cdef double absolute = rate / 2
     for i in range(count):
         e = residuals[i] - shift
-        losses[i] += linear * e + absolute * fabs(e)
+        losses[i] = (losses[i] + linear * e) + absolute * fabs(e)
 
 
 cdef inline void _sum_losses(
@@ -191,13 +196,17 @@ cdef inline void _integrate_centred(const Model* m, Py_ssize_t group, Workspace 
 cdef inline Py_ssize_t _keep_nodes(const Model* m, double* posterior, output kept) noexcept nogil:
     """Pack the nodes that matter into ``kept``, and their posterior in place; return how many."""
     cdef Py_ssize_t n_kept = 0
-    cdef Py_ssize_t i, c
-    for i in range(m.n_nodes):
-        if posterior[i] > NEGLIGIBLE:
-            for c in range(m.q):
-                kept[c * m.n_nodes + n_kept] = m.nodes[c * m.n_nodes + i]
-            posterior[n_kept] = posterior[i]
-            n_kept += 1
+    cdef Py_ssize_t vector, first, i, c
+    for vector in range(m.n_nodes // VECTOR):
+        first = vector * VECTOR
+        if total(posterior + first, VECTOR) <= NEGLIGIBLE:  # as it is for most vectors
+            continue
+        for i in range(first, first + VECTOR):
+            if posterior[i] > NEGLIGIBLE:
+                for c in range(m.q):
+                    kept[c * m.n_nodes + n_kept] = m.nodes[c * m.n_nodes + i]
+                posterior[n_kept] = posterior[i]
+                n_kept += 1
     while n_kept % VECTOR:  # fill the last vector
         for c in range(m.q):
             kept[c * m.n_nodes + n_kept] = 0

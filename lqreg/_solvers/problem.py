@@ -210,8 +210,7 @@ class Passes:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._first = np.empty(problem.size)
-        self._second = np.empty(problem.size)
+        self._first, self._second = np.empty((2, problem.size))
 
     def at(self, theta: Floats, keeping: Point | None = None) -> Point:
         """This overwrites the residuals of any earlier point but ``keeping``."""
