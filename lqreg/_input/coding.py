@@ -206,9 +206,11 @@ def _treatment_coding(
     terms = {}
     spans_intercept = intercept
     for covariate in covariates:
-        if covariate not in levels:
-            added = [covariate]
-        elif spans_intercept and len(levels[covariate]) > 1:
+        if covariate not in levels:  # as thousands may be
+            terms[covariate] = [len(names)]
+            names.append(covariate)
+            continue
+        if spans_intercept and len(levels[covariate]) > 1:
             added = [f"{covariate}[T.{level}]" for level in levels[covariate][1:]]
         else:
             added = [f"{covariate}[{level}]" for level in levels[covariate]]

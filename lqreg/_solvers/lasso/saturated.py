@@ -85,7 +85,7 @@ def solve(lasso: Lasso, max_pivots: int) -> Result[Floats]:
         if not (is_sound and vertex.loss < last_loss):
             return Result(np.empty(0), np.nan, n_pivots, Status.STALLED)
 
-    vertex = _vertex(lasso, vertex.basis, lasso.y)
+    vertex = _moved(vertex, lasso.y - jittered)
     loss = total_loss(vertex.residuals, lasso.weights[vertex.other_rows], lasso.tau)
     return Result(_coefs(lasso, vertex), -loss, n_pivots, latest.status)
 
@@ -112,6 +112,13 @@ def _vertex(lasso: Lasso, basis: _Basis, y: Floats) -> _Vertex:
     residuals = y[other_rows] - at_others @ theta
     loss = total_loss(residuals, lasso.weights[other_rows], lasso.tau) + penalties @ np.abs(theta)
     return _Vertex(basis, other_rows, active, penalties, inverse, at_others, theta, residuals, loss)
+
+
+def _moved(vertex: _Vertex, changes: Floats) -> _Vertex:
+    """The θ and the residuals of (1) after these changes to the response."""
+    step = vertex.inverse @ changes[vertex.basis.rows]
+    residuals = vertex.residuals + (changes[vertex.other_rows] - vertex.at_others @ step)
+    return vertex._replace(theta=vertex.theta + step, residuals=residuals)
 
 
 def _inverse(matrix: Floats) -> Floats:
