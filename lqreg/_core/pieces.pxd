@@ -23,7 +23,6 @@ cdef enum:
     LEFT = -1  # the two values of `way`
     RIGHT = 1
     NEGLIGIBLE = -45  # a log height, relative to the mode's, at which a piece is left out
-    LOG_OF_ZERO = -1000  # vexp gives exactly 0 here
     SERIES_TERMS = 14  # the next is below 0.5^14 / 14!, which is under the rounding error
     N_ARRAYS = 25  # that `carve` cuts over the pieces, besides `score` and `x_and_r`
     N_LANE_ARRAYS = 8  # that it cuts over the lanes, besides `lane_scores`
@@ -326,13 +325,15 @@ cdef inline void _choose(
         out[i] = on_left if way[i] < 0 else on_right
 
 
-cdef inline void _find_ends(Batch* b) noexcept nogil:
-    """A knot's piece ends at the next knot on its way, or FAR out if there is none."""
-    cdef double* padded_knots = b.scratch
-    fill(padded_knots, -FAR, b.lanes)
-    copy(padded_knots + b.lanes, b.start, b.size)
-    fill(padded_knots + b.lanes + b.size, FAR, b.lanes)
-    _choose(b.end, b.way, padded_knots, padded_knots + 2 * b.lanes, b.size)
+cdef inline void _next_on_way(
+    Batch* b, const double* by_knot, double past_left, double past_right, double* out
+) noexcept nogil:
+    """For each knot, the value at the next knot on its way, or the one past that end."""
+    cdef double* padded = b.scratch
+    fill(padded, past_left, b.lanes)
+    copy(padded + b.lanes, by_knot, b.size)
+    fill(padded + b.lanes + b.size, past_right, b.lanes)
+    _choose(out, b.way, padded, padded + 2 * b.lanes, b.size)
 
 
 cdef inline void _measure_pieces(
@@ -402,7 +403,7 @@ cdef inline void lay_out_pieces(const Model* m, Batch* b) noexcept nogil:
     cdef double* added_loss = b.scratch
     cdef double* sigma_score = b.score + (m.p + 1) * b.stride
     _find_mode(m, b)
-    _find_ends(b)
+    _next_on_way(b, b.start, -FAR, FAR, b.end)  # a piece ends at the next knot, or FAR out
     _measure_pieces(
         b.start, b.end, b.way, b.slope, m.laplace, n_entries, b.width, b.decay, b.drop, added_loss
     )
@@ -414,28 +415,34 @@ cdef inline void lay_out_pieces(const Model* m, Batch* b) noexcept nogil:
 # Step 3: integrate each piece.
 
 cdef inline void _exponentiate(
-    const double* slope, const double* depth, const double* drop, Py_ssize_t n, output inner,
-    output outer, output start, output psi_score, output sigma_score,
+    const double* slope, const double* depth, Py_ssize_t n, output inner, output start,
+    output psi_score, output sigma_score,
 ) noexcept nogil:
-    """H₀, H₁ and the score in log ψ. A negligible piece gets zeros, so that FAR enters no sum."""
+    """H₀ and the score in log ψ. A negligible piece gets zeros, so that FAR enters no sum."""
     cdef Py_ssize_t i
-    cdef double log_inner, log_outer, s, b, loss, height
+    cdef double log_inner, s, b, loss, height
     cdef bint matters
     for i in range(n):
         log_inner = -depth[i]
-        log_outer = log_inner - drop[i]
         s = start[i]
         b = slope[i]
         loss = sigma_score[i]
         matters = log_inner > NEGLIGIBLE
         height = vexp(log_inner)
         inner[i] = height if matters else 0
-        outer[i] = vexp(log_outer if matters else <double> LOG_OF_ZERO)
         s = s if matters else 0
         loss = loss if matters else 0
         start[i] = s
         psi_score[i] = b * s  # v Σ g a, at v = s
         sigma_score[i] = loss
+
+
+cdef inline void _find_outer_heights(Batch* b) noexcept nogil:
+    """A knot's H₁ is the H₀ of the next knot on its way. The mode's pieces start at the height 1."""
+    cdef Py_ssize_t i
+    _next_on_way(b, b.inner, 0, 0, b.outer)
+    for i in range(b.size, b.size + 2 * b.lanes):
+        b.outer[i] = vexp(-b.drop[i])
 
 
 cdef inline void _normal_moments(
@@ -496,10 +503,9 @@ cdef inline void integrate_pieces(const Model* m, Batch* b) noexcept nogil:
     cdef Py_ssize_t n_entries = b.size + 2 * b.lanes
     cdef double* psi_score = b.score + m.p * b.stride
     cdef double* sigma_score = psi_score + b.stride
-    _exponentiate(
-        b.slope, b.depth, b.drop, n_entries, b.inner, b.outer, b.start, psi_score, sigma_score
-    )
+    _exponentiate(b.slope, b.depth, n_entries, b.inner, b.start, psi_score, sigma_score)
     if m.laplace:
         _laplace_moments(b, n_entries)
     else:
+        _find_outer_heights(b)
         _normal_moments(b.inner, b.outer, b.decay, b.width, n_entries, b.m0, b.m1, b.m2)

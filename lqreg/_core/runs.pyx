@@ -15,15 +15,18 @@ def bounds_if_sorted(values):
     cdef Py_ssize_t[::1] bounds = np.empty(n + 1, dtype=np.intp)
     cdef Py_ssize_t n_runs = min(n, 1)
     cdef Py_ssize_t i
+    cdef bint is_sorted = True
     bounds[0] = 0
     with nogil:
         for i in range(1, n):
-            if keys[i] < keys[i - 1]:
-                with gil:
-                    return None
-            # Each row is written as the next start, which stays only if the row does start a run.
-            bounds[n_runs] = i
-            n_runs += keys[i] != keys[i - 1]
+            if keys[i] != keys[i - 1]:
+                is_sorted = keys[i] > keys[i - 1]
+                if not is_sorted:
+                    break
+                bounds[n_runs] = i
+                n_runs += 1
+    if not is_sorted:
+        return None
     bounds[n_runs] = n
     return bounds.base[: n_runs + 1].copy()
 

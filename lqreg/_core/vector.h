@@ -79,10 +79,14 @@ LQREG_INLINE void lqreg_add_dots(double *out, const double *a, const double *col
                                  ptrdiff_t stride, ptrdiff_t count, ptrdiff_t n) {
     const ptrdiff_t half = n / 2;
     for (ptrdiff_t k = 0; k < count; k += 4) {
-        /* Past the last column, the first of the four stands in, and its sum is thrown away. */
         const ptrdiff_t last = count - 1 - k;
         const double *b0 = columns + k * stride;
-        const double *b1 = b0 + (last < 1 ? 0 : stride);
+        if (last == 0) {
+            out[k] += lqreg_dot(a, b0, n);
+            break;
+        }
+        /* Past the last column, the first of the four stands in, and its sum is thrown away. */
+        const double *b1 = b0 + stride;
         const double *b2 = b0 + (last < 2 ? 0 : 2 * stride);
         const double *b3 = b0 + (last < 3 ? 0 : 3 * stride);
         double s0 = lqreg_unpaired_product(a, b0, n);
@@ -97,7 +101,7 @@ LQREG_INLINE void lqreg_add_dots(double *out, const double *a, const double *col
             s3 += lqreg_paired_products(a, b3, i, half);
         }
         out[k] += s0;
-        if (last >= 1) out[k + 1] += s1;
+        out[k + 1] += s1;
         if (last >= 2) out[k + 2] += s2;
         if (last >= 3) out[k + 3] += s3;
     }

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lqreg._core.arrays import gathered_columns
 from lqreg._design.covariance import CovarianceStructure
 from lqreg._design.elimination import Elimination
 from lqreg._design.factors import Levels
@@ -48,4 +49,4 @@ class RandomTerm:
 
     def on_rows(self, rows: Indices) -> "RandomTerm":
         factors = tuple(factor.on_rows(rows) for factor in self.factors)
-        return replace(self, Z=self.Z.take(rows, axis=1), factors=factors)
+        return replace(self, Z=gathered_columns(self.Z.T, rows), factors=factors)

@@ -17,7 +17,7 @@ from lqreg._solvers.problem import Problem
 from lqreg._solvers.result import Result
 from lqreg._typing import Floats
 
-_EM_STEPS = 3  # more cost as much as the Newton steps that they save
+EM_STEPS = 3  # more cost as much as the steps of BFGS that they save
 _EFFECTS_TO_ERRORS = 3  # their deviations at the start, since EM leaves a small variance slowly
 _STEEPEST_FALL = 1e-4  # of the errors' deviation in one step, so that it stays positive
 _MIDDLE = np.array([0.1, 0.9])  # the quantiles between which no residual is an outlier
@@ -51,7 +51,7 @@ class NormalMoments(NamedTuple):
 
 
 def normal_moments(
-    design: MixedDesign, independent: MixedParameters, *, robust: bool
+    design: MixedDesign, independent: MixedParameters, *, robust: bool, n_steps: int = EM_STEPS
 ) -> NormalMoments:
     """A few EM steps of the normal mixed model, on the residuals of a fit without effects.
 
@@ -79,7 +79,7 @@ def normal_moments(
     std = total_std / _EFFECTS_TO_ERRORS
 
     effects = normal_effects(design)
-    for step in range(_EM_STEPS):
+    for step in range(n_steps):
         # The E-step. With h a row's leverage, its predicted error is 1 - h times its left-out one.
         if step:
             centred = arrays.residuals(response, beta_change, design.X, design.n_threads)

@@ -69,13 +69,12 @@ def check_outlier(
     A working likelihood's scale is the mean loss, and one vast residual makes it vast.
     """
     median, scale = response_center_and_scale(y, centred=True)
-    highest = int(np.argmax(y))
-    lowest = int(np.argmin(y))
-    farthest = highest if y[highest] - median > median - y[lowest] else lowest
-    if abs(y[farthest] - median) < _DOMINANT * len(y) * scale:
+    largest_distance = max(y.max() - median, median - y.min())
+    if largest_distance < _DOMINANT * len(y) * scale:
         return
 
     distances = np.abs(y - median)
+    farthest = int(np.argmax(distances))
     if weights is not None:
         distances *= weights
     if distances[farthest] > _NEARLY_ALL * distances.sum():

@@ -126,8 +126,9 @@ def _from_independent(
     """From the moments of the residuals of ``independent``, the fit without effects."""
     if independent.estimate.scale <= LEAST_SCALE:  # it leaves nothing for effects to explain
         return independent
+    is_newton = settings.integration.is_exact and settings.solver == "auto"
     for robust in (True, False):
-        start = moment_start(design, independent.estimate, robust=robust)
+        start = moment_start(design, independent.estimate, robust=robust, for_newton=is_newton)
         starts = [start]
         if settings.integration.is_grid:
             starts = _grid_starts(design, settings, start, independent.value, most_starts)

@@ -5,7 +5,7 @@ import numpy as np
 from lqreg._design.covariance import CovarianceStructure
 from lqreg._design.linalg import positive_inverse
 from lqreg._effects.design import MixedParameters
-from lqreg._effects.starts import normal_moments, widened
+from lqreg._effects.starts import EM_STEPS, normal_moments, widened
 from lqreg._loss import total_loss, weighted_quantile
 from lqreg.mixed._design import LikelihoodDesign
 
@@ -23,10 +23,15 @@ def off_boundary(start: MixedParameters, structure: CovarianceStructure) -> Mixe
 
 
 def moment_start(
-    design: LikelihoodDesign, independent: MixedParameters, *, robust: bool = True
+    design: LikelihoodDesign,
+    independent: MixedParameters,
+    *,
+    robust: bool = True,
+    for_newton: bool = False,
 ) -> MixedParameters:
     """The normal model's moments, moved to the quantile."""
-    moments = normal_moments(design, independent, robust=robust)
+    n_steps = 1 if for_newton else EM_STEPS  # further ones save Newton's method no step
+    moments = normal_moments(design, independent, robust=robust, n_steps=n_steps)
     weights = design.blocks.row_weights
     tau = design.tau
     std = moments.parameters.scale
