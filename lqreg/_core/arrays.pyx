@@ -16,7 +16,7 @@ from lqreg._core.vector cimport (
 )
 
 cdef extern from *:
-    const double STEEPEST "1e100"  # a tangent whose angle is a right one, and whose square is finite
+    const double STEEPEST "1e100"  # its angle is a right one, and its square is still finite
 
 cdef enum:
     N_HALVINGS = 3  # of an angle, which leave a tangent of at most 0.2
@@ -151,7 +151,7 @@ def residuals(
     cdef Py_ssize_t n = design.shape[1]
     cdef Py_ssize_t start
     if y.shape[0] != n or coefs.shape[0] != p:
-        raise ValueError("There must be a response for each row, and a coefficient for each column.")
+        raise ValueError("Each row must have a response, and each column a coefficient.")
     if p == 0:
         return np.array(y)
     cdef double[::1] out = np.empty(n)
@@ -216,7 +216,7 @@ cdef inline double _arctan(double x) noexcept nogil:
     cdef double adjacent = 1
     cdef double squared_distance = 1 + opposite * opposite
     cdef double distance
-    for k in range(N_HALVINGS):
+    for _ in range(N_HALVINGS):
         distance = sqrt(squared_distance)
         adjacent += distance
         squared_distance = 2 * distance * adjacent

@@ -438,7 +438,7 @@ cdef inline void _exponentiate(
 
 
 cdef inline void _find_outer_heights(Batch* b) noexcept nogil:
-    """A knot's H₁ is the H₀ of the next knot on its way. The mode's pieces start at the height 1."""
+    """A knot's H₁ is the H₀ of the next knot on its way. The mode's pieces have H₀ = 1."""
     cdef Py_ssize_t i
     _next_on_way(b, b.inner, 0, 0, b.outer)
     for i in range(b.size, b.size + 2 * b.lanes):

@@ -18,7 +18,7 @@ from lqreg._core.vector cimport (
 
 cdef extern from *:
     const double FARTHEST_Z "40.0"  # the normal density has underflowed there
-    const double LAST_STEP "1e-5"  # of Newton's method for a quantile; its error is about the square
+    const double LAST_STEP "1e-5"  # of Newton's for a quantile, whose error is about its square
     const double LEAST_DENSITY "1e-300"  # far from all components it is zero, and cannot divide
 
 cdef enum:
@@ -132,7 +132,7 @@ cdef inline bint _step_quantiles(
     const double* below, const double* density, double tau, Py_ssize_t n, output q, output low,
     output high,
 ) noexcept nogil:
-    """Newton's step, or a bisection if that leaves the bracket. Returns whether all rows are done."""
+    """Newton's step, or a bisection if that leaves the bracket. Returns whether all are done."""
     cdef Py_ssize_t i
     cdef Py_ssize_t n_unfinished = 0
     cdef double step, proposal, value, lower, upper

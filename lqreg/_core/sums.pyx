@@ -130,7 +130,7 @@ cdef vectorised _add_products(
 
 
 def weighted_gram(const double[:, ::1] rows, const double[::1] weights):
-    """``(rows * weights) @ rows.T``, at which BLAS is slow for few rows. ``weights`` may be None."""
+    """``(rows * weights) @ rows.T``, for which BLAS is slow on few rows. Weights may be None."""
     cdef Py_ssize_t p = rows.shape[0]
     cdef Py_ssize_t n = rows.shape[1]
     cdef Py_ssize_t tile, start, k, j

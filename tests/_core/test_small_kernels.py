@@ -1,5 +1,7 @@
 """The small kernels, against numpy and against explicit matrices."""
 
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,9 +11,12 @@ from scipy import sparse
 
 from lqreg._core import (
     arrays,
+    band,
     check_loss,
+    histories,
     normal_effects,
     normal_rows,
+    runs,
     screening,
     sparse_columns,
     sums,
@@ -283,3 +288,103 @@ def test_squares_and_subtractions_keep_to_their_segments():
     expected = values - np.repeat(coefs, sizes, axis=1) * factors
     sums.subtract_by_segment(values, coefs, factors, bounds)
     np.testing.assert_allclose(values, expected)
+
+
+@quickly
+@given(st.integers(0, 6), lengths, seeds)
+def test_residuals_equal_numpys(p, n, seed):
+    rng = np.random.default_rng(seed)
+    design = rng.normal(size=(p, n))
+    y = rng.normal(size=n)
+    coefs = rng.normal(size=p)
+    assert_allclose(arrays.residuals(y, coefs, design, 2), y - coefs @ design, atol=1e-12)
+
+
+def test_the_arctangent_equals_numpys_at_every_size():
+    sizes = np.logspace(-300, 300, 6_001)
+    x = np.concatenate([sizes, -sizes, np.linspace(-9, 9, 1_001), [np.inf, -np.inf, np.nan]])
+    assert_allclose(arrays.arctan(x), np.arctan(x), rtol=2e-15)
+
+
+@given(st.lists(st.integers(-3, 3)), st.booleans())
+def test_runs_are_found_only_in_sorted_values(values, sort):
+    values = np.array(sorted(values) if sort else values, dtype=np.intp)
+    bounds = runs.bounds_if_sorted(values)
+    if (np.diff(values) < 0).any():
+        assert bounds is None
+    else:
+        _, starts = np.unique(values, return_index=True)
+        assert_array_equal(bounds, [*starts, len(values)])
+
+
+def test_the_rows_of_runs_are_listed_in_their_order():
+    rows = runs.rows_in(np.array([7, 0, 3, 1]), np.array([2, 1, 0, 3]))
+    assert_array_equal(rows, [7, 8, 0, 1, 2, 3])
+
+
+def test_a_subsample_has_a_row_in_each_stretch_and_follows_no_period():
+    """Rows that alternate between five kinds, in stretches of 10, must give all kinds alike."""
+    rows = runs.one_in_each_stretch(10_000, 1_000)
+    assert_array_equal(rows // 10, np.arange(1_000))
+    assert_allclose(np.bincount(rows % 5), 200, atol=3)
+
+
+@quickly
+@given(widths, lengths, seeds, st.sampled_from([1, 3]))
+def test_a_pass_gives_the_loss_of_the_stacked_rows_even_after_pickling(p, n, seed, n_copies):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p))
+    center = rng.normal(size=p)
+    y = rng.normal(size=n)
+    w = rng.random(n_copies * n)
+    shape = (n_copies, p + 1, 4)
+    maps = rng.normal(size=shape) * (rng.random(shape) < 0.5)
+    theta = rng.normal(size=4)
+    rows = check_loss.StackedRows(X, center, y, 0.5, w, maps, 0.3, n_threads=2)
+    loss, descent, residuals = pickle.loads(pickle.dumps(rows)).evaluate(theta, smoothing=0)
+
+    stacked = np.vstack(np.column_stack([np.ones(n), X - center]) @ maps)
+    expected = np.tile(y - 0.5, n_copies) - stacked @ theta
+    slopes = w * (0.3 - (expected < 0))
+    assert_allclose(residuals, expected, atol=1e-12)
+    assert loss == pytest.approx(slopes @ expected)
+    assert_allclose(descent, slopes @ stacked, atol=1e-9)
+
+
+@quickly
+@given(lengths, st.integers(1, 9), st.integers(0, 2_000), seeds)
+def test_the_size_at_a_rank_is_that_of_a_sorted_sample(n, stride, rank, seed):
+    residuals = np.random.default_rng(seed).normal(size=n)
+    sizes = np.sort(np.abs(residuals[::stride]))
+    assert band.size_at_rank(residuals, stride, rank) == sizes[min(rank, len(sizes) - 1)]
+
+
+@quickly
+@given(st.integers(2, 20), seeds)
+def test_the_bands_step_solves_newtons_equations_without_a_repeated_column(p, seed):
+    """The last column is the sum of two others. The movement is that of the rows' fits."""
+    rng = np.random.default_rng(seed)
+    distinct = rng.normal(size=(p, 100))
+    design = np.vstack([distinct, distinct[0] + distinct[1]])
+    descent = design @ rng.normal(size=100)
+    change, movement = band.Curvature(design @ design.T, weight=100, reach=0.3).step(descent)
+
+    curvature = distinct @ distinct.T / (2 * 0.3)
+    assert_allclose(change, [*np.linalg.solve(curvature, descent[:p]), 0], atol=1e-12)
+    assert movement == pytest.approx(np.sqrt(np.mean((change @ design) ** 2)))
+
+
+@pytest.mark.parametrize("weights", [None, np.array([2, 0.5, 0.5, 1])])
+def test_centred_slopes_count_a_tie_on_neither_side(weights):
+    w = np.ones(4) if weights is None else weights
+    psi = np.array([0.3, -0.7, 0, 0.3])
+    slopes = sums.centred_slopes(np.array([2, -1, -1e-12, 3]), weights, tau=0.3, tie=1e-9)
+    assert_allclose(slopes, w * (psi - w @ psi / 4))
+
+
+def test_a_historys_features_follow_the_manual():
+    """The second group has no more rows than its line has columns, so its squares do not count."""
+    group_sums = np.array([[5.0, 2.0], [3.0, -6.0], [1.2, -1.5], [37.0, 9.0]])
+    features = histories.features(group_sums, np.array([2.0, 3.0]), n_effects=2, typical_variance=4)
+    # For the first, sqrt((37 + 2 * 4) / (3 + 2)) is 3, and the typical deviation is 2.
+    assert_allclose(features, [[3 / 6, -6 / 3], [1.2 / 6, -1.5 / 3], [(3 - 2) * 2, 0]])

@@ -7,12 +7,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, sparse
 
+from lqreg._core.small_matrices import clear_inverse
 from lqreg._design.linalg import (
     block_diagonal,
     null_space,
     positive_inverse,
     positive_root,
     positive_solve,
+    singular_values,
 )
 from lqreg._design.scaling import learn_scaling
 from lqreg._design.sparse import SparseDesign, SparseRows, dummies
@@ -74,3 +76,35 @@ def test_a_large_step_is_that_of_the_positive_inverse(least_eigenvalue):
     curvature = axes * np.r_[least_eigenvalue, np.arange(2, 31)] @ axes.T
     gradient = rng.normal(size=30)
     assert_allclose(positive_solve(curvature, gradient), positive_inverse(curvature) @ gradient)
+
+
+@given(seed=st.integers(0, 10**6), size=st.integers(1, 12))
+def test_a_clear_inverse_needs_only_the_lower_half_in_any_units(seed, size):
+    rng = np.random.default_rng(seed)
+    columns = rng.normal(size=(size, 50))
+    gram = columns @ columns.T
+    units = np.outer(*[10.0 ** rng.integers(-30, 30, size)] * 2)
+    inverse = clear_inverse(np.tril(gram * units), 0, 1e-4)
+    assert_allclose(inverse * units, np.linalg.inv(gram), atol=1e-12)
+    assert_array_equal(inverse, inverse.T)
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        [[1, 2], [2, 1]],
+        [[-1, 0], [0, 1]],
+        [[1, np.nan], [np.nan, 1]],
+        [[1, 0.99999], [0.99999, 1]],
+        # Every pivot is clear, but the later columns explain the first almost wholly.
+        [[1, 1, 0], [1, 1.001, 0.0316], [0, 0.0316, 1]],
+    ],
+)
+def test_a_matrix_that_is_not_clearly_positive_has_no_clear_inverse(matrix):
+    assert clear_inverse(np.array(matrix, dtype=float), 0, 1e-4) is None
+
+
+@pytest.mark.parametrize("corner", [0, 2])
+def test_singular_values_are_those_of_lapack(corner):
+    matrix = np.array([[0, 0, 0], [0, -3, 0], [corner, 0, 1]], dtype=float)
+    assert_allclose(sorted(singular_values(matrix)), linalg.svdvals(matrix)[::-1], atol=1e-15)

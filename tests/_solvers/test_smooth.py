@@ -79,3 +79,25 @@ def test_an_objective_that_cannot_be_trusted_fails():
     )
     assert without_value.status is Status.FAILED
     assert given_up.status is Status.FAILED
+
+
+def test_a_last_step_on_trust_saves_an_evaluation_and_ends_at_the_same_point():
+    """The first H is a few percent out, so each step leaves about a thousandth of the gain."""
+    curvatures = np.array([1.0, 1.03, 0.96, 1.05, 0.98])
+
+    def search(trusts_last_step):
+        points = []
+
+        def bowl(x):
+            points.append(x)
+            return -0.5 * curvatures @ x**2, -curvatures * x
+
+        options = {"trusts_last_step": trusts_last_step}
+        return smooth.bfgs(bowl, np.ones(5), np.eye(5), UNBOUNDED, 1e-7, 50, **options), len(points)
+
+    checked, n_checked = search(trusts_last_step=False)
+    trusted, n_trusted = search(trusts_last_step=True)
+    assert trusted.converged
+    assert n_trusted == n_checked - 1
+    assert_allclose(trusted.estimate, checked.estimate, atol=1e-15)
+    assert abs(trusted.value - checked.value) < 1e-7

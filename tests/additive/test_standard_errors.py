@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 from lqreg import AdditiveQuantileRegressor as Additive
 from lqreg import MultiQuantileRegressor
 from lqreg._errors.mixture import NoisyErrors, posterior_mixtures
+from lqreg._model.estimator import fitted_model
 from lqreg.additive._covariance import _response
+from lqreg.additive._problem import AdditiveProblem
 from lqreg.datasets import _workloads as workloads
 from lqreg.datasets import load_motorcycle
 
@@ -117,3 +119,32 @@ def test_a_joint_summary_needs_no_bootstrap(random_part):
         # Sample quartiles have the correlation 1/3, and the kernel adds a little.
         variances = joint.cov.loc[[(0.25, "z"), (0.75, "z")], [(0.25, "z"), (0.75, "z")]].to_numpy()
         assert 0.3 < variances[0, 1] / np.sqrt(variances.diagonal().prod()) < 0.5
+
+
+def test_a_joint_summary_takes_the_first_step_once(monkeypatch):
+    data = covariates(400)
+    data["y"] = np.sin(6 * data["x"]) + data["e"]
+    multi = MultiQuantileRegressor(Additive(formula="y ~ s(x) + z"), [0.25, 0.5, 0.75]).fit(data)
+    first_step = AdditiveProblem.first_step
+    calls = []
+
+    def counted(problem, max_iter):
+        calls.append(max_iter)
+        return first_step(problem, max_iter)
+
+    monkeypatch.setattr(AdditiveProblem, "first_step", counted)
+    multi.summary(data)
+    assert len(calls) == 1
+
+
+def test_the_checks_see_the_same_curves_as_the_predictions():
+    """Here the effects grow with the errors, so all three curves vary."""
+    data = covariates(800)
+    data["y"] = np.sin(6 * data["x"]) + (3 * np.cos(data["id"] ** 2) + data["e"]) * (
+        0.2 + data["x"]
+    )
+    fit = fitted_model(Additive(formula="y ~ s(x) + (1 | id)").fit(data))
+    sample = fit.read(data)
+    separately = [fit.centre(sample), fit.stds(sample), fit.growths(sample)]
+    assert np.ptp(fit.growths(sample)) > 0.1
+    assert_allclose(fit.row_scales(sample), separately, atol=1e-12)

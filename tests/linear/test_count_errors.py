@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from lqreg import CountQuantileRegressor
+from lqreg._design.scaling import learn_scaling
 from lqreg.exceptions import DegenerateFitWarning
+from lqreg.linear._counts import jitter
 
 both_solvers = pytest.mark.parametrize("solver", ["auto", "gradient_search"])
 
@@ -79,3 +81,17 @@ def test_a_higher_quantile_mends_a_group_with_few_events():
         CountQuantileRegressor(0.5, random_state=0).fit(X, y).summary(X, y)
     summary = CountQuantileRegressor(0.95, random_state=0).fit(X, y).summary(X, y)
     assert "Caution" not in repr(summary)
+
+
+def test_no_draw_goes_below_the_bound_that_rules_out_the_floor():
+    """With counts this large, the bound must also be close enough to do that."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 3))
+    y = rng.poisson(np.exp(1 + X[:, 0] / 2)).astype(float)
+    counts = jitter.Counts(X, y, offset=rng.normal(0, 0.1, 300), weights=None)
+    options = jitter.JitterOptions(tau=0.5, n_jitters=20, search=False)
+    fits = jitter.dense_fits(counts, learn_scaling(X, intercept=True), options, seed=0)
+    coefs_of_draws = np.array([fit.estimate for fit in fits])
+
+    lowest = min(counts.linear_predictor(coefs).min() for coefs in coefs_of_draws)
+    assert lowest - 1 < jitter.bound_on_predictors(counts, coefs_of_draws) <= lowest

@@ -225,6 +225,21 @@ def test_a_loose_tolerance_reports_the_likelihood_of_its_estimates(tol):
     assert model.summary(**given).table["std_error"].notna().all()
 
 
+@pytest.mark.parametrize("tau", [0.5, 0.9])
+def test_a_last_step_on_trust_leaves_two_effects_at_their_maximum(tau):
+    """It is compared with a search that checks every step, and with a fresh evaluation."""
+    data = workloads.clustered(600, 10, 1)
+    given = {"X": covariates(data), "y": data["y"], "groups": data["id"]}
+    effects = ["intercept", "x0"]
+    model = fit_frame(data, tau, random_effects=effects)
+    thorough = fit_frame(data, tau, random_effects=effects, tol=1e-11)
+    assert model.n_iter_ < thorough.n_iter_
+    assert model.log_likelihood_ == pytest.approx(model.log_likelihood(**given), abs=1e-6)
+
+    std_errors = model.summary(**given).table["std_error"].to_numpy()[:5]
+    assert (np.abs(coefs(model) - coefs(thorough)) < 1e-3 * std_errors).all()
+
+
 def test_a_fit_to_many_rows_is_as_near_its_maximum_as_the_manual_says():
     """It is compared with a search that goes on to the limit of rounding."""
     data = workloads.clustered(10_000, 10)
