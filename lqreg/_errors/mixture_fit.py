@@ -111,7 +111,7 @@ def log_posterior(
         prior = Prior.of(errors, weights, len(components))
     distances = point - prior.means
     prior_slopes = prior.precisions * distances
-    value -= 0.5 * (prior_slopes @ distances)
+    value -= 0.5 * float(prior_slopes @ distances)
     gradient -= prior_slopes
     diagonal = hessian.reshape(-1)[:: len(point) + 1]  # a view
     diagonal -= prior.precisions

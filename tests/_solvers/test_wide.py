@@ -220,6 +220,15 @@ def test_both_lasso_methods_reach_the_optimum_on_their_own(case, alpha, has_copi
         assert_allclose(rows_loss + penalty * np.abs(result.estimate[1:]).sum(), least, rtol=1e-8)
 
 
+def test_the_tableaus_jitter_leaves_no_trace_in_the_fit():
+    """The fit passes through a row for each coefficient, far closer than the jitter of 1e-11."""
+    X, y = workloads.few_matter(40, 150)
+    lasso = Lasso(X, y, np.ones(40), 0.3, penalty=0.4, intercept=True, y_scale=1.0)
+    estimate = saturated.solve(lasso, max_pivots=999).estimate
+    residuals = y - with_ones(X, True) @ estimate
+    assert np.count_nonzero(np.abs(residuals) < 1e-13) == np.count_nonzero(estimate)
+
+
 def test_a_spoilt_tableau_changes_no_lasso_fit(monkeypatch):
     """Every basis is made to look singular, so the working set has to finish the fit."""
     X, y = workloads.few_matter(40, 150, correlation=0.5)

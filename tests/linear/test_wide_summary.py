@@ -152,3 +152,24 @@ def test_sparse_counts_have_the_errors_of_dense_ones():
         replicates.append(bootstrap.replicates["x1"])
     assert_allclose(*tables, rtol=1e-4, atol=1e-6)
     assert_allclose(*replicates, rtol=1e-6)
+
+
+@quietly
+def test_the_dummies_errors_follow_a_shift_of_a_covariate_in_each_unit():
+    """Adding c to x in a unit takes c β from its coefficient, so the covariance moves with that."""
+    rng = np.random.default_rng(0)
+    units = np.repeat(np.arange(40), 7)
+    dummies = units[:, None] == np.arange(40)
+    x = rng.normal(size=len(units))
+    y = x + rng.normal(size=40)[units] + rng.normal(size=len(units))
+    shifts = rng.normal(0, 5, 40)
+
+    def covariance(covariate):
+        X = np.column_stack([covariate, dummies])
+        model = LaplaceQuantileRegressor(fit_intercept=False).fit(X, y)
+        return model.summary(X, y).cov.to_numpy()[:41, :41]
+
+    to_shifted = np.eye(41)
+    to_shifted[1:, 0] = -shifts
+    expected = to_shifted @ covariance(x) @ to_shifted.T
+    assert_allclose(covariance(x + shifts[units]), expected, atol=1e-9)

@@ -227,13 +227,15 @@ def test_a_loose_tolerance_reports_the_likelihood_of_its_estimates(tol):
 
 @pytest.mark.parametrize("tau", [0.5, 0.9])
 def test_a_last_step_on_trust_leaves_two_effects_at_their_maximum(tau):
-    """It is compared with a search that checks every step, and with a fresh evaluation."""
+    """It is compared with searches that check every step, and with a fresh evaluation."""
     data = workloads.clustered(600, 10, 1)
     given = {"X": covariates(data), "y": data["y"], "groups": data["id"]}
     effects = ["intercept", "x0"]
     model = fit_frame(data, tau, random_effects=effects)
+    default_tol = 1e-11 * len(data)
+    checked = fit_frame(data, tau, random_effects=effects, tol=default_tol)
     thorough = fit_frame(data, tau, random_effects=effects, tol=1e-11)
-    assert model.n_iter_ < thorough.n_iter_
+    assert model.n_iter_ == checked.n_iter_ - 1
     assert model.log_likelihood_ == pytest.approx(model.log_likelihood(**given), abs=1e-6)
 
     std_errors = model.summary(**given).table["std_error"].to_numpy()[:5]
