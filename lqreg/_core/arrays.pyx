@@ -187,6 +187,8 @@ def hinges(const double[::1] x, const double[:] knots, out=None):
         out = np.empty((knots.shape[0], x.shape[0]))
     cdef double[:, ::1] rows = out
     cdef Py_ssize_t k
+    if rows.shape[0] != knots.shape[0] or rows.shape[1] != x.shape[0]:
+        raise ValueError("There must be room for a row of hinges for each knot.")
     if x.shape[0] == 0:
         return out
     with nogil:

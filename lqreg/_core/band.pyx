@@ -81,6 +81,8 @@ cdef class Curvature:
         """Newton's step. It takes none in a parameter of which the band says nothing new."""
         cdef Py_ssize_t p = self.root.shape[0]
         cdef Py_ssize_t k
+        if descent.shape[0] != p:
+            raise ValueError("The descent must have an entry for each parameter.")
         cdef double width = 2 * self.reach
         cdef double[::1] change = np.empty(p)
         for k in range(p):

@@ -29,6 +29,7 @@ cdef extern from *:
 cdef enum:
     TILE = 128
     TASK = 4 * TILE  # at least
+    THREAD_CELLS = 30_000  # fewer rows times parameters do not pay for a thread
     MOST_TASKS = 64  # of the likelihood, since each has a Hessian of its own
 
 cdef enum:  # the parameters of a component that follow the coefficients of its mean
@@ -340,7 +341,7 @@ cdef inline Py_ssize_t _share_at(const Rows* rows, Py_ssize_t k) noexcept nogil:
 
 cdef void _normalise_shares(const Rows* rows, Sums sums, double[:, ::1] hessian) noexcept:
     """Take log Σ π from each row. With s = π / Σ π, its derivatives are s and diag(s) - s s'."""
-    cdef Py_ssize_t k, c, at, other
+    cdef Py_ssize_t k, c, row, column
     cdef double top = LEAST_EXPONENT
     cdef double relative_sum = 0
     for k in range(rows.n_components):
@@ -353,13 +354,13 @@ cdef void _normalise_shares(const Rows* rows, Sums sums, double[:, ::1] hessian)
     cdef double expected_rows
     sums.value[0] -= total_weight * log_sum
     for k in range(rows.n_components):
-        at = _share_at(rows, k)
-        expected_rows = total_weight * exp(rows.components[at] - log_sum)
-        sums.gradient[at] -= expected_rows
-        hessian[at, at] -= expected_rows
+        row = _share_at(rows, k)
+        expected_rows = total_weight * exp(rows.components[row] - log_sum)
+        sums.gradient[row] -= expected_rows
+        hessian[row, row] -= expected_rows
         for c in range(rows.n_components):
-            other = _share_at(rows, c)
-            hessian[at, other] += expected_rows * exp(rows.components[other] - log_sum)
+            column = _share_at(rows, c)
+            hessian[row, column] += expected_rows * exp(rows.components[column] - log_sum)
 
 
 def log_likelihood(
@@ -378,10 +379,10 @@ def log_likelihood(
     cdef Rows rows = _point_at(w, v, columns, components)
     rows.weights = &weights[0]
     cdef Py_ssize_t size = rows.width * rows.n_components
-    cdef Py_ssize_t n_tasks = min(count_runs(rows.n, TASK), MOST_TASKS)
+    cdef Py_ssize_t n_tasks = max(1, min(count_runs(rows.n, TASK), MOST_TASKS))
     cdef Py_ssize_t task_rows = count_runs(rows.n, n_tasks)
     cdef Py_ssize_t task, start
-    n_threads = min(usable_threads(n_threads), n_tasks)
+    n_threads = min(usable_threads(n_threads), n_tasks) if rows.n * size > THREAD_CELLS else 1
 
     cdef Py_ssize_t before_products = 1 + size + size * rows.width  # in the Sums
     cdef Py_ssize_t n_sums = before_products + size * size
@@ -502,7 +503,8 @@ cdef _by_row(const Rows* rows, Wanted wanted, Py_ssize_t n_results, int n_thread
     """One pass over the rows, which gives (results, rows)."""
     cdef Py_ssize_t n_tasks = count_runs(rows.n, TASK)
     cdef Py_ssize_t task
-    n_threads = min(usable_threads(n_threads), n_tasks)
+    cdef Py_ssize_t n_cells = rows.n * rows.width * rows.n_components
+    n_threads = min(usable_threads(n_threads), n_tasks) if n_cells > THREAD_CELLS else 1
 
     cdef double[:, ::1] memory = np.empty((n_threads, _tile_memory(rows) + CACHE_LINE))
     cdef double[:, ::1] out = np.empty((n_results, rows.n))

@@ -39,8 +39,11 @@ def sums(
     """
     cdef const Py_ssize_t[::1] group_bounds = as_indices(bounds)
     cdef Py_ssize_t n_groups = group_bounds.shape[0] - 1
+    cdef Py_ssize_t n = group_bounds[n_groups]
+    if not t.shape[0] == arctans.shape[0] == left_out.shape[0] == slopes.shape[0] == n:
+        raise ValueError("Each array must have a value for each of the groups' rows.")
     cdef double[:, ::1] by_group = np.empty((N_SUMS, n_groups))
-    cdef double[:, ::1] by_row = np.empty((N_SUMS, t.shape[0]))
+    cdef double[:, ::1] by_row = np.empty((N_SUMS, n))
     cdef Py_ssize_t group, first, stop, row
     cdef double total, arctan_total, squares
     with nogil:

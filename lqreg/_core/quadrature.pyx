@@ -35,6 +35,7 @@ cdef extern from *:
 cdef enum:
     TILE = 384  # nodes at a time, so that they stay in cache while the rows pass
     VECTOR = 8  # doubles in the widest vector; a slice has a multiple of so many nodes
+    COMBINED = 4  # columns that `add_combination` takes in one pass
     RUN = 32  # groups whose posteriors are found side by side, on the smallest grid
 
 cdef struct Model:
@@ -96,8 +97,8 @@ cdef inline void _node_residuals(
             loading += m.Z[k * m.n + row] * m.cov_factor[k * q + c]
         loadings[c] = loading
 
-    # `add_combination` takes four effects in one pass, so it gets all of them if that is enough.
-    if q % 4 == 0:
+    # The first effect shares a pass with r, unless that would split up a pass of the others.
+    if q % COMBINED == 0:
         fill(residuals, residual, count)
         add_combination(residuals, -1, loadings, nodes, m.n_nodes, q, count)
     else:

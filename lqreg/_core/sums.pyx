@@ -14,6 +14,7 @@ from lqreg._core.vector cimport (
 
 cdef enum:
     TILE = 1024  # its sum is taken first, so that rounding errors grow slowly
+    JOINT_ROWS = 4  # whose sums by segment are taken side by side
 
 
 cdef vectorised _add_losses(
@@ -189,20 +190,20 @@ cdef inline void _segment_dots(
         sums[segment] = running
 
 
-cdef inline void _four_segment_dots(
+cdef inline void _joint_segment_dots(
     const double* rows, Py_ssize_t n, const double* factors, const Py_ssize_t[::1] bounds,
     double* sums,
 ) noexcept nogil:
-    """The same for four rows of length n at once, so that no addition waits on the last."""
+    """The same for JOINT_ROWS rows of length n at once, so that no addition waits on the last."""
     cdef Py_ssize_t n_segments = bounds.shape[0] - 1
     cdef Py_ssize_t segment, i, k
-    cdef double running[4]
+    cdef double running[JOINT_ROWS]
     for segment in range(n_segments):
-        fill(running, 0, 4)
+        fill(running, 0, JOINT_ROWS)
         for i in range(bounds[segment], bounds[segment + 1]):
-            for k in range(4):
+            for k in range(JOINT_ROWS):
                 running[k] += rows[k * n + i] * factors[i]
-        for k in range(4):
+        for k in range(JOINT_ROWS):
             sums[k * n_segments + segment] = running[k]
 
 
@@ -211,14 +212,14 @@ def by_segment(const double[:, ::1] values, const double[::1] factors, bounds):
     cdef const Py_ssize_t[::1] segment_bounds = as_indices(bounds)
     cdef Py_ssize_t n_segments = segment_bounds.shape[0] - 1
     cdef double[:, ::1] sums = np.empty((values.shape[0], n_segments))
-    cdef Py_ssize_t n_in_fours = values.shape[0] - values.shape[0] % 4
-    cdef Py_ssize_t k
+    cdef Py_ssize_t k = 0
     with nogil:
-        for k in range(0, n_in_fours, 4):
-            _four_segment_dots(
+        while k + JOINT_ROWS <= values.shape[0]:
+            _joint_segment_dots(
                 &values[k, 0], values.shape[1], &factors[0], segment_bounds, &sums[k, 0]
             )
-        for k in range(n_in_fours, values.shape[0]):
+            k += JOINT_ROWS
+        for k in range(k, values.shape[0]):
             _segment_dots(&values[k, 0], &factors[0], segment_bounds, &sums[k, 0])
     return sums.base
 

@@ -12,6 +12,7 @@ from lqreg._effects.fitted_term import FittedTerm
 from lqreg._effects.posterior.variances import mean_effect_variance
 from lqreg._effects.prediction.adjustment import Adjustment, HeldOut, learn_adjustment
 from lqreg._effects.prediction.history import HistoryScale
+from lqreg._effects.preparation import groups_are_blocks
 from lqreg._effects.terms import Term
 from lqreg._input.factors import Grouping
 from lqreg._input.sample import Sample
@@ -106,12 +107,13 @@ def adjusted(
 
     history_scale = fit.history_scale
     adjustments: dict[int, Adjustment] = {}
-    taken_rows = None
+    held_samples: dict[int, Sample] = {}  # by the identity of the rows, which patterns mostly share
     for pattern, (design_rows, misses) in held_out.items():
-        if design_rows is not taken_rows:  # patterns mostly share their rows
-            taken_rows = design_rows
-            rows = design_rows if order is None else order[design_rows]
-            held = sample.take(rows)
+        rows = design_rows if order is None else order[design_rows]
+        if id(design_rows) not in held_samples:
+            held_samples[id(design_rows)] = sample.take(rows)
+        held = held_samples[id(design_rows)]
+
         history: Floats = np.empty((0, len(rows)))
         if uses_history and pattern == fit.all_known:
             history_scale, history = _held_out_histories(fit, sample, held, rows)
@@ -146,7 +148,7 @@ def _held_out_histories(
     """For each held-out row, the features of its group's other rows. ``held`` has those rows."""
     whole_groups = held
     places: slice | Indices = slice(None)  # of the held-out rows among those of the whole groups
-    if len(fit.terms) > 1 or fit.terms[0].term.between is not None:
+    if not groups_are_blocks(fit.chosen):
         # A history needs all of its group's rows, of which only some may be held out.
         codes, labels = fit.term_groupings(sample)[fit.history_term]
         has_held_out_row = np.zeros(len(labels), dtype=bool)

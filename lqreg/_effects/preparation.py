@@ -34,13 +34,17 @@ class Arrangement(NamedTuple):
         return MixedDesign(no_columns, y, self.term, self.blocks, tau, n_threads)
 
 
+def groups_are_blocks(terms: Sequence[Term]) -> bool:
+    """They are for a lone factor whose levels are independent."""
+    return len(terms) == 1 and terms[0].between is None
+
+
 def arrange(
     sample: Sample, terms: Sequence[Term], groupings: Sequence[Grouping], Z: Floats | None = None
 ) -> Arrangement:
     """Sort the rows into independent blocks. ``Z`` takes the place of the terms' columns."""
     factors: list[Levels] = []
-    if len(terms) == 1 and terms[0].between is None:
-        # The groups of a lone factor are the blocks themselves.
+    if groups_are_blocks(terms):
         block_codes = groupings[0].codes
         order_in_blocks = None
     else:

@@ -95,7 +95,7 @@ class Sample:
         return transposed
 
     def take(self, rows: Indices) -> "Sample":
-        """Some of the rows, with all the labels."""
+        """Some of the rows, with all the labels. All rows in their order give the sample itself."""
         if len(rows) == len(self.X) and (rows[1:] > rows[:-1]).all():
             return self
         return replace(

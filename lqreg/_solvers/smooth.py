@@ -137,12 +137,13 @@ def bfgs(
 
         # If the promises keep falling at their last rate, the next is promised² / last_promised.
         is_last = 0 < promised <= _MOST_TRUSTED * tol and promised**2 <= tol * last_promised
-        if trusts_last_step and is_last:
+        longest = bounds.longest(ascent.x, ascent.step)
+        if trusts_last_step and is_last and longest >= 1:
             trusted = ended(iteration, Status.CONVERGED)
             return trusted._replace(estimate=ascent.x + ascent.step, value=ascent.value + promised)
         last_promised = promised
 
-        has_moved = ascent.search_line(bounds.longest(ascent.x, ascent.step), tol)
+        has_moved = ascent.search_line(longest, tol)
         if not has_moved:
             return ended(iteration, Status.STALLED)
         if bounds.abandon(ascent.x, ascent.value):

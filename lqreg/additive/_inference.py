@@ -59,10 +59,10 @@ class AdditiveAdapter(RandomEffectsAdapter):
     fit: SmoothFit
 
     def __init__(
-        self, fit: SmoothFit, sample: Sample, tol: float, max_iter: int, first: Self | None = None
+        self, fit: SmoothFit, sample: Sample, tol: float, max_iter: int, lender: Self | None = None
     ) -> None:
-        """``first`` is the adapter of another quantile of the same fit, which lends its step 1."""
-        self.first = first
+        """``lender`` is the adapter of another quantile of the same fit, whose step 1 serves."""
+        self.lender = lender
         self.grouped = len(fit.groups_) > 0
         if self.grouped:
             check_has_groups(sample)
@@ -101,8 +101,8 @@ class AdditiveAdapter(RandomEffectsAdapter):
 
     @cached_property
     def shared(self) -> _SharedSteps:
-        if self.first is not None:
-            return self.first.shared
+        if self.lender is not None:
+            return self.lender.shared
         problem = self._problem()
         first_step = problem.first_step(self.search.max_iter).estimate
         return _SharedSteps(problem, first_step, given_effects(problem.rows, first_step))

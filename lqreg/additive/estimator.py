@@ -244,5 +244,5 @@ class AdditiveQuantileRegressor(RandomEffectsEstimator[SmoothFit]):
         tol = self._tol()
         max_iter = self._max_iter()
         first = AdditiveAdapter(fits[0], sample, tol, max_iter)
-        rest = [AdditiveAdapter(fit, sample, tol, max_iter, first) for fit in fits[1:]]
+        rest = [AdditiveAdapter(fit, sample, tol, max_iter, lender=first) for fit in fits[1:]]
         return [first, *rest]

@@ -27,5 +27,8 @@ class LikelihoodDesign(MixedDesign):
 
     @cached_property
     def settled_at(self) -> list[MixedParameters]:
-        """A search's estimate, if those sites and the value that it reports need no more sweeps."""
+        """A search's estimate, if those sites and the value that it reports need no more sweeps.
+
+        It is known by its identity, so any change to it, and any later evaluation, unsettles it.
+        """
         return []

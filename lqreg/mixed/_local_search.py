@@ -100,7 +100,8 @@ def local_maximum(
     x = objective.vector.pack(start)
     result = search_from(objective, x, settings, without_effects, inverse_hessian)
     estimate = objective.vector.unpack(result.estimate)
-    # The last steps are so short that the rough sweeps after them leave next to no error.
+    # The last steps are so short that the rough sweeps after them leave next to no error. Those
+    # must cut their change tenfold, so a group that oscillates still leaves no sites.
     if result.converged and design.last_sites and settings.trusts_last_step(design):
         design.settled_at[:] = [estimate]
     return result.with_estimate(estimate)

@@ -10,6 +10,7 @@ from lqreg._loss import total_loss, weighted_quantile
 from lqreg.mixed._design import LikelihoodDesign
 
 _SEED = 0  # the extra starts of a grid are the same in every fit
+_EM_STEPS_FOR_NEWTON = 1  # further ones save it no step
 _WIDENING = 0.3  # of the scale
 _LEAST_SCALE = 0.1  # of τ (1 - τ) times the errors' deviation, which is about their natural scale
 _LEAST_EFFECTS = 0.2  # of the errors' deviation, in every direction
@@ -30,7 +31,7 @@ def moment_start(
     for_newton: bool = False,
 ) -> MixedParameters:
     """The normal model's moments, moved to the quantile."""
-    n_steps = 1 if for_newton else EM_STEPS  # further ones save Newton's method no step
+    n_steps = _EM_STEPS_FOR_NEWTON if for_newton else EM_STEPS
     moments = normal_moments(design, independent, robust=robust, n_steps=n_steps)
     weights = design.blocks.row_weights
     tau = design.tau

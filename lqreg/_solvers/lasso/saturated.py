@@ -115,10 +115,10 @@ def _vertex(lasso: Lasso, basis: _Basis, y: Floats) -> _Vertex:
 
 
 def _moved(vertex: _Vertex, changes: Floats) -> _Vertex:
-    """The θ and the residuals of (1) after these changes to the response."""
+    """The θ and the residuals of (1) after these changes to the response. The loss is left out."""
     step = vertex.inverse @ changes[vertex.basis.rows]
     residuals = vertex.residuals + (changes[vertex.other_rows] - vertex.at_others @ step)
-    return vertex._replace(theta=vertex.theta + step, residuals=residuals)
+    return vertex._replace(theta=vertex.theta + step, residuals=residuals, loss=np.nan)
 
 
 def _inverse(matrix: Floats) -> Floats:

@@ -33,7 +33,7 @@ class CountFit(FittedModel):
     seed: int  # of the noise, which the sandwich draws again
     had_offset: bool
     loss: float  # see `log_scale_loss`
-    lowest_predictor: float = -np.inf  # a bound on every draw's η
+    predictor_bound: float = -np.inf  # no draw's η is lower at any row
 
     def linear_predictor(self, sample: Sample) -> Floats:
         """η = xβ + offset."""
@@ -73,7 +73,7 @@ def fit_counts(sample: Sample, options: JitterOptions, seed: int) -> CountFit:
             draws = jitter.dense_fits(counts, scaling, options, seed)
         fits = list(draws)
         result = jitter.average_fit(fits)
-        lowest = jitter.bound_on_predictors(counts, np.array([fit.estimate for fit in fits]))
+        bound = jitter.bound_on_predictors(counts, np.array([fit.estimate for fit in fits]))
         loss = log_scale_loss(given_counts, result.estimate, options.tau)
         if sample.offset is not None:
             check_offset_is_a_log(counts, result.estimate)
@@ -85,7 +85,7 @@ def fit_counts(sample: Sample, options: JitterOptions, seed: int) -> CountFit:
         seed=seed,
         had_offset=sample.offset is not None,
         loss=loss,
-        lowest_predictor=lowest,
+        predictor_bound=bound,
     )
 
 

@@ -217,7 +217,7 @@ class CountAdapter(ModelAdapter):
     def _reached_floor(self) -> bool:
         """Whether any draw's fit sank to the floor at any row."""
         on_floor = math.log(self.options.floor) + _LOG_ROUNDING
-        if self.fit.lowest_predictor >= on_floor:
+        if self.fit.predictor_bound >= on_floor:
             return False
         counts = self.canonical.counts
         lowest = min(counts.linear_predictor(coefs).min() for coefs in self._coefs_of_draws)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqreg._design.blocks import CACHED_ROWS, row_runs
 from lqreg._design.scaling import Scaling
 from lqreg._design.sparse import SparseDesign, SparseRows
 from lqreg._solvers import exact, sparse
@@ -131,8 +132,10 @@ def bound_on_predictors(counts: Counts, coefs_of_draws: Floats) -> float:
     mean_coefs = coefs_of_draws.mean(axis=0)
     # A draw whose coefficients differ from the mean by δ moves η by at most Σ |δⱼ| |xⱼ|.
     largest = np.abs(coefs_of_draws - mean_coefs).max(axis=0)
-    moves = largest[0] + abs(counts.X) @ largest[1:]
-    return float((counts.linear_predictor(mean_coefs) - moves).min())
+    lowest = counts.linear_predictor(mean_coefs) - largest[0]
+    for run in row_runs(len(lowest), CACHED_ROWS):
+        lowest[run] -= abs(counts.X[run]) @ largest[1:]
+    return float(lowest.min())
 
 
 def jittered_quantile(linear_predictor: Floats, tau: float) -> Floats:

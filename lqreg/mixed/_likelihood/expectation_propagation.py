@@ -55,6 +55,7 @@ class ExpectationPropagation(LikelihoodWithPosterior):
         )
 
         n_unconverged = result.n_unconverged
+        # A search's evaluations are tested too, since its last may be the fit's.
         largest_loadings = self._largest_z @ np.abs(cov_factor)  # a bound on each a = z L
         if largest_loadings.max() > _WIDEST_PRIOR * scale:
             n_unconverged = design.blocks.n_groups
