@@ -30,6 +30,7 @@ from lqreg._core.vector cimport (
 
 cdef extern from *:
     const double NEGLIGIBLE "1e-8"  # the posterior of a node that the gradient can do without
+    const double FAR_NODE "1e200"  # beyond every r / a
     const double INSTALMENT_WORK "3e8"  # rows times nodes times effects, between looks for Ctrl-C
 
 cdef enum:
@@ -54,7 +55,7 @@ cdef struct Model:
     Py_ssize_t n_slices
     const double* nodes  # (q, n_nodes)
     const double* log_weights  # log |ω|
-    const double* signs  # of ω; those of a fixed rule are not read, since none is negative
+    const double* signs  # of ω, or 0 for padding; a fixed rule has no negative one
     const double* centers  # (groups, q); NULL if the nodes are fixed
     const double* roots  # (groups, q, q)
     # The parameters
@@ -283,6 +284,7 @@ cdef inline void _integrate_fixed(const Model* m, Py_ssize_t group, Workspace w)
 
 # The smallest grid has one effect and one vector of fixed nodes. A group is then too little work to
 # fill the processor, so each step is taken for a run of groups, with arrays of (VECTOR, RUN).
+# The nodes must be in rising order.
 
 cdef inline void _smallest_losses(
     const Model* model, Py_ssize_t first_group, Py_ssize_t n_groups, output losses
@@ -309,6 +311,7 @@ cdef inline void _smallest_posteriors(
     cdef Py_ssize_t lane, k, group
     cdef double top[RUN]
     cdef double mass[RUN]
+    cdef double inverse_mass[RUN]
     cdef double mean_loss[RUN]
     cdef double total_weight
     cdef double* terms
@@ -326,11 +329,12 @@ cdef inline void _smallest_posteriors(
             terms[lane] = vexp(terms[lane] - top[lane])
             mass[lane] += terms[lane]
 
+    for lane in range(n_groups):
+        inverse_mass[lane] = 1 / mass[lane]
     fill(mean_loss, 0, n_groups)
     for k in range(VECTOR):
         terms = posteriors + k * RUN
-        for lane in range(n_groups):
-            terms[lane] /= mass[lane]
+        scale_by(terms, inverse_mass, n_groups)
         add_product(mean_loss, terms, losses + k * RUN, n_groups)
 
     for lane in range(n_groups):
@@ -340,70 +344,89 @@ cdef inline void _smallest_posteriors(
         m.scale_scores[group] = mean_loss[lane] - total_weight
 
 
-cdef inline void _mean_signs(
-    const double* residuals, const double* z, const double* nodes, const double* effects,
-    const double* posterior, Py_ssize_t n, output signs, output signed_nodes,
+cdef inline void _step_up(
+    double* sums, double factor, const double* posterior, Py_ssize_t n_groups
 ) noexcept nogil:
-    """With s the sign of r - z L v, each row's E[s] and E[s v]. ``effects`` has each L v."""
+    """The next RUN of sums are these, plus the factor times one node's posterior."""
+    cdef Py_ssize_t lane
+    for lane in range(n_groups):
+        sums[RUN + lane] = sums[lane] + factor * posterior[lane]
+
+
+cdef inline void _sum_from_left(
+    const Model* m, Py_ssize_t n_groups, const double* posteriors, output mean_signs,
+    output mean_signed_nodes,
+) noexcept nogil:
+    """For each c, E[s] and E[s v], where s is 1 at the c lowest nodes and -1 at the others."""
+    cdef Py_ssize_t k
+    fill(mean_signs, -1, n_groups)
+    fill(mean_signed_nodes, 0, n_groups)
+    for k in range(VECTOR):
+        add_scaled(mean_signed_nodes, -m.nodes[k], posteriors + k * RUN, n_groups)
+    for k in range(VECTOR):
+        _step_up(mean_signs + k * RUN, 2, posteriors + k * RUN, n_groups)
+        _step_up(mean_signed_nodes + k * RUN, 2 * m.nodes[k], posteriors + k * RUN, n_groups)
+
+
+cdef inline void _count_lower_nodes(
+    const Model* m, Py_ssize_t start, Py_ssize_t n, output counts
+) noexcept nogil:
+    """For each row, the c nodes that lie below r / a, where r - a v changes its sign."""
     cdef Py_ssize_t i, k
-    cdef double signed_share, sign, signed_node
+    cdef double nodes[VECTOR]
+    cdef double a, r, count
+    cdef double cov_factor = m.cov_factor[0]
+    for k in range(VECTOR):
+        nodes[k] = m.nodes[k] if m.signs[k] else FAR_NODE  # padding comes last
     for i in range(n):
-        sign = 0
-        signed_node = 0
+        a = m.Z[start + i] * cov_factor
+        r = m.residuals[start + i] * copysign(1, a)
+        count = 0
         for k in range(VECTOR):
-            signed_share = copysign(posterior[k], residuals[i] - z[i] * effects[k])
-            sign += signed_share
-            signed_node += signed_share * nodes[k]
-        signs[i] = sign
-        signed_nodes[i] = signed_node
+            count += 1.0 if fabs(a) * nodes[k] <= r else 0.0
+        counts[i] = count
 
 
 cdef inline void _smallest_scores(
-    const Model* m, Py_ssize_t group, const double* posteriors
+    const Model* m, Py_ssize_t first_group, Py_ssize_t n_groups, const double* posteriors
 ) noexcept nogil:
-    """With g = λ ρ'(r - z L v) = λ (τ - 1/2 + s / 2), each row's E[g], and E[Σ z g v]."""
-    cdef Py_ssize_t start = m.offsets[group]
-    cdef Py_ssize_t stop = m.offsets[group + 1]
-    cdef Py_ssize_t k, i, count
-    cdef double effects[VECTOR]
-    cdef double posterior[VECTOR]
-    cdef double signs[TILE]
-    cdef double signed_nodes[TILE]
+    """With g = λ ρ'(r - a v) = λ (τ - 1/2 + sign(a) s / 2), each row's E[g], and E[Σ z g v]."""
+    cdef double mean_signs[(VECTOR + 1) * RUN]
+    cdef double mean_signed_nodes[(VECTOR + 1) * RUN]
+    cdef double* counts = m.row_slopes  # each is read just before its slope takes its place
+    cdef const Py_ssize_t* offsets = m.offsets + first_group
+    _sum_from_left(m, n_groups, posteriors, mean_signs, mean_signed_nodes)
+    _count_lower_nodes(m, offsets[0], offsets[n_groups] - offsets[0], counts + offsets[0])
+
+    cdef Py_ssize_t lane, row, at
     cdef double inverse_sigma = 1 / m.sigma
+    cdef double cov_factor = m.cov_factor[0]
     cdef double mean_slope = m.tau - 0.5  # of the two that ρ has
-    cdef double rate
-    cdef double mean_node = 0
-    cdef double score = 0
-    for k in range(VECTOR):
-        effects[k] = m.cov_factor[0] * m.nodes[k]
-        posterior[k] = posteriors[k * RUN]
-        mean_node += posterior[k] * m.nodes[k]
-    while start < stop:
-        count = min(TILE, stop - start)
-        _mean_signs(
-            m.residuals + start, m.Z + start, m.nodes, effects, posterior, count, signs,
-            signed_nodes,
-        )
-        for i in range(count):
-            rate = inverse_sigma * weight_at(m.weights, start + i)
-            m.row_slopes[start + i] = rate * (mean_slope + signs[i] / 2)
-            score += rate * m.Z[start + i] * (mean_slope * mean_node + signed_nodes[i] / 2)
-        start += count
-    m.cov_factor_scores[group] = score
+    cdef double z, rate, half_sign, mean_node, score
+    for lane in range(n_groups):
+        mean_node = -mean_signed_nodes[lane]
+        score = 0
+        for row in range(offsets[lane], offsets[lane + 1]):
+            z = m.Z[row]
+            rate = inverse_sigma * weight_at(m.weights, row)
+            half_sign = copysign(0.5, z * cov_factor)
+            at = <Py_ssize_t> counts[row] * RUN + lane
+            m.row_slopes[row] = rate * (mean_slope + half_sign * mean_signs[at])
+            score += rate * z * (mean_slope * mean_node + half_sign * mean_signed_nodes[at])
+        m.cov_factor_scores[first_group + lane] = score
 
 
 cdef inline void _integrate_smallest(
     const Model* m, Py_ssize_t first_group, Py_ssize_t stop_group
 ) noexcept nogil:
-    cdef Py_ssize_t n_groups, lane
+    cdef Py_ssize_t n_groups
     cdef double losses[VECTOR * RUN]
     cdef double posteriors[VECTOR * RUN]
     while first_group < stop_group:
         n_groups = min(RUN, stop_group - first_group)
         _smallest_losses(m, first_group, n_groups, losses)
         _smallest_posteriors(m, first_group, n_groups, losses, posteriors)
-        for lane in range(n_groups):
-            _smallest_scores(m, first_group + lane, posteriors + lane)
+        _smallest_scores(m, first_group, n_groups, posteriors)
         first_group += n_groups
 
 

@@ -127,19 +127,22 @@ def search_from(
 
 
 def _bounds(vector: ParameterVector, without_effects: float) -> Bounds:
-    # On so few numbers, numpy is slower than lists are. A dispersion is θ, and then log σ.
+    # On so few numbers, numpy is slower than lists are.
+    at_theta = vector.theta
+    at_log_scale = vector.log_scale
+
     def longest(x: Floats, step: Floats) -> float:
         """No step changes log σ by more than 1, or θ by more than the size of θ and σ together."""
-        *theta, log_scale = x[vector.dispersion].tolist()
-        *theta_step, log_scale_step = step[vector.dispersion].tolist()
-        size = max(map(abs, theta)) + math.exp(log_scale)
-        in_theta = max(map(abs, theta_step)) / size
-        return float(1 / max(abs(log_scale_step), in_theta, _SHORTEST_STEP))
+        point = x.tolist()
+        changes = step.tolist()
+        size = max(map(abs, point[at_theta])) + math.exp(point[at_log_scale])
+        in_theta = max(map(abs, changes[at_theta])) / size
+        return float(1 / max(abs(changes[at_log_scale]), in_theta, _SHORTEST_STEP))
 
     def abandon(x: Floats, value: float) -> bool:
-        *theta, log_scale = x[vector.dispersion].tolist()
-        effects_size = max(map(abs, theta))
-        scale = math.exp(log_scale)
+        point = x.tolist()
+        effects_size = max(map(abs, point[at_theta]))
+        scale = math.exp(point[at_log_scale])
         # At Ψ = 0 the likelihood has kinks in β and θ, so a search nears it but never converges.
         effects_vanish = effects_size < _VANISHING_EFFECTS * scale and value <= without_effects
         scale_vanishes = scale < max(_VANISHING_SCALE * effects_size, _PERFECT_FIT)
@@ -168,8 +171,10 @@ def _newton_then_bfgs(
         result = _newton(objective, x, bounds, newton_tol, min(limit, _NEWTON_STEPS))
         if result.status is Status.OUT_OF_ITERATIONS and result.n_iter < limit:
             result = result._replace(status=Status.STALLED)
+    # A grid's search takes thousands of quick evaluations, so it asks for them directly.
+    likelihood = objective.likelihood
     return smooth.restarted_bfgs(
-        objective,
+        likelihood.total if likelihood.has_total else objective,
         result,
         objective.inverse_information,
         bounds,

@@ -185,17 +185,28 @@ def test_gradients(covariance, laplace, name, nK, q):
 
 @pytest.mark.parametrize(
     ("q", "nK"),
-    [(1, 7), (1, 9), (2, 7), (3, 7), (3, 21)],
-    ids=["one vector", "two vectors", "one slice", "slices", "slices of two tiles"],
+    [(1, 4), (1, 7), (1, 9), (2, 7), (3, 7), (3, 21), (4, 3)],
+    ids=[
+        "a slope",
+        "one vector",
+        "two vectors",
+        "one slice",
+        "slices",
+        "two tiles",
+        "four effects",
+    ],
 )
-def test_a_fixed_grid_is_the_plain_sum_over_its_nodes(q, nK):
+@pytest.mark.parametrize("laplace", [False, True])
+def test_a_fixed_grid_is_the_plain_sum_over_its_nodes(q, nK, laplace):
     """Each size takes its own way through the kernel. The sum is written out here in numpy."""
     sizes = (1, 3, 8, 40, 5, 2)
     if q == 1:  # more groups than go side by side, and one of more rows than a tile has
         sizes = (*6 * sizes, 400)
-    design = random_design(3, q, 0.7, laplace=False, covariance="diagonal", sizes=sizes)
+    design = random_design(3, q, 0.7, laplace=laplace, covariance="diagonal", sizes=sizes)
+    if nK == 4:  # a lone slope, whose column takes both signs
+        design = replace(design, term=RandomTerm.in_user_units(design.X[1:2].copy(), "diagonal"))
     blocks = design.blocks
-    nodes, node_weights = rules.build_rule("product", q, nK, False)
+    nodes, node_weights = rules.build_rule("product", q, nK, laplace)
     objective = Objective(Integration("product", nK).likelihood(design))
 
     def plain_sum(x):

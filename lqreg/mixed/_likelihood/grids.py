@@ -56,6 +56,9 @@ def _laid_out(rule: Rule, n_slices: int) -> _KernelRule:
 def _fixed_rule(q: int, nK: int, laplace: bool) -> _KernelRule:
     """The product rule, with a slice for each node of the first effect if those are long."""
     rule = build_rule("product", q, nK, laplace)
+    if q == 1:  # the kernel takes the nodes in rising order
+        order = np.argsort(rule.nodes[0])
+        rule = Rule(rule.nodes[:, order], rule.weights[order])
     n_on_line = len(build_rule("product", 1, nK, laplace).weights)
     is_whole = len(rule.weights) == n_on_line**q  # it lacks the nodes whose weights underflow
     has_long_slices = n_on_line ** (q - 1) >= _LEAST_SLICE
