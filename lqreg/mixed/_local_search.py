@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import optimize
 
+from lqreg._core.search_bounds import SHORTEST_STEP, SearchBounds
 from lqreg._effects.design import MixedParameters
-from lqreg._effects.parameter_vector import ParameterVector
 from lqreg._solvers import smooth
 from lqreg._solvers.gradient_search import SearchOptions
 from lqreg._solvers.result import Result, Status
@@ -21,12 +21,8 @@ from lqreg.mixed._objective import Objective, ValueAndGradient
 
 Maximum: TypeAlias = Result[MixedParameters]
 
-_VANISHING_SCALE = 1e-7  # of the effects' size: below it, rounding swamps the derivatives
-_VANISHING_EFFECTS = 3e-3  # of the scale: the likelihood is that without effects, to 1e-5 a row
-_PERFECT_FIT = 1e-14  # a scale that is rounding error in a standardised response
 _NEWTON_STEPS = 40  # more mean a kink in all but name, such as a row of huge leverage
 _LONGEST_LOG_STEP = 1.5  # of a Newton step in log ψ or log σ; the quadratic model fails past it
-_SHORTEST_STEP = 1e-6  # a step counts as no shorter, so that the limit on its multiple is finite
 _MOST_ITERATIONS = 1_000
 _MOST_PUBLISHED_ITERATIONS = 50_000  # those solvers' steps are cheap, and gain little each
 _NEGLIGIBLE_ROUND = 10  # tolerances: each of a round's two searches may stop some way short
@@ -115,7 +111,8 @@ def search_from(
     inverse_hessian: Floats | None,
 ) -> Result[Floats]:
     """``local_maximum`` in the objective's own vector, so that several searches can share that."""
-    bounds = _bounds(objective.vector, without_effects)
+    limits = SearchBounds(len(objective.design.X), without_effects)
+    bounds = Bounds(limits.longest, limits.abandon)
     if settings.solver == "auto":
         result = _newton_then_bfgs(objective, x, settings, bounds, inverse_hessian)
     else:
@@ -124,31 +121,6 @@ def search_from(
     if objective.exhausted or not np.isfinite(result.value):
         return result._replace(status=Status.FAILED)
     return result
-
-
-def _bounds(vector: ParameterVector, without_effects: float) -> Bounds:
-    # On so few numbers, numpy is slower than lists are.
-    at_theta = vector.theta
-    at_log_scale = vector.log_scale
-
-    def longest(x: Floats, step: Floats) -> float:
-        """No step changes log σ by more than 1, or θ by more than the size of θ and σ together."""
-        point = x.tolist()
-        changes = step.tolist()
-        size = max(map(abs, point[at_theta])) + math.exp(point[at_log_scale])
-        in_theta = max(map(abs, changes[at_theta])) / size
-        return float(1 / max(abs(changes[at_log_scale]), in_theta, _SHORTEST_STEP))
-
-    def abandon(x: Floats, value: float) -> bool:
-        point = x.tolist()
-        effects_size = max(map(abs, point[at_theta]))
-        scale = math.exp(point[at_log_scale])
-        # At Ψ = 0 the likelihood has kinks in β and θ, so a search nears it but never converges.
-        effects_vanish = effects_size < _VANISHING_EFFECTS * scale and value <= without_effects
-        scale_vanishes = scale < max(_VANISHING_SCALE * effects_size, _PERFECT_FIT)
-        return bool(effects_vanish or scale_vanishes)
-
-    return Bounds(longest, abandon)
 
 
 def _newton_then_bfgs(
@@ -201,7 +173,7 @@ def _newton(
 
     def longest(point: Floats, step: Floats) -> float:
         in_logs = np.abs(step[vector.dispersion]).max()
-        return float(_LONGEST_LOG_STEP / max(in_logs, _SHORTEST_STEP))
+        return float(_LONGEST_LOG_STEP / max(in_logs, SHORTEST_STEP))
 
     def abandon(point: Floats, value: float) -> bool:
         return bounds.abandon(from_logs(point), value)
