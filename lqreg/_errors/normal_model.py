@@ -29,9 +29,6 @@ from lqreg._solvers import smooth
 from lqreg._solvers.result import Result
 from lqreg._typing import Floats, Indices, Mask
 
-# On so many rows and groups, the start's sampling error is smaller than its bias.
-_START_ROWS = 10_000
-_START_GROUPS = 1_000
 _LEAST_START = 0.2  # of σ, for the effects' deviations: at zero, their gradient is zero too
 _MOST_SCREENINGS = 8
 _STEADY = 1e-3  # a screening that changes a smaller share of the rows is the last
@@ -307,8 +304,7 @@ class NormalModel:
 
 def start_from_median(model: NormalModel, median: MixedParameters) -> Floats:
     """A point with equal spreads, from the winsorised residuals of a median regression."""
-    n_groups = max(model.design.blocks.groups_for(_START_ROWS), _START_GROUPS)
-    moments = normal_moments(model.design.thinned(n_groups), median, robust=True).parameters
+    moments = normal_moments(model.design, median, robust=True).parameters
     start = widened(moments, model.design.term.structure, _LEAST_START * moments.scale)
     no_slopes = np.zeros(model.basis.n_columns)
     return model.pack(NormalParameters(start.beta, start.cov_factor, start.scale, no_slopes))

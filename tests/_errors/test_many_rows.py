@@ -11,7 +11,7 @@ from lqreg._design.blocks import Blocks
 from lqreg._design.linalg import weighted_gram
 from lqreg._design.terms import RandomTerm
 from lqreg._effects.design import MixedDesign, MixedParameters
-from lqreg._errors import mixture_fit, normal_model, quantile
+from lqreg._errors import mixture_fit, quantile
 from lqreg._errors.cells import merge_into_cells
 from lqreg._errors.mixture import NoisyErrors
 from lqreg._errors.normal_model import NormalModel
@@ -59,15 +59,6 @@ def test_cells_leave_the_estimates_and_their_errors(monkeypatch):
     shifts = (of_cells["estimate"] - of_rows["estimate"]) / of_rows["std_error"]
     assert 0 < shifts.abs().max() < 0.02
     assert_allclose(of_cells["std_error"], of_rows["std_error"], rtol=0.01)
-
-
-def test_a_start_from_some_of_the_groups_leads_to_the_same_fit(monkeypatch):
-    data = unequal_spread(1000, 5, "t3")
-    from_all = summary_table(data)
-    monkeypatch.setattr(normal_model, "_START_ROWS", 500)
-    monkeypatch.setattr(normal_model, "_START_GROUPS", 100)
-    shifts = (summary_table(data)["estimate"] - from_all["estimate"]) / from_all["std_error"]
-    assert 0 < shifts.abs().max() < 1e-3
 
 
 def test_the_last_step_is_the_same_in_runs_of_rows(monkeypatch):
