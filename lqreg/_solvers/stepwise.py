@@ -179,7 +179,7 @@ def _next_entry(
 
     independent_variances = tau * (1 - tau) * squares
     variances = np.maximum(products.diagonal(), independent_variances)
-    statistics = np.where(is_usable, totals**2 / variances, 0)  # (2)
+    statistics = np.divide(totals**2, variances, out=np.zeros(len(totals)), where=is_usable)  # (2)
     best = int((statistics >= statistics.max() - _TIE).argmax())  # the first of any that tie
     single = _Entry([best], float(statistics[best]))
     single_surplus = single.statistic - 2 * math.log(n_usable) - _MARGIN

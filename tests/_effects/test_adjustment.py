@@ -54,6 +54,17 @@ def worst_coverage(model, test):
     return (covered.groupby(thirds).mean() - model.quantile).abs().max()
 
 
+def test_a_feature_with_nothing_left_to_explain_is_passed_over():
+    """Signs on 1,024 rows have exact sums, so the given feature's statistic would be 0 / 0."""
+    rng = np.random.default_rng(0)
+    signs = np.resize([1.0, -1.0], 1024)
+    x = rng.normal(size=1024)
+    y = signs + 2 * x + rng.normal(size=1024)
+    bounds = np.arange(0, 1025, 8)
+    coefs = stepwise_fit(np.array([signs, x]), 0, y, None, bounds, 0.5, given=[0])
+    assert coefs == pytest.approx([0, 1, 2], abs=0.15)
+
+
 def test_a_few_groups_or_rows_bring_in_no_feature():
     """Eight rows or two groups are too little evidence, however far out they lie."""
     rng = np.random.default_rng(0)
