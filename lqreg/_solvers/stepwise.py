@@ -184,7 +184,7 @@ def _next_entry(
     single = _Entry([best], float(statistics[best]))
     single_surplus = single.statistic - 2 * math.log(n_usable) - _MARGIN
 
-    (joint,) = is_usable[:n_joint].nonzero()
+    joint = np.flatnonzero(is_usable[:n_joint])
     if 1 < len(joint) <= room:
         covariance = products + _INDEPENDENT_SHARE * tau * (1 - tau) * gram
         precision = positive_inverse(covariance[joint[:, None], joint])

@@ -105,7 +105,11 @@ class AdditiveFit(SmoothFit):
         law = self.law
         means, log_relative = self.curves_at(sample, np.array([law.mean, law.log_relative]))
         log_relative = np.clip(log_relative, *law.log_relative_limits)
-        return RowScales(means, law.scale * np.exp(log_relative), np.exp(law.growth * log_relative))
+        return RowScales(
+            centres=means,
+            stds=law.scale * np.exp(log_relative),
+            growths=np.exp(law.growth * log_relative),
+        )
 
     def offsets(self, sample: Sample, effects: RowEffects) -> Floats:
         """From the fixed part plus the effects, to what the rules predict."""

@@ -5,7 +5,6 @@ labels are known, with one bit for each factor.
 """
 
 from dataclasses import dataclass, field, replace
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -169,5 +168,5 @@ def _fit_slopes(parts: list[Errors], knots: Floats, tau: float) -> Floats:
     bound = abs(special.ndtri(tau)) + _SLOPE_MARGIN
     if len(knots) > 1:
         bound *= _SPLINE_FREEDOM
-    piece_slopes = [min(max(slope, -bound), bound) for slope in accumulate(hinge_slopes.tolist())]
-    return np.array([after - before for before, after in pairwise([0.0, *piece_slopes])])
+    piece_slopes = hinge_slopes.cumsum().clip(-bound, bound)
+    return np.diff(piece_slopes, prepend=0)

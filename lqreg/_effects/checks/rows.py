@@ -90,7 +90,8 @@ def checked_rows(
     if order is not None:
         rows = order[rows]
     sample = sample.take(rows)
-    _, history, growths = fit.history_inputs(sample)
+    inputs = fit.history_inputs(sample)
+    history = inputs.rows
 
     group_weights = np.ones(blocks.n_groups)
     if blocks.weights is not None:
@@ -103,7 +104,7 @@ def checked_rows(
     X = scaling.design(sample.X)
     if means.size:
         X = np.vstack([X, means[rows].T])
-    Z = sample.columns(fitted.term.columns) * growths
+    Z = sample.columns(fitted.term.columns) * inputs.growths
     return CheckedRows(
         blocks=blocks,
         group_weights=group_weights,

@@ -70,7 +70,7 @@ class HistoryScale:
         n_rows = len(rows.codes)
         blocks, order = sort_into_groups(rows.codes, None, None)
         t = (in_order(rows.residuals, order) - self.center) / self.spread
-        t = np.minimum(np.maximum(t, -_FARTHEST), _FARTHEST)
+        t = t.clip(-_FARTHEST, _FARTHEST)
         error_variances = (in_order(rows.stds, order) / self.spread) ** 2
 
         # A group's own line is its posterior mean under a loose prior, which exists even where
